@@ -1,0 +1,21 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The release that the project is tested with. Any torch that pyproject.toml allows will do.
+TORCH ?= torch==2.13.0
+
+.PHONY: demo test
+
+demo: .venv/train.stamp
+	$(BIN)/dira demo
+
+test: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2
+
+.venv/%.stamp: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet "$(TORCH)"
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

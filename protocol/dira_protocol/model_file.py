@@ -1,0 +1,137 @@
+"""The contract of a model file: its tensors, its metadata and its checksum.
+
+A model is one ONNX file whose graph does a whole step. docs/architecture.md describes it for
+users of other ONNX Runtime bindings. Nothing here needs `onnx` or `onnxruntime`.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from dira_protocol.errors import InputError
+from dira_protocol.layout import Layout
+
+FORMAT = 1
+OPSET, IR_VERSION = 17, 8
+MAX_MODEL_BYTES = 256 * 2**20
+
+# Inputs. Each is one row: shape (1, length).
+STATE = "state"  # float64, in the user's units
+SETPOINT = "setpoint"  # float64, the state to steer to
+OVERRIDE = "override"  # int64 for each channel: FREE, IDLE or the actuator that it must serve
+ACTUATOR_UP = "actuator_up"  # bool for each actuator: whether it is worth a channel
+OBSERVED = "observed"  # float64, one value: 1 if this state directly follows the last, else 0
+FREE, IDLE = -2, -1
+
+# Outputs.
+SCHEDULE = "schedule"  # int64, the actuator on each channel, or IDLE
+CONTROL = "control"  # float64, in the user's units
+
+# Each input "memory_x" is all zeros at the start, and then the last step's output "next_memory_x".
+MEMORY, NEXT = "memory_", "next_"
+
+FORMAT_KEY, INFO_KEY, CHECKSUM_KEY = "dira.format", "dira.info", "dira.sha256"
+UNSEALED = "0" * 64  # stands in for the checksum while it is computed
+
+_METADATA_FIELD = 14  # ModelProto.metadata_props
+
+
+@dataclass(frozen=True)
+class Example:
+    """One step of a run from reset, which loading replays."""
+
+    state: list[float]
+    schedule: list[int]
+    control: list[float]
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """What a model file says about itself."""
+
+    name: str  # of the scenario that it was trained for
+    method: str
+    layout: Layout
+    state_scale: list[float]  # each state's standard deviation with a perfect network
+    equilibria: list[list[float]]  # orthonormal rows: set-point moves at rest, in `state_scale`s
+    perfect_network_cost: float
+    training: dict[str, Any]  # what training measured
+    examples: list[Example]
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), allow_nan=False)
+
+
+def seal(data: bytes) -> bytes:
+    """Fill in the checksum of a serialised model whose `CHECKSUM_KEY` is `UNSEALED`."""
+    return data.replace(_checksum_entry(UNSEALED), _checksum_entry(_digest(data)))
+
+
+def read_info(data: bytes, source: str) -> ModelInfo:
+    """Check a model's bytes and read its description. `source` names it in an error."""
+    metadata = read_metadata(data, source)
+    if not {FORMAT_KEY, INFO_KEY, CHECKSUM_KEY} & metadata.keys():
+        raise InputError(f"{source}: not a DIRA model (no DIRA metadata); make one with dira train")
+    checksum = metadata.get(CHECKSUM_KEY, "")
+    if checksum != _digest(data.replace(_checksum_entry(checksum), _checksum_entry(UNSEALED))):
+        raise InputError(f"{source}: damaged or edited (its checksum is wrong); copy it again")
+    try:
+        version = int(metadata[FORMAT_KEY])
+        if version <= FORMAT:
+            return _parse_info(json.loads(metadata[INFO_KEY]))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{source}: its metadata is malformed ({error!r})") from None
+    raise InputError(
+        f"{source}: too new (model format {version}; this release reads up to {FORMAT}); "
+        "upgrade dira-control"
+    )
+
+
+def read_metadata(data: bytes, source: str) -> dict[str, str]:
+    """The `metadata_props` of an ONNX file, read before any of it reaches ONNX Runtime."""
+    try:
+        entries = [dict(_fields(v)) for k, v in _fields(memoryview(data)) if k == _METADATA_FIELD]
+        return {str(e.get(1, b""), "utf-8"): str(e.get(2, b""), "utf-8") for e in entries}
+    except (IndexError, ValueError):
+        raise InputError(
+            f"{source}: not an ONNX file, or one that is cut short or damaged; "
+            "give a model made by dira train"
+        ) from None
+
+
+def _parse_info(fields: dict[str, Any]) -> ModelInfo:
+    layout = {k: tuple(v) if isinstance(v, list) else v for k, v in fields["layout"].items()}
+    examples = [Example(**example) for example in fields["examples"]]
+    return ModelInfo(**fields | {"layout": Layout(**layout), "examples": examples})
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _checksum_entry(checksum: str) -> bytes:
+    return f"{CHECKSUM_KEY}\x12\x40{checksum}".encode()
+
+
+def _fields(message: memoryview) -> Iterator[tuple[int, memoryview]]:
+    """The length-delimited fields of a protobuf message. Integers are passed over."""
+    at = 0
+    while at < len(message):
+        tag, at = _varint(message, at)
+        value, at = _varint(message, at)
+        if tag & 7 == 2 and at + value <= len(message):
+            yield tag >> 3, message[at : at + value]
+            at += value
+        elif tag & 7:
+            raise ValueError("not a field of a model")
+
+
+def _varint(message: memoryview, at: int) -> tuple[int, int]:
+    value = 0
+    for k in range(10):
+        value |= (message[at + k] & 0x7F) << 7 * k
+        if message[at + k] < 0x80:
+            return value, at + k + 1
+    raise ValueError("not a varint")

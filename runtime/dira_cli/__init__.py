@@ -1,0 +1,1 @@
+"""The `dira` command. Nothing imports this package."""

@@ -1,0 +1,27 @@
+"""Argument types that several subcommands share."""
+
+import math
+from argparse import ArgumentTypeError
+
+
+def whole(text: str) -> int:
+    """0 or more, such as a seed."""
+    if not text.isdecimal() or int(text) >= 2**63:
+        raise ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
+
+
+def count(text: str) -> int:
+    """1 or more."""
+    if not text.isdecimal() or not 0 < int(text) < 2**63:
+        raise ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
+    return int(text)
+
+
+def positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a number above 0")

@@ -1,0 +1,6 @@
+"""The test rig: scenarios, simulated plants and channels, and their processes."""
+
+from dira_emulator.scenario import Channel, Plant, Scenario
+from dira_emulator.simulator import Simulator
+
+__all__ = ["Channel", "Plant", "Scenario", "Simulator"]

@@ -1,0 +1,1 @@
+"""The workstation side: train, evaluate and export."""
