@@ -102,9 +102,12 @@ def read_metadata(data: bytes, source: str) -> dict[str, str]:
 
 
 def _parse_info(fields: dict[str, Any]) -> ModelInfo:
-    layout = {k: tuple(v) if isinstance(v, list) else v for k, v in fields["layout"].items()}
-    examples = [Example(**example) for example in fields["examples"]]
-    return ModelInfo(**fields | {"layout": Layout(**layout), "examples": examples})
+    layout: dict[str, Any] = {
+        key: tuple(value) if isinstance(value, list) else value
+        for key, value in fields.pop("layout").items()
+    }
+    examples = [Example(**example) for example in fields.pop("examples")]
+    return ModelInfo(layout=Layout(**layout), examples=examples, **fields)
 
 
 def _digest(data: bytes) -> str:
