@@ -28,6 +28,7 @@ FREE, IDLE = -2, -1
 # Outputs.
 SCHEDULE = "schedule"  # int64, the actuator on each channel, or IDLE
 CONTROL = "control"  # float64, in the user's units
+QUALITY = "quality"  # float64, optional: the delivery chance that it expects of each channel
 
 # Each input "memory_x" is all zeros at the start, and then the last step's output "next_memory_x".
 MEMORY, NEXT = "memory_", "next_"

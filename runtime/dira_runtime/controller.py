@@ -47,6 +47,12 @@ class Controller:
         """Load a model file. A damaged, foreign or too-new one raises `ValueError`."""
         return cls(read_bounded(path, model_file.MAX_MODEL_BYTES), str(path))
 
+    @property
+    def quality(self) -> Floats | None:
+        """(M,) each channel's delivery chance as the last step saw it, if the model estimates it."""
+        quality = self._session.rows.get(model_file.QUALITY)
+        return None if quality is None else quality.copy()
+
     def reset(self) -> None:
         """Forget the past."""
         self._session.forget()
