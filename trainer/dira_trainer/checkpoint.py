@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dira_emulator import Scenario
+from dira_emulator import Channel, Plant, Scenario
 from dira_protocol import InputError
 from dira_protocol.files import StrPath, check_writable, read_bounded, write_atomically
 
@@ -93,7 +93,8 @@ class Checkpoint:
 def fingerprint(scenario: Scenario) -> str:
     """A digest of every value in a scenario, whatever file or format they came from."""
     digest = hashlib.sha256(repr(scenario.name).encode())
-    for part in (scenario.plant, *scenario.channels):
+    parts: list[Plant | Channel] = [scenario.plant, *scenario.channels]
+    for part in parts:
         for field in fields(part):
             value = getattr(part, field.name)
             if isinstance(value, np.ndarray):
