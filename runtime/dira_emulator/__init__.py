@@ -1,6 +1,15 @@
 """The test rig: scenarios, simulated plants and channels, and their processes."""
 
+from dira_emulator.loading import load_plant, load_scenario, make_scenario
 from dira_emulator.scenario import Channel, Plant, Scenario
 from dira_emulator.simulator import Simulator
 
-__all__ = ["Channel", "Plant", "Scenario", "Simulator"]
+__all__ = [
+    "Channel",
+    "Plant",
+    "Scenario",
+    "Simulator",
+    "load_plant",
+    "load_scenario",
+    "make_scenario",
+]
