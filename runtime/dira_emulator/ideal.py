@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import scipy.linalg
 
 from dira_emulator.scenario import Plant
 from dira_protocol.arrays import Floats
@@ -44,7 +43,7 @@ class Ideal:
 def ideal(plant: Plant) -> Ideal:
     """Solve for the perfect network. Raises `numpy.linalg.LinAlgError` if it has no solution."""
     A, B = plant.A, plant.B
-    P = scipy.linalg.solve_discrete_are(A, B, plant.W, plant.R)
+    P = _riccati(A, B, plant.W, plant.R)
     H = plant.R + B.T @ P @ B
     gain = np.linalg.solve(H, B.T @ P @ A)
     # The noise of the last `delay` steps is in the state before any input can answer it.
@@ -53,6 +52,38 @@ def ideal(plant: Plant) -> Ideal:
         unanswered, oldest = unanswered + oldest, A @ oldest @ A.T
     cost = np.trace(P @ plant.noise) + np.trace(H @ gain @ unanswered @ gain.T)
     return Ideal(P, H, gain, float(cost), unanswered + _stationary(A - B @ gain, oldest))
+
+
+@np.errstate(all="ignore")
+def _riccati(A: Floats, B: Floats, W: Floats, R: Floats) -> Floats:
+    """Solve the Riccati equation by matrix products, which stay quick with hundreds of states.
+
+    Doubling finds a gain that stabilises, though it loses digits when inputs are cheap or units are
+    far apart. Newton's method (Hewer's iteration) wins them back.
+    """
+    G = B @ np.linalg.solve(R, B.T)
+    dearer = max(1.0, np.trace(G @ W) / 1e6)
+    P = _doubling(A, G / dearer, W)
+    for k in range(50):
+        gain = np.linalg.solve(R * (1 if k else dearer) + B.T @ P @ B, B.T @ P @ A)
+        last, P = np.diag(P), _stationary((A - B @ gain).T, W + gain.T @ R @ gain)
+        P = (P + P.T) / 2
+        if (np.abs(np.diag(P) - last) <= 1e-8 * last).all():
+            break
+    if not np.isfinite(P).all():
+        raise np.linalg.LinAlgError("the Riccati equation has no finite solution")
+    return P
+
+
+def _doubling(A: Floats, G: Floats, P: Floats) -> Floats:
+    """The cost-to-go from the weight P, over a horizon that doubles until it no longer matters."""
+    for _ in range(40):
+        closed, spread = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([A, G])), 2)
+        gained = A.T @ P @ closed
+        A, G, P = A @ closed, G + A @ spread @ A.T, P + (gained + gained.T) / 2
+        if (np.abs(np.diag(gained)) <= 1e-12 * np.abs(np.diag(P))).all():
+            return P
+    raise np.linalg.LinAlgError("the Riccati equation has no finite solution")
 
 
 def _stationary(A: Floats, noise: Floats) -> Floats:
