@@ -2,7 +2,10 @@
 
 import os
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from dira_protocol.errors import InputError
 
@@ -36,11 +39,18 @@ def check_writable(path: StrPath) -> None:
 
 def write_atomically(path: StrPath, data: bytes, mode: int = 0o666) -> None:
     """Replace a file in one step. After a crash or an `OSError` the old one is still whole."""
+    with replacing(path, mode) as file:
+        file.write(data)
+
+
+@contextmanager
+def replacing(path: StrPath, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """`write_atomically`, for contents that are too large to hold in memory."""
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     try:
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)

@@ -79,7 +79,7 @@ def _build(document: dict[str, Any], read: Matrices) -> Scenario:
 
 
 def _from_state_space(system: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """The keys of [plant] that a system settles. Its C and D play no part: the state is measured."""
+    """The keys of [plant] that a system settles. The state is measured, so C plays no part."""
     given = fields.keyed(given, PLANT_KEYS)
     own = {"A": system.A, "B": system.B, "time": "discrete" if system.dt else "continuous"}
     if system.dt and system.dt is not True:

@@ -188,4 +188,5 @@ def _unwrapped(numbers: Ints, lines: Ints) -> Ints:
             "reordering nor a counter wrapping around; if the sender restarted, split the log there"
         )
     turns = np.cumsum(back.astype(np.int64) - ahead)
-    return numbers + modulus * np.concatenate([[0], turns])
+    counted: Ints = numbers + modulus * np.concatenate([[0], turns])
+    return counted

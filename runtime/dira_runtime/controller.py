@@ -38,6 +38,7 @@ class Controller:
         self._schedule, self._control = rows[model_file.SCHEDULE], rows[model_file.CONTROL]
         self._origin = np.array(self.info.layout.operating_point)
         self._accepted: Floats = self._origin  # the last set-point that passed its check
+        self._resets = 0  # tells a recording that the past was forgotten
         self.reset()
         self._replay_examples(source)
         self.reset()
@@ -56,6 +57,8 @@ class Controller:
     def reset(self) -> None:
         """Forget the past."""
         self._session.forget()
+        self._resets += 1
+        self._state[:] = self._origin
         self._restore_defaults()
         self._observed[0] = 0.0
         self._at_defaults = False
@@ -92,9 +95,21 @@ class Controller:
             raise InputError("the control is not finite: the state is too large for this model")
         return Decision(self._schedule.copy(), self._control.copy())
 
-    def _memory(self) -> dict[str, NDArray[Any]]:
-        """What the next step will remember, as live buffers. Recordings save and restore it."""
-        return self._session.memory() | {model_file.OBSERVED: self._observed}
+    def _snapshot(self) -> bytes:
+        """All that later steps depend on, for a recording."""
+        return b"".join(buffer.tobytes() for buffer in self._memory())
+
+    def _restore(self, snapshot: bytes) -> None:
+        """Go on from a snapshot of this same model."""
+        self._restore_defaults()
+        self._at_defaults, at = False, 0
+        for buffer in self._memory():
+            buffer.flat = np.frombuffer(snapshot, buffer.dtype, buffer.size, at)
+            at += buffer.nbytes
+
+    def _memory(self) -> list[NDArray[Any]]:
+        # Skipped steps are run on the last state.
+        return [*self._session.memory().values(), self._observed, self._state]
 
     def check_setpoint(self, setpoint: ArrayLike) -> Floats:
         """The set-point as an array, or `ValueError` if the plant cannot rest there at the trim."""

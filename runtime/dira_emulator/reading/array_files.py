@@ -69,18 +69,19 @@ def _read_npy(file: IO[bytes]) -> NDArray[Any]:
 
 def _read_mat(data: bytes, key: str | None) -> NDArray[Any]:
     import scipy.io  # slow to import, and every emulator process loads a scenario
-    import scipy.sparse
 
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError(f"is a v7.3 (HDF5) file, which is not read; in MATLAB, run: {_SAVE}")
     if data.startswith(b"# Created by Octave"):
         raise InputError(f"is in Octave's text format; in Octave, run: {_SAVE}")
     name, *fields = (None,) if key is None else key.split(".")
+    file: Any = io.BytesIO(data)
     if data[126:128] in (b"IM", b"MI"):
-        name, data = _isolate(data, name)
+        name, alone = _isolate(data, name)
+        file = io.BytesIO(alone)
     else:  # version 4, which has neither compression nor objects
-        name = _pick(name, [entry[0] for entry in scipy.io.whosmat(io.BytesIO(data))])
-    value = scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
+        name = _pick(name, [entry[0] for entry in scipy.io.whosmat(file)])
+    value: Any = scipy.io.loadmat(file, variable_names=[name])[name]
     for field in fields:
         if not value.dtype.names or value.size != 1:
             raise InputError(f"{name} is not a single struct, so it has no field {field!r}")
@@ -91,7 +92,7 @@ def _read_mat(data: bytes, key: str | None) -> NDArray[Any]:
         example = f"{key or name}.{value.dtype.names[0]}"
         raise InputError(f"{key or name} is a struct; name a field, such as {example!r}")
     check_size(value.shape)
-    return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
 
 
 def _is_object(name: str) -> InputError:

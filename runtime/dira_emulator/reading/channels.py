@@ -48,9 +48,8 @@ def _build(entry: object, place: str, actuators: int, read: Matrices) -> list[Ch
     if "log" in keys:
         with at(f"{place}.log"):
             replay = _replay(keys, read)
-        transition, loss = np.ones((1, 1)), np.array([1 - replay.mean()])
-    else:
-        transition, loss = _chain(keys, place, read)
+        keys["loss"] = 1 - replay.mean()
+    transition, loss = _chain(keys, place, read)
     reach = None
     if "reach" in keys:
         with at(f"{place}.reach"):

@@ -142,7 +142,7 @@ def _typed(value: str) -> list[list[float]]:
     body = body.removesuffix("'")
     if body.count("[") != body.count("]"):
         raise InputError(f"the brackets of {shown(value)} do not match")
-    rows = []
+    rows: list[list[float]] = []
     for line in re.split(r"[;\n]", body.strip("[] ")):
         if re.search(r"\d,\d", line) and re.search(r"\d\s+[-+\d]", line):
             raise InputError(f"{shown(line.strip())} may have decimal commas; use decimal points")
@@ -210,5 +210,7 @@ def _semidefinite(matrix: Floats, definite: bool) -> Floats:
         )
     if values[0] >= 0:
         return matrix
-    mended = np.where(empty[:, None] | empty, 0.0, (vectors * values.clip(0)) @ vectors.T * scale)
+    mended: Floats = np.where(
+        empty[:, None] | empty, 0.0, (vectors * values.clip(0)) @ vectors.T * scale
+    )
     return (mended + mended.T) / 2

@@ -200,14 +200,8 @@ def _is_heading(row: list[str], last: list[str]) -> bool:
         )
     if not row[0] and last[0] and row[1:] == [str(j) for j in range(len(row) - 1)]:
         return True  # pandas numbers the columns, and leaves the corner empty
-    titled = not _is_value(cells[0]) and cells[0][0].isalpha()
-    return (
-        titled
-        and len(cells) != len(list(filter(None, last)))
-        or (
-            titled
-            and len(cells[0]) > 3
-            and _is_value(next(filter(None, last)))
-            and cells[0].isalpha()
-        )
-    )
+    if _is_value(cells[0]) or not cells[0][0].isalpha():
+        return False
+    # Words and then a number, as in "Exported,2024", unless every row starts with a label.
+    data = [cell for cell in last if cell]
+    return _is_value(data[0]) and (len(cells) != len(data) or len(cells[0]) > 3)

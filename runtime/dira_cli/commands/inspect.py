@@ -1,0 +1,89 @@
+"""Say what a model file is, check it, and time its step on this device."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from dira_cli.options import positive
+from dira_cli.report import Report, table
+from dira_protocol import model_file
+from dira_protocol.files import read_bounded
+from dira_runtime import Controller
+from dira_runtime.inspection import Timing, time_steps
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file made by dira train")
+    parser.add_argument(
+        "--seconds", type=positive, default=1.0, help="how long each timing runs (default: 1)"
+    )
+
+
+def run(args: Namespace) -> Report:
+    data = read_bounded(args.model, model_file.MAX_MODEL_BYTES)
+    controller = Controller(data, args.model)  # loading makes every check
+    info, metadata = controller.info, model_file.read_metadata(data, args.model)
+    back_to_back = time_steps(controller, args.seconds, paced=False)
+    paced = time_steps(controller, args.seconds, paced=True)
+    facts = {
+        "name": info.name,
+        "method": info.method,
+        "format": int(metadata[model_file.FORMAT_KEY]),
+        "bytes": len(data),
+        "checksum": metadata[model_file.CHECKSUM_KEY],
+        "examples_reproduced": len(info.examples),
+        "layout": asdict(info.layout),
+        "perfect_network_cost": info.perfect_network_cost,
+        "training": info.training,
+        "back_to_back": asdict(back_to_back),
+        "paced": asdict(paced),
+    }
+    text = _describe(args.model, facts), _timings(back_to_back, paced, info.layout.period)
+    return Report(facts, "\n\n".join(text))
+
+
+def _describe(path: str, facts: dict[str, Any]) -> str:
+    layout = facts["layout"]
+    hold = f"hold for {layout['hold_steps']} steps, then " if layout["hold_steps"] else ""
+    rows = {
+        "file": f"{path}, {facts['bytes']:,} bytes, format {facts['format']}",
+        "scenario": facts["name"],
+        "method": facts["method"],
+        **{k: f"{len(layout[k])}: {_some(layout[k])}" for k in ("states", "actuators", "channels")},
+        "period": f"{layout['period']:g} s",
+        "delay": f"{layout['delay']} steps",
+        "on loss": f"{hold}the trim: {_some(layout['trim'])}",
+        "operating point": _some(layout["operating_point"]),
+        "perfect-network cost": f"{facts['perfect_network_cost']:.4g}",
+        **{
+            f"training: {key}": _some([value])
+            for key, value in facts["training"].items()
+            if isinstance(value, str | int | float)
+        },
+        "checks": f"checksum right; {facts['examples_reproduced']} examples reproduced",
+    }
+    width = max(map(len, rows))
+    lines = (f"{key:{width}}  {value}" for key, value in rows.items())
+    return "\n".join("".join(filter(str.isprintable, line)) for line in lines)
+
+
+def _some(values: Sequence[object]) -> str:
+    words = [f"{value:.5g}" if isinstance(value, float) else str(value) for value in values[:8]]
+    return ", ".join(words) + (", …" if values[8:] else "")
+
+
+def _timings(back_to_back: Timing, paced: Timing, period: float) -> str:
+    rows = [
+        (label, f"{t.steps:,}", f"{t.p50_us:.1f}", f"{t.p99_us:.1f}", f"{t.worst_us:.1f}")
+        for label, t in (
+            ("back to back", back_to_back),
+            (f"every {paced.pace_s * 1e3:g} ms", paced),
+        )
+    ]
+    share = paced.p99_us * 1e-6 / period
+    verdict = ": too slow for real time on this device" if share > 1 else ""
+    return (
+        table(("step time, µs", "steps", "p50", "p99", "worst"), rows)
+        + f"\nThe paced p99 is {share:.2%} of the period{verdict}."
+    )
