@@ -17,10 +17,16 @@ from torch import Tensor
 from dira_emulator import Plant
 
 SURE = 1 - 1e-6  # no delivery counts as more certain: the exact law divides by 1 − q
+STRONG_COUPLING = 0.75
 _SWEEP_ERROR = 0.02  # in the control, which costs its square
 _BOX_SWEEPS = 4
 
 Bounds = tuple[Tensor, Tensor]
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows @ matrix`, where a vector stands for a diagonal matrix."""
+    return rows * matrix if matrix.dim() == 1 else rows @ matrix
 
 
 class Blocks:
@@ -72,18 +78,22 @@ class Quadratic:
 
     def control(self, pull: Tensor) -> Tensor:
         """The inputs with which each actuator would answer its pull alone."""
-        return pull * self._to_control if self.blocks.width == 1 else pull @ self._to_control
+        return times(pull, self._to_control)
 
     def slots(self, control: Tensor) -> Tensor:
         """The inverse of `control`."""
-        return control * self._to_slots if self.blocks.width == 1 else control @ self._to_slots
+        return times(control, self._to_slots)
 
-    def sweeps_needed(self, weak: float) -> int | None:
-        """How many Jacobi sweeps solve the law, or None if the coupling is `weak` or more."""
-        radius = float(torch.linalg.eigvalsh(self.cross.detach()).abs().max())
-        if radius >= weak:
+    @cached_property
+    def radius(self) -> float:
+        """How far actuators stand in for each other: 0 not at all; from 1 sweeps may diverge."""
+        return float(torch.linalg.eigvalsh(self.cross.detach()).abs().max())
+
+    def sweeps_needed(self) -> int | None:
+        """How many Jacobi sweeps solve the law, or None if elimination is the quicker way."""
+        if self.radius >= STRONG_COUPLING:
             return None
-        return 0 if radius < 1e-9 else max(1, math.ceil(math.log(_SWEEP_ERROR, radius)) - 1)
+        return math.ceil(math.log(_SWEEP_ERROR, self.radius)) - 1 if self.radius > 0 else 0
 
 
 class Elimination:

@@ -123,7 +123,7 @@ def _check(controller: Controller, reference: Policy, scenario: Scenario) -> lis
     # Rounding can break a near tie the other way, but only once in a long while.
     if len(whole) < _CHECK_RUNS - 1:
         raise RunError(
-            f"the exported graph departs from the trainer's decisions in {_CHECK_RUNS - len(whole)} "
+            f"the exported graph decides as the trainer does in only {len(whole)} "
             f"of {_CHECK_RUNS} runs, so no model was written"
         )
     return whole[0][:_EXAMPLES]

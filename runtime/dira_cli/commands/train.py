@@ -1,0 +1,80 @@
+"""Learn a controller for a scenario, and export it as one ONNX file.
+
+An interrupted run leaves MODEL.checkpoint, and the same command resumes from it.
+"""
+
+import time
+import tomllib
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from pathlib import Path
+
+from dira_cli import options
+from dira_cli.report import Report, table
+from dira_emulator import load_scenario
+from dira_protocol import InputError, RunError
+from dira_protocol.files import check_writable
+from dira_trainer.training import train
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("scenario", metavar="SCENARIO", help="a scenario file")
+    parser.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
+    parser.add_argument("--method", choices=("structured", "paper"), default="structured")
+    parser.add_argument("--seed", metavar="S", type=options.whole, default=0)
+    parser.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        type=_setting,
+        action="append",
+        default=[],
+        help="change one of the method's settings; may be repeated",
+    )
+
+
+def run(args: Namespace) -> Report:
+    started = time.monotonic()
+    scenario, output = load_scenario(args.scenario), Path(args.output)
+    check_writable(output)
+    if output.exists() and output.samefile(args.scenario):
+        raise InputError(
+            f"{output}: is the scenario itself; give -o another file, such as model.onnx"
+        )
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    try:
+        model = train(
+            scenario,
+            args.method,
+            args.seed,
+            settings=dict(args.set),
+            checkpoint=checkpoint,
+            progress=True,
+        )
+    except KeyboardInterrupt:
+        hint = f"; the same command resumes from {checkpoint}" if checkpoint.exists() else ""
+        raise KeyboardInterrupt(f"interrupted{hint}") from None
+    except RunError:
+        checkpoint.unlink(missing_ok=True)  # the run is over, and it would block the next attempt
+        raise
+    model.save(output)
+    checkpoint.unlink(missing_ok=True)
+
+    training, seconds = model.info.training, time.monotonic() - started
+    summary = {key: training.get(key) for key in ("ratio", "chosen", "candidates")}
+    data = {"model": str(output), "method": args.method, "seed": args.seed, "seconds": seconds}
+    rows = [
+        (c["name"], "diverged" if c["ratio"] is None else f"{c['ratio']:.4f}")
+        for c in summary["candidates"] or []
+    ]
+    lines = [table(("candidate", "cost / perfect network"), rows), ""] if rows else []
+    lines.append(f"Wrote {output} after {seconds:.0f} s: {summary['chosen'] or args.method}.")
+    return Report(data | summary, "\n".join(lines))
+
+
+def _setting(text: str) -> tuple[str, object]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    try:
+        return key, tomllib.loads(f"value = {value.lower()}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value

@@ -1,0 +1,129 @@
+"""One whole step: infer what arrived, track the channels, schedule, and compute the control."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dira_emulator import Channel, Plant
+from dira_emulator.scenario import reach_matrix
+from dira_protocol.model_file import FREE
+from dira_trainer.control_nodes import (
+    Blocks,
+    Bounds,
+    ControlLaw,
+    input_bounds,
+    miss_chances,
+    user_control,
+)
+from dira_trainer.step import Memory, Request, Response, tensor
+from dira_trainer.structured.inputs import InputEstimator
+from dira_trainer.structured.qnetwork import Chooser, QNetwork, greedy
+from dira_trainer.structured.tracking import ChannelFilter
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that a decision rests on."""
+
+    z: Tensor  # the state of `design.Design`
+    delivery: Tensor  # (episodes, M)
+    held: Tensor | None
+    memory: Memory
+
+
+class Observer:
+    """The part of a step that is derived and not learned: from states to a `Situation`."""
+
+    def __init__(self, plant: Plant, channels: Sequence[Channel], tracking: bool) -> None:
+        self.plant, self.blocks, self.tracking = plant, Blocks(plant), tracking
+        uneven = any(channel.reach is not None for channel in channels)
+        self.reach = tensor(reach_matrix(channels, plant.actuators)) if uneven else None
+        self._inputs = InputEstimator(plant, self.blocks)
+        self._channels = ChannelFilter(channels, plant.delay)
+        self._origin, self._bounds = tensor(plant.operating_point), input_bounds(plant)
+
+    def blank_memory(self, episodes: int) -> Memory:
+        memory, (S, M) = self._inputs.blank_memory(episodes), self._channels.shape
+        if self.tracking:
+            memory["belief"] = torch.zeros(episodes, S, M, dtype=torch.float64)
+            for lag in range(self.plant.delay + 1):
+                memory[f"served{lag}"] = torch.zeros(episodes, M, dtype=torch.int64)
+                memory[f"others{lag}"] = torch.zeros(episodes, M, dtype=torch.float64)
+                memory[f"reach{lag}"] = torch.zeros(episodes, M, dtype=torch.float64)
+        return memory
+
+    def observe(self, request: Request, memory: Memory) -> Situation:
+        target = self._origin if request.setpoint is None else request.setpoint
+        found = self._inputs.infer(request, request.state - target, memory)
+        z = found.forecast if found.held is None else torch.cat([found.forecast, found.held], 1)
+        if not self.tracking:
+            return Situation(z, self._channels.mean.expand(len(z), -1), found.held, found.memory)
+        served, others, reach = (memory[f"{k}{self.plant.delay}"] for k in _PER_CHANNEL)
+        odds = found.loss_odds.gather(1, served)
+        belief = self._channels.update(memory["belief"], odds, others, reach)
+        return Situation(
+            z, self._channels.delivery(belief), found.held, found.memory | {"belief": belief}
+        )
+
+    def bounds(self, held: Tensor | None) -> Bounds | None:
+        """The limits on the design's input, which is a change if inputs are held."""
+        if self._bounds is None or held is None:
+            return self._bounds
+        return self._bounds[0] - held, self._bounds[1] - held
+
+    def remember(self, memory: Memory, **sent: Tensor) -> Memory:
+        """Put this step's packets at the front of the queues."""
+        queues = {}
+        for name, value in sent.items():
+            if f"{name}0" in memory:
+                queues[f"{name}0"] = value
+                queues |= {f"{name}{k + 1}": memory[f"{name}{k}"] for k in range(self.plant.delay)}
+        return queues
+
+
+_PER_CHANNEL = ("served", "others", "reach")
+
+
+@dataclass(frozen=True)
+class StructuredPolicy:
+    """A `Step`. Training runs its three stages one by one, to learn from what lies between."""
+
+    observer: Observer
+    network: QNetwork
+    law: ControlLaw
+
+    def blank_memory(self, episodes: int) -> Memory:
+        return self.observer.blank_memory(episodes)
+
+    def __call__(self, request: Request, memory: Memory) -> Response:
+        situation = self.observer.observe(request, memory)
+        return self.act(request, memory, situation, self.schedule(request, situation))
+
+    def schedule(self, request: Request, now: Situation, chooser: Chooser = greedy) -> Tensor:
+        free = now.delivery
+        if request.override is not None:  # the others rank last, and leave every value as it is
+            free = torch.where(request.override == FREE, free, 0)
+        bounds = self.observer.bounds(now.held)
+        return request.overrule(self.network.choose(request, now.z, free, bounds, chooser))
+
+    def act(self, request: Request, memory: Memory, now: Situation, schedule: Tensor) -> Response:
+        observer, M = self.observer, schedule.shape[1]
+        served = schedule if request.override is None else schedule.clamp(min=0)
+        if observer.reach is None:
+            reach = request.unless_idle(torch.ones(schedule.shape, dtype=torch.float64))
+        else:
+            rows = observer.plant.actuators * torch.arange(M)
+            reach = request.unless_idle(observer.reach.flatten()[served + rows])
+        loss = 1 - now.delivery * reach
+        missed = miss_chances(served, loss, observer.plant.actuators)
+        q = 1 - missed
+        u = self.law(now.z, served, q, observer.bounds(now.held))
+        if now.held is not None:
+            u = u + now.held
+        others = missed.gather(1, served) / loss
+        sent = observer.remember(
+            memory, control=u, chance=q, served=served, others=others, reach=reach
+        )
+        return Response(schedule, user_control(u, observer.plant), now.delivery, now.memory | sent)

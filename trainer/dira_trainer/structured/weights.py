@@ -1,0 +1,92 @@
+"""What is learned, as corrections to the untrained look-ahead. All zeros leave it as it is."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dira_emulator.physics import Seed
+from dira_trainer.control_nodes import ControlLaw, Quadratic
+from dira_trainer.step import tensor
+from dira_trainer.structured.design import Prior
+from dira_trainer.structured.policy import Observer, StructuredPolicy
+from dira_trainer.structured.qnetwork import FEATURES, QNetwork, Urgency
+
+Weights = dict[str, Tensor]
+
+_HIDDEN = 8
+_ACTUATOR_RANGE, _LINK_RANGE = 2.0, 4.0  # of the logarithm of a factor, for a weight of 1
+_STAKE_FLOOR = 0.05  # of an actuator's mean stake: smaller stakes look alike to the network
+
+
+class Family:
+    """The policies that start from one prior.
+
+    Weights whose names begin with "gain" correct the control law, and those with "q" the Q-network.
+    Each is free of units and of the order of 1, so one learning rate serves every plant.
+    """
+
+    def __init__(self, prior: Prior, observer: Observer) -> None:
+        self.prior, self.observer = prior, observer
+        H, G = map(tensor, prior.design.look_ahead(prior.K))
+        self._start = Quadratic(H, G, observer.blocks)
+        self._sweeps = None if prior.exact else self._start.sweeps_needed()
+        self._root = torch.linalg.cholesky(H)
+        self._pull = torch.linalg.solve_triangular(self._root, G, upper=False)
+        self._whitening, self._A = tensor(prior.whitening), tensor(prior.design.A)
+        self._stakes = tensor(prior.stakes)
+        # Equal actuators must win ties the same way on every device.
+        self._tie_break = 1 - 1e-7 * torch.linspace(0, 1, len(prior.stakes), dtype=torch.float64)
+
+    def initial(self, seed: Seed) -> Weights:
+        (m, n), N = self._pull.shape, len(self._stakes)
+        shapes: dict[str, tuple[int, ...]] = {"q_actuator": (N,), "q_second": (1, _HIDDEN)}
+        shapes |= {"q_bias": (_HIDDEN, 1)}
+        for part in ("gain", "q"):
+            shapes |= {f"{part}_scale": (m, 1), f"{part}_pull": (m, n), f"{part}_root": (m, m)}
+        if self.observer.reach is not None:
+            shapes["q_link"] = tuple(self.observer.reach.shape)
+        weights = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
+        first = np.random.default_rng(seed).normal(0, 0.3, (_HIDDEN, FEATURES))
+        return weights | {"q_first": tensor(first)}
+
+    def policy(self, weights: Weights) -> StructuredPolicy:
+        """The policy with these corrections. Either part's weights may be left out."""
+        form = self._form(weights, "gain") if "gain_pull" in weights else self._start
+        return StructuredPolicy(
+            self.observer, self._network(weights), ControlLaw(form, self._sweeps)
+        )
+
+    def _network(self, weights: Weights) -> QNetwork:
+        reach, coupled = self.observer.reach, self.prior.exact
+        if "q_pull" not in weights:
+            even = None if reach is None else torch.ones_like(reach)
+            return QNetwork(self._start, coupled, self._tie_break, None, reach, even)
+        form, level = self._form(weights, "q"), self._stakes.log()
+        first, fixed = weights["q_first"].split(2, 1)  # type: ignore[no-untyped-call]
+        features = torch.stack([level - level.mean(), 4 * tensor(self.prior.rates) - 2])
+        urgency = Urgency(
+            next_pull=self._A.T @ form.pull,
+            floor=_STAKE_FLOOR * self._stakes.expand(2, -1),
+            first=first,
+            # The stakes enter relative to the actuator's mean.
+            offset=weights["q_bias"] + fixed @ features - first.sum(1, keepdim=True) * level,
+            second=weights["q_second"],
+        )
+        preference = None if reach is None else (_LINK_RANGE * weights["q_link"]).exp()
+        weight = self._tie_break * (_ACTUATOR_RANGE * weights["q_actuator"]).exp()
+        return QNetwork(form, coupled, weight, urgency, reach, preference)
+
+    def _form(self, weights: Weights, part: str) -> Quadratic:
+        """`H = FF'` and `G = FΓ`, with F and Γ corrected. The whole stake is `|Γz|²`."""
+        blocks, (m, n) = self.observer.blocks, self._pull.shape
+        change = weights[f"{part}_root"].tril(-1) / math.sqrt(m)
+        if self._sweeps is not None:
+            change = change * blocks.same  # or the sweeps might no longer do
+        root = self._root @ (change + weights[f"{part}_root"].diagonal().exp().diag())
+        size = (self._pull @ torch.linalg.inv(self._whitening).T).norm(dim=1, keepdim=True)
+        turn = size * (weights[f"{part}_pull"] @ self._whitening.T) / math.sqrt(n)
+        return Quadratic(
+            root @ root.T, root @ (self._pull * weights[f"{part}_scale"].exp() + turn), blocks
+        )
