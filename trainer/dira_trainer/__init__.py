@@ -6,12 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dira_trainer.evaluation import evaluate
     from dira_trainer.export import Model
+    from dira_trainer.stabilisability import check
     from dira_trainer.training import train
 
-__all__ = ["Model", "evaluate", "train"]
+__all__ = ["Model", "check", "evaluate", "train"]
 
 # Loaded on first use, so that what needs no torch works without it.
-_HOMES = {"Model": "export", "evaluate": "evaluation", "train": "training"}
+_HOMES = {
+    "Model": "export",
+    "check": "stabilisability",
+    "evaluate": "evaluation",
+    "train": "training",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -35,15 +35,22 @@ def random_agent(scenario: Scenario, seed: Seed = 0) -> Policy:
 
 def round_robin(scenario: Scenario) -> Policy:
     """The channels go to the actuators in turn."""
-    N, M = scenario.plant.actuators, len(scenario.channels)
+    cycle = round_robin_cycle(scenario.plant.actuators, len(scenario.channels))
 
     def in_turn(step: int, g: Floats, _: np.random.Generator) -> Ints:
-        return np.tile((step * M + np.arange(M)) % N, (len(g), 1))
+        return np.tile(cycle[step % len(cycle)], (len(g), 1))
 
-    period = N // math.gcd(N, M)
-    cycle = np.arange(period * M).reshape(period, M) % N
     rates = delivery_chances(mean_delivery(scenario), cycle).mean(axis=0)
-    return _Baseline(scenario, _lossy_solution(scenario.plant, rates), in_turn)
+    K, P = _lossy_solution(scenario.plant, rates), ideal(scenario.plant).P
+    # K∞ takes deliveries to be independent. Near its critical rates that is far too gloomy for a
+    # cycle, and would make a straw man of it.
+    gloomy = np.vdot(K, scenario.plant.noise) > 10 * np.vdot(P, scenario.plant.noise)
+    return _Baseline(scenario, P if gloomy else K, in_turn)
+
+
+def round_robin_cycle(actuators: int, channels: int) -> Ints:
+    """(period, M) the schedules of one turn."""
+    return np.arange(math.lcm(actuators, channels)).reshape(-1, channels) % actuators
 
 
 def greedy(scenario: Scenario) -> Policy:
@@ -109,7 +116,7 @@ class _Pipeline:
 
     def __init__(self, plant: Plant, episodes: int) -> None:
         self._plant = plant
-        self._inputs = [np.zeros((episodes, len(plant.trim))) for _ in range(plant.delay)]
+        self._inputs: list[Floats] = [np.zeros((episodes, len(plant.trim)))] * plant.delay
 
     def forecast(self, states: Floats) -> Floats:
         x = states - self._plant.operating_point

@@ -54,6 +54,12 @@ def fit_channels(
     )
 
 
+def fit_log(delivered: Bools, name: str) -> Channel:
+    """The channel for one link's packets, in the order in which they were sent."""
+    acks = delivered[None, :, None]
+    return fit_channels(np.zeros(acks.shape, dtype=np.int8), acks, 1, [name])[0]
+
+
 class _Record:
     """What was seen of one channel."""
 

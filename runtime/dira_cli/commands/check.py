@@ -1,0 +1,50 @@
+"""Say whether the channels can stabilise the plant: by a certificate, by a proof, or unknown."""
+
+import textwrap
+from argparse import ArgumentParser, Namespace
+from dataclasses import asdict
+
+from dira_cli.report import Report
+from dira_emulator import load_scenario
+from dira_trainer.stabilisability import Check, check
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("scenario", metavar="SCENARIO", help="a scenario file")
+
+
+def run(args: Namespace) -> Report:
+    scenario = load_scenario(args.scenario)
+    result = check(scenario)
+    facts = [
+        f"Simulation, {trial.scheduler}: "
+        + (
+            f"diverged in {trial.diverged} of {trial.episodes} short episodes."
+            if trial.diverged
+            else f"none of {trial.episodes} short episodes diverged, at {trial.ratio:.3g} times "
+            "the perfect network's cost. That is no proof."
+        )
+        for trial in result.simulation
+    ]
+    if result.limiting_actuator is not None:
+        facts.append(f"Limiting actuator: {result.limiting_actuator}")
+    facts.append(
+        f"Fewest channels, for stability at any cost: {_fewest(result, len(scenario.channels))}"
+    )
+    facts.append(f"The paper's Lemma 1: {result.lemma_1:.3f} (a figure only; it decides nothing)")
+    paragraphs = [[f"{scenario.name}: {result.verdict}", result.reason], facts, result.assumptions]
+    text = "\n\n".join("\n".join(textwrap.fill(line, 100) for line in p) for p in paragraphs)
+    return Report({"scenario": scenario.name} | asdict(result), text)
+
+
+def _fewest(result: Check, channels: int) -> str:
+    estimate, certified = result.fewest_channels, result.fewest_certified
+    if estimate is None:
+        return "no number of channels like these would do"
+    text = f"about {estimate}"
+    if certified == estimate:
+        text = f"{estimate}, certified"
+    elif certified is not None:
+        text += f", and certified with {certified}"
+    copies = "; more are copies of its best" if (certified or estimate) > channels else ""
+    return f"{text} (the scenario has {channels}{copies})"

@@ -1,0 +1,140 @@
+"""Fit a Markov chain to each link of a packet log, and print [[channel]] tables for a scenario."""
+
+import json
+import math
+import textwrap
+from argparse import ArgumentParser, Namespace
+from dataclasses import asdict
+from itertools import combinations
+from typing import Any
+
+from dira_cli.report import Report, table
+from dira_emulator.packet_log import read_packet_log
+from dira_emulator.reading.fields import MAX_NAME
+from dira_protocol.arrays import Bools, Floats
+from dira_trainer.bursts import BurstMatch, match_bursts
+from dira_trainer.channel_fit import fit_log
+
+_FEW_LOSSES, _UNLIKELY, _MOST_PAIRED = 30, 0.01, 16
+_REPLAY = 'Also evaluate on the log itself: log = "FILE:COLUMN".'
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("log", metavar="LOG", help="a packet log, with a column for each link")
+    parser.add_argument("--column", help="fit one link: its name, or its position from 0")
+    parser.add_argument(
+        "--kind",
+        choices=("flags", "sequence"),
+        help="delivered flags or received sequence numbers, where the values could be either",
+    )
+
+
+def run(args: Namespace) -> Report:
+    links: dict[str, Bools] = {}
+    for heading, delivered in read_packet_log(args.log, args.column, args.kind).items():
+        links[_channel_name(heading, links)] = delivered
+    fits, blocks = [], []
+    for name, delivered in links.items():
+        channel = fit_log(delivered, name)
+        bursts, lost = match_bursts(channel, delivered), int((~delivered).sum())
+        fit = {
+            "name": name,
+            "transition": [_row(row) for row in channel.transition],
+            "loss": [_rounded(loss) for loss in channel.loss],
+            "packets": len(delivered),
+            "lost": lost,
+            "bursts": asdict(bursts),
+            "notes": _warnings(bursts, lost, len(delivered)),
+        }
+        fits.append(fit)
+        blocks.append(_toml(fit, bursts))
+    notes = _shared_losses(links)
+    text = "\n\n".join([*blocks, *map(_comment, notes)])
+    return Report({"channels": fits, "notes": notes}, text)
+
+
+def _toml(fit: dict[str, Any], bursts: BurstMatch) -> str:
+    states, packets, lost = len(fit["loss"]), fit["packets"], fit["lost"]
+    memory = f"{states} states fit best" if states > 1 else "they show no memory"
+    lines = ["[[channel]]", f"name = {json.dumps(fit['name'], ensure_ascii=False)}"]
+    if states > 1:
+        lines.append(f"transition = {fit['transition']}")
+    lines.append(f"loss = {fit['loss'] if states > 1 else fit['loss'][0]}")
+    lines.append(
+        _comment(f"{lost} of {packets} packets were lost ({lost / packets:.1%}); {memory}.")
+    )
+    if bursts.bins:
+        spans = [
+            f"{b.shortest}-{b.longest}" if b.longest > b.shortest else str(b.longest)
+            for b in bursts.bins
+        ]
+        rows: list[list[object]] = [
+            ["in the log", *(b.log for b in bursts.bins), f"{bursts.log_mean:.2f}"],
+            ["fitted", *(f"{b.fitted:.1f}" for b in bursts.bins), f"{bursts.fitted_mean:.2f}"],
+        ]
+        if states > 1:
+            mean = f"{packets / (packets - lost):.2f}"
+            rows.append(["without memory", *(f"{b.memoryless:.1f}" for b in bursts.bins), mean])
+        lines += [f"#   {line}" for line in table(["bursts of", *spans, "mean"], rows).splitlines()]
+        match = f"The two distributions of burst length are at most {bursts.gap:.1%} apart."
+        lines.append(_comment(f"{match} The longest burst is {bursts.longest}."))
+    return "\n".join([*lines, *map(_comment, fit["notes"])])
+
+
+def _warnings(bursts: BurstMatch, lost: int, packets: int) -> list[str]:
+    notes = []
+    if lost == packets:
+        notes.append("No packet arrived. Check that 1 means delivered in this log.")
+    elif lost < _FEW_LOSSES:
+        notes.append("With so few losses the fit is rough, and fades can hide. Log for longer.")
+    # The Kolmogorov-Smirnov bound at 1%.
+    if bursts.gap * math.sqrt(sum(b.log for b in bursts.bins)) > 1.63:
+        notes.append(f"That is more than chance: the chain misses a pattern in the log. {_REPLAY}")
+    if bursts.longest_chance < _UNLIKELY:
+        notes.append(
+            "The fit is too hopeful about long fades: it gives one as long as the longest a chance "
+            f"under {_UNLIKELY:.0%}. {_REPLAY}"
+        )
+    return notes
+
+
+def _shared_losses(links: dict[str, Bools]) -> list[str]:
+    """A scenario's chains are independent, so say where the log's links are plainly not."""
+    notes = []
+    for (first, a), (second, b) in combinations(list(links.items())[:_MOST_PAIRED], 2):
+        if len(a) == len(b):
+            both, expected = int((~a & ~b).sum()), float((~a).sum() * (~b).mean())
+            if both > max(2 * expected, expected + 5 * math.sqrt(expected), 5):
+                notes.append(
+                    f"{first} and {second} lose the same row {both} times, where independent "
+                    f"links would {expected:.0f} times. If a row is one instant, these tables miss "
+                    "that; replaying the log keeps it."
+                )
+    return notes
+
+
+def _channel_name(heading: str, taken: dict[str, Bools]) -> str:
+    """A column's heading, as a name that a scenario accepts."""
+    words = "".join(c if c.isprintable() else " " for c in heading).split()
+    name = " ".join(words)[:MAX_NAME].strip() or "link"
+    stem, copy = name[: MAX_NAME - 8], 1
+    while name in taken:
+        copy += 1
+        name = f"{stem} {copy}"
+    return name
+
+
+def _rounded(chance: float) -> float:
+    """To three digits of its distance from 0 or 1, so that it never becomes either."""
+    return round(float(chance), 2 - math.floor(math.log10(min(chance, 1 - chance) or 1)))
+
+
+def _row(chances: Floats) -> list[float]:
+    """Rounded, and still adding up to 1."""
+    row, largest = [_rounded(chance) for chance in chances], int(chances.argmax())
+    row[largest] = round(1 - (sum(row) - row[largest]), 13)
+    return row
+
+
+def _comment(text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent="# ", subsequent_indent="# ")

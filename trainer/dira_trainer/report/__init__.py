@@ -1,0 +1,1 @@
+"""An evaluation for people to read: as text, and as one HTML page."""

@@ -1,0 +1,5 @@
+"""Whether any scheduler and controller can keep a plant mean-square stable over its channels."""
+
+from dira_trainer.stabilisability.verdict import Check, check
+
+__all__ = ["Check", "check"]

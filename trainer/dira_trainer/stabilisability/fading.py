@@ -1,0 +1,78 @@
+"""What the channels' memory means for stability: long outages, and their joint chain."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from dira_emulator.scenario import Channel, reach_matrix
+from dira_protocol.arrays import Floats, Ints
+
+_NEGLIGIBLE = 1e-300  # stands in for a chance of 0 under a logarithm
+
+
+def reduced(channel: Channel) -> Channel:
+    """The same channel without the states it is never in, and with one if it has no memory."""
+    kept = channel.stationary > 0
+    transition, loss = channel.transition[np.ix_(kept, kept)], channel.loss[kept]
+    if (transition == transition[0]).all() or (loss == loss[0]).all():
+        transition, loss = np.ones((1, 1)), (transition[:1] @ loss).clip(loss.min(), loss.max())
+    return replace(channel, transition=transition, loss=loss)
+
+
+def persistence(channel: Channel, reach: Floats) -> Floats:
+    """For each reach, the r such that k packets in a row are lost with a chance of about `r^k`.
+
+    It is the spectral radius of `transition · diag(loss)`: the loss itself if there is no memory.
+    """
+    values, where = np.unique(reach, return_inverse=True)
+    loss = 1 - values[:, None] * (1 - channel.loss)
+    radii: Floats = np.abs(np.linalg.eigvals(channel.transition * loss[:, None])).max(axis=1)
+    return radii[where].clip(0, 1)
+
+
+def capacity(channels: Sequence[Channel], actuators: int) -> Floats:
+    """(M, N) `−log persistence`: the growth in log variance that a channel can undo in a step."""
+    reach = reach_matrix(channels, actuators)
+    radii = np.array([persistence(c, row) for c, row in zip(channels, reach, strict=True)])
+    logs: Floats = -np.log(radii.clip(_NEGLIGIBLE))
+    return logs
+
+
+def affordable(channels: Sequence[Channel], worth: Floats, most_states: int) -> Ints:
+    """The channels, best first, that fit in a joint chain of at most so many states."""
+    chosen: list[int] = []
+    for j in np.argsort(-worth, kind="stable"):
+        size = math.prod(len(channels[k].loss) for k in [*chosen, j])
+        if worth[j] > 0 and size <= most_states:
+            chosen.append(int(j))
+    return np.array(chosen, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class JointChain:
+    """Independent channels as one Markov chain of S states."""
+
+    transition: Floats  # (S, S)
+    stationary: Floats  # (S,)
+    delivery: Floats  # (S, M)
+    reach: Floats  # (M, N)
+
+    def chances(self, schedule: Ints) -> Floats:
+        """(S, N) the chance that a packet reaches each actuator: independent, in one state."""
+        missed = np.ones((len(self.delivery), self.reach.shape[1]))
+        for j, i in enumerate(schedule):
+            if i >= 0:
+                missed[:, i] *= 1 - self.delivery[:, j] * self.reach[j, i]
+        return 1 - missed
+
+
+def joint_chain(channels: Sequence[Channel], actuators: int) -> JointChain:
+    transition, stationary = channels[0].transition, channels[0].stationary
+    for channel in channels[1:]:
+        transition = np.kron(transition, channel.transition)
+        stationary = np.kron(stationary, channel.stationary)
+    loss = np.array(list(product(*(channel.loss for channel in channels))))
+    return JointChain(transition, stationary, 1 - loss, reach_matrix(channels, actuators))

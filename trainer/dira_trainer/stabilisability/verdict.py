@@ -1,0 +1,176 @@
+"""The verdict, and the advice that goes with it."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from dira_emulator import Channel, Plant, Scenario, load_scenario
+from dira_emulator.ideal import ideal
+from dira_protocol.arrays import Bools, Floats
+from dira_protocol.files import StrPath
+from dira_trainer import baselines
+from dira_trainer.channel_fit import fit_log
+from dira_trainer.random_agent import random_agent_rates
+from dira_trainer.scoring import score
+from dira_trainer.stabilisability import fading
+from dira_trainer.stabilisability.proofs import Part, disprove, unstable_parts
+from dira_trainer.stabilisability.search import Search
+
+# In floating-point operations: a few seconds for the verdict, and less for the fewest channels.
+_VERDICT_BUDGET, _FEWEST_BUDGET, _TRIAL_BUDGET = 2.4e11, 6e10, 2e10
+_EPISODES, _STEPS = 16, 500
+_MOST_CHANNELS = 1024
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a baseline did in a short simulation. It proves nothing."""
+
+    scheduler: str
+    ratio: float  # its cost over the perfect network's; infinite if an episode diverged
+    diverged: int
+    episodes: int
+
+
+@dataclass(frozen=True)
+class Check:
+    verdict: Literal["stabilisable", "unstabilisable", "unknown"]
+    reason: str  # the certificate or the proof, in words
+    schedule: list[list[int]] | None  # the certified one: a row for each step of its period
+    limiting_actuator: (
+        str | None
+    )  # it needs the largest share of the network; None if none needs any
+    fewest_channels: int | None  # an estimate; None if no number of these channels would do
+    fewest_certified: int | None  # the fewest for which a certificate was found
+    lemma_1: float  # ρ(ΓA) of the paper, a figure that decides nothing
+    simulation: tuple[Trial, ...]  # only if the verdict is unknown
+    assumptions: tuple[str, ...]
+
+
+def check(scenario: Scenario | StrPath) -> Check:
+    """Whether the plant can be kept mean-square stable, from any start, with no input limits.
+
+    "stabilisable" has a verified certificate and "unstabilisable" a proof. All else is "unknown".
+    """
+    case = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    plant, channels = case.plant, [fading.reduced(_as_chain(c)) for c in case.channels]
+    search = Search(plant)
+    unknown = Check("unknown", "", None, None, 0, 0, _lemma_1(case), (), _assumptions(case))
+    if search.unaided():
+        reason = "The plant is stable by itself, so it needs no packet at all."
+        return replace(unknown, verdict="stabilisable", reason=reason)
+    parts, blamed = unstable_parts(plant), np.ones(plant.actuators, dtype=bool)
+    if proof := disprove(plant, parts, channels):
+        result = replace(unknown, verdict="unstabilisable", reason=proof.argument)
+        blamed = proof.actuators
+    elif found := search.run(channels, _VERDICT_BUDGET):
+        reason = (
+            f"A schedule of period {len(found.schedule)} with linear gains passes the mean-square "
+            "test, with the channels' memory included. It needs no ACKs."
+        )
+        schedule = found.schedule.tolist()
+        result = replace(unknown, verdict="stabilisable", reason=reason, schedule=schedule)
+    else:
+        caveat = f" ({search.shortfall})" if search.shortfall else ""
+        reason = (
+            f"No periodic schedule that was tried passes the mean-square test{caveat}, and no "
+            "proof rules out a scheduler that watches the state."
+        )
+        result = replace(unknown, reason=reason, simulation=_simulate(case))
+    capacity = fading.capacity(channels, plant.actuators)
+    fewest, certified = _fewest(
+        plant, parts, search, channels, capacity, result.schedule is not None
+    )
+    return replace(
+        result,
+        limiting_actuator=plant.actuator_names[_limiting(search.need, capacity, blamed)],
+        fewest_channels=fewest,
+        fewest_certified=certified,
+    )
+
+
+def _as_chain(channel: Channel) -> Channel:
+    if channel.replay is None:
+        return channel
+    return replace(fit_log(channel.replay, channel.name), reach=channel.reach)
+
+
+def _assumptions(scenario: Scenario) -> tuple[str, ...]:
+    notes = ["A verdict is about mean-square stability, and ignores input limits."]
+    if scenario.plant.limited:
+        notes.append("This plant has limits, so a large enough disturbance may still defeat it.")
+    if logs := [channel.name for channel in scenario.channels if channel.replay is not None]:
+        names = ", ".join(logs[:6]) + (", …" if logs[6:] else "")
+        notes.append(
+            f"A packet log is no Markov chain. For {names} the verdict rests on the chain that "
+            "dira fit gives, and on links that fade independently."
+        )
+    return tuple(notes)
+
+
+def _limiting(need: Floats, capacity: Floats, among: Bools) -> int:
+    """The actuator whose need is the largest share of what all the channels could do for it."""
+    load = np.where(need > 1e-6 * need.max(), need, 0.0) / (capacity.sum(axis=0) + 1e-12)
+    return int(np.where(among, load, -1.0).argmax())
+
+
+def _fewest(
+    plant: Plant,
+    parts: Sequence[Part],
+    search: Search,
+    channels: Sequence[Channel],
+    capacity: Floats,
+    certified: bool,
+) -> tuple[int | None, int | None]:
+    """An estimate of the fewest channels, and the fewest that were certified.
+
+    The best are taken first, and then copies of the best. The estimate is the fewest that no
+    proof rules out, and whose capacities add up to the plant's `Σ log |λ|²` over unstable poles.
+    """
+    M, worth = len(channels), capacity @ (search.need + 1e-9) / (search.need + 1e-9).sum()
+    order = np.argsort(-worth, kind="stable")
+    order = np.concatenate([order, np.full(max(_MOST_CHANNELS - M, 0), order[0])])
+    ranked = [channels[j] for j in order]
+    growth = sum(2 * float(np.log(part.poles).sum()) for part in parts)
+    low = 1 + int(np.searchsorted(worth[order].cumsum(), growth, side="right"))
+    low = bisect_left(
+        range(len(order) + 1), True, low, key=lambda k: not disprove(plant, parts, ranked[:k])
+    )
+    if low > len(order) and not certified:
+        return None, None
+    estimate = low = min(low, M) if certified else low
+    best, count, limit = M if certified else None, low, search.spent + _FEWEST_BUDGET
+    for _ in range(math.ceil(math.log2(M)) + 4):
+        if search.spent >= limit or count >= (best or len(order)):
+            break
+        if search.run(ranked[:count], _TRIAL_BUDGET):
+            best = count
+        else:
+            low = count + 1
+        count = low + low // 4 if best is None else (low + best) // 2
+    return estimate, best
+
+
+def _lemma_1(scenario: Scenario) -> float:
+    """`ρ(ΓA)` under uniformly random scheduling, with `Γ = diag √(1 − q)`.
+
+    The paper has a subsystem for each actuator. Here a state takes the q of the actuator that
+    moves it most within two steps.
+    """
+    plant, N = scenario.plant, scenario.plant.actuators
+    rates = random_agent_rates(np.full(N, 1 / N), baselines.mean_delivery(scenario))
+    effect = (plant.B**2 + (plant.A @ plant.B) ** 2) / np.diag(ideal(plant).H)
+    gamma = np.sqrt(1 - rates[plant.owner[effect.argmax(axis=1)]])
+    return float(np.abs(np.linalg.eigvals(gamma[:, None] * plant.A)).max())
+
+
+def _simulate(scenario: Scenario) -> tuple[Trial, ...]:
+    trials = []
+    for name, build in (("greedy", baselines.greedy), ("round robin", baselines.round_robin)):
+        result = score(scenario, build(scenario), episodes=_EPISODES, steps=_STEPS, warm_up=100)
+        trials.append(Trial(name, result.ratio, result.diverged, _EPISODES))
+    return tuple(trials)
