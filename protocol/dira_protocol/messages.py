@@ -1,0 +1,153 @@
+"""Messages and their bytes. docs/protocol.md is the specification.
+
+Every decoder raises `Malformed`, and nothing else, for bytes that it cannot take.
+"""
+
+import json
+import math
+import struct
+from collections.abc import Iterable, Sequence
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+
+from dira_protocol.arrays import Floats, Ints
+
+MAGIC, VERSION = b"DIRA", 1
+MAX_MESSAGE_BYTES = 256 * 2**10  # what a listener takes; it refuses and counts a longer one
+CHUNK_BYTES = 64 * 2**10  # models and experience travel in pieces that hold no step up
+
+# Plain integers: an enum's lookups would show in the latency.
+HELLO, WELCOME, REFUSE, BEAT, WHO, BYE = 1, 2, 3, 4, 5, 6
+STATE, SCHEDULE, COMMAND, ACK, SETPOINT = 16, 17, 18, 19, 20
+REQUEST, REPLY, CHUNK, FETCH, EXPERIENCE = 32, 33, 34, 35, 36
+TICK, DRIVE = 48, 49  # between an emulated plant and its actuators; they stand for physics
+
+WANTS_ACK = 1  # a flag of COMMAND
+
+HEADER: Final = struct.Struct("<4sBBHQQ")  # magic, version, kind, flags, run, step
+_PACKET: Final = struct.Struct("<hhI")  # channel, actuator, number of inputs
+_F64, _I16 = np.dtype("<f8"), np.dtype("<i2")
+
+
+class Malformed(Exception):
+    """Bytes that are no message. `cause` is the name that they are counted under."""
+
+    def __init__(self, cause: str = "malformed") -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+
+class Message(NamedTuple):
+    kind: int
+    flags: int
+    run: int
+    step: int
+    body: bytes
+
+
+class Packet(NamedTuple):
+    """What one channel carries in one step."""
+
+    channel: int
+    actuator: int
+    inputs: tuple[float, ...]
+
+
+def encode(kind: int, body: bytes = b"", run: int = 0, step: int = 0, flags: int = 0) -> bytes:
+    return HEADER.pack(MAGIC, VERSION, kind, flags, run, step) + body
+
+
+def decode(frame: bytes) -> Message:
+    try:
+        magic, version, kind, flags, run, step = HEADER.unpack_from(frame)
+    except struct.error:
+        raise Malformed("truncated") from None
+    if magic != MAGIC:
+        raise Malformed("unknown")
+    # A refusal reads the same in every version, so that it can name the difference.
+    if version != VERSION and kind != REFUSE:
+        raise Malformed("version")
+    return Message(kind, flags, run, step, frame[HEADER.size :])
+
+
+def pack_floats(values: Floats | Sequence[float]) -> bytes:
+    return np.asarray(values, _F64).tobytes()
+
+
+def unpack_floats(body: bytes, count: int) -> Floats:
+    """Exactly `count` numbers, as a read-only view. They may not be finite."""
+    if len(body) != 8 * count:
+        raise Malformed("truncated" if len(body) < 8 * count else "oversized")
+    return np.frombuffer(body, _F64)
+
+
+def pack_indices(values: Ints | Sequence[int]) -> bytes:
+    return np.asarray(values, _I16).tobytes()
+
+
+def unpack_indices(body: bytes, low: int, high: int) -> tuple[int, ...]:
+    """Any number of indices, each in `range(low, high)`."""
+    if len(body) % 2:
+        raise Malformed("truncated")
+    values = struct.unpack(f"<{len(body) // 2}h", body)
+    if values and not low <= min(values) <= max(values) < high:
+        raise Malformed
+    return values
+
+
+def packet_head(channel: int, actuator: int, inputs: int) -> bytes:
+    """What comes before a packet's inputs."""
+    return _PACKET.pack(channel, actuator, inputs)
+
+
+def pack_packets(packets: Iterable[Packet]) -> bytes:
+    return b"".join(
+        struct.pack(f"<hhI{len(inputs)}d", channel, actuator, len(inputs), *inputs)
+        for channel, actuator, inputs in packets
+    )
+
+
+def unpack_packets(body: bytes) -> list[Packet]:
+    """Packets back to back, whose inputs are all finite."""
+    packets, at = [], 0
+    try:
+        while at < len(body):
+            channel, actuator, count = _PACKET.unpack_from(body, at)
+            inputs = struct.unpack_from(f"<{count}d", body, at + 8)
+            if channel < 0 or actuator < 0:
+                raise Malformed
+            if not all(map(math.isfinite, inputs)):
+                raise Malformed("non_finite")
+            packets.append(Packet(channel, actuator, inputs))
+            at += 8 + 8 * count
+    except struct.error:
+        raise Malformed("truncated") from None
+    return packets
+
+
+def pack_json(fields: dict[str, Any]) -> bytes:
+    return json.dumps(fields, allow_nan=False, separators=(",", ":")).encode()
+
+
+def unpack_json(body: bytes) -> dict[str, Any]:
+    try:
+        fields = json.loads(body.decode())
+    except (ValueError, RecursionError):
+        raise Malformed from None
+    if not isinstance(fields, dict):
+        raise Malformed
+    return fields
+
+
+def typed(value: Any, kind: type) -> Any:
+    """A JSON value that must be of one type. A float is finite, and may be written as an int."""
+    if kind is float and type(value) in (int, float) and abs(value) < 1e308:
+        return float(value)
+    if kind is float or type(value) is not kind:
+        raise Malformed
+    return value
+
+
+def typed_list(values: Any, kind: type) -> tuple[Any, ...]:
+    return tuple(typed(value, kind) for value in typed(values, list))

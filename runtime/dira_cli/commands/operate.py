@@ -1,0 +1,87 @@
+"""Change a running server. The actions:
+
+learning, deployment       switch the mode
+swap MODEL, rollback       put another model in service, or the last one back
+channel-out NAME           take a channel out of service; channel-in NAME puts it back
+setpoint [NAME=VALUE ...]  move the set-point; a state left out is at its operating point
+stop, resume               send no commands; clear the alarm and send them again
+on-alarm stop|continue     whether an alarm stops the commands
+"""
+
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from typing import Any
+
+from dira_cli import summaries, wiring
+from dira_cli.options import positive
+from dira_cli.report import Report
+from dira_protocol import InputError, OperatorClient, model_file
+from dira_protocol.files import read_bounded
+
+_ACTIONS = {
+    "learning": "",
+    "deployment": "",
+    "swap": "MODEL",
+    "rollback": "",
+    "channel-out": "NAME",
+    "channel-in": "NAME",
+    "setpoint": "[NAME=VALUE ...]",
+    "stop": "",
+    "resume": "",
+    "on-alarm": "stop|continue",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.formatter_class = RawDescriptionHelpFormatter
+    parser.add_argument("action", metavar="ACTION", choices=_ACTIONS, help="one of those above")
+    parser.add_argument("words", metavar="WORD", nargs="*", help="what the action takes")
+    parser.add_argument(
+        "--explore",
+        metavar="SHARE",
+        type=positive,
+        default=0.0,
+        help="with learning: give this share of steps a random schedule (default: none)",
+    )
+    wiring.add_connect(parser, 5.0)
+
+
+def run(args: Namespace) -> Report:
+    if args.explore and args.action != "learning":
+        raise InputError("--explore goes with the action learning")
+    operator = OperatorClient(args.connect, keys=wiring.keys(args), timeout=args.timeout)
+    status = _act(operator, args)
+    done = " ".join([args.action, *args.words])
+    return Report(status, f"Done: {done}\n{summaries.headline(status)}")
+
+
+def _act(operator: OperatorClient, args: Namespace) -> dict[str, Any]:
+    match [args.action, *args.words]:
+        case ["learning" | "deployment" as mode]:
+            return operator.set_mode(mode == "learning", args.explore)
+        case ["swap", path]:
+            model = read_bounded(path, model_file.MAX_MODEL_BYTES)
+            model_file.read_info(model, path)  # so that the message can name the file
+            return operator.swap(model)
+        case ["rollback"]:
+            return operator.roll_back()
+        case ["channel-out" | "channel-in" as action, name]:
+            return operator.set_channel(name, action == "channel-in")
+        case ["setpoint", *moves]:
+            return operator.set_setpoint(dict(map(_move, moves)))
+        case ["stop"]:
+            return operator.stop()
+        case ["resume"]:
+            return operator.resume()
+        case ["on-alarm", "stop" | "continue" as choice]:
+            return operator.set_stop_on_alarm(choice == "stop")
+    raise InputError(f"write it as: dira operate {args.action} {_ACTIONS[args.action]}".strip())
+
+
+def _move(word: str) -> tuple[str, float]:
+    name, equals, value = word.rpartition("=")
+    try:
+        if equals:
+            return name, float(value)
+    except ValueError:
+        pass
+    raise InputError(f"{word!r}: write a state's name and its value, as in level=1.5")

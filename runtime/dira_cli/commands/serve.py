@@ -1,0 +1,123 @@
+"""Serve a model over ZeroMQ until SIGTERM or Ctrl-C."""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from dira_cli import lifetime, summaries, wiring
+from dira_cli.options import count, positive, whole
+from dira_cli.report import Report
+from dira_protocol import InputError, model_file
+from dira_protocol.files import check_writable, read_bounded
+from dira_protocol.sockets import RUNTIME_ADDRESS, Listener
+from dira_runtime.recording import Recorder
+from dira_runtime.serving import serve
+from dira_runtime.settings import Settings
+from dira_runtime.shelf import Loaded, Shelf
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model file from dira train")
+    wiring.add_bind(parser, RUNTIME_ADDRESS)
+    add("--key", metavar="FILE", help="the server's secret key, from dira keygen; needs --allow")
+    add("--learning", action="store_true", help="ask for ACKs, and stream experience to dira learn")
+    add(
+        "--explore",
+        metavar="SHARE",
+        type=positive,
+        default=Settings.explore,
+        help="in learning mode, give this share of steps a random schedule (default: none)",
+    )
+    add(
+        "--save",
+        metavar="FILE",
+        help="where a swapped-in model is saved (default: MODEL's name with .live.onnx)",
+    )
+    add(
+        "--rollback-at",
+        metavar="FACTOR",
+        type=positive,
+        default=Settings.rollback_at,
+        help="undo a swap that raises the deviation this many times (default: %(default)g)",
+    )
+    add(
+        "--on-alarm",
+        choices=("continue", "stop"),
+        default="continue",
+        help="whether an alarm stops the commands (default: %(default)s)",
+    )
+    add(
+        "--runaway",
+        metavar="FACTOR",
+        type=positive,
+        default=Settings.runaway,
+        help="alarm at this many times the usual distance to the set-point (default: %(default)g)",
+    )
+    add(
+        "--frozen-steps",
+        metavar="K",
+        type=whole,
+        default=Settings.frozen_steps,
+        help="alarm after this many equal states; 0 for never (default: %(default)s)",
+    )
+    add("--record", metavar="FOLDER", help="keep a log of the steps, for dira replay")
+    add(
+        "--record-mib",
+        metavar="SIZE",
+        type=count,
+        default=256,
+        help="the log's limit; the oldest steps give way (default: %(default)s)",
+    )
+    lifetime.add_lifeline(parser)
+
+
+def run(args: Namespace) -> Report:
+    lifetime.hold_lifeline(args.lifeline)
+    settings = _settings(args)
+    with ExitStack() as stack:
+        stopping = stack.enter_context(lifetime.until_stopped())
+        model = Loaded.from_bytes(read_bounded(args.model, model_file.MAX_MODEL_BYTES), args.model)
+        lock = wiring.lock(args, model.controller.info.layout)
+        save_to = _save_path(args)
+        listener = stack.enter_context(closing(Listener(args.bind, lock, args.insecure)))
+        stack.enter_context(lifetime.logging_aside())
+        shelf = stack.enter_context(closing(Shelf(model, save_to)))
+        del model  # the shelf decides how long it lives
+        recorder = None
+        if args.record is not None:
+            recorder = stack.enter_context(closing(Recorder(args.record, args.record_mib * 2**20)))
+        status = serve(shelf, settings, listener, lock, recorder, stopping)
+    return Report(status, f"{summaries.headline(status)}\n{summaries.counters(status)}")
+
+
+def _settings(args: Namespace) -> Settings:
+    if args.key is not None and args.allow is None:
+        raise InputError("--key needs --allow, the list of keys to let in")
+    if args.explore > 1 or (args.explore and not args.learning):
+        raise InputError("--explore is a share of at most 1, and needs --learning")
+    if min(args.runaway, args.rollback_at) <= 1 or args.frozen_steps == 1:
+        raise InputError("--runaway, --rollback-at and --frozen-steps must be above 1")
+    return Settings(
+        learning=args.learning,
+        explore=args.explore,
+        stop_on_alarm=args.on_alarm == "stop",
+        runaway=args.runaway,
+        frozen_steps=args.frozen_steps,
+        rollback_at=args.rollback_at,
+        peer_timeout=args.peer_timeout,
+    )
+
+
+def _save_path(args: Namespace) -> Path:
+    if args.save is not None:
+        check_writable(args.save)
+        return Path(args.save)
+    model = Path(args.model)
+    path = model.with_name(model.stem.removesuffix(".live") + ".live.onnx")
+    if path != model and path.exists():
+        log.info("%s, from an earlier swap, is not served; name it as MODEL to go on with it", path)
+    return path

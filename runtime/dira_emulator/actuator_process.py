@@ -1,0 +1,108 @@
+"""Emulated actuators: they lose packets as the channels say, and take only the current step's."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+from dira_emulator.scenario import Scenario, reach_matrix
+from dira_protocol import RunError, messages
+from dira_protocol.actuator_client import acknowledge, own_packets
+from dira_protocol.handshake import ACTUATOR, Claim, Hello
+from dira_protocol.keys import Keys
+from dira_protocol.link import Link, wait
+from dira_protocol.messages import Malformed, Message
+
+
+@dataclass(frozen=True)
+class ActuatorReport:
+    received: int  # packets that came in their own step
+    delivered: int  # those of them that the channels let through
+    late: int  # commands that were old or repeated
+
+
+class Gate:
+    """Lets a command through only in the step that the plant's tick names, and only once."""
+
+    def __init__(self) -> None:
+        self.late = 0
+        self._now, self._spent = (0, -1), True
+        self._early: Message | None = None  # the tick and the command race each other
+
+    def tick(self, run: int, step: int) -> None:
+        if run != self._now[0] or step > self._now[1]:
+            self._now, self._spent = (run, step), False
+
+    def offer(self, command: Message) -> None:
+        if kept := self._early:
+            self.late += 1
+            if kept.run == command.run and kept.step >= command.step:
+                return
+        self._early = command
+
+    def release(self) -> Message | None:
+        """The command to apply now, if there is one."""
+        command, (run, step) = self._early, self._now
+        if command is None or command.run != run or command.step > step:
+            return None
+        self._early = None
+        if command.step < step or self._spent:
+            self.late += 1
+            return None
+        self._spent = True
+        return command
+
+
+def run_actuators(
+    scenario: Scenario,
+    indices: Sequence[int],
+    runtime: tuple[str, Keys | None],
+    plant: tuple[str, Keys | None],
+    timeout: float,
+    stopping: Callable[[], bool],
+) -> ActuatorReport:
+    """Serve some actuators until the plant ends its run, or `stopping()`."""
+    layout = scenario.layout
+    claims = tuple(Claim(layout.actuators[i], layout.inputs_per_actuator[i]) for i in indices)
+    hello = Hello(ACTUATOR, actuators=claims, layout=layout)
+    reach = reach_matrix(scenario.channels, len(layout.actuators)).tolist()
+    gate, fade = Gate(), [1.0] * len(reach)
+    received = delivered = 0
+    with (
+        closing(Link(runtime[0], hello, runtime[1])) as radio,
+        closing(Link(plant[0], hello, plant[1], "the plant")) as shaft,
+    ):
+        awaited, deadline, ended = [radio, shaft], time.monotonic() + timeout, False
+        while not (ended or stopping()):
+            wait([radio, shaft], 0.1)
+            radio.tend()
+            shaft.tend()
+            # Ticks are read last, so that a command is judged by the newest.
+            for link in (radio, shaft):
+                while message := link.read():
+                    try:
+                        if link is radio and message.kind == messages.COMMAND:
+                            gate.offer(message)
+                        elif link is shaft and message.kind == messages.TICK:
+                            fade = messages.unpack_floats(message.body, len(reach)).tolist()
+                            gate.tick(message.run, message.step)
+                        elif link is shaft and message.kind == messages.BYE:
+                            ended = True
+                    except Malformed:
+                        link.refused += 1
+            if command := gate.release():
+                try:
+                    packets = own_packets(radio, command)
+                    taken = [p for p in packets if fade[p.channel] < reach[p.channel][p.actuator]]
+                except (Malformed, IndexError):
+                    radio.refused += 1
+                    continue
+                body = messages.pack_packets(taken)
+                shaft.send(messages.encode(messages.DRIVE, body, command.run, command.step))
+                acknowledge(radio, command, taken)
+                received, delivered = received + len(packets), delivered + len(taken)
+            if awaited:
+                awaited = [link for link in awaited if link.welcome is None]
+                if awaited and time.monotonic() > deadline:
+                    raise RunError(awaited[0].silence(timeout))
+    return ActuatorReport(received, delivered, gate.late)

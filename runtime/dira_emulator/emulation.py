@@ -1,0 +1,120 @@
+"""A whole loop on real sockets: the plant in this process, the runtime and actuators in others."""
+
+import math
+import time
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dira_emulator.crew import Crew
+from dira_emulator.linkage import Linkage
+from dira_emulator.loading import load_scenario
+from dira_emulator.plant_process import PlantProcess, PlantReport
+from dira_protocol import InputError, OperatorClient, PlantClient, model_file
+from dira_protocol.arrays import Floats
+from dira_protocol.files import StrPath, read_bounded
+from dira_protocol.sockets import Listener
+
+MAX_STATE_BYTES = 2**28  # a longer run keeps no states
+_ANY_PORT = "tcp://127.0.0.1:*"
+_CHECK_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Emulation(PlantReport):
+    """What the plant went through, and what the runtime saw of it."""
+
+    acks: int  # that the runtime received
+    ack_rates: dict[str, float | None]  # each channel's, over the run; None outside learning mode
+    status: dict[str, Any]  # the runtime's at the end, as `dira status --json` gives it
+    states: Floats | None  # (steps, n) in the user's units
+
+
+def emulate(
+    scenario: StrPath,
+    model: StrPath,
+    *,
+    steps: int = 1000,
+    seed: int = 0,
+    learning: bool = False,
+    realtime: bool = False,
+    period: float | None = None,
+    processes: int | None = None,
+    record: StrPath | None = None,
+    timeout: float = 60.0,
+) -> Emulation:
+    """Run a model file against a scenario file. In lockstep it follows `Simulator(.., 1, seed)`.
+
+    learning: ask for ACKs.
+    realtime: wait for nobody, and take `period` seconds for a step (by default the scenario's).
+    processes: how many the actuators share: by default two, or one in real time.
+    record: a folder for the runtime's recording.
+    timeout: the longest wait for a process, in seconds.
+    """
+    processes = (1 if realtime else 2) if processes is None else processes
+    for name, value, least in (("steps", steps, 1), ("seed", seed, 0), ("processes", processes, 1)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    if period is not None and not (realtime and 0 < period < math.inf):
+        raise InputError("a period is a number of seconds above 0, for real time only")
+    info = model_file.read_info(read_bounded(model, model_file.MAX_MODEL_BYTES), str(model))
+    # A process that is starved of time is not gone: the crew watches for those that are.
+    patience = f"--peer-timeout={max(timeout, 1.0)}"
+    options = ["--learning"] * learning + ([] if record is None else [f"--record={record}"])
+    with Crew() as crew, closing(Listener(_ANY_PORT)) as listener:
+        server = crew.start(
+            "the runtime", "serve", Path(model).absolute(), "--bind", _ANY_PORT, patience, *options
+        )
+        loaded = load_scenario(scenario)
+        layout = loaded.layout
+        if difference := info.layout.mismatch(layout):
+            raise InputError(f"{model}: does not fit {scenario}: {difference}; train one for it")
+        address = crew.address_of(server, timeout)
+        parts = min(processes, len(layout.actuators))
+        for k in range(parts):
+            crew.start(
+                f"actuator process {k}",
+                *("actuator", Path(scenario).absolute(), "--connect", address),
+                *("--plant", listener.address, "--timeout", timeout, "--index"),
+                *range(k, len(layout.actuators), parts),
+            )
+        shape = (steps, len(layout.states))
+        states = np.empty(shape) if 8 * math.prod(shape) <= MAX_STATE_BYTES else None
+        linkage = Linkage(layout, listener, None, max(timeout, 1.0))
+        with PlantClient(layout, address, timeout=timeout) as client:
+            plant = PlantProcess(loaded, seed, client, linkage, timeout, _Lookout(crew))
+            report = plant.run(steps, (period or layout.period) if realtime else None, states)
+        status = _settled_status(OperatorClient(address, timeout=timeout))
+    return Emulation(
+        **asdict(report),
+        acks=status["acks"],
+        ack_rates={
+            c["name"]: c["acked"] / c["sent"] if c["sent"] else None for c in status["channels"]
+        },
+        status=status,
+        states=None if states is None else states[: report.steps],
+    )
+
+
+class _Lookout:
+    """Never asks the plant to stop, but raises once a process has died."""
+
+    def __init__(self, crew: Crew) -> None:
+        self._crew, self._next = crew, 0.0
+
+    def __call__(self) -> bool:
+        if (now := time.monotonic()) >= self._next:
+            self._next = now + _CHECK_SECONDS
+            self._crew.check()
+        return False
+
+
+def _settled_status(operator: OperatorClient) -> dict[str, Any]:
+    """The status once the last ACKs have been counted."""
+    while (status := operator.status())["unsettled"]:
+        time.sleep(_CHECK_SECONDS)
+    return status

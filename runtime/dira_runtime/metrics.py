@@ -1,0 +1,95 @@
+"""A server's status as Prometheus metrics. It runs in a process of its own, beside the server."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client.core import CounterMetricFamily as Counter
+from prometheus_client.core import GaugeMetricFamily as Gauge
+from prometheus_client.core import Metric
+from prometheus_client.registry import Collector
+
+from dira_protocol import InputError, RunError
+
+log = logging.getLogger(__name__)
+
+
+class StatusCollector(Collector):
+    """Asks the server at each scrape, so a figure is never older than that."""
+
+    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        try:
+            status = self._status()
+        except (InputError, RunError) as error:
+            log.warning("%s", error)
+            status = None
+        yield Gauge("dira_up", "Whether the server answered", status is not None)
+        if status:
+            yield from _metrics(status)
+
+
+def export(status: Callable[[], dict[str, Any]], host: str, port: int) -> int:
+    """Start to serve the metrics from a thread, and return the port."""
+    registry = CollectorRegistry()
+    registry.register(StatusCollector(status))
+    try:
+        server, _ = start_http_server(port, host, registry)
+    except OSError as error:
+        raise InputError(f"{host}:{port}: cannot bind: {error.strerror}") from None
+    return server.server_port
+
+
+def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
+    model, latency = s["model"], s["latency"]
+    for kind, name, meaning, value in (
+        (Gauge, "uptime_seconds", "Time since the start", s["uptime"]),
+        (Gauge, "learning", "Whether it is in learning mode", s["mode"] == "learning"),
+        (Gauge, "stopped", "Whether commands are stopped", s["stopped"] is not None),
+        (Gauge, "alarm", "Whether an alarm stands", s["alarm"] is not None),
+        (Gauge, "rate_hertz", "Steps a second", s["rate"]),
+        (Gauge, "deviation", "Mean squared scaled distance from the set-point", s["deviation"]),
+        (Gauge, "recording", "Whether it records", s["recording"]),
+        (Gauge, "save_failed", "Whether the last save failed", model["save_error"] is not None),
+        (Counter, "steps", "States answered", s["steps"]),
+        (Counter, "packets", "Packets sent", s["packets"]),
+        (Counter, "unsent", "Messages that found a queue full", s["unsent"]),
+        (Counter, "acks", "ACKs received", s["acks"]),
+        (Counter, "peers_lost", "Plants and actuators that went silent", s["peers_lost"]),
+        (Counter, "swaps", "Models swapped in", model["swaps"]),
+        (Counter, "rollbacks", "Models rolled back", model["rollbacks"]),
+    ):
+        if value is not None:
+            yield kind(f"dira_{name}", meaning, value)
+
+    def column(table: str, key: str) -> dict[str, Any]:
+        return {row["name"]: row[key] for row in s[table]}
+
+    quantiles = {"0.5": latency["p50"], "0.99": latency["p99"], "1": latency["worst"]}
+    yield _family(Gauge, "model", "The model in service", "checksum", {model["checksum"]: 1})
+    yield _family(Gauge, "latency_seconds", "State read to commands sent", "quantile", quantiles)
+    yield _family(Gauge, "peers", "Connections", "role", s["peers"])
+    yield _family(Counter, "misses", "Steps without a timely answer", "cause", s["misses"])
+    yield _family(Counter, "refused", "Messages and keys refused", "cause", s["refused"])
+    yield _family(Counter, "alarms", "Alarms raised", "kind", s["alarms"])
+    for label, name, meaning, key in (
+        ("channel", "in_service", "Whether the channel is in service", "in_service"),
+        ("channel", "quality", "The model's estimate of the delivery chance", "quality"),
+        ("channel", "ack_rate", "The share of packets acknowledged", "ack_rate"),
+        ("actuator", "connected", "Whether the actuator is connected", "connected"),
+        ("actuator", "since_served_seconds", "Time since its last packet", "since_served"),
+    ):
+        yield _family(Gauge, f"{label}_{name}", meaning, label, column(f"{label}s", key))
+
+
+def _family(
+    kind: type[Gauge] | type[Counter], name: str, meaning: str, label: str, rows: Mapping[str, Any]
+) -> Metric:
+    family = kind(f"dira_{name}", meaning, labels=[label])
+    for key, value in rows.items():
+        if value is not None:
+            family.add_metric([key], value)
+    return family

@@ -1,0 +1,182 @@
+"""One step of service: from a state to the commands, under the operator's settings."""
+
+import logging
+import random
+import struct
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dira_protocol import InputError, messages
+from dira_protocol.arrays import Floats
+from dira_protocol.messages import COMMAND, SCHEDULE, encode, packet_head
+from dira_protocol.switchboard import Peer, Switchboard
+from dira_runtime.controller import Decision
+from dira_runtime.journal import Journal
+from dira_runtime.meter import Meter
+from dira_runtime.recording import Recorder
+from dira_runtime.settings import Settings
+from dira_runtime.shelf import Loaded, Shelf
+from dira_runtime.watch import ALARMS, Watch
+
+_MAX_SKIPPED = 2**31 - 1
+
+log = logging.getLogger(__name__)
+
+
+class Pilot:
+    def __init__(
+        self,
+        shelf: Shelf,
+        board: Switchboard,
+        settings: Settings,
+        clock: Callable[[], float],
+        recorder: Recorder | None,
+    ) -> None:
+        info = shelf.current.controller.info
+        self.layout = layout = info.layout
+        M, N = len(layout.channels), len(layout.actuators)
+        self.shelf, self.board, self.settings, self.recorder = shelf, board, settings, recorder
+        self.meter, self.journal = Meter(layout.period, N), Journal(layout)
+        self.watch = Watch(info.state_scale, settings.runaway, settings.frozen_steps)
+        self.setpoint: Floats = np.array(layout.operating_point)
+        self.in_service = np.ones(M, dtype=bool)
+        self.stopped: str | None = None  # why no commands are sent
+        self.alarms = dict.fromkeys(ALARMS, 0)
+        self.failed: str | None = None  # the checksum of the last model to fail its trial
+        self.run, self.step = 0, -1  # of the last state answered
+        self._clock, self._random = clock, random.Random()
+        self._decided: int | None = None  # the last step that the controller saw since its reset
+        self._owners: tuple[Peer | None, ...] | None = None  # as `_keywords` knows them
+        self._keywords: dict[str, Any] = {}
+        self._pack_schedule = struct.Struct(f"<{M}h").pack
+        spans = [layout.inputs_of(i) for i in range(N)]
+        self._spans = [slice(8 * span.start, 8 * span.stop) for span in spans]
+        self._idle = self._pack_schedule(*[-1] * M)
+
+    def answer(self, plant: Peer, step: int, x: Floats, arrived: float) -> None:
+        """Decide for a finite state. Whatever can wait comes after the sending."""
+        run = plant.welcome.run
+        if run != self.run:
+            self.run, self.step, self._decided = run, step - 1, None
+            self.watch.restart()
+        self.meter.skipped += step - self.step - 1
+        self.step = step
+        if self.stopped or not self._decide(plant, x, arrived):
+            self.decline(plant, step)
+        alarm = self.watch.alarm
+        if self.watch.see(x, self.setpoint) and not self.stopped:
+            self.failed = self.shelf.current.checksum
+            self.roll_back("it failed its trial")
+        if self.watch.alarm and self.watch.alarm != alarm:
+            self._raise_alarm(self.watch.alarm)
+
+    def decline(self, plant: Peer, step: int) -> None:
+        """Tell the plant that every channel is idle, so that one in lockstep can go on."""
+        self.board.send(plant, encode(SCHEDULE, self._idle, plant.welcome.run, step))
+
+    def configure(self, **changes: Any) -> None:
+        self.settings = replace(self.settings, **changes)
+        if self.settings.stop_on_alarm and self.watch.alarm:
+            self.stopped = self.stopped or self.watch.alarm
+
+    def set_channel(self, channel: int, in_service: bool) -> None:
+        self.in_service[channel], self._owners = in_service, None
+
+    def move_setpoint(self, setpoint: list[float]) -> None:
+        for model in filter(None, (self.shelf.previous, self.shelf.current)):
+            checked = model.controller.check_setpoint(setpoint)  # a rollback must stay possible
+        self.setpoint, self._owners = checked.astype(float), None
+        self.watch.restart()
+
+    def resume(self) -> None:
+        self.stopped = self.watch.alarm = None
+        self.watch.restart()
+
+    def swap(self, model: Loaded) -> None:
+        model.controller.check_setpoint(self.setpoint)
+        self.shelf.swap(model)
+        self._decided = None
+        self.watch.begin_trial(self.settings.rollback_at)
+        log.info("swapped in model %.12s", model.checksum)
+
+    def roll_back(self, cause: str) -> None:
+        self.shelf.roll_back()
+        self._decided = None
+        self.watch.end_trial()
+        log.warning("went back to model %.12s: %s", self.shelf.current.checksum, cause)
+
+    def _decide(self, plant: Peer, x: Floats, arrived: float) -> bool:
+        model, step = self.shelf.current, self.step
+        if self.board.owners is not self._owners:
+            self._refresh_keywords()
+        keywords = self._keywords
+        if self._decided is None:
+            model.controller.reset()
+            if self.recorder:
+                self.recorder.start(model.controller, model.data)
+        elif step != self._decided + 1:
+            keywords = keywords | {"skipped": min(step - self._decided - 1, _MAX_SKIPPED)}
+        learning = self.settings.learning
+        explored = learning and self._random.random() < self.settings.explore
+        if explored:
+            keywords = keywords | {"schedule": self._random_schedule()}
+        try:
+            decision = model.controller.step(x, **keywords)
+        except InputError:
+            self.meter.unanswered += 1
+            self._decided = None
+            return False
+        self._decided, owners = step, self.board.owners
+        self._send(plant, decision, messages.WANTS_ACK if learning else 0, arrived)
+        if learning:
+            key = (self.run, step)
+            self.journal.add(arrived, key, x, self.setpoint, decision, explored, owners)
+        if self.recorder:
+            self.recorder.write(self.run, step, x, decision, **keywords)
+        return True
+
+    def _send(self, plant: Peer, decision: Decision, flags: int, arrived: float) -> None:
+        """The packets for one connection share a message, which spares it a wake-up for each."""
+        board, spans, served = self.board, self._spans, self.meter.served
+        schedule, control = decision.schedule.tolist(), messages.pack_floats(decision.control)
+        head, owners = encode(COMMAND, b"", self.run, self.step, flags), board.owners
+        frames: dict[Peer, bytes] = {}
+        for j, i in enumerate(schedule):
+            if i >= 0 and (owner := owners[i]):
+                inputs = control[spans[i]]
+                packet = packet_head(j, i, len(inputs) // 8) + inputs
+                frames[owner] = frames.get(owner, head) + packet
+                served[i] = arrived
+        for owner, frame in frames.items():
+            board.send(owner, frame)
+        answered = self._clock()
+        board.send(plant, encode(SCHEDULE, self._pack_schedule(*schedule), self.run, self.step))
+        self.meter.packets += len(schedule) - schedule.count(-1)
+        self.meter.count(arrived, answered)
+
+    def _refresh_keywords(self) -> None:
+        """Only what differs from the default is passed, which keeps the usual step quickest.
+
+        Availability comes from connections and from the operator alone, never from missing ACKs.
+        """
+        self._owners, self._keywords = self.board.owners, {}
+        if None in self._owners:
+            self._keywords["actuators"] = np.array([owner is not None for owner in self._owners])
+        if not self.in_service.all():
+            self._keywords["channels"] = self.in_service.copy()
+        if self.setpoint.tolist() != list(self.layout.operating_point):
+            self._keywords["setpoint"] = self.setpoint
+
+    def _random_schedule(self) -> list[int]:
+        present = [i for i, owner in enumerate(self.board.owners) if owner] or [-1]
+        return self._random.choices(present, k=len(self.in_service))
+
+    def _raise_alarm(self, alarm: str) -> None:
+        self.alarms[alarm] += 1
+        if self.settings.stop_on_alarm:
+            self.stopped = self.stopped or alarm
+        action = "no commands until dira operate resume" if self.stopped else "control goes on"
+        log.error("ALARM at step %d: %s state; %s", self.step, alarm, action)
