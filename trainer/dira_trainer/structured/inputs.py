@@ -68,7 +68,7 @@ class InputEstimator:
     ) -> Tensor:
         sensor, mean = self._sensor, self._blocks.to_inputs(q) * u
         signal, shortfall = sensor.signal(u), sensor.shortfall(state, expected, mean)
-        against = signal * (0.5 * signal + shortfall) / sensor.variance(mean * u)
+        against = signal * (0.5 * signal + shortfall) / sensor.variance(mean, mean * u)
         evidence = self._blocks.sum_inputs(against).clamp(-_EVIDENCE, _EVIDENCE)
         return (evidence if observed is None else evidence * observed).exp()
 
@@ -82,9 +82,11 @@ class InputEstimator:
         values = torch.cat([u.unsqueeze(1), memory["packets"].detach(), trim], 1)
         if_lost = torch.cat([holding, (1 - holding.sum(1, keepdim=True)).clamp(min=0)], 1)
         weighted = self._blocks.to_inputs(torch.cat([q, (1 - q) * if_lost], 1)) * values
-        shortfall = sensor.shortfall(state, memory["expected"], weighted.sum(1)).unsqueeze(1)
-        misfit = sensor.signal(values) + shortfall
-        variance = sensor.variance((weighted * values).sum(1)).unsqueeze(1)
+        mean = weighted.sum(1)
+        misfit = sensor.signal(values) + sensor.shortfall(
+            state, memory["expected"], mean
+        ).unsqueeze(1)
+        variance = sensor.variance(mean, (weighted * values).sum(1)).unsqueeze(1)
         evidence = self._blocks.sum_inputs(misfit * misfit / (-2 * variance))
         evidence = (evidence - evidence.amax(1, keepdim=True)).clamp(min=-_EVIDENCE)
         likelihood = (evidence if observed is None else evidence * observed).exp()

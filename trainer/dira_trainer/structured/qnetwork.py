@@ -66,7 +66,7 @@ class QNetwork:
         pull = z @ form.pull
         stake, usable = stakes(form, pull, bounds)
         factor = self.weight if self.urgency is None else self.weight * self.urgency(form, z)
-        ranked, order = delivery.topk(M) if M > 1 else (delivery, torch.zeros_like(delivery).long())
+        ranked, order = delivery.topk(M)
         if not self.coupled and self.reach is None:
             # The saving is (1 − q_i) p_j v_i, and p_j is the same for every actuator.
             values = request.mask(factor * (stake if usable is None else stake * usable), -1.0)
@@ -88,7 +88,7 @@ class QNetwork:
                         choices[-1], p if self.reach is None else p.gather(1, choices[-1])
                     )
         in_rank = torch.cat(choices, 1)
-        return in_rank.scatter(1, order, in_rank) if M > 1 else in_rank
+        return in_rank.scatter(1, order, in_rank)
 
 
 def stakes(form: Quadratic, pull: Tensor, bounds: Bounds | None) -> tuple[Tensor, Tensor | None]:
@@ -145,4 +145,4 @@ class _ExactSaving:
 
 
 def _columns(values: Tensor) -> tuple[Tensor, ...]:
-    return torch.split(values, 1, 1) if values.shape[1] > 1 else (values,)
+    return torch.split(values, 1, 1)

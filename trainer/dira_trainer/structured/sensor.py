@@ -33,7 +33,8 @@ class Sensor:
         self._own = tensor(own.diagonal() if plant.actuators == len(same) else own.T)
         leaks = np.abs(crosstalk).max(axis=0) > 0.01 * np.abs(own).max(axis=0)
         self._crosstalk = tensor(crosstalk.T) if leaks.any() else None
-        self._spread = tensor((_DOUBT * crosstalk**2 + MODEL_ERROR**2 * F**2 @ plant.B**2).T)
+        self._leakage = tensor(crosstalk.T**2) if leaks.any() else None
+        self._spread = tensor((MODEL_ERROR**2 * F**2 @ plant.B**2).T)
         self._unit = torch.ones(len(same), dtype=torch.float64)
 
     def expect(self, state: Tensor) -> Tensor:
@@ -50,8 +51,12 @@ class Sensor:
     def signal(self, inputs: Tensor) -> Tensor:
         return times(inputs, self._own)
 
-    def variance(self, mean_square_input: Tensor) -> Tensor:
-        return torch.addmm(self._unit, mean_square_input, self._spread)
+    def variance(self, mean: Tensor, mean_square: Tensor) -> Tensor:
+        """Of each reading, given the first two moments of the inputs."""
+        variance = torch.addmm(self._unit, mean_square, self._spread)
+        if self._leakage is None:
+            return variance
+        return torch.addmm(variance, (mean_square - mean * mean).clamp(min=0), self._leakage)
 
 
 def _filter(plant: Plant) -> Floats:

@@ -1,0 +1,131 @@
+"""Training as a whole: it learns, reproduces, resumes, and is blind to units."""
+
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import onnx
+import pytest
+import rigs
+
+from dira_emulator import load_scenario
+from dira_emulator.examples import example_path
+from dira_protocol import InputError, RunError
+from dira_runtime import Controller
+from dira_trainer import train
+from dira_trainer.structured import run, stored
+
+QUICK = {"steps": 128, "packets": 4000}
+
+
+def small():
+    plant = rigs.plant([[1.1, 0.2], [0.0, 0.95]], [[1.0, 0.3], [0.2, 1.0]])
+    return rigs.scenario(plant, rigs.channel([0.02, 0.7], [[0.95, 0.05], [0.2, 0.8]]))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return train(small(), settings=QUICK)
+
+
+def test_learning_cuts_the_excess_on_the_quadrotor():
+    model = train(load_scenario(example_path("crazyflie")), settings={"steps": 1200})
+    training = model.info.training
+    untrained = training["candidates"][0]
+    assert untrained["name"] == "untrained look-ahead"
+    assert training["ratio"] - 1 < 0.95 * (untrained["ratio"] - 1)
+    assert stored.unpack(model.data)["gain_pull"].shape == (4, 12)
+
+
+def test_learning_that_goes_wrong_is_not_exported(monkeypatch):
+    monkeypatch.setattr("dira_trainer.structured.learning._RATES", {"gain": 1.0, "q": 1.0})
+    assert train(small(), settings=QUICK).info.training["chosen"] == "untrained look-ahead"
+
+
+def test_the_file_stands_alone_at_opset_17(model):
+    proto = onnx.load_from_string(model.data)
+    assert (proto.ir_version, [(o.domain, o.version) for o in proto.opset_import]) == (
+        8,
+        [("", 17)],
+    )
+    assert not any(tensor.external_data for tensor in proto.graph.initializer)
+    assert b".py" not in model.data
+
+
+def test_equal_seeds_give_equal_files(model):
+    assert train(small(), settings=QUICK).data == model.data
+    assert train(small(), seed=1, settings=QUICK).data != model.data
+
+
+def test_the_channels_are_known_only_through_their_acks(model, monkeypatch):
+    acks = run.probe(small(), (0, 1), QUICK["packets"])
+    monkeypatch.setattr(run, "probe", lambda *_: acks)
+    other = rigs.scenario(small().plant, rigs.channel(0.9))
+    assert train(other, settings=QUICK).data == model.data
+
+
+def test_a_change_of_units_changes_nothing(model):
+    scenario, T, S = small(), np.array([1e3, 1e-2]), np.array([1e-3, 50.0])
+    plant = scenario.plant
+    scaled = replace(
+        plant,
+        A=T[:, None] * plant.A / T,
+        B=T[:, None] * plant.B / S,
+        noise=plant.noise * np.outer(T, T),
+        W=7 * plant.W / np.outer(T, T),
+        R=7 * plant.R / np.outer(S, S),
+    )
+    other = train(replace(scenario, plant=scaled), settings=QUICK)
+    for ours, theirs in zip(*(m.info.training["candidates"] for m in (model, other)), strict=True):
+        assert ours["ratio"] == pytest.approx(theirs["ratio"], rel=1e-6)
+    first, second = Controller(model.data), Controller(other.data)
+    for x in np.random.default_rng(0).normal(size=(50, 2)):
+        a, b = first.step(x), second.step(T * x)
+        assert a.schedule.tolist() == b.schedule.tolist()
+        assert S * a.control == pytest.approx(b.control, rel=1e-5)
+
+
+@pytest.mark.parametrize("loss", [0.9, 0.35])
+def test_a_hopeless_plant_gives_no_model(loss):
+    with pytest.raises(RunError, match="no stabilising policy"):
+        train(rigs.scenario(rigs.plant(2.0, 1.0), rigs.channel(loss)), settings=QUICK)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"settings": {"traking": False}}, "did you mean tracking"),
+        ({"settings": {"tracking": "no"}}, "true or false"),
+        ({"settings": {"saving": "fast"}}, "auto or exact or own"),
+        ({"settings": {"packets": 1}}, "from 100"),
+        ({"method": "best"}, "structured or paper"),
+        ({"seed": -1}, "whole number"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        train(small(), **arguments)
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_a_broken_run_resumes_to_the_same_file(tmp_path, how):
+    path, output = example_path("batch-reactor"), tmp_path / "model.onnx"
+    settings, checkpoint = {"steps": 640, "packets": 4000}, tmp_path / "model.onnx.checkpoint"
+    words = ["train", path, "-o", output, *(f"--set={k}={v}" for k, v in settings.items())]
+    with subprocess.Popen(
+        [sys.executable, "-m", "dira_cli", *words],
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:
+        while not checkpoint.exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(how)
+    assert process.returncode == (130 if how == signal.SIGINT else -how)
+    assert not output.exists()
+    result = rigs.dira(*words)
+    assert "resuming" in result.stderr
+    assert not checkpoint.exists()
+    assert output.read_bytes() == train(load_scenario(path), settings=settings).data
