@@ -10,16 +10,19 @@ over the actuators with `q_i > 0`. D is block-diagonal, with `D_i = H_ii (1/q_i 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from dira_protocol.arrays import Floats, Ints
 
 _TARGET, _ACCEPTED = 1e-11, 1e-8  # residuals: what is aimed at, and what rounding may leave
 _ROUNDING = 1e-12  # the slack in the certificate of divergence
+_LARGE = 100  # states, from which a step of Newton's method is dear
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +51,9 @@ def solve_lossy_riccati(
 
     W and R may be singular. `start`, such as the solution for nearby rates, only saves time.
 
-    Value iteration runs in stages of doubling length. Where it is slow, Newton's method finishes
-    from the first stabilising gain; while there is none, a certificate of divergence is sought.
+    Value iteration runs in stages of doubling length. Newton's method finishes from the first
+    stabilising gain; while there is none, a certificate of divergence is sought. For a large
+    plant, Anderson's acceleration is tried before either.
     Every test is relative to a diagonal, so the units of states, inputs and cost do not matter.
     """
     q = np.asarray(rates, dtype=float)[owner]
@@ -94,7 +98,7 @@ class _Step:
     scale: Floats  # (n,) the root of the diagonal before control cancels any of it
     change: Floats  # its value minus its argument
 
-    @property
+    @cached_property
     def residual(self) -> float:
         return float(np.abs(self.change / np.outer(self.scale, self.scale)).max())
 
@@ -107,10 +111,19 @@ class _Equation:
     R: Floats
     odds: Floats  # (m, m) 1/q_i − 1 within actuator i's block, so that D = odds ∘ H
 
+    @cached_property
+    def _transposes(self) -> list[Any]:
+        """A' and B'. Those of a large plant are mostly zeros, which need no multiplying."""
+        return [
+            csr_array(X) if len(self.A) >= _LARGE and (X != 0).mean() < 0.05 else X
+            for X in (self.A.T, self.B.T)
+        ]
+
     def step(self, K: Floats) -> _Step:
-        KA = K @ self.A
-        G, unaided = self.B.T @ KA, self.W + self.A.T @ KA
-        L = _solve_semidefinite((self.R + self.B.T @ K @ self.B) * (1 + self.odds), G)
+        At, Bt = self._transposes
+        KA = np.ascontiguousarray((At @ K).T)
+        G, unaided = Bt @ KA, self.W + At @ KA
+        L = _solve_semidefinite((self.R + Bt @ (Bt @ K).T) * (1 + self.odds), G)
         value = unaided - G.T @ L
         value = (value + value.T) / 2
         return _Step(value, L, _root(np.diag(unaided)), value - K)
@@ -131,18 +144,38 @@ def _solve(equation: _Equation, K: Floats) -> Solution:
             if _stabilises(equation, step):
                 return Solution("converged", step.K)
             return Solution("diverged" if _grows(equation, step, longest) else "undecided")
-        # Newton's method costs about as much as a few hundred more of these steps.
-        forecast = step.residual * min(1.0, step.residual / first.residual) ** (256 / max(taken, 1))
-        if forecast > _TARGET or length >= longest:
-            if not _stabilises(equation, step):
-                if _grows(equation, step, length):
-                    return Solution("diverged")
-            elif (solved := _newton(equation, step)) is not None:
-                return Solution("converged", solved)
+        if n >= _LARGE and (solved := _extrapolate(equation, step, longest)) is not None:
+            return Solution("converged", solved)
+        if not _stabilises(equation, step):
+            if _grows(equation, step, length):
+                return Solution("diverged")
+        elif (solved := _newton(equation, step)) is not None:
+            return Solution("converged", solved)
         if length >= longest:
             break
         length *= 2 if taken == length else 1
     return Solution("undecided")
+
+
+def _extrapolate(equation: _Equation, step: _Step, steps: int) -> Floats | None:
+    """Anderson's acceleration of value iteration, given up as soon as it stops paying."""
+    units, depth = np.outer(step.scale, step.scale), 8
+    values, changes = np.zeros((2, depth, units.size))
+    gram, residuals = np.zeros((depth, depth)), [np.inf] * 2 * depth
+    for k in range(steps):
+        if step.residual <= _TARGET:
+            return step.K if _stabilises(equation, step) else None
+        if not step.residual < residuals[k] / 2 or np.diag(step.K).min() < 0:
+            break
+        residuals.append(step.residual)
+        slot, held = k % depth, min(k + 1, depth)
+        values[slot], changes[slot] = step.K.ravel(), (step.change / units).ravel()
+        gram[slot] = gram[:, slot] = changes @ changes[slot]
+        # The mixture of the last few values whose changes cancel best.
+        products = gram[:held, :held] * (1 + 1e-10 * np.eye(held))
+        mixture = _solve_semidefinite(products, np.ones((held, 1)))[:, 0]
+        step = equation.step((mixture / mixture.sum() @ values[:held]).reshape(units.shape))
+    return None
 
 
 def _newton(equation: _Equation, step: _Step) -> Floats | None:
