@@ -5,9 +5,8 @@ import tomllib
 import numpy as np
 
 from dira_emulator.loading import make_scenario
-from dira_emulator.reading.array_files import MAX_SIDE
 from dira_emulator.reading.channels import MAX_CHANNELS
-from dira_emulator.reading.fields import at, whole
+from dira_emulator.reading.fields import MAX_SIDE, at, whole
 from dira_emulator.scenario import Scenario
 from dira_protocol.arrays import Floats
 

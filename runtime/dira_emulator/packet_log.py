@@ -37,7 +37,8 @@ class _Column:
 
     @property
     def looks_like_flags(self) -> bool:
-        return bool(np.isin(self.values, (0, 1)).mean() > 0.9)
+        flags = np.isin(self.values, (0, 1)).sum()
+        return bool(2 * flags > np.isfinite(self.values).sum() and 2 * flags >= len(self.values))
 
     def require(self, good: Bools, what: str) -> None:
         if not good.all():
@@ -89,8 +90,8 @@ def _value(cell: str) -> float:
         return float(flag)
     if re.fullmatch(r"0x[0-9a-f]{1,12}", cell, re.I):
         return int(cell, 16)
-    # Whole numbers as a spreadsheet formats them: 1,024 or 1.024 or 1,00.
-    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", cell) and not cell.endswith("1,000"):
+    # Whole numbers as a spreadsheet formats them: "1,024", or "1,00" with a decimal comma.
+    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", cell):
         cell = cell.replace(",", "")
     number = text.to_number(re.sub(r",0+$", "", cell))
     return np.nan if number is None else number
@@ -120,7 +121,7 @@ def _links(columns: list[_Column], kind: str | None) -> list[_Column]:
         c
         for c in columns
         if not (_NOT_A_LINK.search(c.name) or _LINK_ID.fullmatch(c.name))
-        and (np.floor(c.values) == c.values).mean() > 0.5
+        and (_SEQUENCE.search(c.name) or (np.floor(c.values) == c.values).mean() >= 0.5)
     ]
     flags = [c for c in usable if c.looks_like_flags]
     counters = [c for c in usable if not c.looks_like_flags]
@@ -134,7 +135,10 @@ def _links(columns: list[_Column], kind: str | None) -> list[_Column]:
 
 
 def _flags(column: _Column, sure: bool) -> Bools:
-    column.require(np.isin(column.values, (0, 1)), "a flag; write 1 for delivered and 0 for lost")
+    column.require(
+        np.isin(column.values, (0, 1)),
+        'a flag; write 1 for delivered and 0 for lost, or give the kind "sequence"',
+    )
     delivered: Bools = column.values == 1
     if column.cells[0].casefold() in ("ok", "delivered", "received", "lost", "dropped", "missed"):
         return delivered
@@ -180,13 +184,18 @@ def _unwrapped(numbers: Ints, lines: Ints) -> Ints:
     modulus = next((2**bits for bits in _COUNTER_BITS if numbers.max() < 2**bits), 2**62)
     # A packet that is reordered across the wrap seems to jump almost a whole turn ahead.
     ahead = steps >= modulus - MAX_REORDERING
-    longest = 2 * max(MAX_REORDERING, int(steps[~back & ~ahead].max(initial=0)))
+    # The wrap may fall in a gap, but hardly in one far longer than any other.
+    widest = int(steps[~back & ~ahead].max(initial=0))
+    longest = max(2 * MAX_REORDERING, min(2 * widest, modulus // 16))
     if (unexplained := back & (steps + modulus > longest)).any():
         k = int(unexplained.argmax())
         raise InputError(
             f"line {lines[k + 1]}: falls from {numbers[k]} to {numbers[k + 1]}, which is neither "
             "reordering nor a counter wrapping around; if the sender restarted, split the log there"
         )
+    logger.info(
+        "line %d: the sequence numbers wrap around at %d", lines[back.argmax() + 1], modulus
+    )
     turns = np.cumsum(back.astype(np.int64) - ahead)
     counted: Ints = numbers + modulus * np.concatenate([[0], turns])
     return counted

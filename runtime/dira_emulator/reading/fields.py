@@ -14,6 +14,7 @@ import numpy as np
 from dira_protocol import InputError
 
 MAX_NAME = 64  # characters
+MAX_SIDE = 1024  # rows or columns of any matrix
 
 
 @contextmanager
@@ -44,6 +45,22 @@ def choose(word: str, choices: Collection[str], what: str) -> str:
         raise InputError(f"unknown {what} {shown(word)}; did you mean {by_fold[near[0]]!r}?")
     listed = ", ".join(map(shown, list(choices)[:20])) or "none"
     raise InputError(f"unknown {what} {shown(word)}; the choices are {listed}")
+
+
+def pick(key: str | None, variables: Collection[str]) -> str:
+    """The variable of a file that `key` names, or without a key the only one."""
+    if key is not None:
+        return choose(key, variables, "variable")
+    if len(variables) != 1:
+        listed = ", ".join(map(shown, list(variables)[:20])) or "no variables"
+        raise InputError(f"holds {listed}; name one after a colon")
+    return next(iter(variables))
+
+
+def check_size(shape: Sequence[int]) -> None:
+    if max(shape, default=1) > MAX_SIDE or math.prod(shape) > MAX_SIDE**2:
+        size = "×".join(map(str, shape))
+        raise InputError(f"is {size}, over the limit of {MAX_SIDE} rows or columns")
 
 
 def keyed(table: object, keys: Collection[str], required: Sequence[str] = ()) -> dict[str, Any]:

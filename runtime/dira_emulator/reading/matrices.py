@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dira_emulator.reading import text
-from dira_emulator.reading.array_files import MAX_FILE_BYTES, check_size, read_array
-from dira_emulator.reading.fields import at, float_of, shown
+from dira_emulator.reading.array_files import MAX_FILE_BYTES, read_array
+from dira_emulator.reading.fields import at, check_size, float_of, shown
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
 from dira_protocol.files import read_bounded
@@ -174,7 +174,7 @@ def _from_table(table: text.Table) -> list[list[float | None]]:
         for cell in row:
             if values[cell] is None:
                 fault = f"{shown(cell)} is not a number" if cell else "a cell is empty or missing"
-                raise InputError(f"line {line}: {fault}; every row needs {len(row)} numbers")
+                raise InputError(f"line {line}: {fault}; fill the table with plain numbers")
     return [[values[cell] for cell in row] for row in rows]
 
 
@@ -201,7 +201,7 @@ def _semidefinite(matrix: Floats, definite: bool) -> Floats:
             f"must be symmetric, but entry [{i}][{j}] is {matrix[i, j]:g} "
             f"and [{j}][{i}] is {matrix[j, i]:g}"
         )
-    matrix = (matrix + matrix.T) / 2
+    matrix = matrix / 2 + matrix.T / 2
     values, vectors = np.linalg.eigh(matrix / scale)
     if values[0] < (1e-12 if definite else -_ROUNDING * len(matrix) ** 0.5):
         raise InputError(
@@ -213,4 +213,4 @@ def _semidefinite(matrix: Floats, definite: bool) -> Floats:
     mended: Floats = np.where(
         empty[:, None] | empty, 0.0, (vectors * values.clip(0)) @ vectors.T * scale
     )
-    return (mended + mended.T) / 2
+    return mended / 2 + mended.T / 2

@@ -79,7 +79,7 @@ def _matrices(keys: dict[str, Any], read: Matrices) -> tuple[Floats, Floats, tup
     if "inputs_per_actuator" in keys:
         with at("plant.inputs_per_actuator"):
             given = read.array(keys["inputs_per_actuator"])
-            sizes = tuple(fields.whole(size, 1, 1024) for size in given.ravel().tolist())
+            sizes = tuple(fields.whole(size, 1, fields.MAX_SIDE) for size in given.ravel().tolist())
     with at("plant.B"):
         B = read.array(keys["B"], width=sum(sizes) if sizes else None)
         if B.ndim < 2 and (B.size == len(A) or len(A) == 1):

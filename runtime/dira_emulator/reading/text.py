@@ -29,6 +29,9 @@ _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
 _NUMERIC = re.compile(r"[+-]?([.,]?\d[\d.,]*(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_NO_VALUE = re.compile(r"[+-]?\.?\d\S*|n/?a|null|none|#\S+", re.I)
+_UNIT = re.compile(r"-*|\[.*\]|\(.*\)")
+_TOTAL = re.compile(r"(total|sum|mean|average)s?:?", re.I)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.I)
 
 
@@ -113,7 +116,9 @@ def numbers(cells: Iterable[str], separator: str) -> dict[str, float | None]:
 
 def _has_content(line: str) -> bool:
     bare = line.strip(' \t,;|"')
-    comment = bare.startswith(("%", "//", "#")) and not bare.startswith(("#N", "#D", "#R", "#V"))
+    comment = bare.startswith(("%", "//", "#", "```")) and not bare.startswith(
+        ("#N", "#D", "#R", "#V")
+    )
     return bool(bare) and not comment and not bare.lower().startswith("sep=")
 
 
@@ -169,7 +174,10 @@ def _tabulate(rows: dict[int, list[str]], separator: str) -> Table:
     for k, row in list(rows.items()):
         if not _is_heading(row, last):
             break
-        header = rows.pop(k)
+        del rows[k]
+        header = header if header and _are_units(row, header) else row
+    if len(rows) > 1 and any(map(_TOTAL.fullmatch, last)):
+        rows.popitem()
     if not rows:
         raise InputError("has no rows of numbers")
     # Files that were joined repeat their header.
@@ -191,17 +199,18 @@ def _tabulate(rows: dict[int, list[str]], separator: str) -> Table:
 
 def _is_heading(row: list[str], last: list[str]) -> bool:
     """Whether a leading row is a title or a header. A row of data with a typing slip is neither."""
-    cells = [cell for cell in row if cell]
-    if not any(_NUMERIC.fullmatch(cell) for cell in cells):
+    cells, data = list(filter(None, row)), list(filter(None, last))
+    if not any(map(_NUMERIC.fullmatch, cells)):
         # "delivered" and "y" are flags in a column of flags, and names above numbers.
         words = [j for j, cell in enumerate(last[: len(row)]) if cell.casefold() in FLAG_WORDS]
-        return not any(_is_value(row[j]) for j in words) and not re.match(
-            r"[+-]?\.?\d\S*$", cells[0]
+        return not any(_is_value(row[j]) for j in words) and not (
+            len(cells) == 1 and _NO_VALUE.fullmatch(cells[0])
         )
     if not row[0] and last[0] and row[1:] == [str(j) for j in range(len(row) - 1)]:
         return True  # pandas numbers the columns, and leaves the corner empty
-    if _is_value(cells[0]) or not cells[0][0].isalpha():
-        return False
-    # Words and then a number, as in "Exported,2024", unless every row starts with a label.
-    data = [cell for cell in last if cell]
-    return _is_value(data[0]) and (len(cells) != len(data) or len(cells[0]) > 3)
+    # Words and then a number, as in "Exported,2024".
+    return cells[0][0].isalpha() and not _is_value(cells[0]) and len(cells) != len(data)
+
+
+def _are_units(row: list[str], header: list[str]) -> bool:
+    return len(row) == len(header) and all(header) and any(map(_UNIT.fullmatch, row))
