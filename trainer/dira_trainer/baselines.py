@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dira_emulator.ideal import ideal
 from dira_emulator.physics import Seed
@@ -41,11 +42,10 @@ def round_robin(scenario: Scenario) -> Policy:
         return np.tile(cycle[step % len(cycle)], (len(g), 1))
 
     rates = delivery_chances(mean_delivery(scenario), cycle).mean(axis=0)
-    K, P = _lossy_solution(scenario.plant, rates), ideal(scenario.plant).P
     # K∞ takes deliveries to be independent. Near its critical rates that is far too gloomy for a
-    # cycle, and would make a straw man of it.
-    gloomy = np.vdot(K, scenario.plant.noise) > 10 * np.vdot(P, scenario.plant.noise)
-    return _Baseline(scenario, P if gloomy else K, in_turn)
+    # cycle, and would make a straw man of it. With a hold, the stand-in is worse still.
+    most = math.inf if scenario.plant.hold_steps else 10.0
+    return _Baseline(scenario, _look_ahead(scenario.plant, rates, most), in_turn)
 
 
 def round_robin_cycle(actuators: int, channels: int) -> Ints:
@@ -71,7 +71,7 @@ def greedy(scenario: Scenario) -> Policy:
             stake[rows, chosen] *= 1 - delivery[j, chosen]
         return schedule
 
-    return _Baseline(scenario, ideal(plant).P, by_stake)
+    return _Baseline(scenario, _look_ahead(plant), by_stake)
 
 
 def perfect_network(plant: Plant) -> tuple[Scenario, Policy]:
@@ -101,14 +101,30 @@ def _drawn(scenario: Scenario, weights: Floats, seed: Seed) -> Policy:
         return rng.choice(len(weights), size=(len(g), len(scenario.channels)), p=weights)
 
     rates = random_agent_rates(weights, mean_delivery(scenario))
-    return _Baseline(scenario, _lossy_solution(scenario.plant, rates), draw, seed)
+    return _Baseline(scenario, _look_ahead(scenario.plant, rates), draw, seed)
 
 
-def _lossy_solution(plant: Plant, rates: Floats) -> Floats:
-    """K∞ for these rates, or the ordinary Riccati solution if they admit none."""
-    P = ideal(plant).P
-    K = solve_lossy_riccati(plant.A, plant.B, plant.W, plant.R, plant.owner, rates, start=P).K
-    return P if K is None else K
+def _look_ahead(
+    plant: Plant, rates: Floats | None = None, most: float = math.inf
+) -> tuple[Floats, Floats]:
+    """H and G, such that changing the held input h by v costs `v'Hv + 2 v'G (x, h)` more.
+
+    They rest on K∞ for these rates. The ordinary Riccati solution stands in if there are no rates,
+    if they admit no K∞, or if K∞ forecasts more than `most` times its cost.
+    """
+    A, B, W, R, P = plant.A, plant.B, plant.W, plant.R, ideal(plant).P
+    n, m = B.shape
+    if plant.hold_steps:
+        # h joins the state. Its time-out counts as a decay of the same mean life, and the input
+        # is charged one step late, as the next h.
+        kept = plant.hold_steps / (plant.hold_steps + 1)
+        B = np.vstack([B, kept * np.eye(m)])
+        A = np.hstack([np.vstack([A, np.zeros((m, n))]), B])
+        W, P, R = block_diag(W, R / kept**2), block_diag(P, R / kept**2), np.zeros((m, m))
+    K = None if rates is None else solve_lossy_riccati(A, B, W, R, plant.owner, rates, start=P).K
+    if K is None or np.vdot(K[:n, :n], plant.noise) > most * np.vdot(P[:n, :n], plant.noise):
+        K = P
+    return R + B.T @ K @ B, B.T @ K @ A
 
 
 class _Pipeline:
@@ -144,12 +160,13 @@ class _Lqr:
 
 
 class _Baseline:
-    """A scheduler and the one-step look-ahead on K. Held and delayed inputs count at their mean."""
+    """A scheduler and a one-step look-ahead. Held and delayed inputs count at their mean."""
 
-    def __init__(self, scenario: Scenario, K: Floats, choose: _Scheduler, seed: Seed = 0) -> None:
-        self._plant = plant = scenario.plant
+    def __init__(
+        self, scenario: Scenario, form: tuple[Floats, Floats], choose: _Scheduler, seed: Seed = 0
+    ) -> None:
+        self._plant, (self._H, self._G) = scenario.plant, form
         self._delivery, self._choose, self._seed = mean_delivery(scenario), choose, seed
-        self._H, self._G = plant.R + plant.B.T @ K @ plant.B, plant.B.T @ K @ plant.A
 
     def reset(self, episodes: int) -> None:
         stream = np.random.SeedSequence(self._seed, spawn_key=(_SCHEDULE_STREAM,))
@@ -161,7 +178,8 @@ class _Baseline:
     def step(self, states: Floats) -> tuple[Ints, Floats]:
         plant, held = self._plant, self._held
         # The applied input is `held + Δ(ũ − held)`, so the usual law holds for that difference.
-        g = self._pipeline.forecast(states) @ self._G.T + held @ self._H
+        x = self._pipeline.forecast(states)
+        g = (np.hstack([x, held]) if plant.hold_steps else x) @ self._G.T
         schedule = self._choose(self._step, g, self._rng)
         chances = delivery_chances(self._delivery, schedule)
         control = plant.trim + held + control_law(self._H, g, plant.owner, chances)

@@ -19,6 +19,7 @@ from dira_protocol.arrays import Bools, Floats, Ints
 from dira_trainer.hidden_markov import ProductTree
 
 PSEUDO_COUNT = 0.5
+_EDGE = 14.0  # of every logit: further out, a chain would fall apart in rounding
 _PROBE_STREAM, _PROBE_SEQUENCES = 4, 25
 # The symbols of a channel's record. A packet lost on its way to actuator i is `_LOST + i`.
 _START, _UNKNOWN, _DELIVERED, _LOST = range(4)
@@ -157,7 +158,7 @@ class _Likelihood:
         if two.evidence <= one.evidence:
             return one
         # A third state is followed up only if a short climb has paid a part of its price.
-        trials = (self._climb(start, 8) for start in _three_states(two))
+        trials = (self._climb(max(_three_states(two, s), key=self._height), 8) for s in range(2))
         three = max(trials, key=lambda chain: chain.evidence)
         if three.evidence > two.evidence - 5 * self._record.parameter_price:
             three = self._climb(three, 100)
@@ -187,7 +188,7 @@ class _Likelihood:
             np.zeros_like(origin),
             jac=True,
             method="L-BFGS-B",
-            bounds=list(zip((-25 - origin) / unit, (25 - origin) / unit, strict=True)),
+            bounds=list(zip((-_EDGE - origin) / unit, (_EDGE - origin) / unit, strict=True)),
             options={"maxiter": iterations, "gtol": 0.02, "ftol": 1e-10},
         )
         price = S * S * record.parameter_price
@@ -236,7 +237,7 @@ def _log_prior(chain: _Chain) -> float:
 
 def _logits(chain: _Chain) -> Floats:
     parts = [np.log(chain.transition).ravel(), logit(chain.delivery), logit(chain.reach)]
-    return np.concatenate(parts).clip(-20, 20)
+    return np.concatenate(parts).clip(-_EDGE, _EDGE)
 
 
 def _from_logits(logits: Floats, S: int) -> _Chain:
@@ -261,15 +262,15 @@ def _two_states(one: _Chain) -> Iterator[_Chain]:
             yield _Chain(transition, np.array([good, bad]), one.reach)
 
 
-def _three_states(two: _Chain) -> Iterator[_Chain]:
-    """Starts that split one state into a better, shorter stay and a worse, longer one."""
-    for split in range(2):
-        parent = [split, split, 1 - split]
-        transition = two.transition[np.ix_(parent, parent)].copy()
-        leave, back = two.transition[split, 1 - split], two.transition[1 - split, split]
-        leaves = expit(logit(leave) + np.array([0.7, -0.7]))
-        transition[:2, :2] = (1 - leaves)[:, None] * np.array([[0.98, 0.02], [0.02, 0.98]])
-        transition[:2, 2], transition[2, :2] = leaves, [0.7 * back, 0.3 * back]
-        towards_other = np.sign(two.delivery[1 - split] - two.delivery[split])
-        delivery = expit(logit(two.delivery[parent]) + towards_other * np.array([0.7, -0.7, 0]))
+def _three_states(two: _Chain, split: int) -> Iterator[_Chain]:
+    """Starts that split a state into a better and a worse one, which either last or alternate."""
+    parent, other = [split, split, 1 - split], 1 - split
+    leaves = expit(logit(two.transition[split, other]) + np.array([0.7, -0.7]))
+    towards_other = np.sign(two.delivery[other] - two.delivery[split])
+    delivery = expit(logit(two.delivery[parent]) + towards_other * np.array([0.7, -0.7, 0]))
+    for stay in (0.98, 0.1):
+        transition = two.transition[np.ix_(parent, parent)]
+        transition[:2, :2] = (1 - leaves)[:, None] * np.array([[stay, 1 - stay], [1 - stay, stay]])
+        transition[:2, 2] = leaves
+        transition[2, :2] *= [0.7, 0.3]
         yield _Chain(transition, delivery, two.reach)

@@ -22,6 +22,7 @@ MODEL, PERFECT = "model", "perfect network"
 RECOVERY_RUNS = 8
 MAX_SAMPLES = 10**8  # episodes × steps, each of which is kept for the tail cost
 MAX_EPISODES = 1024  # each has a controller of its own
+_ROUNDING = 1e-9  # by which one policy may differ from itself in another library
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +47,7 @@ class Result:
     def standing(self) -> str:
         """Whether it is "better" or "worse" than the model beyond the interval, or a "tie"."""
         low, high = self.versus_model.interval
-        return "worse" if low > 0 else "better" if high < 0 else "tie"
+        return "worse" if low > _ROUNDING else "better" if high < -_ROUNDING else "tie"
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,7 +52,7 @@ def _costs(evaluation: Evaluation) -> Figure:
     for row, result in enumerate(results):
         score, colour = result.score, _BLUE if result.name == MODEL else _INK
         finite = score.ratios[np.isfinite(score.ratios)]
-        highest = max(highest, finite.max(initial=1.0))
+        highest = max(highest, finite.max(initial=1.0), 1 if score.diverged else score.interval[1])
         spread = np.linspace(-0.22, 0.22, len(finite))
         axes.plot(finite, row + spread, ".", color=colour, alpha=0.25, markersize=4)
         if score.diverged:
@@ -62,8 +62,11 @@ def _costs(evaluation: Evaluation) -> Figure:
         else:
             axes.plot(np.clip(score.interval, 1, None), [row, row], color=colour, linewidth=2)
             axes.plot(score.ratio, row, "|", color=colour, markersize=15, markeredgewidth=2)
+            end = (max(finite.max(), score.interval[1]), row)
+            label = f"{score.ratio:.4g}"
+            axes.annotate(label, end, (8, 0), textcoords="offset points", color=colour, va="center")
     axes.set_yticks(range(len(results)), [result.name for result in results])
-    axes.set(xscale="log", xlim=(highest**-0.02, highest**1.05), ylim=(len(results) - 0.5, -0.5))
+    axes.set(xscale="log", xlim=(highest**-0.02, highest**1.12), ylim=(len(results) - 0.5, -0.5))
     axes.set_xlabel("cost over the perfect network's")
     _plain_ticks(axes.xaxis, highest)
     axes.grid(axis="x")
@@ -83,7 +86,8 @@ def _learning(evaluation: Evaluation) -> Figure | None:
         top = axes.get_xaxis_transform()
         axes.plot(steps[lost], np.full(lost.sum(), 0.97), "x", color=_RED, transform=top)
         axes.set_title("× diverged", color=_RED, loc="right")
-    if not lost.all() and (span := np.nanmax(ratios) / np.nanmin(ratios)) > 4:
+    axes.axhline(1, color=_GREY, linestyle="--", linewidth=1)  # the floor keeps noise in scale
+    if (span := ratios[~lost].max(initial=1)) > 4:
         axes.set_yscale("log")
         _plain_ticks(axes.yaxis, span)
     else:

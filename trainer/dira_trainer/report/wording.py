@@ -71,8 +71,10 @@ def _with_margin(value: Estimate, sign: str = "") -> str:
     """Rounded to the margin's second digit, with four decimals at most."""
     margin = value.interval[1] - value.mean
     digits = min(4, max(0, 1 - math.floor(math.log10(margin)))) if margin > 0 else 4
-    return f"{value.mean:{sign}.{digits}f} ± {margin:.{digits}f}"
+    return f"{value.mean:{sign}z.{digits}f} ± {margin:.{digits}f}"
 
 
 def _cost(value: float) -> str:
-    return f"{value:.4g}" if math.isfinite(value) else "-"
+    if not math.isfinite(value):
+        return "-"
+    return f"{value:.0f}" if 1e3 <= value < 1e7 else f"{value:#.4g}"

@@ -26,6 +26,11 @@ class Certificate:
     P: Floats  # (S, size, size)
     contraction: float  # below 1: the most of E[ξ'Pξ] that is left after a period
 
+    @property
+    def channels(self) -> int:
+        """How many of them the schedule uses."""
+        return int((self.schedule >= 0).any(axis=0).sum())
+
 
 def step_work(size: int, inputs: int, states: int) -> float:
     """About the floating-point operations of one step, with numpy's overheads as their equal."""

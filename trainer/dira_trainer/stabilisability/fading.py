@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -22,21 +23,20 @@ def reduced(channel: Channel) -> Channel:
     return replace(channel, transition=transition, loss=loss)
 
 
-def persistence(channel: Channel, reach: Floats) -> Floats:
-    """For each reach, the r such that k packets in a row are lost with a chance of about `r^k`.
+@lru_cache(maxsize=2**14)
+def persistence(channel: Channel, reach: float) -> float:
+    """The r such that k packets in a row are lost with a chance of about `r^k`.
 
     It is the spectral radius of `transition · diag(loss)`: the loss itself if there is no memory.
     """
-    values, where = np.unique(reach, return_inverse=True)
-    loss = 1 - values[:, None] * (1 - channel.loss)
-    radii: Floats = np.abs(np.linalg.eigvals(channel.transition * loss[:, None])).max(axis=1)
-    return radii[where].clip(0, 1)
+    loss = 1 - reach * (1 - channel.loss)
+    return min(1.0, float(np.abs(np.linalg.eigvals(channel.transition * loss)).max()))
 
 
 def capacity(channels: Sequence[Channel], actuators: int) -> Floats:
     """(M, N) `−log persistence`: the growth in log variance that a channel can undo in a step."""
     reach = reach_matrix(channels, actuators)
-    radii = np.array([persistence(c, row) for c, row in zip(channels, reach, strict=True)])
+    radii = np.array([[persistence(c, r) for r in reach[j]] for j, c in enumerate(channels)])
     logs: Floats = -np.log(radii.clip(_NEGLIGIBLE))
     return logs
 

@@ -7,6 +7,7 @@ Parts are read from the exact zeros of A and B: a weak path is still a path.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -71,7 +72,7 @@ def disprove(plant: Plant, parts: Sequence[Part], channels: Sequence[Channel]) -
 
 def _outage(_: Plant, part: Part, channels: Sequence[Channel], reach: Floats) -> Iterator[Proof]:
     """While every channel is out, a mode grows by λ a step, so `E|x|² ≥ c (r λ²)^k`."""
-    r = math.prod(float(persistence(c, reach[j : j + 1])[0]) for j, c in enumerate(channels))
+    r = math.prod(map(persistence, channels, reach))
     pole = float(part.poles[0])
     yield Proof(
         r * pole**2,
@@ -95,6 +96,8 @@ def _volume(
         return
     i = int(part.actuators.argmax())
     m, least, worst, stay = plant.inputs_per_actuator[i], 1.0, 1.0, 1.0
+    if len(part.poles) <= m:
+        return
     for channel, share in zip(channels, reach, strict=True):
         loss = 1 - share * (1 - channel.loss)
         s = loss.argmax()
@@ -119,7 +122,8 @@ def _least_moduli(A: Floats) -> Floats:
     if len(A) == 1:
         return abs(A.ravel())
     balanced = scipy.linalg.matrix_balance(A, permute=False)[0]
-    poles, left, right = scipy.linalg.eig(balanced, None, True, True)
+    eigensystem: tuple[Any, ...] = scipy.linalg.eig(balanced, left=True, right=True)
+    poles, left, right = eigensystem
     size, error = np.linalg.norm(balanced), 16 * len(A) * np.finfo(float).eps
     alignment = np.abs((left.conj() * right).sum(axis=0)).clip(1e-300)
     # To first order, but never more than for one Jordan block of the full size.

@@ -1,14 +1,11 @@
 """The verdict, and the advice that goes with it."""
 
-import math
-from bisect import bisect_left
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from dira_emulator import Channel, Plant, Scenario, load_scenario
+from dira_emulator import Channel, Scenario, load_scenario
 from dira_emulator.ideal import ideal
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.files import StrPath
@@ -17,13 +14,12 @@ from dira_trainer.channel_fit import fit_log
 from dira_trainer.random_agent import random_agent_rates
 from dira_trainer.scoring import score
 from dira_trainer.stabilisability import fading
-from dira_trainer.stabilisability.proofs import Part, disprove, unstable_parts
+from dira_trainer.stabilisability.fewest import fewest_channels
+from dira_trainer.stabilisability.proofs import disprove, unstable_parts
 from dira_trainer.stabilisability.search import Search
 
-# In floating-point operations: a few seconds for the verdict, and less for the fewest channels.
-_VERDICT_BUDGET, _FEWEST_BUDGET, _TRIAL_BUDGET = 2.4e11, 6e10, 2e10
+_BUDGET = 2.4e11  # floating-point operations: a few seconds
 _EPISODES, _STEPS = 16, 500
-_MOST_CHANNELS = 1024
 
 
 @dataclass(frozen=True)
@@ -64,10 +60,11 @@ def check(scenario: Scenario | StrPath) -> Check:
         reason = "The plant is stable by itself, so it needs no packet at all."
         return replace(unknown, verdict="stabilisable", reason=reason)
     parts, blamed = unstable_parts(plant), np.ones(plant.actuators, dtype=bool)
+    found = None
     if proof := disprove(plant, parts, channels):
         result = replace(unknown, verdict="unstabilisable", reason=proof.argument)
         blamed = proof.actuators
-    elif found := search.run(channels, _VERDICT_BUDGET):
+    elif found := search.run(channels, _BUDGET):
         reason = (
             f"A schedule of period {len(found.schedule)} with linear gains passes the mean-square "
             "test, with the channels' memory included. It needs no ACKs."
@@ -81,13 +78,11 @@ def check(scenario: Scenario | StrPath) -> Check:
             "proof rules out a scheduler that watches the state."
         )
         result = replace(unknown, reason=reason, simulation=_simulate(case))
-    capacity = fading.capacity(channels, plant.actuators)
-    fewest, certified = _fewest(
-        plant, parts, search, channels, capacity, result.schedule is not None
-    )
+    limiting = _limiting(search.need, fading.capacity(channels, plant.actuators), blamed)
+    fewest, certified = fewest_channels(plant, parts, search, channels, found)
     return replace(
         result,
-        limiting_actuator=plant.actuator_names[_limiting(search.need, capacity, blamed)],
+        limiting_actuator=plant.actuator_names[limiting],
         fewest_channels=fewest,
         fewest_certified=certified,
     )
@@ -116,43 +111,6 @@ def _limiting(need: Floats, capacity: Floats, among: Bools) -> int:
     """The actuator whose need is the largest share of what all the channels could do for it."""
     load = np.where(need > 1e-6 * need.max(), need, 0.0) / (capacity.sum(axis=0) + 1e-12)
     return int(np.where(among, load, -1.0).argmax())
-
-
-def _fewest(
-    plant: Plant,
-    parts: Sequence[Part],
-    search: Search,
-    channels: Sequence[Channel],
-    capacity: Floats,
-    certified: bool,
-) -> tuple[int | None, int | None]:
-    """An estimate of the fewest channels, and the fewest that were certified.
-
-    The best are taken first, and then copies of the best. The estimate is the fewest that no
-    proof rules out, and whose capacities add up to the plant's `Σ log |λ|²` over unstable poles.
-    """
-    M, worth = len(channels), capacity @ (search.need + 1e-9) / (search.need + 1e-9).sum()
-    order = np.argsort(-worth, kind="stable")
-    order = np.concatenate([order, np.full(max(_MOST_CHANNELS - M, 0), order[0])])
-    ranked = [channels[j] for j in order]
-    growth = sum(2 * float(np.log(part.poles).sum()) for part in parts)
-    low = 1 + int(np.searchsorted(worth[order].cumsum(), growth, side="right"))
-    low = bisect_left(
-        range(len(order) + 1), True, low, key=lambda k: not disprove(plant, parts, ranked[:k])
-    )
-    if low > len(order) and not certified:
-        return None, None
-    estimate = low = min(low, M) if certified else low
-    best, count, limit = M if certified else None, low, search.spent + _FEWEST_BUDGET
-    for _ in range(math.ceil(math.log2(M)) + 4):
-        if search.spent >= limit or count >= (best or len(order)):
-            break
-        if search.run(ranked[:count], _TRIAL_BUDGET):
-            best = count
-        else:
-            low = count + 1
-        count = low + low // 4 if best is None else (low + best) // 2
-    return estimate, best
 
 
 def _lemma_1(scenario: Scenario) -> float:
