@@ -58,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parser(name).parse_args(words)
         report: Report = args.run(args)
         if output := report.to_json() if args.json else report.text:
-            print(output)
+            encoding = sys.stdout.encoding or "utf-8"  # not every terminal can show every name
+            print(output.encode(encoding, "backslashreplace").decode(encoding))
         return report.status
     except ModuleNotFoundError as error:
         extra = OPTIONAL.get(str(error.name).partition(".")[0], name and COMMANDS[name][1])
