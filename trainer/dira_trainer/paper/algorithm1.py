@@ -115,7 +115,7 @@ class Algorithm1:
 
     def _reward(self, outcome: Outcome) -> float:
         if self._settings.regret_reward:
-            # In these units an actuator's share of the perfect network's cost is 1, as in the paper.
+            # So an actuator's share of the perfect network's cost is 1, as in the paper.
             return -self._plant.actuators * float(outcome.regret[0])
         return -float(outcome.cost[0])
 

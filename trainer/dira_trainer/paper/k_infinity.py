@@ -31,7 +31,8 @@ class Acks:
     @property
     def delivery(self) -> Floats:
         """(M,) p_j, by Laplace's rule, so that no channel is taken for perfect or dead."""
-        return (self._acknowledged + 1) / (self._sent + 2)
+        delivery: Floats = (self._acknowledged + 1) / (self._sent + 2)
+        return delivery
 
     def rates(self, epochs: range, steps: int) -> Floats:
         """(N,) `q_i = E[δ_i]` over a window of whole epochs, each of `steps` steps."""
