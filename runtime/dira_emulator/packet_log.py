@@ -125,8 +125,16 @@ def _links(columns: list[_Column], kind: str | None) -> list[_Column]:
     ]
     flags = [c for c in usable if c.looks_like_flags]
     counters = [c for c in usable if not c.looks_like_flags]
-    counters = [c for c in counters if _SEQUENCE.search(c.name)] or counters
-    links = counters if kind == "sequence" or not flags else flags
+    named = [c for c in counters if _SEQUENCE.search(c.name)]
+    if kind is None and flags and any((np.diff(c.values) > 1).any() for c in named):
+        # With gaps, the rows are not every packet sent, and the flags would miss those losses.
+        if any(len(set(c.cells)) > 1 for c in flags):
+            raise InputError(
+                f"has flags in {shown(flags[0].name)} and also gaps in {shown(named[0].name)}; "
+                "name the column that shows the losses"
+            )
+        kind = "sequence"
+    links = (named or counters) if kind == "sequence" or not flags else flags
     if not links:
         raise InputError("has no column of delivered flags or of sequence numbers")
     if passed := [shown(c.name) for c in columns if not any(c is link for link in links)]:

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -272,8 +273,8 @@ def test_inspect_describes_checks_and_times_a_model(tmp_path, model, capsys):
     paced = facts["paced"]
     assert paced["pace_s"] == 0.01 and paced["steps"] <= 11
     assert 0 < paced["p50_us"] <= paced["p99_us"] <= paced["worst_us"]
-    assert main(["inspect", str(path), "--seconds", "0.01"]) == 0
-    assert "hold for 10 steps" in capsys.readouterr().out
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert "hold for 10" in rigs.dira("inspect", path, "--seconds", 0.01, env=ascii_only).stdout
     path.write_bytes(model.replace(b"toy", b"tox"))
     assert main(["inspect", str(path)]) == 2
     assert "checksum" in capsys.readouterr().err

@@ -79,7 +79,9 @@ def read_table(path: Path, width: int | None = None) -> Table:
             raise InputError(f"over the limit of {MAX_LINES:,} lines or {MAX_CELLS:,} cells")
         lines = {k: line for k, line in enumerate(text.split("\n"), 1) if _has_content(line)}
         separator = _separator(list(lines.values()), width)
-        return _tabulate({k: _split(line, separator, k) for k, line in lines.items()}, separator)
+        distinct = {line: k for k, line in lines.items()}  # a long log of flags has very few
+        cells = {line: _split(line, separator, k) for line, k in distinct.items()}
+        return _tabulate({k: cells[line] for k, line in lines.items()}, separator)
 
 
 def numbers(cells: Iterable[str], separator: str) -> dict[str, float | None]:
