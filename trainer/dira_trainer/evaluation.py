@@ -136,7 +136,7 @@ def evaluate(
         if (ours := getattr(info.layout, key)) != (theirs := getattr(case.layout, key))
     ]
     if case.plant.limited:
-        notes.append("Ratios are to a perfect network with no input limits; its own row has them.")
+        notes.append("Every method keeps to the input limits. A ratio of 1 is a loop without them.")
     methods: dict[str, Callable[[], tuple[Scenario, Policy]]] = {
         MODEL: lambda: (case, ModelPolicy(data, source)),
         PERFECT: lambda: baselines.perfect_network(case.plant),

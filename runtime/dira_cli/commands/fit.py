@@ -55,7 +55,7 @@ def run(args: Namespace) -> Report:
 
 def _toml(fit: dict[str, Any], bursts: BurstMatch) -> str:
     states, packets, lost = len(fit["loss"]), fit["packets"], fit["lost"]
-    memory = f"{states} states fit best" if states > 1 else "they show no memory"
+    memory = f"{states} states fit best" if states > 1 else "no sign of memory"
     lines = ["[[channel]]", f"name = {json.dumps(fit['name'], ensure_ascii=False)}"]
     if states > 1:
         lines.append(f"transition = {fit['transition']}")
@@ -76,7 +76,7 @@ def _toml(fit: dict[str, Any], bursts: BurstMatch) -> str:
             mean = f"{packets / (packets - lost):.2f}"
             rows.append(["without memory", *(f"{b.memoryless:.1f}" for b in bursts.bins), mean])
         lines += [f"#   {line}" for line in table(["bursts of", *spans, "mean"], rows).splitlines()]
-        match = f"The two distributions of burst length are at most {bursts.gap:.1%} apart."
+        match = f"The fitted and logged distributions are at most {bursts.gap:.1%} apart."
         lines.append(_comment(f"{match} The longest burst is {bursts.longest}."))
     return "\n".join([*lines, *map(_comment, fit["notes"])])
 

@@ -66,7 +66,8 @@ def _costs(evaluation: Evaluation) -> Figure:
             label = f"{score.ratio:.4g}"
             axes.annotate(label, end, (8, 0), textcoords="offset points", color=colour, va="center")
     axes.set_yticks(range(len(results)), [result.name for result in results])
-    axes.set(xscale="log", xlim=(highest**-0.02, highest**1.12), ylim=(len(results) - 0.5, -0.5))
+    room = 1.2 if any(0 < r.score.diverged < evaluation.episodes for r in results) else 1.12
+    axes.set(xscale="log", xlim=(highest**-0.02, highest**room), ylim=(len(results) - 0.5, -0.5))
     axes.set_xlabel("cost over the perfect network's")
     _plain_ticks(axes.xaxis, highest)
     axes.grid(axis="x")
