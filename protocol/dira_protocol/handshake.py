@@ -35,7 +35,8 @@ class Hello:
     experience: bool = False  # whether a learner wants the stream on this connection
 
     def encode(self) -> bytes:
-        fields = {key: value for key, value in asdict(self).items() if value}
+        fields = asdict(self, dict_factory=lambda items: {k: v for k, v in items if v is not None})
+        fields = {key: value for key, value in fields.items() if value}
         return messages.encode(messages.HELLO, messages.pack_json(fields))
 
     @classmethod

@@ -1,5 +1,6 @@
 """A peer's side of a connection: the handshake, the beats, and joining again after a fault."""
 
+import logging
 import time
 from collections.abc import Sequence
 
@@ -14,6 +15,8 @@ from dira_protocol.messages import Malformed, Message
 JOIN_TIMEOUT = 30.0  # the default for how long a peer waits for another to come
 _REDIAL_SECONDS = 3.0  # a connection that brings no welcome is replaced this often
 _READ, _READ_OR_WRITE = int(zmq.POLLIN), int(zmq.POLLIN | zmq.POLLOUT)
+
+log = logging.getLogger(__name__)
 
 
 class Link:
@@ -73,7 +76,8 @@ class Link:
             lapsed = now - self._tended > patience / 2
             self._socket.close()
             self._socket = sockets.connect(self._context, self._address, self._keys)
-            self.welcome, self._heard, self._speak_at = None, now, 0.0
+            self._lose(f"nothing read for {patience:g} s")
+            self._heard = now
         self._tended = now
         if now >= self._speak_at:
             if self.welcome:
@@ -129,6 +133,11 @@ class Link:
             self._context.term()
             self.welcome = None
 
+    def _lose(self, cause: str) -> None:
+        if self.welcome:
+            log.info("lost %s (%s); joining again", self.other, cause)
+        self.welcome, self._speak_at = None, 0.0
+
     def _handshake(self, message: Message) -> bool:
         """Returns whether the message is news."""
         if message.kind == messages.WELCOME:
@@ -144,7 +153,7 @@ class Link:
         elif message.kind == messages.BEAT and message.step == self._asked:
             self._echoed = self._asked
         elif message.kind == messages.WHO and self.welcome:
-            self.welcome, self._speak_at = None, 0.0
+            self._lose(f"it no longer knows this {self.hello.role}")
         elif message.kind == messages.REFUSE:
             refusal = Refusal.decode(message.body)
             self.welcome = None

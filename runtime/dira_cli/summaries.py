@@ -1,25 +1,8 @@
-"""A server's status and a plant's run, in words."""
+"""A server's status in words."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dira_cli.report import table
-
-if TYPE_CHECKING:  # the edge install has no emulator
-    from dira_emulator.plant_process import PlantReport
-
-
-def plant_run(report: "PlantReport", realtime: bool) -> str:
-    if report.diverged:
-        return f"The plant diverged after {report.steps} steps."
-    if not report.steps:
-        return "Stopped before the first step."
-    lines = [
-        f"{report.steps} steps in {report.seconds:.2f} s, {report.missed} missed"
-        + (f"; the plant itself overslept {report.slipped} periods" if realtime else ""),
-        f"Mean cost {report.mean_cost:.4g} (perfect network: {report.perfect_network_cost:.4g})",
-        f"Ratio {report.ratio:.3f}, estimated from the regret",
-    ]
-    return "\n".join(lines)
 
 
 def headline(s: dict[str, Any]) -> str:

@@ -1,6 +1,7 @@
 """Emulated actuators: they lose packets as the channels say, and take only the current step's."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -25,32 +26,31 @@ class Gate:
     """Lets a command through only in the step that the plant's tick names, and only once."""
 
     def __init__(self) -> None:
-        self.late = 0
+        self._offered = self._passed = 0
         self._now, self._spent = (0, -1), True
-        self._early: Message | None = None  # the tick and the command race each other
+        # A command may come before its tick, since the two race each other.
+        self._recent: deque[Message] = deque(maxlen=16)
+
+    @property
+    def late(self) -> int:
+        return self._offered - self._passed
 
     def tick(self, run: int, step: int) -> None:
         if run != self._now[0] or step > self._now[1]:
             self._now, self._spent = (run, step), False
 
     def offer(self, command: Message) -> None:
-        if kept := self._early:
-            self.late += 1
-            if kept.run == command.run and kept.step >= command.step:
-                return
-        self._early = command
+        self._offered += 1
+        self._recent.append(command)
 
     def release(self) -> Message | None:
         """The command to apply now, if there is one."""
-        command, (run, step) = self._early, self._now
-        if command is None or command.run != run or command.step > step:
-            return None
-        self._early = None
-        if command.step < step or self._spent:
-            self.late += 1
-            return None
-        self._spent = True
-        return command
+        for command in () if self._spent else self._recent:
+            if (command.run, command.step) == self._now:
+                self._recent.remove(command)
+                self._spent, self._passed = True, self._passed + 1
+                return command
+        return None
 
 
 def run_actuators(

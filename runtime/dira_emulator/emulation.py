@@ -3,23 +3,19 @@
 import math
 import time
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from dira_emulator.crew import Crew
 from dira_emulator.linkage import Linkage
 from dira_emulator.loading import load_scenario
 from dira_emulator.plant_process import PlantProcess, PlantReport
 from dira_protocol import InputError, OperatorClient, PlantClient, model_file
-from dira_protocol.arrays import Floats
 from dira_protocol.files import StrPath, read_bounded
 from dira_protocol.sockets import Listener
 
-MAX_STATE_BYTES = 2**28  # a longer run keeps no states
 _ANY_PORT = "tcp://127.0.0.1:*"
 _CHECK_SECONDS = 0.1
 
@@ -31,7 +27,6 @@ class Emulation(PlantReport):
     acks: int  # that the runtime received
     ack_rates: dict[str, float | None]  # each channel's, over the run; None outside learning mode
     status: dict[str, Any]  # the runtime's at the end, as `dira status --json` gives it
-    states: Floats | None  # (steps, n) in the user's units
 
 
 def emulate(
@@ -82,21 +77,18 @@ def emulate(
                 *("--plant", listener.address, "--timeout", timeout, "--index"),
                 *range(k, len(layout.actuators), parts),
             )
-        shape = (steps, len(layout.states))
-        states = np.empty(shape) if 8 * math.prod(shape) <= MAX_STATE_BYTES else None
         linkage = Linkage(layout, listener, None, max(timeout, 1.0))
         with PlantClient(layout, address, timeout=timeout) as client:
             plant = PlantProcess(loaded, seed, client, linkage, timeout, _Lookout(crew))
-            report = plant.run(steps, (period or layout.period) if realtime else None, states)
+            report = plant.run(steps, (period or layout.period) if realtime else None, True)
         status = _settled_status(OperatorClient(address, timeout=timeout))
     return Emulation(
-        **asdict(report),
+        **vars(report),
         acks=status["acks"],
         ack_rates={
             c["name"]: c["acked"] / c["sent"] if c["sent"] else None for c in status["channels"]
         },
         status=status,
-        states=None if states is None else states[: report.steps],
     )
 
 

@@ -60,6 +60,10 @@ class Linkage:
     def dismiss(self) -> None:
         """Tell the actuators that the run is over for good."""
         self._tell(messages.encode(messages.BYE))
+        # Closing at once would take the unread goodbye out of their queues.
+        deadline = time.monotonic() + self.board.timeout
+        while self.board.peers and time.monotonic() < deadline:
+            self.collect(wait=True)
 
     def _tell(self, frame: bytes) -> None:
         for peer in list(self.board.peers.values()):

@@ -16,6 +16,7 @@ from dira_protocol.handshake import BEAT_SECONDS
 from dira_protocol.switchboard import name_actuators
 
 _DIVERGED = 1e100  # a stage cost, over the perfect network's, that is close to overflowing
+_MAX_STATE_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,11 @@ class PlantReport:
     perfect_network_cost: float
     ratio: float  # of those two in the long run, estimated from the regret, which is less noisy
     diverged: bool
-    missed: int  # steps whose commands did not all arrive in time
+    missed: int  # steps with a command that did not arrive in time, or with an actuator absent
     slipped: int  # periods that the plant itself slept through, in real time
     delivered: int  # packets that the channels let through
     seconds: float
+    states: Floats  # a row for each step in the user's units, for as many as fit in 256 MiB
 
 
 class PlantProcess:
@@ -54,10 +56,11 @@ class PlantProcess:
         self._cost = self._regret = 0.0
         self._slipped, self._deadline = 0, 0.0
 
-    def run(
-        self, steps: int | None, period: float | None, states: Floats | None = None
-    ) -> PlantReport:
-        """In lockstep, or with a `period` in real time. `states` gets a row for each step."""
+    def run(self, steps: int | None, period: float | None, keep_states: bool) -> PlantReport:
+        """In lockstep, or with a `period` in real time."""
+        n = len(self._plant.A)
+        room = _MAX_STATE_BYTES // (8 * n) if keep_states else 0
+        states = np.empty((min(steps or room, room), n))
         step = missed = delivered = 0
         diverged = False
         self._gather()
@@ -67,9 +70,9 @@ class PlantProcess:
             whole = self._in_time(step, x, fade, period) if period else self._in_turn(step, x, fade)
             if self._stopping():
                 break
-            if states is not None:
+            if step < len(states):
                 states[step] = x
-            step, missed = step + 1, missed + (not whole)
+            step, missed = step + 1, missed + (not whole or bool(self._client.absent))
             delivered += self._linkage.delivered
             diverged = not self._advance() < _DIVERGED * self._ideal.cost
         count = step or np.nan
@@ -83,6 +86,7 @@ class PlantProcess:
             slipped=self._slipped,
             delivered=delivered,
             seconds=time.monotonic() - started,
+            states=states[:step],
         )
 
     def _advance(self) -> float:

@@ -3,15 +3,14 @@
 import logging
 from argparse import ArgumentParser, Namespace
 from contextlib import closing
-from dataclasses import asdict
 
-from dira_cli import lifetime, summaries, wiring
-from dira_cli.options import count, positive, whole
+from dira_cli import lifetime, plant_run, wiring
+from dira_cli.options import count
 from dira_cli.report import Report
 from dira_emulator import load_scenario
 from dira_emulator.linkage import Linkage
 from dira_emulator.plant_process import PlantProcess
-from dira_protocol import InputError, PlantClient
+from dira_protocol import PlantClient
 from dira_protocol.link import JOIN_TIMEOUT
 from dira_protocol.sockets import PLANT_ADDRESS, Listener, check_bind
 
@@ -22,9 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("scenario", metavar="SCENARIO", help="a scenario file")
     add("--steps", metavar="K", type=count, help="(default: until SIGTERM or Ctrl-C)")
-    add("--seed", metavar="S", type=whole, default=0, help="(default: %(default)s)")
-    add("--realtime", action="store_true", help="advance at the period, and wait for nobody")
-    add("--period", metavar="SECONDS", type=positive, help="in real time, in place of dt")
+    plant_run.add_arguments(parser)
     wiring.add_connect(parser, JOIN_TIMEOUT)
     wiring.add_bind(parser, PLANT_ADDRESS)
     lifetime.add_lifeline(parser)
@@ -32,12 +29,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Report:
     lifetime.hold_lifeline(args.lifeline)
-    if args.period and not args.realtime:
-        raise InputError("--period needs --realtime")
+    plant_run.check(args)
     scenario = load_scenario(args.scenario)
     layout = scenario.layout
     keys, lock = wiring.keys(args), wiring.lock(args, layout)
-    # The runtime is asked first, so a second plant hears why it is not wanted.
+    # It binds only once the runtime has let it in, so a second plant hears why it is not wanted.
     check_bind(args.bind, bool(lock) or args.insecure)
     with (
         PlantClient(layout, args.connect, keys=keys, timeout=args.timeout) as client,
@@ -47,7 +43,8 @@ def run(args: Namespace) -> Report:
         log.info("awaiting actuators on %s", listener.address)
         linkage = Linkage(layout, listener, lock, args.peer_timeout)
         plant = PlantProcess(scenario, args.seed, client, linkage, args.timeout, stopping)
-        report = plant.run(args.steps, (args.period or layout.period) if args.realtime else None)
+        period = (args.period or layout.period) if args.realtime else None
+        report = plant.run(args.steps, period, args.states is not None)
         if not stopping():  # after a signal the actuators stay, for the plant's restart
             linkage.dismiss()
-    return Report(asdict(report), summaries.plant_run(report, args.realtime), int(report.diverged))
+    return plant_run.finish(args, report)

@@ -1,0 +1,17 @@
+"""Your own actuator. This one prints each input: python actuator.py ADDRESS"""
+
+import sys
+
+from dira_protocol import ActuatorClient
+
+
+def drive(flow):  # replace this with what moves the hardware
+    print(flow, flush=True)
+
+
+with ActuatorClient("pump", sys.argv[1]) as pump:
+    try:
+        for (flow,) in pump:  # each command as it comes, and the trim when one expires
+            drive(flow)
+    finally:
+        drive(pump.trim[0])

@@ -1,0 +1,272 @@
+"""A small loop for tests of the wire: as files, as real processes, and on a fake clock."""
+
+import json
+import re
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from contextlib import ExitStack, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from hypothesis import strategies as st
+
+import toy_model
+from dira_emulator import load_scenario
+from dira_protocol import OperatorClient, messages
+from dira_protocol.handshake import Claim, Hello, Welcome
+from dira_runtime.server import Server
+from dira_runtime.settings import Settings
+from dira_runtime.shelf import Loaded, Shelf
+
+ANY_PORT = "tcp://127.0.0.1:*"
+PATIENCE = 90  # seconds; only a failing test waits this long
+
+# The level is an integrator, so its set-point can move. No mode is unstable, so faults pass.
+SCENARIO = """
+name = "rig"
+[plant]
+dt = 0.02
+A = [[1.0, 0, 0], [0, 0.95, 0.1], [0, 0, 0.9]]
+B = [[1, 0, 0, 0], [0, 1, 0.5, 0], [0, 0, 1, 1]]
+noise = 0.01
+inputs_per_actuator = [1, 2, 1]
+state_names = ["level", "flow", "heat"]
+actuator_names = ["pump", "valves", "heater"]
+operating_point = [5, -1, 20]
+trim = [0.5, 1, 2, 3]
+{plant}
+[cost]
+W = 1.0
+R = 0.1
+[[channel]]
+name = "near"
+loss = 0.1
+[[channel]]
+name = "far"
+transition = [[0.9, 0.1], [0.3, 0.7]]
+loss = [0.05, 0.85]
+{far}
+"""
+TRIM, REST = np.array([0.5, 1, 2, 3]), np.array([5.0, -1, 20])
+JSON_VALUES = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.just(10**400)
+    | st.floats(allow_nan=False, allow_infinity=False)
+    | st.sampled_from(["", "pump", "near", "plant", "\ud800", "%s\n"]),
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.just("level"), inner),
+    max_leaves=4,
+)
+
+
+def write(folder, plant="", far="", **model):
+    """The scenario's file and a model's."""
+    scenario = Path(folder) / "rig.toml"
+    scenario.write_text(SCENARIO.format(plant=plant, far=far))
+    path = Path(folder) / "rig.onnx"
+    path.write_bytes(toy_model.build(load_scenario(scenario), **model))
+    return scenario, path
+
+
+@cache
+def scenario(plant=""):
+    with tempfile.TemporaryDirectory() as folder:
+        return load_scenario(write(folder, plant)[0])
+
+
+@cache
+def model(plant="", **options):
+    return toy_model.build(scenario(plant), **options)
+
+
+def free_addresses(count):
+    """For a process that must come back at the same address, or start after its peers."""
+    # Below the range that the kernel hands out, so no other connection takes one meanwhile.
+    ports = []
+    while len(ports) < count:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port := 15_000 + secrets.randbelow(15_000)))
+            ports += {port} - set(ports)
+    return [f"tcp://127.0.0.1:{port}" for port in ports]
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.03)
+    return result
+
+
+class Process:
+    """A `dira` command in the background."""
+
+    def __init__(self, folder, words, **options):
+        self.words = words
+        self._out, self._err = (Path(tempfile.mkdtemp(dir=folder)) / "log" for _ in range(2))
+        with self._out.open("w") as out, self._err.open("w") as err:
+            command = [sys.executable, "-m", "dira_cli", *map(str, words), "--json"]
+            self.popen = subprocess.Popen(command, stdout=out, stderr=err, **options)
+
+    @property
+    def log(self):
+        return self._err.read_text()
+
+    def said(self, pattern):
+        def look():
+            over = self.popen.poll() is not None
+            found = re.search(pattern, self.log)
+            assert found or not over, self.log
+            return found
+
+        return until(look)
+
+    def result(self):
+        assert self.popen.wait(PATIENCE) == 0, self.log
+        return json.loads(self._out.read_text())
+
+    def stop(self):
+        self.popen.send_signal(signal.SIGTERM)
+        return self.result()
+
+    def kill(self):
+        self.popen.kill()
+        self.popen.wait()
+
+
+class Rig(ExitStack):
+    """Starts processes, and kills those that are left at the end."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.folder = folder
+        self.scenario, self.model = write(folder)
+
+    def start(self, *words, **options):
+        process = Process(self.folder, words, **options)
+        self.callback(process.kill)
+        return process
+
+    def serve(self, *words, **options):
+        self.server = self.start("serve", self.model, "--bind", ANY_PORT, *words, **options)
+        self.address = self.server.said(r"serving on (\S+)\n")[1]
+        self.operator = OperatorClient(self.address, timeout=PATIENCE)
+        return self.server
+
+    def loop(self, *plant_words):
+        """Start a plant and one process with all its actuators."""
+        connect = ("--connect", self.address, "--timeout", PATIENCE)
+        self.plant = self.start("plant", self.scenario, "--bind", ANY_PORT, *connect, *plant_words)
+        self.shaft = self.plant.said(r"actuators on (\S+)\n")[1]
+        self.actuators = self.start("actuator", self.scenario, "--plant", self.shaft, *connect)
+
+    def advance(self, key="steps", by=30):
+        """Wait until a count of the status has risen, and return that status."""
+        goal = self.operator.status()[key] + by
+        return until(lambda: (status := self.operator.status())[key] >= goal and status)
+
+
+class Bench:
+    """A server with no socket, on a clock that only the test moves. Peers are named by bytes."""
+
+    def __init__(self, data=None, save_to=None, recorder=None, **settings):
+        self.now, self.closed, self.full = 100.0, set(), set()
+        self._inbox = defaultdict(list)
+        self.shelf = Shelf(Loaded.from_bytes(data or model(), "rig"), save_to)
+        self.layout = self.shelf.current.controller.info.layout
+        self.server = Server(
+            self.shelf, Settings(**settings), self._deliver, lambda: self.now, recorder=recorder
+        )
+        self.alive, self.step = set(), 0
+
+    def join_all(self):
+        for name, size in zip(self.layout.actuators, self.layout.inputs_per_actuator, strict=True):
+            self.hello(name.encode(), Hello("actuator", actuators=(Claim(name, size),)))
+        self.hello(b"operator", Hello("operator"))
+        self.join_plant()
+        return self
+
+    def join_plant(self, who=b"plant"):
+        self.run = self.hello(who, Hello("plant", self.layout.states)).run
+
+    def hello(self, who, hello):
+        """The welcome, or the text of the refusal."""
+        self.inbox(who)
+        self.send(who, hello.encode())
+        answer = self._inbox[who].pop(0)
+        if answer.kind == messages.REFUSE:
+            return answer.body[8:].decode()
+        self.alive.add(who)
+        return Welcome.decode(answer.run, answer.body)
+
+    def send(self, who, frame):
+        self.server.receive(who, frame)
+        self.server.work()
+
+    def state(self, x, step=None, run=None):
+        """The frame of the next state, or of another."""
+        if step is None:
+            step, self.step = self.step, self.step + 1
+        return messages.encode(messages.STATE, messages.pack_floats(x), run or self.run, step)
+
+    def ask(self, x):
+        """Send the next state, and return the schedule."""
+        self.send(b"plant", self.state(x))
+        *_, last = self.inbox(b"plant", messages.SCHEDULE)
+        return list(messages.unpack_indices(last.body, -1, 3))
+
+    def request(self, verb, who=b"operator", **fields):
+        self.send(who, messages.encode(messages.REQUEST, messages.pack_json({"do": verb} | fields)))
+        return self._reply(who)
+
+    def swap(self, data, who=b"operator", **fields):
+        if "error" in (reply := self.request("upload", who, size=len(data))):
+            return reply
+        for at in range(0, len(data), messages.CHUNK_BYTES):
+            self.send(who, messages.encode(messages.CHUNK, data[at : at + messages.CHUNK_BYTES]))
+            assert self._reply(who) == {}
+        self.request("swap", who, **fields)
+        return until(lambda: self.wait(0.1) or self._reply(who))
+
+    def wait(self, seconds):
+        """Let time pass, with beats from the peers that are `alive`."""
+        for _ in range(round(seconds / 0.1)):
+            self.now += 0.1
+            for who in self.alive:
+                self.server.receive(who, messages.encode(messages.BEAT))
+            self.server.work()
+
+    def inbox(self, who, kind=None):
+        """Take what a peer was sent."""
+        got, self._inbox[who] = self._inbox[who], []
+        return [message for message in got if kind in (None, message.kind)]
+
+    def commands(self):
+        """Take every actuator's commands, as (who, message)."""
+        peers = [name.encode() for name in self.layout.actuators]
+        return [(who, message) for who in peers for message in self.inbox(who, messages.COMMAND)]
+
+    def status(self):
+        return self.server.status()
+
+    def refused(self):
+        return {cause: count for cause, count in self.status()["refused"].items() if count}
+
+    def _reply(self, who):
+        replies = self.inbox(who, messages.REPLY)
+        return json.loads(replies[-1].body) if replies else None
+
+    def _deliver(self, who, frame):
+        if who in self.closed:
+            raise ConnectionError
+        if who not in self.full:
+            self._inbox[who].append(messages.decode(frame))
+        return who not in self.full
