@@ -1,7 +1,8 @@
 """Argument types that several subcommands share."""
 
 import math
-from argparse import ArgumentTypeError
+import tomllib
+from argparse import ArgumentParser, ArgumentTypeError
 
 
 def whole(text: str) -> int:
@@ -25,3 +26,24 @@ def positive(text: str) -> float:
     except ValueError:
         pass
     raise ArgumentTypeError(f"{text!r} is not a number above 0")
+
+
+def add_settings(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        type=_setting,
+        action="append",
+        default=[],
+        help="change one of the method's settings; may be repeated",
+    )
+
+
+def _setting(text: str) -> tuple[str, object]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    try:
+        return key, tomllib.loads(f"value = {value.lower()}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value

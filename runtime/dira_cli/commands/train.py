@@ -4,8 +4,7 @@ An interrupted run leaves MODEL.checkpoint, and the same command resumes from it
 """
 
 import time
-import tomllib
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from dira_cli import options
@@ -21,14 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
     parser.add_argument("--method", choices=("structured", "paper"), default="structured")
     parser.add_argument("--seed", metavar="S", type=options.whole, default=0)
-    parser.add_argument(
-        "--set",
-        metavar="KEY=VALUE",
-        type=_setting,
-        action="append",
-        default=[],
-        help="change one of the method's settings; may be repeated",
-    )
+    options.add_settings(parser)
 
 
 def run(args: Namespace) -> Report:
@@ -68,13 +60,3 @@ def run(args: Namespace) -> Report:
     lines = [table(("candidate", "cost / perfect network"), rows), ""] if rows else []
     lines.append(f"Wrote {output} after {seconds:.0f} s: {summary['chosen'] or args.method}.")
     return Report(data | summary, "\n".join(lines))
-
-
-def _setting(text: str) -> tuple[str, object]:
-    key, equals, value = (part.strip() for part in text.partition("="))
-    if not equals:
-        raise ArgumentTypeError(f"{text!r} is not KEY=VALUE")
-    try:
-        return key, tomllib.loads(f"value = {value.lower()}")["value"]
-    except tomllib.TOMLDecodeError:
-        return key, value

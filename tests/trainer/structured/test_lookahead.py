@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 import pytest
-import rigs
 import scipy.optimize
 import torch
 
+import rigs
 from dira_trainer.control_nodes import Blocks, ControlLaw, Quadratic
 from dira_trainer.riccati import control_law
 from dira_trainer.step import Request, tensor

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import rigs
 import torch
 
+import rigs
 from dira_emulator import Simulator
 from dira_emulator.physics import Air
 from dira_runtime import Controller
@@ -67,7 +67,7 @@ def test_the_file_decides_as_the_trainer_does_under_every_keyword(feature, savin
     rng, simulator, memory = np.random.default_rng(0), Simulator(scenario), policy.blank_memory(1)
     simulator.restart(plant.operating_point + 0.3)
     for k in range(60):
-        x, setpoint = simulator.state, plant.operating_point + [k // 20, 0, 0]
+        x, setpoint = simulator.state, plant.operating_point + k // 20 * np.eye(3)[0]
         channels, up = rng.random(2) < 0.8, np.arange(plant.actuators) != k % 5
         forced = np.array([plant.actuators - 1, -1]) if k % 5 == 4 else None
         decision = controller.step(

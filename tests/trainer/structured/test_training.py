@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import onnx
 import pytest
-import rigs
 
+import rigs
 from dira_emulator import load_scenario
 from dira_emulator.examples import example_path
 from dira_protocol import InputError, RunError

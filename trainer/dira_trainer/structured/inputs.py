@@ -89,7 +89,7 @@ class InputEstimator:
         variance = sensor.variance(mean, (weighted * values).sum(1)).unsqueeze(1)
         evidence = self._blocks.sum_inputs(misfit * misfit / (-2 * variance))
         evidence = (evidence - evidence.amax(1, keepdim=True)).clamp(min=-_EVIDENCE)
-        likelihood = (evidence if observed is None else evidence * observed).exp()
+        likelihood = (evidence if observed is None else evidence * observed.unsqueeze(1)).exp()
         arrived, older = likelihood.narrow(1, 0, 1), likelihood.narrow(1, 1, T + 1) * if_lost
         joint = torch.cat([q * arrived, (1 - q) * older], 1)
         posterior = joint.narrow(1, 0, T) / joint.sum(1, keepdim=True)
@@ -97,6 +97,16 @@ class InputEstimator:
 
     def _mean(self, packets: Tensor, holding: Tensor) -> Tensor:
         return (packets * self._blocks.to_inputs(holding)).sum(1)
+
+
+def pushed(memory: Memory, delay: int, **sent: Tensor) -> Memory:
+    """The memory's queues "name0" to "name{delay}", with this step's values at their front."""
+    queues = {}
+    for name, value in sent.items():
+        if f"{name}0" in memory:
+            queues[f"{name}0"] = value
+            queues |= {f"{name}{k + 1}": memory[f"{name}{k}"] for k in range(delay)}
+    return queues
 
 
 def _push(newest: Tensor, queue: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from dira_trainer.control_nodes import (
     user_control,
 )
 from dira_trainer.step import Memory, Request, Response, tensor
-from dira_trainer.structured.inputs import InputEstimator
+from dira_trainer.structured.inputs import InputEstimator, pushed
 from dira_trainer.structured.qnetwork import Chooser, QNetwork, greedy
 from dira_trainer.structured.tracking import ChannelFilter
 
@@ -60,7 +60,9 @@ class Observer:
         z = found.forecast if found.held is None else torch.cat([found.forecast, found.held], 1)
         if not self.tracking:
             return Situation(z, self._channels.mean.expand(len(z), -1), found.held, found.memory)
-        served, others, reach = (memory[f"{k}{self.plant.delay}"] for k in _PER_CHANNEL)
+        served, others, reach = (
+            memory[f"{k}{self.plant.delay}"] for k in ("served", "others", "reach")
+        )
         odds = found.loss_odds.gather(1, served)
         belief = self._channels.update(memory["belief"], odds, others, reach)
         return Situation(
@@ -72,18 +74,6 @@ class Observer:
         if self._bounds is None or held is None:
             return self._bounds
         return self._bounds[0] - held, self._bounds[1] - held
-
-    def remember(self, memory: Memory, **sent: Tensor) -> Memory:
-        """Put this step's packets at the front of the queues."""
-        queues = {}
-        for name, value in sent.items():
-            if f"{name}0" in memory:
-                queues[f"{name}0"] = value
-                queues |= {f"{name}{k + 1}": memory[f"{name}{k}"] for k in range(self.plant.delay)}
-        return queues
-
-
-_PER_CHANNEL = ("served", "others", "reach")
 
 
 @dataclass(frozen=True)
@@ -123,7 +113,13 @@ class StructuredPolicy:
         if now.held is not None:
             u = u + now.held
         others = missed.gather(1, served) / loss
-        sent = observer.remember(
-            memory, control=u, chance=q, served=served, others=others, reach=reach
+        sent = pushed(
+            memory,
+            observer.plant.delay,
+            control=u,
+            chance=q,
+            served=served,
+            others=others,
+            reach=reach,
         )
         return Response(schedule, user_control(u, observer.plant), now.delivery, now.memory | sent)

@@ -18,6 +18,7 @@ from dira_trainer.channel_fit import fit_channels, probe
 from dira_trainer.checkpoint import Checkpoint, fingerprint
 from dira_trainer.export import Model, export
 from dira_trainer.scoring import score
+from dira_trainer.stabilisability.proofs import disprove, unstable_parts
 from dira_trainer.step import Stepper
 from dira_trainer.structured import stored
 from dira_trainer.structured.candidates import assess, best
@@ -74,6 +75,8 @@ def learn(
     progress: bool = False,
 ) -> Model:
     """Train on channels that were fitted from ACKs, going on from the weights `start` if given."""
+    if proof := disprove(fitted.plant, unstable_parts(fitted.plant), fitted.channels):
+        raise RunError(f"no stabilising policy exists on the measured channels. {proof.argument}")
     family = _family(fitted, seed, settings)
     weights = family.initial((seed, _Draws.WEIGHTS))
     weights |= {name: value for name, value in (start or {}).items() if name in weights}

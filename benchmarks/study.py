@@ -1,0 +1,36 @@
+"""What the studies share: scoring model files on the same draws, and printing a Markdown table."""
+
+from dira_emulator import Scenario
+from dira_trainer import Model
+from dira_trainer.evaluation import ModelPolicy
+from dira_trainer.scoring import Score, compare, score
+
+
+def run(scenario: Scenario, model: Model, episodes: int = 64) -> Score:
+    """As `dira evaluate` scores a model, on draws that no training saw."""
+    return score(scenario, ModelPolicy(model.data), episodes=episodes)
+
+
+def ratio(result: Score, error: bool = False) -> str:
+    if result.diverged:
+        return f"{result.diverged} of {len(result.ratios)} diverge"
+    if result.ratio >= 100:
+        return f"{result.ratio:.3g}"
+    return f"{result.ratio:.4f}" + (f" ± {result.interval[1] - result.ratio:.4f}" if error else "")
+
+
+def cut(better: Score, worse: Score) -> str:
+    """The share of the excess over the perfect network that is saved, with its 95% interval."""
+    if better.diverged or worse.diverged:
+        return "–"
+    saved, excess = compare(worse, better), worse.ratio - 1
+    return f"{saved.mean / excess:.1%} ± {(saved.interval[1] - saved.mean) / excess:.1%}"
+
+
+def header(*cells: str) -> None:
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(str(cell).replace("|", r"\|") for cell in cells) + " |", flush=True)

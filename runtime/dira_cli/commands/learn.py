@@ -1,0 +1,81 @@
+"""Improve the model of a runtime in learning mode, until SIGTERM or Ctrl-C.
+
+Only the plant and the cost are read from SCENARIO. MODEL is the workstation's copy of the model:
+it says which loop to expect. Training goes on from whichever model the runtime has in service.
+"""
+
+import logging
+import signal
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from dira_cli import options, wiring
+from dira_cli.report import Report
+from dira_emulator import load_plant
+from dira_protocol import InputError, LearnerClient
+from dira_protocol.files import check_writable
+from dira_protocol.link import JOIN_TIMEOUT
+from dira_runtime import Controller
+from dira_trainer.live.loop import rounds
+from dira_trainer.settings import make_settings
+from dira_trainer.structured import StructuredSettings
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scenario", metavar="SCENARIO", help="a scenario file; its channels are not read")
+    add("model", metavar="MODEL", help="the model that the runtime was started with")
+    add("-o", "--output", metavar="FILE", help="also save each model that is swapped in, here")
+    add("--rounds", metavar="R", type=options.count, help="stop after this many")
+    add(
+        "--every",
+        metavar="K",
+        type=options.count,
+        default=5000,
+        help="new steps that a round waits for (default: %(default)s)",
+    )
+    add(
+        "--window",
+        metavar="K",
+        type=options.count,
+        default=30_000,
+        help="the most recent steps, to which the channels are fitted (default: %(default)s)",
+    )
+    add("--seed", metavar="S", type=options.whole, default=0, help="(default: %(default)s)")
+    options.add_settings(parser)
+    wiring.add_connect(parser, JOIN_TIMEOUT)
+
+
+def run(args: Namespace) -> Report:
+    settings = make_settings(StructuredSettings, dict(args.set))
+    plant, layout = load_plant(args.scenario), Controller.load(args.model).info.layout
+    if difference := layout.mismatch(plant.layout(layout.channels)):
+        raise InputError(f"{args.model}: does not fit {args.scenario}: {difference}")
+    if args.output is not None:
+        check_writable(args.output)
+    done: list[dict[str, Any]] = []
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with LearnerClient(args.connect, keys=wiring.keys(args), timeout=args.timeout) as client:
+        if difference := layout.mismatch(client.layout):
+            raise InputError(f"{args.model}: is not for the loop at {args.connect}: {difference}")
+        log.info("learning from %s", args.connect)
+        results = rounds(
+            client, plant, every=args.every, window=args.window, seed=args.seed, settings=settings
+        )
+        with suppress(KeyboardInterrupt):
+            for result in islice(results, args.rounds):
+                done.append({key: value for key, value in vars(result).items() if key != "model"})
+                log.info(
+                    "round %d, on %d steps: %.4f in service, %.4f learned; %s",
+                    *(len(done), result.steps, result.incumbent, result.candidate, result.outcome),
+                )
+                if result.contradicted:
+                    log.warning("%d packets arrived whose ACKs did not", result.contradicted)
+                if result.model is not None and args.output is not None:
+                    result.model.save(args.output)
+    swaps = sum(result["outcome"] == "swapped" for result in done)
+    return Report({"rounds": done, "swaps": swaps}, f"Rounds: {len(done)}. Swaps: {swaps}.")

@@ -1,0 +1,136 @@
+"""Live learning: the timeline, ACKs that the state contradicts, and a swap on real processes."""
+
+import re
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import rigs
+from dira_emulator import Simulator, load_scenario
+from dira_emulator.crew import Crew
+from dira_protocol import Experience, OperatorClient
+from dira_runtime import Controller
+from dira_trainer import Model, train
+from dira_trainer.live.acks import arrivals
+from dira_trainer.live.history import History
+from dira_trainer.live.loop import improve
+from dira_trainer.structured import StructuredSettings
+
+UNTRAINED = {"steps": 0, "packets": 4000}
+
+
+def experience(scenario, model, steps=3000):
+    simulator, controller, rows = Simulator(scenario), Controller(model.data), []
+    for _ in range(steps):
+        x = simulator.state[0]
+        decision = controller.step(x)
+        outcome = simulator.step(decision.schedule[None], decision.control[None])
+        rows.append((x, decision.schedule, decision.control, outcome.delivered[0]))
+    state, schedule, control, delivered = map(np.array, zip(*rows, strict=True))
+    step, never = np.arange(steps), np.zeros(steps, dtype=bool)
+    return Experience(
+        0 * step,
+        step,
+        step > 0,
+        state,
+        0 * state,
+        schedule,
+        control,
+        never,
+        delivered,
+        schedule >= 0,
+    )
+
+
+def loop(**changes):
+    plant = rigs.plant(np.diag([1.1, 1.05, 0.9]), np.eye(3), **changes)
+    return rigs.scenario(plant, rigs.channel(0.1), rigs.channel(0.3))
+
+
+@pytest.fixture(scope="module", params=[{}, {"hold_steps": 2, "delay": 1, "trim": [1.0, 2, 3]}])
+def recorded(request):
+    scenario = loop(**request.param)
+    model = train(scenario, settings=UNTRAINED)
+    return scenario.plant, model, experience(scenario, model)
+
+
+def rates(batch, plant):
+    folded = History.of(batch).folded()
+    return arrivals(folded, plant, np.random.default_rng(0)).sum(axis=(0, 1)) / len(batch)
+
+
+def test_honest_acks_are_left_alone(recorded):
+    plant, _, batch = recorded
+    assert rates(batch, plant).tolist() == batch.delivered.mean(axis=0).tolist()
+
+
+@pytest.mark.parametrize("mute", ["channel", "actuator"])
+def test_missing_acks_that_the_state_contradicts_are_not_losses(recorded, mute):
+    plant, _, batch = recorded
+    muted = np.arange(2) == 0 if mute == "channel" else batch.schedule == 0
+    heard = replace(batch, delivered=batch.delivered & ~muted)
+    assert heard.delivered[:, 0].mean() < 0.65
+    assert rates(heard, plant) == pytest.approx([0.9, 0.7], abs=0.06)
+
+
+def test_a_channel_that_is_really_dead_stays_dead(recorded):
+    plant, model, _ = recorded
+    dead = rigs.scenario(plant, rigs.channel(1.0), rigs.channel(0.1))
+    assert rates(experience(dead, model), plant)[0] == 0
+
+
+def test_a_model_that_fits_already_is_kept_and_so_is_an_unseen_channel():
+    scenario = loop()
+    model = train(scenario, settings=UNTRAINED)
+    batch = experience(scenario, model)
+    batch = replace(batch, known=batch.known & [True, False])
+    result = improve(History.of(batch), scenario.plant, model, 0, StructuredSettings(steps=0))
+    assert (result.outcome, result.model) == ("kept", None)
+    assert result.delivery["c1"] == pytest.approx(0.7, abs=0.03)
+
+
+def test_gaps_become_idle_steps():
+    step, run = np.array([0, 1, 4, 0, 1]), np.array([1, 1, 1, 2, 2])
+    follows, ones = np.array([True, True, False, False, True]), np.ones((5, 1))
+    flags = ones > 0
+    batch = Experience(run, step, follows, ones, ones, 0 * flags, ones, follows, flags, flags)
+    history = History.of(batch)
+    assert np.flatnonzero(history.present).tolist() == [0, 1, 4, 68, 69]
+    assert ((history.schedule[:, 0] == -1) == ~history.present).all()
+    assert np.flatnonzero(history.then(history).last(3).present).tolist() == [0, 64, 65]
+
+
+def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
+    plant = '[plant]\nA = "[1.2 0 0; 0 1.1 0; 0 0 1]"\nB = "[1 0 0; 0 1 0; 0 0 1]"\nnoise = 0.1\n'
+    plant += "[cost]\nW = 1\nR = 0.1\n"
+    networks = {
+        "lab": "[[channel]]\nloss = 0.01\n[[channel]]\nloss = 0.3\n",
+        "field": "[[channel]]\nloss = 0.1\nreach = [0.3, 1, 1]\n[[channel]]\nloss = 0.02\n",
+        "blind": "",
+    }
+    for name, tables in networks.items():
+        (tmp_path / f"{name}.toml").write_text(plant + tables)
+    field, path, anywhere = tmp_path / "field.toml", tmp_path / "model.onnx", "tcp://127.0.0.1:*"
+    train(load_scenario(tmp_path / "lab.toml"), settings=UNTRAINED).save(path)
+    with Crew() as crew:
+        patient = ("--bind", anywhere, "--peer-timeout", 60)
+        address = crew.address_of(crew.start("runtime", "serve", path, "--learning", *patient), 60)
+        emulator = crew.start("plant", "plant", field, "--connect", address, *patient)
+        while not (found := re.search(r"actuators on (\S+)\n", emulator.said())):
+            crew.check()
+            time.sleep(0.05)
+        joining = ("--connect", address, "--plant", found[1], "--index", 0, 1, 2)
+        crew.start("actuators", "actuator", field, *joining)
+        report = rigs.dira_json(
+            *("learn", tmp_path / "blind.toml", path, "--connect", address, "--rounds", 1),
+            *("--every", 1500, "--set", "steps=128", "-o", tmp_path / "copy.onnx"),
+        )
+        status = OperatorClient(address, timeout=60).status()
+    (result,) = report["rounds"]
+    assert (result["outcome"], status["model"]["swaps"]) == ("swapped", 1)
+    assert result["candidate"] < result["incumbent"]
+    saved = (tmp_path / "model.live.onnx").read_bytes()
+    assert saved == (tmp_path / "copy.onnx").read_bytes()
+    assert Model(saved).info.training["channels"][0]["reach"][0] < 0.5

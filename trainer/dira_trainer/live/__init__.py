@@ -1,0 +1,1 @@
+"""Learning from a running loop: `history` keeps its steps, `acks` checks them, `loop` trains."""

@@ -1,0 +1,70 @@
+"""A missing ACK is not always a lost packet: the way back can fail too, and the state shows it."""
+
+import numpy as np
+import torch
+from scipy.optimize import minimize_scalar
+
+from dira_emulator import Plant
+from dira_protocol.arrays import Bools, Floats, Ints
+from dira_trainer.control_nodes import SURE, Blocks
+from dira_trainer.live.history import History
+from dira_trainer.step import Request, tensor
+from dira_trainer.structured.inputs import InputEstimator, pushed
+
+_CONVINCING = 20.0  # nats by which the state must contradict a group's missing ACKs
+_LEAST_SHARE = 0.05  # fewer than this may be outliers in the noise, and would change little
+
+
+def arrivals(history: History, plant: Plant, rng: np.random.Generator) -> Bools:
+    """(sequences, steps, M) which packets arrived, from a folded history.
+
+    Packets without an ACK are grouped by channel, or by actuator if that explains more. The state
+    gives the share of each group that arrived all the same. Where that is convincing, each of the
+    group's packets is drawn from its posterior, which keeps the delivery rate unbiased.
+    """
+    silent = history.known & ~history.delivered
+    odds = np.take_along_axis(_arrival_odds(history, plant), history.schedule.clip(0), -1)[silent]
+    groupings = (silent.nonzero()[-1], history.schedule[silent])
+    share, _ = max((_shares(odds, groups) for groups in groupings), key=lambda fit: fit[1])
+    arrived = history.delivered.copy()
+    arrived[silent] = rng.random(len(odds)) * (share * odds + 1 - share) < share * odds
+    return arrived
+
+
+def _shares(odds: Floats, groups: Ints) -> tuple[Floats, float]:
+    """For each packet, the share of its group that arrived; and the evidence for those shares."""
+    share, evidence = np.zeros(len(odds)), 0.0
+    for group in np.unique(groups):
+        fit = minimize_scalar(_misfit, bounds=(0, 1), args=(odds[groups == group],))
+        if -fit.fun > _CONVINCING and fit.x > _LEAST_SHARE:
+            share[groups == group], evidence = fit.x, evidence - float(fit.fun)
+    return share, evidence
+
+
+def _misfit(share: float, odds: Floats) -> float:
+    return -float(np.log1p(share * (odds - 1)).sum())
+
+
+@torch.inference_mode()
+def _arrival_odds(history: History, plant: Plant) -> Floats:
+    """(sequences, steps, N) the state's odds that a packet reached an actuator that sent no ACK.
+
+    They are 1 where it has nothing to add: near a gap, or where several channels served one.
+    """
+    count, steps, _ = history.schedule.shape
+    chance = np.zeros((count, steps, plant.actuators))
+    for which, value in ((history.schedule >= 0, 0.5), (history.delivered, SURE)):
+        chance[(*which.nonzero()[:2], history.schedule[which])] = value
+    estimator, lag = InputEstimator(plant, Blocks(plant)), plant.delay + 1
+    memory, odds, unbroken = estimator.blank_memory(count), np.ones(chance.shape), np.zeros(count)
+    for k in range(steps):
+        unbroken = (unbroken + 1) * history.present[:, k]
+        state, sound = tensor(history.state[:, k]), unbroken > lag + plant.hold_steps
+        found = estimator.infer(Request(state, observed=tensor(sound[:, None])), state, memory)
+        if k >= lag:
+            odds[:, k - lag] = 1 / found.loss_odds.numpy()
+        control, q = tensor(history.control[:, k] - plant.trim), tensor(chance[:, k])
+        memory = found.memory | pushed(memory, plant.delay, control=control, chance=q)
+    sent, packets = history.schedule >= 0, np.zeros(chance.shape)
+    np.add.at(packets, (*sent.nonzero()[:2], history.schedule[sent]), 1)
+    return np.where((packets == 1) & np.isfinite(odds), odds, 1.0)

@@ -1,0 +1,68 @@
+"""The most recent steps of a live loop, on one timeline in which gaps are idle steps."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.experience import Experience
+from dira_protocol.model_file import IDLE
+
+_LONGEST_GAP = 64  # a longer one, or a new run, is shortened to this
+_SEQUENCE = 500  # steps in each of the pieces that are processed side by side
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Arrays with a row for each step, or (sequences, steps, ...) once folded."""
+
+    present: Bools  # false in a gap
+    state: Floats
+    control: Floats
+    schedule: Ints
+    delivered: Bools
+    known: Bools
+
+    @classmethod
+    def of(cls, batch: Experience) -> Self:
+        stride = np.diff(batch.step, prepend=batch.step[0])
+        same_run = (np.diff(batch.run, prepend=batch.run[0]) == 0) & (stride > 0)
+        stride = np.where(same_run, stride.clip(max=_LONGEST_GAP), _LONGEST_GAP)
+        at = np.where(batch.follows, 1, stride).cumsum() - 1
+
+        def spread(values: NDArray[Any], fill: int = 0) -> NDArray[Any]:
+            timeline = np.full((at[-1] + 1, *values.shape[1:]), fill, values.dtype)
+            timeline[at] = values
+            return timeline
+
+        return cls(
+            present=spread(np.ones(len(batch), dtype=bool)),
+            state=spread(batch.state),
+            control=spread(batch.control),
+            schedule=spread(batch.schedule, IDLE),
+            delivered=spread(batch.delivered),
+            known=spread(batch.known),
+        )
+
+    def then(self, later: "History") -> "History":
+        return History(*map(np.concatenate, zip(self._arrays(), later._arrays(), strict=True)))
+
+    def last(self, steps: int) -> "History":
+        """From the oldest of the last `steps` steps that are present."""
+        start = np.flatnonzero(self.present)[-steps:][0]
+        return History(*(array[start:] for array in self._arrays()))
+
+    def folded(self) -> "History":
+        """Cut into sequences of one length, the last filled up with a gap."""
+        filling = -len(self.present) % _SEQUENCE
+        arrays = []
+        for array in self._arrays():
+            fill = IDLE if array is self.schedule else 0
+            gap = np.full((filling, *array.shape[1:]), fill, array.dtype)
+            arrays.append(np.concatenate([array, gap]).reshape(-1, _SEQUENCE, *array.shape[1:]))
+        return History(*arrays)
+
+    def _arrays(self) -> list[NDArray[Any]]:
+        return [getattr(self, field.name) for field in fields(self)]

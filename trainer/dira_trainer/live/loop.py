@@ -1,0 +1,135 @@
+"""Refit the channels, train on, and offer the model if it beats the one in service."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dira_emulator import Channel, Plant, Scenario
+from dira_protocol import LearnerClient, RunError
+from dira_protocol.arrays import Bools
+from dira_protocol.model_file import CHECKSUM_KEY, IDLE, read_metadata
+from dira_trainer.channel_fit import fit_channels
+from dira_trainer.evaluation import ModelPolicy
+from dira_trainer.export import Model
+from dira_trainer.live.acks import arrivals
+from dira_trainer.live.history import History
+from dira_trainer.structured import StructuredSettings, stored
+from dira_trainer.structured.candidates import assess
+from dira_trainer.structured.run import learn
+from dira_trainer.threads import one_thread
+
+logger = logging.getLogger(__name__)
+
+_ENOUGH_PACKETS = 200  # a channel with fewer keeps the table that the incumbent has for it
+_EPISODES = 64
+_MARGIN = 3.0  # standard errors: the test is made again and again, and a swap is not free
+_LEAST_GAIN = 0.01  # of the excess over the perfect network
+_QUIET_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Round:
+    """Ratios are on the fitted channels, and infinite if a run diverged."""
+
+    steps: int  # of experience that it rests on
+    delivery: dict[str, float]  # each channel's fitted rate
+    contradicted: int  # missing ACKs whose packets arrived, by the state
+    incumbent: float
+    candidate: float
+    outcome: str  # "swapped", "kept", or why there was no swap
+    model: Model | None  # the one that was swapped in
+
+
+def rounds(
+    client: LearnerClient,
+    plant: Plant,
+    *,
+    every: int,
+    window: int,
+    seed: int,
+    settings: StructuredSettings,
+) -> Iterator[Round]:
+    """One round after each `every` new steps, on the last `window` of them, without end."""
+    history, number = None, 0
+    while True:
+        history = _gather(client, history, every, window)
+        try:
+            incumbent = Model(client.model())
+        except RunError as error:  # the runtime may come back
+            logger.warning("%s", error)
+            continue
+        with one_thread():
+            result = improve(history, plant, incumbent, seed + number, settings)
+        if result.model is not None:
+            result = _offer(client, result, result.model, incumbent)
+        number += 1
+        yield result
+
+
+def improve(
+    history: History, plant: Plant, incumbent: Model, seed: int, settings: StructuredSettings
+) -> Round:
+    """One round, with no sockets. It has a model only if that beat the incumbent."""
+    folded = history.folded()
+    arrived = arrivals(folded, plant, np.random.default_rng(seed))
+    fitted = Scenario(incumbent.info.name, plant, _refit(folded, arrived, plant, incumbent))
+    draws = (seed, 0, 1)  # apart from all that training uses
+    old = assess("incumbent", ModelPolicy(incumbent.data), fitted, _EPISODES, draws)
+    result = Round(
+        steps=int(history.present.sum()),
+        delivery={channel.name: channel.delivery for channel in fitted.channels},
+        contradicted=int((arrived & ~folded.delivered).sum()),
+        incumbent=old.score.ratio,
+        candidate=np.inf,
+        outcome="kept",
+        model=None,
+    )
+    try:
+        model = learn(fitted, seed, settings, start=stored.unpack(incumbent.data))
+    except RunError as error:
+        return replace(result, outcome=str(error))
+    new = assess("candidate", ModelPolicy(model.data), fitted, _EPISODES, draws)
+    gains = new.score.ratio - 1 < (1 - _LEAST_GAIN) * (old.score.ratio - 1)
+    wins = gains and new.beats(old, _MARGIN)
+    return replace(result, candidate=new.score.ratio, model=model if wins else None)
+
+
+def _gather(client: LearnerClient, history: History | None, every: int, window: int) -> History:
+    fresh, said = 0, False
+    while history is None or fresh < every:
+        if (batch := client.receive(_QUIET_SECONDS)) is None:
+            if not said:
+                logger.info("no experience: is a plant running, and the runtime in learning mode?")
+            said = True
+            continue
+        fresh += len(batch)
+        history = History.of(batch) if history is None else history.then(History.of(batch))
+        history = history.last(window)
+    return history
+
+
+def _offer(client: LearnerClient, result: Round, model: Model, incumbent: Model) -> Round:
+    beaten = read_metadata(incumbent.data, "the model in service")[CHECKSUM_KEY]
+    try:
+        verdict = client.offer(model.data, replaces=beaten)
+    except RunError as error:
+        return replace(result, outcome=str(error), model=None)
+    if verdict.accepted:
+        return replace(result, outcome="swapped")
+    return replace(result, outcome=f"refused: {verdict.cause}", model=None)
+
+
+def _refit(folded: History, arrived: Bools, plant: Plant, incumbent: Model) -> tuple[Channel, ...]:
+    names = incumbent.info.layout.channels
+    channels = list(
+        fit_channels(np.where(folded.known, folded.schedule, IDLE), arrived, plant.actuators, names)
+    )
+    for j, table in enumerate(incumbent.info.training.get("channels", [])):
+        if folded.known[..., j].sum() < _ENOUGH_PACKETS:
+            reach = None if table["reach"] is None else np.array(table["reach"])
+            channels[j] = Channel(
+                names[j], np.array(table["transition"]), np.array(table["loss"]), reach
+            )
+    return tuple(channels)
