@@ -65,6 +65,13 @@ class ModelInfo:
         return json.dumps(asdict(self), allow_nan=False)
 
 
+def tensor_lengths(layout: Layout) -> dict[str, int]:
+    """The inputs and outputs that every graph has."""
+    n, N, M = len(layout.states), len(layout.actuators), len(layout.channels)
+    inputs = {STATE: n, SETPOINT: n, OVERRIDE: M, ACTUATOR_UP: N, OBSERVED: 1}
+    return inputs | {SCHEDULE: M, CONTROL: len(layout.trim)}
+
+
 def seal(data: bytes) -> bytes:
     """Fill in the checksum of a serialised model whose `CHECKSUM_KEY` is `UNSEALED`."""
     return data.replace(_checksum_entry(UNSEALED), _checksum_entry(_digest(data)))

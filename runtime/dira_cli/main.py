@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -60,6 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if output := report.to_json() if args.json else report.text:
             encoding = sys.stdout.encoding or "utf-8"  # not every terminal can show every name
             print(output.encode(encoding, "backslashreplace").decode(encoding))
+        sys.stdout.flush()
         return report.status
     except ModuleNotFoundError as error:
         extra = OPTIONAL.get(str(error.name).partition(".")[0], name and COMMANDS[name][1])
@@ -71,6 +73,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(name, str(error), 2)
     except RunError as error:
         return _fail(name, str(error), 1)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except OSError as error:
         return _fail(
             name, f"{error.filename}: {error.strerror}" if error.filename else str(error), 1

@@ -32,6 +32,9 @@ class Controller:
         self.info: ModelInfo = model_file.read_info(data, source)
         self._session = Session(data, source)
         rows = self._session.rows
+        for name, length in model_file.tensor_lengths(self.info.layout).items():
+            if len(rows.get(name, ())) != length:
+                raise InputError(f"{source}: its graph has no {name!r} of length {length}")
         self._state, self._setpoint = rows[model_file.STATE], rows[model_file.SETPOINT]
         self._override, self._up = rows[model_file.OVERRIDE], rows[model_file.ACTUATOR_UP]
         self._observed = rows[model_file.OBSERVED]
@@ -50,7 +53,7 @@ class Controller:
 
     @property
     def quality(self) -> Floats | None:
-        """(M,) each channel's delivery chance as the last step saw it, if the model estimates it."""
+        """(M,) each channel's delivery chance as the last step saw it, if the model has one."""
         quality = self._session.rows.get(model_file.QUALITY)
         return None if quality is None else quality.copy()
 

@@ -26,11 +26,11 @@ class Session:
         options.log_severity_level = 4  # failures are raised, not printed
         try:
             self._session = onnxruntime.InferenceSession(data, options, ["CPUExecutionProvider"])
+            tensors = self._session.get_inputs() + self._session.get_outputs()
+            self._buffers = {t.name: np.zeros(t.shape, _TYPES[t.type]) for t in tensors}
         except Exception as error:  # its exceptions share no narrower base
             version = onnxruntime.__version__
             raise InputError(f"{source}: ONNX Runtime {version} cannot load it: {error}") from None
-        tensors = self._session.get_inputs() + self._session.get_outputs()
-        self._buffers = {t.name: np.zeros(t.shape, _TYPES[t.type]) for t in tensors}
         self.rows: dict[str, NDArray[Any]] = {k: v.reshape(-1) for k, v in self._buffers.items()}
         # Each step reads the memory that the last one wrote, so two bindings take turns.
         self._binding, self._spare = self._bind(swapped=False), self._bind(swapped=True)

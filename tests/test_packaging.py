@@ -1,0 +1,96 @@
+"""The import directions, the edge install, and the wheel."""
+
+import ast
+import json
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import rigs
+import toy_model
+
+ROOT = Path(__file__).parents[1]
+EDGE = {"numpy", "onnxruntime", "zmq"}
+ALLOWED = {
+    "protocol/dira_protocol": {"numpy", "zmq"},
+    "runtime/dira_runtime": {"dira_protocol", "prometheus_client", *EDGE},
+    "runtime/dira_emulator": {"dira_protocol", "scipy", *EDGE},
+}
+# Runs a command as if only some libraries were installed.
+WITHOUT = """
+import sys
+sys.modules.update(dict.fromkeys(sys.argv[1].split()))
+from dira_cli.main import main
+sys.exit(main(sys.argv[2:]))
+"""
+TRAIN = "torch onnx matplotlib tqdm joblib jinja2 threadpoolctl"
+
+
+def imports(package):
+    names = set()
+    for file in (ROOT / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                names.add(node.module)
+    return (
+        {name.partition(".")[0] for name in names} - sys.stdlib_module_names - {Path(package).name}
+    )
+
+
+def without(libraries, *words):
+    command = [sys.executable, "-c", WITHOUT, libraries, *map(str, words)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+
+@pytest.mark.parametrize("package", ALLOWED)
+def test_imports_point_one_way(package):
+    assert "numpy" in imports(package) <= ALLOWED[package]
+
+
+def test_the_trainer_does_not_import_the_command():
+    assert "dira_cli" not in imports("trainer/dira_trainer")
+
+
+def test_the_edge_install_has_three_dependencies():
+    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert [name.partition(">")[0] for name in required] == ["numpy", "onnxruntime", "pyzmq"]
+
+
+@pytest.mark.parametrize("command", ["serve", "status", "operate", "keygen", "replay"])
+def test_edge_commands_load_without_torch_onnx_or_scipy(command):
+    result = without(f"scipy prometheus_client {TRAIN}", command, "--help")
+    assert result.stdout.startswith(f"usage: dira {command}"), result.stderr
+
+
+def test_a_model_runs_without_torch_onnx_or_scipy(tmp_path):
+    scenario = rigs.scenario(rigs.plant(1.1, 1.0), rigs.channel(0.1))
+    (tmp_path / "model.onnx").write_bytes(toy_model.build(scenario))
+    result = without(f"scipy {TRAIN}", "inspect", tmp_path / "model.onnx", "--json")
+    assert json.loads(result.stdout)["name"] == "test"
+
+
+def test_a_missing_extra_is_named():
+    result = without(TRAIN, "train", "rig.toml", "-o", "model.onnx")
+    assert result.returncode == 2
+    assert 'pip install ".[train]"' in result.stderr
+
+
+def test_the_wheel_holds_every_file_of_every_package(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        packed = {name for name in wheel.namelist() if ".dist-info" not in name}
+    sources = {
+        file.relative_to(ROOT / folder).as_posix()
+        for folder in ("protocol", "runtime", "trainer")
+        for file in (ROOT / folder).rglob("*")
+        if file.is_file() and "__pycache__" not in file.parts
+    }
+    assert packed == sources
+    assert "dira_emulator/examples/paper-8x6.toml" in packed
