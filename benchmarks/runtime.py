@@ -5,7 +5,8 @@
 It prints one JSON object. Times are in microseconds unless a key says otherwise.
 
 step       `Controller.step` beside the paper's network in eager PyTorch
-latency    state sent to commands received, beside a bare ZeroMQ echo plus `Controller.step`
+latency    state sent to commands received, beside a bare ZeroMQ echo plus `Controller.step`,
+           and beside an echo that takes that step, which shows what cold caches add
 realtime   the share of steps missed in `dira emulate --realtime`
 footprint  the server's start-up time, its memory over many steps, and its CPU use when idle
 """
@@ -85,10 +86,11 @@ def step(args):
 
 def latency(args):
     states, results = closed_loop_states(args), {}
-    with Loop(args.model) as loop, Echo() as echo:
+    with Loop(args.model) as loop, Echo() as echo, Echo(args.model) as floor:
         contestants = {
             "echo": echo.round_trip,
             "step": timed(Controller.load(args.model).step),
+            "echo_with_step": floor.round_trip,
             "served": loop.round_trip,
         }
         for name, period in (("back_to_back", 0), ("paced_1000_hz", 1e-3), ("paced_100_hz", 1e-2)):

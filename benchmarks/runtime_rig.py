@@ -15,11 +15,15 @@ from dira_protocol.link import Link
 PATIENCE = 600  # seconds; the links lie untended while the other contestants run
 
 ECHO = """
-import zmq
+import sys, numpy, zmq
+from dira_runtime import Controller
+step = sys.argv[1:] and Controller.load(sys.argv[1]).step
 router = zmq.Context().socket(zmq.ROUTER)
 print(router.bind_to_random_port("tcp://127.0.0.1"), flush=True)
 while True:
     identity, frame = router.recv(), router.recv()
+    if step:
+        step(numpy.frombuffer(frame, offset=24))
     router.send(identity, zmq.SNDMORE)
     router.send(frame)
 """
@@ -78,11 +82,12 @@ class Loop(ExitStack):
 
 
 class Echo(ExitStack):
-    def __init__(self):
+    """With a model it also takes a step before it answers, which no server could do quicker."""
+
+    def __init__(self, *model):
         super().__init__()
-        server = self.enter_context(
-            subprocess.Popen([sys.executable, "-c", ECHO], stdout=subprocess.PIPE)
-        )
+        command = [sys.executable, "-c", ECHO, *model]
+        server = self.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
         self.callback(server.kill)
         self._socket = self.enter_context(self.enter_context(zmq.Context()).socket(zmq.DEALER))
         self._socket.linger, self._socket.rcvtimeo = 0, 10_000

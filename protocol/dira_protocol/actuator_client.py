@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from dira_protocol import messages
 from dira_protocol.arrays import Floats
 from dira_protocol.handshake import ACTUATOR, Claim, Hello
 from dira_protocol.keys import Keys
-from dira_protocol.link import JOIN_TIMEOUT, Link, wait
+from dira_protocol.link import JOIN_TIMEOUT, Client, Link, wait
 from dira_protocol.messages import Malformed, Message, Packet
 from dira_protocol.sockets import RUNTIME_ADDRESS
 
@@ -21,7 +20,7 @@ GRACE = 0.25
 MIN_STALL = 0.05  # seconds. A shorter pause of this process is not looked for.
 
 
-class ActuatorClient:
+class ActuatorClient(Client):
     """Says what one actuator must apply: the newest command until it expires, and then the trim.
 
     Raises `InputError` if the runtime refuses the name, the number of inputs or a given trim, and
@@ -81,15 +80,6 @@ class ActuatorClient:
         while inputs is not None:
             yield inputs
             inputs = self.receive()
-
-    def close(self) -> None:
-        self._link.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _take_newest(self) -> Floats | None:
         newest: tuple[Message, list[Packet]] | None = None

@@ -1,19 +1,19 @@
 """Requests to the runtime, over a connection that lasts no longer than they do."""
 
 import time
-from typing import Any, Self
+from typing import Any
 
 from dira_protocol import messages, model_file
 from dira_protocol.errors import InputError, RunError
 from dira_protocol.handshake import Hello
 from dira_protocol.keys import Keys
-from dira_protocol.link import Link
+from dira_protocol.link import Client, Link
 from dira_protocol.messages import CHUNK_BYTES, Malformed, Message
 
 LOAD_SECONDS = 120.0  # the wait for the runtime to load and check a model
 
 
-class Call:
+class Call(Client):
     """One question at a time. A refusal raises `InputError`, and a lost runtime `RunError`."""
 
     def __init__(self, address: str, hello: Hello, keys: Keys | None, timeout: float) -> None:
@@ -51,12 +51,6 @@ class Call:
             else:
                 return model
         raise RunError(str(cause))
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._link.close()
 
     def _ask(self, kind: int, body: bytes, timeout: float) -> Message:
         link, deadline = self._link, time.monotonic() + timeout

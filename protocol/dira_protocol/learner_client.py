@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from dira_protocol.experience import Experience, unpack_rows
 from dira_protocol.handshake import LEARNER, Hello
 from dira_protocol.keys import Keys
 from dira_protocol.layout import Layout
-from dira_protocol.link import JOIN_TIMEOUT, Link
+from dira_protocol.link import JOIN_TIMEOUT, Client, Link
 from dira_protocol.messages import Malformed
 from dira_protocol.sockets import RUNTIME_ADDRESS
 
@@ -30,7 +30,7 @@ class Verdict:
     cause: str | None = None  # why not
 
 
-class LearnerClient:
+class LearnerClient(Client):
     """Receives experience, and offers models.
 
     A thread collects experience while the caller trains, and joins again after a fault. The other
@@ -96,12 +96,6 @@ class LearnerClient:
     def close(self) -> None:
         self._closing = True
         self._thread.join()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _call(self) -> Call:
         return Call(self._address, Hello(LEARNER, layout=self.layout), self._keys, self._timeout)

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
+from typing import Self
 
 import zmq
 
@@ -162,6 +163,21 @@ class Link:
                 error = RunError if refusal.retry > 0 else InputError
                 raise error(f"{self.other} refused this {self.hello.role}: {refusal.reason}")
         return True
+
+
+class Client:
+    """Owns a link, and closes it at the end of a `with` block."""
+
+    _link: Link
+
+    def close(self) -> None:
+        self._link.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
 
 def wait(links: Sequence[Link], timeout: float) -> None:

@@ -7,6 +7,7 @@ import json
 import math
 import struct
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any, Final, NamedTuple
 
 import numpy as np
@@ -96,14 +97,15 @@ def unpack_indices(body: bytes, low: int, high: int) -> tuple[int, ...]:
     return values
 
 
-def packet_head(channel: int, actuator: int, inputs: int) -> bytes:
-    """What comes before a packet's inputs."""
-    return _PACKET.pack(channel, actuator, inputs)
+@lru_cache(maxsize=64)
+def packet_format(inputs: int) -> struct.Struct:
+    """Of a whole packet: the channel, the actuator, the number of inputs, and the inputs."""
+    return struct.Struct(f"{_PACKET.format}{inputs}d")
 
 
 def pack_packets(packets: Iterable[Packet]) -> bytes:
     return b"".join(
-        struct.pack(f"<hhI{len(inputs)}d", channel, actuator, len(inputs), *inputs)
+        packet_format(len(inputs)).pack(channel, actuator, len(inputs), *inputs)
         for channel, actuator, inputs in packets
     )
 

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,14 +13,14 @@ from dira_protocol.errors import InputError
 from dira_protocol.handshake import PLANT, Hello
 from dira_protocol.keys import Keys
 from dira_protocol.layout import Layout
-from dira_protocol.link import JOIN_TIMEOUT, Link
+from dira_protocol.link import JOIN_TIMEOUT, Client, Link
 from dira_protocol.messages import Malformed, Message
 from dira_protocol.sockets import RUNTIME_ADDRESS
 
 _REJOIN_SECONDS = 1.0
 
 
-class PlantClient:
+class PlantClient(Client):
     """Sends states to the runtime. After a fault it joins again by itself, in a new run.
 
     `states` names the entries of a state, in order, or is a whole `Layout`. Raises `InputError` if
@@ -93,15 +92,6 @@ class PlantClient:
         while message := self._link.receive(deadline - time.monotonic() - 0.002):
             self._note(message)
         time.sleep(max(0.0, deadline - time.monotonic()))
-
-    def close(self) -> None:
-        self._link.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _note(self, message: Message) -> None:
         kind, N = message.kind, len(self.layout.actuators)

@@ -6,6 +6,7 @@ import math
 import socket
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -80,8 +81,10 @@ class Listener:
         router.rcvtimeo = int(1000 * WAKE_SECONDS)
         if lock:
             router.curve_server, router.curve_secretkey = True, lock.secret.encode()
-            # Without a domain, libzmq lets every key in whenever no handler answers.
+            # Without both, libzmq lets every key in if the handler is missing.
             router.zap_domain = b"dira"
+            with suppress(zmq.ZMQError):  # not every build has it; the hello checks the key too
+                router.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
             handler = self._context.socket(zmq.REP)
             handler.bind("inproc://zeromq.zap.01")
             threading.Thread(target=self._authenticate, args=(handler, lock), daemon=True).start()

@@ -54,6 +54,8 @@ class PlantProcess:
         self._client, self._linkage = client, linkage
         self._timeout, self._stopping = timeout, stopping
         self._cost = self._regret = 0.0
+        self._unscored: tuple[Floats, Floats, Floats] | None = None  # forecast, input, set-point
+        self._fade: Floats | None = None  # the next step's, drawn ahead
         self._slipped, self._deadline = 0, 0.0
 
     def run(self, steps: int | None, period: float | None, keep_states: bool) -> PlantReport:
@@ -66,7 +68,7 @@ class PlantProcess:
         self._gather()
         started = self._deadline = time.monotonic()
         while step != steps and not diverged:
-            x, fade = self._dynamics.state[0], self._air.draw()[0]
+            x, fade, self._fade = self._dynamics.state[0], self._catch_up(), None
             whole = self._in_time(step, x, fade, period) if period else self._in_turn(step, x, fade)
             if self._stopping():
                 break
@@ -75,6 +77,7 @@ class PlantProcess:
             step, missed = step + 1, missed + (not whole or bool(self._client.absent))
             delivered += self._linkage.delivered
             diverged = not self._advance() < _DIVERGED * self._ideal.cost
+        self._catch_up()
         count = step or np.nan
         return PlantReport(
             steps=step,
@@ -90,18 +93,29 @@ class PlantProcess:
         )
 
     def _advance(self) -> float:
-        plant, setpoint = self._plant, self._client.setpoint
+        setpoint = self._client.setpoint
         applied = self._actuators.apply(self._linkage.control, self._linkage.reached)
-        error = self._dynamics.forecast() - (setpoint - plant.operating_point)
-        self._regret += float(self._ideal.regret(error, applied - plant.trim)[0])
+        self._unscored = self._dynamics.forecast(), applied, setpoint
         cost = float(self._dynamics.advance(applied, setpoint)[0])
         self._cost += cost
         return cost
+
+    def _catch_up(self) -> Floats:
+        """Score the last step and draw the next fade, once. Best done while the peers work."""
+        if self._unscored:
+            (forecast, applied, setpoint), plant = self._unscored, self._plant
+            error = forecast - (setpoint - plant.operating_point)
+            self._regret += float(self._ideal.regret(error, applied - plant.trim)[0])
+            self._unscored = None
+        if self._fade is None:
+            self._fade = self._air.draw()[0]
+        return self._fade
 
     def _begin(self, step: int, x: Floats, fade: Floats) -> None:
         self._client.step = step
         self._client.send(x)
         self._linkage.tick(self._client.run or 0, step, fade)
+        self._catch_up()
 
     def _in_time(self, step: int, x: Floats, fade: Floats, period: float) -> bool:
         """One period, whatever the peers do. Returns whether every command came within it."""

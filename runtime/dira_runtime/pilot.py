@@ -11,7 +11,7 @@ import numpy as np
 
 from dira_protocol import InputError, messages
 from dira_protocol.arrays import Floats
-from dira_protocol.messages import COMMAND, SCHEDULE, encode, packet_head
+from dira_protocol.messages import COMMAND, SCHEDULE, encode
 from dira_protocol.switchboard import Peer, Switchboard
 from dira_runtime.controller import Decision
 from dira_runtime.journal import Journal
@@ -52,12 +52,14 @@ class Pilot:
         self._owners: tuple[Peer | None, ...] | None = None  # as `_keywords` knows them
         self._keywords: dict[str, Any] = {}
         self._pack_schedule = struct.Struct(f"<{M}h").pack
-        spans = [layout.inputs_of(i) for i in range(N)]
-        self._spans = [slice(8 * span.start, 8 * span.stop) for span in spans]
+        self._packers = [
+            (messages.packet_format(size).pack, size, layout.inputs_of(i))
+            for i, size in enumerate(layout.inputs_per_actuator)
+        ]
         self._idle = self._pack_schedule(*[-1] * M)
 
     def answer(self, plant: Peer, step: int, x: Floats, arrived: float) -> None:
-        """Decide for a finite state. Whatever can wait comes after the sending."""
+        """Decide for the newest state. Whatever can wait comes after the sending."""
         run = plant.welcome.run
         if run != self.run:
             self.run, self.step, self._decided = run, step - 1, None
@@ -65,17 +67,18 @@ class Pilot:
         self.meter.skipped += step - self.step - 1
         self.step = step
         if self.stopped or not self._decide(plant, x, arrived):
-            self.decline(plant, step)
+            # An idle schedule is an answer too, so a plant in lockstep can go on.
+            self.board.send(plant, encode(SCHEDULE, self._idle, run, step))
+            if not np.isfinite(x).all():
+                self.board.refused["non_finite"] += 1
+                self.meter.skipped += 1
+                return
         alarm = self.watch.alarm
         if self.watch.see(x, self.setpoint) and not self.stopped:
             self.failed = self.shelf.current.checksum
             self.roll_back("it failed its trial")
         if self.watch.alarm and self.watch.alarm != alarm:
             self._raise_alarm(self.watch.alarm)
-
-    def decline(self, plant: Peer, step: int) -> None:
-        """Tell the plant that every channel is idle, so that one in lockstep can go on."""
-        self.board.send(plant, encode(SCHEDULE, self._idle, plant.welcome.run, step))
 
     def configure(self, **changes: Any) -> None:
         self.settings = replace(self.settings, **changes)
@@ -126,8 +129,9 @@ class Pilot:
         try:
             decision = model.controller.step(x, **keywords)
         except InputError:
-            self.meter.unanswered += 1
-            self._decided = None
+            if np.isfinite(x).all():  # so the control was not, and the controller has reset
+                self.meter.unanswered += 1
+                self._decided = None
             return False
         self._decided, owners = step, self.board.owners
         self._send(plant, decision, messages.WANTS_ACK if learning else 0, arrived)
@@ -140,15 +144,14 @@ class Pilot:
 
     def _send(self, plant: Peer, decision: Decision, flags: int, arrived: float) -> None:
         """The packets for one connection share a message, which spares it a wake-up for each."""
-        board, spans, served = self.board, self._spans, self.meter.served
-        schedule, control = decision.schedule.tolist(), messages.pack_floats(decision.control)
+        board, packers, served = self.board, self._packers, self.meter.served
+        schedule, control = decision.schedule.tolist(), decision.control.tolist()
         head, owners = encode(COMMAND, b"", self.run, self.step, flags), board.owners
         frames: dict[Peer, bytes] = {}
         for j, i in enumerate(schedule):
             if i >= 0 and (owner := owners[i]):
-                inputs = control[spans[i]]
-                packet = packet_head(j, i, len(inputs) // 8) + inputs
-                frames[owner] = frames.get(owner, head) + packet
+                pack, size, span = packers[i]
+                frames[owner] = frames.get(owner, head) + pack(j, i, size, *control[span])
                 served[i] = arrived
         for owner, frame in frames.items():
             board.send(owner, frame)

@@ -1,7 +1,6 @@
 """The server's logic. It owns no socket and no clock: both are handed to it."""
 
 from collections.abc import Callable, Mapping
-from math import isfinite
 from typing import Any
 
 from dira_protocol import messages
@@ -92,10 +91,6 @@ class Server:
         if step >= 2**63:
             raise Malformed
         x = messages.unpack_floats(body, self._states)
-        # A sum is the quickest test, and only an overflow needs the slow one.
-        if not (isfinite(sum(values := x.tolist())) or all(map(isfinite, values))):
-            self._pilot.decline(plant, step)
-            raise Malformed("non_finite")
         if self._waiting is None:
             self._backlog_ends = now + _BACKLOG_SECONDS
         if now < self._backlog_ends:
