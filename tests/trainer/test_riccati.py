@@ -137,3 +137,16 @@ def test_control_law_is_the_best_under_enumeration_of_the_losses():
         np.testing.assert_allclose(u[k], -enumerated(H, q[k]) @ g[k], atol=1e-12)
         np.testing.assert_allclose(u[k], control_law(H, g[k], OWNER, q[k]), atol=1e-12)
     assert not u[q[..., OWNER] == 0].any()
+
+
+@pytest.mark.parametrize(
+    ("rate", "status"), [(0.9, "converged"), (0.56, "converged"), (0.5, "diverged")]
+)
+def test_a_large_sparse_plant_matches_its_parts(rate, status):
+    poles, identity = np.linspace(0.1, 1.5, 120), np.eye(120)  # the critical rate is 0.5556
+    problem = np.diag(poles), identity, identity, identity
+    solution = solve_lossy_riccati(*problem, np.arange(120), np.full(120, rate))
+    assert solution.status == status
+    if status == "converged":
+        parts = [np.roots([1 - a * a * (1 - rate), -a * a, -1]).max() for a in poles]
+        np.testing.assert_allclose(solution.K, np.diag(parts), rtol=1e-7)

@@ -131,10 +131,10 @@ class _Equation:
 
 def _solve(equation: _Equation, K: Floats) -> Solution:
     n = len(K)
-    longest = min(2**14, max(128, 2**33 // n**3))  # a few seconds, at any size
+    longest = min(2**14, max(64, 2**32 // n**3))  # a few seconds, at any size
     step, length = equation.step(K), 32
     for _ in range(16):
-        first, taken = step, 0
+        first, taken, last = step, 0, length >= longest
         # A stage also ends on fast growth, before rounding swamps the directions that are settled.
         while taken < length and step.residual > _TARGET and (step.scale < 1e4 * first.scale).all():
             step, taken = equation.step(step.K), taken + 1
@@ -146,12 +146,16 @@ def _solve(equation: _Equation, K: Floats) -> Solution:
             return Solution("diverged" if _grows(equation, step, longest) else "undecided")
         if n >= _LARGE and (solved := _extrapolate(equation, step, longest)) is not None:
             return Solution("converged", solved)
-        if not _stabilises(equation, step):
-            if _grows(equation, step, length):
-                return Solution("diverged")
-        elif (solved := _newton(equation, step)) is not None:
+        if n < _LARGE and _stabilises(equation, step):
+            solved = _newton(equation, step)
+        elif _grows(equation, step, length * (5 if last else 1)):
+            return Solution("diverged")
+        else:
+            last_resort = n >= _LARGE and last and _stabilises(equation, step)
+            solved = _newton(equation, step) if last_resort else None
+        if solved is not None:
             return Solution("converged", solved)
-        if length >= longest:
+        if last:
             break
         length *= 2 if taken == length else 1
     return Solution("undecided")
@@ -184,8 +188,8 @@ def _newton(equation: _Equation, step: _Step) -> Floats | None:
         loop = _ClosedLoop(equation, step)
         if not loop.mean_is_stable:
             return None
-        last, step = step, equation.step(step.K - step.change + loop.cost(step.change))
-        if step.residual <= _TARGET or last.residual <= step.residual <= _ACCEPTED:
+        before, step = step, equation.step(step.K - step.change + loop.cost(step.change))
+        if step.residual <= _TARGET or before.residual <= step.residual <= _ACCEPTED:
             return step.K if _stabilises(equation, step) else None
     return None
 
@@ -217,6 +221,8 @@ def _grows(equation: _Equation, step: _Step, steps: int) -> bool:
         power = free.step(X)
         if k % 4 == 3 and _definite(power.change + free.W):
             return True
+        if k % 4 == 1 and _definite(free.W - power.change):
+            break  # X shrinks in every direction, so some gain stabilises
         X = power.K
     return False
 
@@ -251,14 +257,14 @@ class _ClosedLoop:
     def variance_is_stable(self) -> bool:
         """A positive map is a contraction exactly if it shrinks some definite Y."""
         identity = np.eye(len(self._odds))
-        y = self._feed_back(identity[self._blocks])
+        y = self._feed_back(identity[self._blocks], error=0.4)
         Y, shrinkage = identity.copy(), identity.copy()
         Y[self._blocks], shrinkage[self._blocks] = y, y - self._gather(self._spread(y))
         return _definite(Y) and _definite(shrinkage - identity / 2) and Y.max(initial=0) < 1e12
 
-    def _feed_back(self, y: Floats) -> Floats:
+    def _feed_back(self, y: Floats, error: float = 0.0) -> Floats:
         """The y that results once the variance that it causes is added, again and again."""
-        return _solve_linear(lambda v: v - self._gather(self._spread(v)), y)
+        return _solve_linear(lambda v: v - self._gather(self._spread(v)), y, error)
 
     def _gather(self, X: Floats) -> Floats:
         return (self._B.T @ X @ self._B)[self._blocks]
@@ -274,11 +280,11 @@ class _ClosedLoop:
         return X
 
 
-def _solve_linear(product: Callable[[Floats], Floats], b: Floats) -> Floats:
+def _solve_linear(product: Callable[[Floats], Floats], b: Floats, error: float) -> Floats:
     if not b.any():
         return b
     operator = LinearOperator((len(b), len(b)), product, dtype=float)
-    x: Floats = gmres(operator, b, rtol=1e-9, restart=64, maxiter=1)[0]
+    x: Floats = gmres(operator, b, rtol=1e-9, atol=error, restart=64, maxiter=1)[0]
     return x
 
 
