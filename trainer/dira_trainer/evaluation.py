@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
@@ -21,7 +22,7 @@ from dira_trainer.scoring import Estimate, Score
 MODEL, PERFECT = "model", "perfect network"
 RECOVERY_RUNS = 8
 MAX_SAMPLES = 10**8  # episodes × steps, each of which is kept for the tail cost
-MAX_EPISODES = 1024  # each has a controller of its own
+MAX_EPISODES = 1024
 _ROUNDING = 1e-9  # by which one policy may differ from itself in another library
 
 logger = logging.getLogger(__name__)
@@ -164,29 +165,27 @@ def evaluate(
 
 
 class ModelPolicy:
-    """A model file as a `Policy`: a `Controller` for each episode, as a device would run it."""
+    """A model file as a `Policy`: one `Controller`, with a memory for each episode."""
 
     def __init__(self, data: bytes, source: str = "the model") -> None:
-        self._data, self._source = data, source
-        self._controllers: list[Controller] = []
+        self._controller = Controller(data, source)
+        self._memories: list[bytes] = []
 
     def reset(self, episodes: int) -> None:
-        del self._controllers[episodes:]
-        for controller in self._controllers:
-            controller.reset()
-        while len(self._controllers) < episodes:
-            self._controllers.append(Controller(self._data, self._source))
+        self._controller.reset()
+        self._memories = [self._controller._snapshot()] * episodes
 
     def step(self, states: Floats) -> tuple[Ints, Floats]:
-        layout = self._controllers[0].info.layout
+        controller, layout = self._controller, self._controller.info.layout
         schedule = np.full((len(states), len(layout.channels)), IDLE)
         control = np.full((len(states), len(layout.trim)), np.nan)
-        for k, controller in enumerate(self._controllers):
-            try:
-                decision = controller.step(states[k])
-            except InputError:
-                continue  # its control overflowed, and the NaN makes the episode count as diverged
-            schedule[k], control[k] = decision.schedule, decision.control
+        for k, state in enumerate(states):
+            controller._restore(self._memories[k])
+            # If the control overflows, the NaN that is left makes the episode count as diverged.
+            with suppress(InputError):
+                decision = controller.step(state)
+                schedule[k], control[k] = decision.schedule, decision.control
+            self._memories[k] = controller._snapshot()
         return schedule, control
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from dira_emulator import Channel, Scenario
 from dira_emulator.simulator import Policy
@@ -17,6 +16,7 @@ from dira_protocol import RunError
 from dira_trainer.channel_fit import fit_channels, probe
 from dira_trainer.checkpoint import Checkpoint, fingerprint
 from dira_trainer.export import Model, export
+from dira_trainer.progress import bar
 from dira_trainer.scoring import score
 from dira_trainer.stabilisability.proofs import disprove, unstable_parts
 from dira_trainer.step import Stepper
@@ -86,10 +86,12 @@ def learn(
     if settings.steps:
         options["learned gain"] = {k: v for k, v in weights.items() if k.startswith("gain")}
         options["learned gain and Q-network"] = weights
+    if progress:
+        logger.info("scoring the candidates on fresh draws")
     episodes, draws = 2 * _episodes(fitted, family), (seed, _Draws.CHOICE)
     candidates = [
-        assess(name, Stepper(family.policy(options[name])), fitted, episodes, draws)
-        for name in tqdm(options, "scoring", unit="candidate", leave=False, disable=not progress)
+        assess(name, Stepper(family.policy(option)), fitted, episodes, draws)
+        for name, option in options.items()
     ]
     chosen = best(candidates)
     if chosen.score.diverged:
@@ -98,9 +100,7 @@ def learn(
             f"{episodes} runs, so no model was written; see what dira check says"
         )
     if chosen.unrecovered:
-        logger.warning(
-            "%d runs from far off the operating point did not settle", chosen.unrecovered
-        )
+        logger.warning("from far off the operating point, some runs did not settle")
     training = {
         "seed": seed,
         "settings": asdict(settings),
@@ -159,8 +159,9 @@ def _descend(
     else:
         curve = [point(0)]
     first = len(curve) - 1
-    options: dict[str, Any] = {"unit": "update", "leave": False, "disable": not progress}
-    with tqdm(desc="learning", total=rounds * updates, initial=first * updates, **options) as bar:
+    with bar(
+        "learning", "update", rounds * updates, first * updates, progress and rounds > 0
+    ) as meter:
         for k in range(first, rounds):
             draws = (seed, _Draws.LEARNING, k + 1)
             episodes = Episodes(world, family.observer.blank_memory(count), draws)
@@ -169,9 +170,9 @@ def _descend(
                 episodes.run(family.policy(learner.weights), _SETTLE)
             for update in range(updates):
                 learner.update(episodes, rng, (k + update / updates) / rounds)
-                bar.update()
+                meter.update()
             curve.append(point(k + 1))
-            bar.set_postfix_str(f"ratio {curve[-1]['ratio']:.4f}")
+            meter.set_postfix_str(f"ratio {curve[-1]['ratio']:.4f}", refresh=False)
             if store:
                 store.save({"curve": curve}, learner.state())
     return curve, learner.weights

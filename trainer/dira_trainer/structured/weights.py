@@ -16,6 +16,8 @@ from dira_trainer.structured.qnetwork import FEATURES, QNetwork, Urgency
 Weights = dict[str, Tensor]
 
 _HIDDEN = 8
+_SHARED = ("q_first", "q_bias", "q_second")  # by all actuators
+_FEW_ACTUATORS = 16
 _ACTUATOR_RANGE, _LINK_RANGE = 2.0, 4.0  # of the logarithm of a factor, for a weight of 1
 _STAKE_FLOOR = 0.05  # of an actuator's mean stake: smaller stakes look alike to the network
 
@@ -36,6 +38,8 @@ class Family:
         self._pull = torch.linalg.solve_triangular(self._root, G, upper=False)
         self._whitening, self._A = tensor(prior.whitening), tensor(prior.design.A)
         self._stakes = tensor(prior.stakes)
+        # The more actuators, the less of a window's regret is due to any one's own weights.
+        self._caution = min(1.0, _FEW_ACTUATORS / len(prior.stakes))
         # Equal actuators must win ties the same way on every device.
         self._tie_break = 1 - 1e-7 * torch.linspace(0, 1, len(prior.stakes), dtype=torch.float64)
 
@@ -53,6 +57,7 @@ class Family:
 
     def policy(self, weights: Weights) -> StructuredPolicy:
         """The policy with these corrections. Either part's weights may be left out."""
+        weights = {k: v if k in _SHARED else self._caution * v for k, v in weights.items()}
         form = self._form(weights, "gain") if "gain_pull" in weights else self._start
         return StructuredPolicy(
             self.observer, self._network(weights), ControlLaw(form, self._sweeps)
