@@ -5,6 +5,7 @@ python benchmarks/ablation.py SCENARIO...
 
 import argparse
 import time
+from pathlib import Path
 
 from study import cut, header, ratio, row, run
 
@@ -17,6 +18,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenarios", nargs="+")
     parser.add_argument("--episodes", type=int, default=64)
+    parser.add_argument("--keep", type=Path, help="a folder for the default models")
     args = parser.parse_args()
     header(
         *("Scenario", "Round robin", "Greedy", "Untrained", "Default"),
@@ -26,6 +28,8 @@ def main() -> None:
         scenario, started = load_scenario(path), time.perf_counter()
         model = train(scenario)
         seconds = time.perf_counter() - started
+        if args.keep:
+            model.save(args.keep / f"{Path(path).stem}.onnx")
         textbook = (
             ratio(score(scenario, policy(scenario), episodes=args.episodes))
             for policy in (baselines.round_robin, baselines.greedy)

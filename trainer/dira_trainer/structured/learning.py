@@ -11,13 +11,14 @@ from torch import Tensor
 from dira_trainer.checkpoint import Arrays
 from dira_trainer.step import Request, tensor
 from dira_trainer.structured.design import Prior
-from dira_trainer.structured.policy import StructuredPolicy
+from dira_trainer.structured.policy import Situation, StructuredPolicy
 from dira_trainer.structured.rollout import Episodes, Window
 from dira_trainer.structured.weights import Family, Weights
 
 _RATES = {"gain": 0.01, "q": 0.02}  # Adam's, which fall to 0 over the last two thirds of training
 _TEMPERATURE = 0.25  # of exploration, on the logarithm of Q
 _TWINS = 2
+_WORK_AT_ONCE = 2**22
 _SHORTEST, _LONGEST = 16, 48  # steps in a window
 
 
@@ -36,7 +37,9 @@ def horizon(prior: Prior) -> int:
 
 
 class Learner:
-    def __init__(self, family: Family, weights: Weights) -> None:
+    def __init__(self, family: Family, weights: Weights, work: int) -> None:
+        """`work` is that of one step, by `rollout.step_work`."""
+        self._work = work
         self._family, self.horizon = family, horizon(family.prior)
         self._weights = {name: value.clone().requires_grad_() for name, value in weights.items()}
         self._parts = {p: [v for k, v in self._weights.items() if k.startswith(p)] for p in _RATES}
@@ -55,9 +58,15 @@ class Learner:
         window = episodes.run(policy, self.horizon, explorer, _TWINS)
         z = window.true_state
         pathwise = window.regret.sum(0) + (z[-1] @ self._to_come * z[-1]).sum(1)
-        ratios = self._advantage(window) * _log_chance(policy, window, explorer.choices)
         self._adam.zero_grad()
-        (pathwise + ratios.sum(0)).mean().backward()  # type: ignore[no-untyped-call]
+        torch.autograd.backward(pathwise.sum())
+        advantage, M = self._advantage(window), len(explorer.choices) // self.horizon
+        choices = torch.cat(explorer.choices, 1).reshape(-1, self.horizon, M).transpose(0, 1)
+        # As many steps at once as memory allows.
+        stride = max(1, _WORK_AT_ONCE // (choices.shape[1] * self._work))
+        for steps in (slice(k, k + stride) for k in range(0, self.horizon, stride)):
+            chance = _log_chance(policy, window.seen(steps), choices[steps].flatten(0, 1))
+            torch.autograd.backward(advantage[steps].flatten() @ chance, retain_graph=True)
         for group, (part, values) in zip(self._adam.param_groups, self._parts.items(), strict=True):
             group["lr"] = _RATES[part] * min(1.0, 1.5 * (1 - done))
             # Regret is heavy-tailed, so each window gives a direction and no size.
@@ -111,17 +120,14 @@ def _logits(values: Tensor) -> Tensor:
     return (values + 1e-30).log() / _TEMPERATURE
 
 
-def _log_chance(policy: StructuredPolicy, window: Window, choices: list[Tensor]) -> Tensor:
-    """(steps, episodes) the log-probability of each schedule, for all steps in one batch."""
-    steps, episodes = window.regret.shape
-    seen = window.seen()
-    made = torch.stack(choices).reshape(steps, -1, episodes).transpose(0, 1).flatten(1).unsqueeze(2)
+def _log_chance(policy: StructuredPolicy, seen: Situation, choices: Tensor) -> Tensor:
+    """(rows,) the log-probability of the choices (rows, M), which are in the order made."""
     terms: list[Tensor] = []
 
     def replay(values: Tensor) -> Tensor:
-        choice = made[len(terms)]
+        choice = choices[:, len(terms), None]
         terms.append(_logits(values).log_softmax(1).gather(1, choice))
         return choice
 
     policy.schedule(Request(seen.z), seen, replay)
-    return torch.stack(terms).sum(0).reshape(steps, episodes)
+    return torch.cat(terms, 1).sum(1)

@@ -25,21 +25,25 @@ class Window:
     regret: Tensor
     true_state: Tensor  # of the design, after each step
 
-    def seen(self) -> Situation:
-        """Every step of every episode as one batch, with no gradients."""
-        z = torch.cat([situation.z for situation in self.situations]).detach()
-        delivery = torch.cat([situation.delivery for situation in self.situations])
+    def seen(self, steps: slice = slice(None)) -> Situation:
+        """These steps of every episode as one batch, with no gradients."""
+        z = torch.cat([situation.z for situation in self.situations[steps]]).detach()
+        delivery = torch.cat([situation.delivery for situation in self.situations[steps]])
         held = self.situations[0].held
         return Situation(z, delivery, None if held is None else z[:, -held.shape[1] :], {})
 
 
-def batch_size(scenario: Scenario, exact: bool) -> int:
-    """How many episodes to run at once: fewer for a large loop, to bound time and memory."""
+def step_work(scenario: Scenario, exact: bool) -> int:
+    """A rough measure of the time and memory that one step of one episode takes."""
     plant, M = scenario.plant, len(scenario.channels)
     n, m = plant.B.shape
-    choosing = M * m * (3 + M / 6 if exact else 1)
-    work = choosing + n**2 * (1 + plant.delay) / 16 + m * plant.hold_steps * (2 + plant.delay)
-    return int(np.clip(2**18 / work, 16, 128))
+    choosing = M * m * (3 + M // 6 if exact else 1)
+    return choosing + n**2 * (1 + plant.delay) // 16 + m * plant.hold_steps * (2 + plant.delay)
+
+
+def batch_size(scenario: Scenario, exact: bool) -> int:
+    """How many episodes to run at once: fewer for a large loop."""
+    return int(np.clip(2**18 // step_work(scenario, exact), 16, 128))
 
 
 class Episodes:

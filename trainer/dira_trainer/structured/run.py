@@ -24,7 +24,7 @@ from dira_trainer.structured import stored
 from dira_trainer.structured.candidates import assess, best
 from dira_trainer.structured.learning import Learner
 from dira_trainer.structured.policy import Observer
-from dira_trainer.structured.rollout import Episodes, batch_size
+from dira_trainer.structured.rollout import Episodes, batch_size, step_work
 from dira_trainer.structured.settings import StructuredSettings
 from dira_trainer.structured.stakes import find_prior
 from dira_trainer.structured.weights import Family, Weights
@@ -88,7 +88,7 @@ def learn(
         options["learned gain and Q-network"] = weights
     if progress:
         logger.info("scoring the candidates on fresh draws")
-    episodes, draws = 2 * _episodes(fitted, family), (seed, _Draws.CHOICE)
+    episodes, draws = 2 * batch_size(fitted, family.prior.exact), (seed, _Draws.CHOICE)
     candidates = [
         assess(name, Stepper(family.policy(option)), fitted, episodes, draws)
         for name, option in options.items()
@@ -128,10 +128,6 @@ def _family(fitted: Scenario, seed: int, settings: StructuredSettings) -> Family
     return Family(find_prior(fitted, observer, settings, (seed, _Draws.PRIOR)), observer)
 
 
-def _episodes(fitted: Scenario, family: Family) -> int:
-    return batch_size(fitted, family.prior.exact)
-
-
 def _descend(
     fitted: Scenario,
     family: Family,
@@ -142,8 +138,8 @@ def _descend(
     progress: bool,
 ) -> tuple[list[dict[str, Any]], Weights]:
     """The learning curve and the last weights."""
-    learner, count = Learner(family, weights), _episodes(fitted, family)
-    world = World(fitted.plant, fitted.channels)
+    learner = Learner(family, weights, step_work(fitted, family.prior.exact))
+    world, count = World(fitted.plant, fitted.channels), batch_size(fitted, family.prior.exact)
     updates = math.ceil(settings.steps / learner.horizon / _ROUNDS)  # in each round
     rounds = _ROUNDS if updates else 0
 
