@@ -3,8 +3,10 @@
 import ipaddress
 import logging
 import math
+import select
 import socket
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -94,6 +96,7 @@ class Listener:
             self.close()
             cause = zmq.strerror(error.errno or 0)
             raise InputError(f"{address}: cannot bind: {cause}; choose another address") from None
+        self._signal: int = _option(router, zmq.FD)
         self.address = router.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def receive(self) -> tuple[bytes, bytes] | None:
@@ -119,6 +122,14 @@ class Listener:
 
     def pending(self) -> bool:
         return bool(_option(self._socket, _EVENTS) & _POLLIN)
+
+    def wait(self, seconds: float) -> None:
+        """Until a message may be pending. ZeroMQ's own wait counts in whole milliseconds only."""
+        if not self.pending():
+            try:
+                select.select([self._signal], [], [], seconds)
+            except ValueError:  # a descriptor above 1023
+                time.sleep(min(seconds, 1e-4))
 
     def send(self, connection: bytes, frame: bytes) -> bool:
         """Never blocks: false if the queue is full. `ConnectionError` if the connection is gone."""

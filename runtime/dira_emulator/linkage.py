@@ -6,7 +6,7 @@ import numpy as np
 
 from dira_protocol import messages
 from dira_protocol.arrays import Floats
-from dira_protocol.handshake import ACTUATOR
+from dira_protocol.handshake import ACTUATOR, BEAT_SECONDS
 from dira_protocol.keys import Lock
 from dira_protocol.layout import Layout
 from dira_protocol.messages import Malformed, Message
@@ -44,11 +44,13 @@ class Linkage:
         """Who has yet to say what became of this step's packets. None is an absent actuator."""
         return {self._ticked[i] for i in schedule if i >= 0} - self._answered
 
-    def collect(self, wait: bool = False) -> None:
-        """Read what has come. With `wait`, first wait a moment for something to."""
+    def collect(self, seconds: float = 0.0) -> None:
+        """Read what has come. If nothing has, first wait for up to `seconds`."""
         listener = self._listener
-        for k in range(_MOST_AT_ONCE):
-            if not ((wait and not k) or listener.pending()) or not (got := listener.receive()):
+        if seconds > 0:
+            listener.wait(seconds)
+        for _ in range(_MOST_AT_ONCE):
+            if not (listener.pending() and (got := listener.receive())):
                 break
             if accepted := self.board.receive(*got, time.monotonic()):
                 try:
@@ -63,7 +65,7 @@ class Linkage:
         # Closing at once would take the unread goodbye out of their queues.
         deadline = time.monotonic() + self.board.timeout
         while self.board.peers and time.monotonic() < deadline:
-            self.collect(wait=True)
+            self.collect(BEAT_SECONDS)
 
     def _tell(self, frame: bytes) -> None:
         for peer in list(self.board.peers.values()):

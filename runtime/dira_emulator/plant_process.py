@@ -17,6 +17,7 @@ from dira_protocol.switchboard import name_actuators
 
 _DIVERGED = 1e100  # a stage cost, over the perfect network's, that is close to overflowing
 _MAX_STATE_BYTES = 2**28
+_SLICE_SECONDS = BEAT_SECONDS / 2
 
 
 @dataclass(frozen=True)
@@ -111,27 +112,41 @@ class PlantProcess:
             self._fade = self._air.draw()[0]
         return self._fade
 
-    def _begin(self, step: int, x: Floats, fade: Floats) -> None:
-        self._client.step = step
-        self._client.send(x)
-        self._linkage.tick(self._client.run or 0, step, fade)
-        self._catch_up()
-
     def _in_time(self, step: int, x: Floats, fade: Floats, period: float) -> bool:
-        """One period, whatever the peers do. Returns whether every command came within it."""
-        client, linkage = self._client, self._linkage
+        """Send the state when it is due. Returns whether every command came within one period.
+
+        It returns as soon as they have, so that the plant's own sums and the next tick are out of
+        the way by the time that the next state is due.
+        """
+        client, linkage, run = self._client, self._linkage, self._client.run
+        linkage.tick(run or 0, step, fade)
+        if time.monotonic() < self._deadline:
+            self._catch_up()
+            while (left := self._time_left()) > 0:
+                linkage.collect(left)
         # Physics stands still while this process does. Catching up would be steps without control.
-        behind = int((time.monotonic() - self._deadline) / period)
+        behind = max(0, int((time.monotonic() - self._deadline) / period))
         self._slipped += behind
         self._deadline += (behind + 1) * period
-        self._begin(step, x, fade)
-        while (left := self._deadline - time.monotonic()) > BEAT_SECONDS and not self._stopping():
-            client.wait(BEAT_SECONDS / 2)
-            linkage.collect()
-        time.sleep(min(max(left, 0.0), BEAT_SECONDS))
-        schedule = client.schedule()
-        linkage.collect()
-        return schedule is not None and not linkage.owed(schedule)
+        client.step = step
+        client.send(x)
+        if client.run != run:
+            linkage.tick(client.run or 0, step, fade)
+        self._catch_up()
+        while True:
+            linkage.collect(left := self._time_left())
+            if (schedule := client.schedule()) is not None and not linkage.owed(schedule):
+                return True
+            if left <= 0:
+                return False
+
+    def _time_left(self) -> float:
+        """Seconds that may pass in one wait. In a long period, it keeps the links alive."""
+        left = self._deadline - time.monotonic()
+        if left > _SLICE_SECONDS:
+            self._client.wait(0)
+            return 0.0 if self._stopping() else _SLICE_SECONDS
+        return left
 
     def _in_turn(self, step: int, x: Floats, fade: Floats) -> bool:
         """Wait for every answer. If the runtime is lost meanwhile, the step begins again."""
@@ -139,9 +154,14 @@ class PlantProcess:
         while schedule is None:
             if not self._gather():
                 return False
-            self._begin(step, x, fade)
+            client.step = step
+            client.send(x)
+            linkage.tick(client.run or 0, step, fade)
+            self._catch_up()
             run, deadline = client.run, time.monotonic() + self._timeout
-            while (schedule := client.schedule(0.1)) is None and run and client.run == run:
+            while (
+                (schedule := client.schedule(_SLICE_SECONDS)) is None and run and client.run == run
+            ):
                 linkage.collect()
                 if self._stopping():
                     return False
@@ -153,7 +173,7 @@ class PlantProcess:
         while owed := linkage.owed(schedule):
             if time.monotonic() > deadline or owed.isdisjoint(linkage.board.peers.values()):
                 return False
-            linkage.collect(wait=True)
+            linkage.collect(_SLICE_SECONDS)
             if linkage.owed(schedule):
                 client.wait(0)
                 if self._stopping():

@@ -197,3 +197,13 @@ def test_in_any_order_of_arrival_a_command_passes_only_in_its_own_step_and_once(
             if command and (command.run, command.step) == now:
                 assert now in passed
         assert len(set(passed)) == len(passed)
+
+
+@pytest.mark.parametrize("period", [0.02, 0.3])
+def test_real_time_keeps_the_period_and_follows_the_simulator_until_a_miss(rig, period):
+    steps = round(1.2 / period)
+    result = emulate(rig.scenario, rig.model, steps=steps, realtime=True, period=period)
+    assert result.steps == steps and result.seconds >= (steps - 1) * period
+    states, _ = simulate(rig.scenario, rig.model, steps, 0)
+    assert result.missed or np.allclose(result.states, states, rtol=1e-12)
+    assert result.missed < steps
