@@ -95,6 +95,14 @@ def test_fixed_k_stays_at_the_random_agents_rates():
     assert not np.allclose(after_epochs(scenario, TINY).k_infinity.K, K, rtol=1e-3)
 
 
+def test_the_floor_keeps_k_from_growing_past_the_random_agents():
+    def k(**changes):
+        settings = replace(TINY, epsilon_decay=1e-9, **changes)
+        return np.trace(after_epochs(stable(), settings).k_infinity.K)
+
+    assert k(floor_rates=True) < min(k(), 1.01 * k(adaptive_k=False))
+
+
 SWITCHES = [f.name for f in fields(PaperSettings) if f.default is True]
 SWITCHES = [s for s in SWITCHES if s not in ("restart_runaways", "keep_last_k", "keep_best")]
 

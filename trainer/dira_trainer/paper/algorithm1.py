@@ -78,7 +78,10 @@ class Algorithm1:
         if settings.adaptive_k:
             settled = self.epsilon((epoch + 1) * settings.steps) <= settings.epsilon_floor
             D = settings.settled_window if settled else settings.window
-            self._refresh_k(self.acks.rates(range(epoch + 1)[-D:], settings.steps))
+            rates = self.acks.rates(range(epoch + 1)[-D:], settings.steps)
+            if settings.floor_rates:
+                rates = np.maximum(rates, random_agent_rates(self._weights, self.acks.delivery))
+            self._refresh_k(rates)
         return 1 + regret / settings.steps
 
     def epsilon(self, step: int) -> float:

@@ -54,6 +54,7 @@ class PaperSettings:
     mirror_states: bool = True  # replay half the steps with x negated, unless inputs have limits
     explore_by_channel: bool = True  # toss the ε-coin for each channel, not for the whole schedule
     restart_runaways: bool = True  # start again from a random state when the state runs away
+    floor_rates: bool = False  # K∞ takes no actuator's rate to be below the Random Agent's
     keep_last_k: bool = True  # when the rates admit no K∞, keep the last one and go on
     keep_best: bool = True  # export the best of the policies scored on the way, not the last
 
