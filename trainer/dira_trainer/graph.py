@@ -61,10 +61,16 @@ class _Tracer(TorchFunctionMode):
         return result
 
     def graph(self, inputs: Mapping[str, Tensor], outputs: Mapping[str, Tensor]) -> onnx.GraphProto:
-        for name, value in outputs.items():  # ONNX Runtime folds these away
-            self._nodes.append(helper.make_node("Identity", [self._name(value)], [name]))
+        computed, renamed = {name for node in self._nodes for name in node.output}, {}
+        for name, value in outputs.items():
+            if (source := self._name(value)) in computed and source not in renamed:
+                renamed[source] = name
+            else:  # a copy takes time, but a tensor has only one name
+                self._nodes.append(helper.make_node("Identity", [source], [name]))
         needed, nodes = set(outputs), []
         for node in reversed(self._nodes):
+            node.input[:] = [renamed.get(name, name) for name in node.input]
+            node.output[:] = [renamed.get(name, name) for name in node.output]
             if needed.intersection(node.output):
                 needed.update(node.input)
                 nodes.append(node)
