@@ -74,7 +74,7 @@ def _learning_curves(groups: list[list[Row]]) -> Figure | None:
         axes.set(
             title=_short(rows[0].scenario), xlabel="step", ylabel="" if k % columns else _RATIO
         )
-        axes.set_ylim(1 - 0.04 * (top - 1), 1 + 1.5 * (top - 1))
+        axes.set_ylim(1 - 0.04 * (top - 1), 1 + 1.7 * (top - 1))
         axes.locator_params("x", nbins=4)
         axes.legend(loc="upper right", frameon=False, fontsize=8)
         axes.grid(axis="y")

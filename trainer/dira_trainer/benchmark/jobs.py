@@ -1,12 +1,15 @@
 """One run of a benchmark. It needs nothing but its job, so it may be done on another host."""
 
 import math
+import threading
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+from tqdm import tqdm
 
 from dira_emulator import Scenario
 from dira_emulator.simulator import Policy
@@ -68,6 +71,7 @@ class Job:
 
 def perform(job: Job, checkpoint: Path | None) -> tuple[Result, bytes | None]:
     """Train and score. Returns the result, and the model's file if there is one."""
+    tqdm.set_lock(threading.RLock())  # its own lock is a semaphore, which a stopped worker leaks
     scenario, model, measured = job.scenario, None, dict[str, Any]()
     policy: Policy | None = None
     if job.method == PERFECT:
