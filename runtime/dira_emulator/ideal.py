@@ -82,7 +82,7 @@ def _doubling(A: Floats, G: Floats, P: Floats) -> Floats:
         gained = A.T @ P @ closed
         A, G, P = A @ closed, G + A @ spread @ A.T, P + (gained + gained.T) / 2
         if (np.abs(np.diag(gained)) <= 1e-12 * np.abs(np.diag(P))).all():
-            return P
+            return np.asarray(P)
     raise np.linalg.LinAlgError("the Riccati equation has no finite solution")
 
 

@@ -107,7 +107,7 @@ class Controller:
         self._restore_defaults()
         self._at_defaults, at = False, 0
         for buffer in self._memory():
-            buffer.flat = np.frombuffer(snapshot, buffer.dtype, buffer.size, at)
+            buffer.flat[:] = np.frombuffer(snapshot, buffer.dtype, buffer.size, at)
             at += buffer.nbytes
 
     def _memory(self) -> list[NDArray[Any]]:

@@ -36,7 +36,7 @@ class Window:
 def step_work(scenario: Scenario, exact: bool) -> int:
     """A rough measure of the time and memory that one step of one episode takes."""
     plant, M = scenario.plant, len(scenario.channels)
-    n, m = plant.B.shape
+    n, m = len(plant.A), len(plant.trim)
     choosing = M * m * (3 + M // 6 if exact else 1)
     return choosing + n**2 * (1 + plant.delay) // 16 + m * plant.hold_steps * (2 + plant.delay)
 
