@@ -17,7 +17,7 @@ from dira_protocol.files import write_atomically
 from dira_trainer.benchmark.folder import Folder
 from dira_trainer.benchmark.jobs import LEARNERS, METHODS, PERFECT, RANDOM_AGENT
 from dira_trainer.benchmark.summary import Row
-from dira_trainer.report.figures import _STYLE, _short
+from dira_trainer.report.figures import STYLE, shortened
 
 _LOOKS = {
     PERFECT: ("perfect network", "#3e4c59"),
@@ -35,7 +35,7 @@ def draw(rows: Sequence[Row], folder: Folder) -> list[Path]:
     scenarios = list(dict.fromkeys(row.scenario for row in rows))[:_MOST_SCENARIOS]
     groups = [[row for row in rows if row.scenario == name] for name in scenarios]
     paths = []
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         for name, plot in (("learning-curves", _learning_curves), ("final-costs", _final_costs)):
             if figure := plot(groups):
@@ -72,7 +72,7 @@ def _learning_curves(groups: list[list[Row]]) -> Figure | None:
                 axes.axhline(row.median, color=colour, linestyle="--", linewidth=1, label=label)
                 top = max(top, row.median)
         axes.set(
-            title=_short(rows[0].scenario), xlabel="step", ylabel="" if k % columns else _RATIO
+            title=shortened(rows[0].scenario), xlabel="step", ylabel="" if k % columns else _RATIO
         )
         axes.set_ylim(1 - 0.04 * (top - 1), 1 + 1.7 * (top - 1))
         axes.locator_params("x", nbins=4)
@@ -120,7 +120,7 @@ def _final_costs(groups: list[list[Row]]) -> Figure:
     present = {row.method for rows in groups for row in rows}
     keys = [Patch(label=_LOOKS[m][0], color=_LOOKS[m][1]) for m in METHODS if m in present]
     figure.legend(handles=keys, loc="outside upper center", ncols=len(keys), frameon=False)
-    axes.set_xticks(range(len(groups)), [_short(rows[0].scenario) for rows in groups])
+    axes.set_xticks(range(len(groups)), [shortened(rows[0].scenario) for rows in groups])
     axes.set(ylabel=_RATIO, xlim=(-0.5, len(groups) - 0.5))
     axes.margins(y=0.12)
     return figure

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from dira_emulator import Scenario
 from dira_protocol import InputError, RunError
@@ -20,6 +19,7 @@ from dira_trainer.export import Model, export
 from dira_trainer.paper.agent import Agent, AgentStep
 from dira_trainer.paper.algorithm1 import Algorithm1
 from dira_trainer.paper.settings import PaperSettings
+from dira_trainer.progress import bar
 from dira_trainer.scoring import score, unrecovered
 from dira_trainer.threads import one_thread
 
@@ -102,7 +102,7 @@ def _learn(
         log.info("resuming after epoch %d, from %s", len(record["curve"]), checkpoint.path)
 
     done, last = len(record["curve"]), settings.epochs
-    with tqdm(total=last, initial=done, desc="training", unit="epoch", disable=not progress) as bar:
+    with bar("training", "epoch", last, done, progress) as meter:
         for epoch in range(done + 1, last + 1):
             cost = algorithm.run_epoch(epoch - 1)
             point = {"step": epoch * settings.steps, "ratio": cost if cost < math.inf else None}
@@ -116,8 +116,8 @@ def _learn(
                     record.update(best_epoch=epoch, best_ratio=ratio)
                     _copy(policy, best)
             checkpoint.save(record, {name: value.numpy() for name, value in kept.items()})
-            bar.set_postfix_str(f"cost {cost:.3f} × perfect", refresh=False)
-            bar.update()
+            meter.set_postfix_str(f"cost {cost:.3f} × perfect", refresh=False)
+            meter.update()
     _copy(best, policy)
     return algorithm.agent()
 

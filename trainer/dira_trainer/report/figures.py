@@ -19,7 +19,7 @@ from dira_trainer.evaluation import MODEL, PERFECT, Evaluation
 MOST_STATES = 8
 _WIDTH, _MOST_LABELS, _LONGEST_LABEL = 9.5, 32, 28
 _BLUE, _ORANGE, _GREY, _RED, _INK = "#1f6fb2", "#e8790c", "#9aa5b1", "#d1495b", "#3e4c59"
-_STYLE: dict[str, Any] = {
+STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a name with dollar signs is a name
     "svg.fonttype": "none",  # the browser has fonts for every script
     "svg.hashsalt": "dira",  # equal evaluations give equal pages
@@ -40,7 +40,7 @@ _STYLE: dict[str, Any] = {
 def draw(evaluation: Evaluation) -> dict[str, str | None]:
     """Each figure by name, or None where there is nothing to draw."""
     plots = {"costs": _costs, "learning": _learning, "states": _states, "schedule": _schedule}
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         return {name: _address(plot(evaluation)) for name, plot in plots.items()}
 
@@ -114,7 +114,7 @@ def _states(evaluation: Evaluation) -> Figure | None:
         axes = figure.add_subplot(rows, columns, k + 1)
         for trace, colour in ((perfect, _GREY), (ours, _BLUE)):
             axes.plot(np.arange(len(trace)) * plant.dt, trace[:, state], color=colour, linewidth=1)
-        axes.set_title(_short(plant.state_names[state]))
+        axes.set_title(shortened(plant.state_names[state]))
         axes.margins(x=0)
         if k >= len(shown) - columns:
             axes.set_xlabel("seconds")
@@ -145,7 +145,7 @@ def _schedule(evaluation: Evaluation) -> Figure | None:
     labelled = range(0, N, math.ceil(N / _MOST_LABELS))
     if labelled.step == 1:
         axes.hlines(np.arange(N + 1) - 0.5, 0, steps * plant.dt, color="white", linewidth=3)
-    axes.set_yticks(labelled, [_short(plant.actuator_names[i]) for i in labelled])
+    axes.set_yticks(labelled, [shortened(plant.actuator_names[i]) for i in labelled])
     axes.set_xlabel("seconds")
     return figure
 
@@ -158,7 +158,7 @@ def _plain_ticks(axis: Axis, span: float) -> None:
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
 
 
-def _short(name: str) -> str:
+def shortened(name: str) -> str:
     return name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
 
 
