@@ -7,6 +7,7 @@
  */
 #define _POSIX_C_SOURCE 200809L
 #include <math.h>
+#include <signal.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -23,6 +24,9 @@ static void drive(double input) {
     printf("%.17g\n", input);
     fflush(stdout);
 }
+
+static volatile sig_atomic_t stopping;
+static void stop(int number) { stopping = number; }
 
 static double now(void) {
     struct timespec t;
@@ -97,7 +101,9 @@ int main(int argc, char **argv) {
     double trim = NAN, timeout = 0, life = 0;
     double heard = now(), speak_at = 0, expires = INFINITY, give_up_at = INFINITY;
 
-    for (;;) {
+    sigaction(SIGTERM, &(struct sigaction){.sa_handler = stop}, NULL);
+    sigaction(SIGINT, &(struct sigaction){.sa_handler = stop}, NULL);
+    while (!stopping) {
         double t = now();
         if (t - heard > (joined ? timeout : REDIAL_SECONDS)) { /* all that is queued is old */
             zmq_close(socket);
@@ -161,4 +167,6 @@ int main(int argc, char **argv) {
         zmq_pollitem_t item = {socket, 0, ZMQ_POLLIN, 0};
         zmq_poll(&item, 1, (long)ceil(1000 * fmax(0, fmin(speak_at, expires) - now())));
     }
+    if (!isnan(trim)) drive(trim);
+    return 0;
 }

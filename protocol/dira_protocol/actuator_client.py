@@ -33,11 +33,11 @@ class ActuatorClient(Client):
         address: str = RUNTIME_ADDRESS,
         *,
         inputs: int = 1,
-        trim: Sequence[float] | None = None,
+        trim: float | Sequence[float] | None = None,
         keys: Keys | None = None,
         timeout: float = JOIN_TIMEOUT,
     ) -> None:
-        claim = Claim(name, inputs, None if trim is None else tuple(map(float, trim)))
+        claim = Claim(name, inputs, None if trim is None else tuple(map(float, np.ravel(trim))))
         self._link = Link(address, Hello(ACTUATOR, actuators=(claim,)), keys)
         self._terms = self._link.join(timeout)
         told = self._terms.trims[0].inputs

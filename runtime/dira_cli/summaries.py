@@ -14,7 +14,11 @@ def headline(s: dict[str, Any]) -> str:
         f"Mode      {s['mode']}"
         + f", exploring in {s['explore']:.1%} of steps" * bool(s["explore"]),
     ]
+    moved = ", ".join(f"{name} {value:g}" for name, value in s["setpoint"].items() if value)
+    lines.append(f"Set-point {moved}; any other state 0" if moved else "Set-point 0")
+    lines.append(f"Deviation {_number(s['deviation'])} (about 1 with a perfect network)")
     for label, text in (
+        ("WARNING", not any(c["in_service"] for c in s["channels"]) and "no channel is in service"),
         ("ALARM", s["alarm"] and f"{s['alarm']} state"),
         ("STOPPED", s["stopped"] and f"({s['stopped']}) no commands until dira operate resume"),
         ("Saved", model["saved_to"]),
@@ -61,7 +65,7 @@ def _counts(counts: dict[str, int]) -> str:
 
 
 def _number(value: float | None) -> str:
-    return "-" if value is None else f"{value:.3f}"
+    return "-" if value is None else f"{value:.3f}" if value < 1e6 else f"{value:.3g}"
 
 
 def _yes(flag: bool) -> str:

@@ -23,7 +23,9 @@ _NOT_A_LINK = re.compile(
 )
 _LINK_ID = re.compile(r"(link|node|mote|src|source|sender|device|channel)[ _]?(id|name)?", re.I)
 _INVERTED = re.compile(r"(?<![a-z])(lost|dropped|missed)(?![a-z])", re.I)
-_MAYBE_INVERTED = re.compile(r"(?<![a-z])(loss|drop|error|err|fail|failed)(?![a-z])", re.I)
+_MAYBE_INVERTED = re.compile(
+    r"(?<![a-z])(loss|drop|error|err|fail|failed|not|no|nack|nak|timeout|missing)(?![a-z])", re.I
+)
 
 logger = logging.getLogger(__name__)
 
@@ -59,6 +61,8 @@ def read_packet_log(
     with at(path):
         if kind is not None:
             kind = choose(str(kind), ("flags", "sequence"), "kind of log")
+        if len(table.rows) == 1 and len(table.rows[0]) > 1:
+            raise InputError("has only one row; put each packet on a line of its own")
         columns = _columns(table)
         _refuse_interleaved(columns)
         chosen = _links(columns, kind) if column is None else [_named(columns, str(column))]
@@ -67,7 +71,14 @@ def read_packet_log(
             with at(f"column {shown(link.name)}"):
                 flags = kind == "flags" if kind else link.looks_like_flags
                 links[link.name] = (_flags if flags else _sequence)(link, kind is not None)
-        return links
+    for name, delivered in links.items():
+        if delivered.mean() < 0.5:
+            logger.warning(
+                "%s: column %s reads as %.0f%% lost; check that 1 means delivered, or that it "
+                "holds sequence numbers and not times",
+                *(path, shown(name), 100 * (1 - delivered.mean())),
+            )
+    return links
 
 
 def _columns(table: text.Table) -> list[_Column]:
@@ -175,7 +186,7 @@ def _sequence(column: _Column, sure: bool) -> Bools:
     if not sure and (3 * len(distinct) < len(numbers) or 1 not in np.diff(distinct)):
         raise InputError(
             "holds neither flags (1 or 0) nor numbers that mostly count up by one; "
-            'choose another column, or give the kind "sequence"'
+            'choose another column or, if these are sequence numbers, give the kind "sequence"'
         )
     if (span := distinct[-1] - distinct[0] + 1) > MAX_PACKETS:
         raise InputError(f"spans {span:,} packets, over the limit of {MAX_PACKETS:,}")
@@ -202,7 +213,9 @@ def _unwrapped(numbers: Ints, lines: Ints) -> Ints:
             "reordering nor a counter wrapping around; if the sender restarted, split the log there"
         )
     logger.info(
-        "line %d: the sequence numbers wrap around at %d", lines[back.argmax() + 1], modulus
+        "packet log, line %d: the sequence numbers wrap around at %d",
+        lines[back.argmax() + 1],
+        modulus,
     )
     turns = np.cumsum(back.astype(np.int64) - ahead)
     counted: Ints = numbers + modulus * np.concatenate([[0], turns])

@@ -48,6 +48,8 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
     for kind, name, meaning, value in (
         (Gauge, "uptime_seconds", "Time since the start", s["uptime"]),
         (Gauge, "learning", "Whether it is in learning mode", s["mode"] == "learning"),
+        (Gauge, "explore", "The share of steps with a random schedule", s["explore"]),
+        (Gauge, "on_trial", "Whether the model is on trial", model["on_trial"]),
         (Gauge, "stopped", "Whether commands are stopped", s["stopped"] is not None),
         (Gauge, "alarm", "Whether an alarm stands", s["alarm"] is not None),
         (Gauge, "rate_hertz", "Steps a second", s["rate"]),
@@ -71,6 +73,7 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
     quantiles = {"0.5": latency["p50"], "0.99": latency["p99"], "1": latency["worst"]}
     yield _family(Gauge, "model", "The model in service", "checksum", {model["checksum"]: 1})
     yield _family(Gauge, "latency_seconds", "State read to commands sent", "quantile", quantiles)
+    yield _family(Gauge, "setpoint", "The set-point", "state", s["setpoint"])
     yield _family(Gauge, "peers", "Connections", "role", s["peers"])
     yield _family(Counter, "misses", "Steps without a timely answer", "cause", s["misses"])
     yield _family(Counter, "refused", "Messages and keys refused", "cause", s["refused"])

@@ -43,7 +43,7 @@ class Pilot:
         self.watch = Watch(info.state_scale, settings.runaway, settings.frozen_steps)
         self.setpoint: Floats = np.array(layout.operating_point)
         self.in_service = np.ones(M, dtype=bool)
-        self.stopped: str | None = None  # why no commands are sent
+        self.stopped = "operator" if settings.start_stopped else None  # why no commands are sent
         self.alarms = dict.fromkeys(ALARMS, 0)
         self.failed: str | None = None  # the checksum of the last model to fail its trial
         self.run, self.step = 0, -1  # of the last state answered
@@ -66,15 +66,18 @@ class Pilot:
             self.watch.restart()
         self.meter.skipped += step - self.step - 1
         self.step = step
+        usable, alarm = True, self.watch.alarm
         if self.stopped or not self._decide(plant, x, arrived):
             # An idle schedule is an answer too, so a plant in lockstep can go on.
             self.board.send(plant, encode(SCHEDULE, self._idle, run, step))
-            if not np.isfinite(x).all():
+            finite = bool(np.isfinite(x).all())
+            usable = finite and bool(self.stopped)  # or else it was the control that overflowed
+            if not finite:
                 self.board.refused["non_finite"] += 1
                 self.meter.skipped += 1
-                return
-        alarm = self.watch.alarm
-        if self.watch.see(x, self.setpoint) and not self.stopped:
+        if not usable:
+            self.watch.see_unusable()
+        elif self.watch.see(x, self.setpoint) and not self.stopped:
             self.failed = self.shelf.current.checksum
             self.roll_back("it failed its trial")
         if self.watch.alarm and self.watch.alarm != alarm:
@@ -87,6 +90,8 @@ class Pilot:
 
     def set_channel(self, channel: int, in_service: bool) -> None:
         self.in_service[channel], self._owners = in_service, None
+        if not self.in_service.any():
+            log.warning("no channel is in service, so no command can be sent")
 
     def move_setpoint(self, setpoint: list[float]) -> None:
         for model in filter(None, (self.shelf.previous, self.shelf.current)):

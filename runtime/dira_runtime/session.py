@@ -23,6 +23,8 @@ class Session:
     def __init__(self, data: bytes, source: str) -> None:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1  # a pool would spin between steps
+        # Higher levels fuse nodes into ones that older releases lack in float64.
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
         options.log_severity_level = 4  # failures are raised, not printed
         try:
             self._session = onnxruntime.InferenceSession(data, options, ["CPUExecutionProvider"])

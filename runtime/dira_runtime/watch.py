@@ -11,7 +11,8 @@ import numpy as np
 
 from dira_protocol.arrays import Floats
 
-RUNAWAY, FROZEN = ALARMS = ("runaway", "frozen")
+RUNAWAY, FROZEN, NON_FINITE = ALARMS = ("runaway", "frozen", "non_finite")
+NON_FINITE_STEPS = 10  # in a row; a single bad sample is only counted
 TRIAL_STEPS = 2000
 SETTLING_STEPS = 200  # after a new run or a set-point move, no model is to blame for the deviation
 _MEMORY_STEPS = 1000
@@ -35,6 +36,7 @@ class Watch:
         """The next state may be far from the set-point through no fault of the loop's."""
         self._limit: float | None = None
         self._last_state, self._repeats = b"", 0
+        self._unusable = 0
         self._settling = SETTLING_STEPS
 
     def begin_trial(self, factor: float) -> None:
@@ -44,8 +46,15 @@ class Watch:
     def end_trial(self) -> None:
         self._trial = None
 
+    def see_unusable(self) -> None:
+        """Take a step whose state or control was not finite."""
+        self._unusable += 1
+        if self._unusable >= NON_FINITE_STEPS:
+            self.alarm = NON_FINITE
+
     def see(self, x: Floats, setpoint: Floats) -> bool:
         """Take a finite state. Returns whether a model on trial has just failed."""
+        self._unusable = 0
         scaled = (x - setpoint) * self._weights
         self._latest = deviation = min(float(scaled.dot(scaled)), sys.float_info.max)
         if self._limit is None:

@@ -102,3 +102,19 @@ def test_the_kind_settles_numbers_that_could_be_anything(read):
 def test_the_cause_is_named(read, rows, message):
     with pytest.raises(InputError, match=rf"log\.csv: .*{re.escape(message)}"):
         read(rows)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("1,1,0,1,1,1\n", "only one row"), ("not_received\n0\n0\n1\n", "1 may mean lost")],
+)
+def test_a_row_vector_or_a_negated_name_is_not_guessed_at(tmp_path, text, message):
+    (tmp_path / "log.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_packet_log(tmp_path / "log.csv")
+
+
+def test_a_log_that_is_mostly_losses_gets_a_warning(tmp_path, caplog):
+    (tmp_path / "log.csv").write_text("radio\n0\n0\n0\n1\n")
+    assert read_packet_log(tmp_path / "log.csv")["radio"].mean() == 0.25
+    assert "75% lost" in caplog.text

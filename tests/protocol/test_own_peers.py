@@ -63,6 +63,24 @@ def test_the_examples_hold_the_tank_at_its_set_point_across_a_restart(tank, lang
     assert tank.operator.status()["acks"] > 0
 
 
+@pytest.mark.parametrize("language", ["python", "c"])
+def test_an_example_actuator_that_is_told_to_stop_leaves_the_trim(tank, language, request):
+    slow = (EXAMPLES / "tank.toml").read_text().replace("\ndt = ", "\ndt = 100 # ")
+    (tank.folder / "slow.toml").write_text(slow)  # so that no command expires by itself
+    tank.model.write_bytes(toy_model.build(load_scenario(tank.folder / "slow.toml")))
+    tank.serve("--peer-timeout", PATIENCE)
+    if language == "c":
+        pump = launch(tank, request.getfixturevalue("c_actuator"), "pump", tank.address)
+    else:
+        pump = launch(tank, sys.executable, EXAMPLES / "actuator.py", tank.address)
+    assert float(pump.stdout.readline()) == 0.5
+    with PlantClient(["level"], tank.address) as plant:
+        plant.send([3.0])
+        assert float(pump.stdout.readline()) < 0.5
+        pump.terminate()
+        assert (float(pump.stdout.read()), pump.wait()) == (0.5, 0)
+
+
 def test_the_c_actuator_takes_keys_expires_commands_and_reports_a_refusal(tank, c_actuator):
     for name in ("server", "pump", "plant"):
         generate(tank.folder / name)

@@ -169,7 +169,7 @@ def test_alarms_and_a_non_finite_state_from_a_user_s_plant(rig):
         assert rig.operator.status()["stopped"] == "frozen"
         rig.operator.resume()
         assert [ask(REST + 1e3**k) for k in range(3)] == [(0, 0)] * 2 + [(-1, -1)]
-    assert rig.server.stop()["alarms"] == {"runaway": 1, "frozen": 1}
+    assert rig.server.stop()["alarms"] == {"runaway": 1, "frozen": 1, "non_finite": 0}
     assert "ALARM at step 5: frozen" in rig.server.log
 
 

@@ -244,6 +244,24 @@ def test_an_alarm_stops_the_commands_only_if_so_set(alarm, states, stop):
     assert bench.ask(states[-1]) != IDLE != bench.ask(states[-1])
 
 
+@pytest.mark.parametrize("stop", [False, True])
+def test_a_sensor_that_stays_at_nan_raises_an_alarm(stop):
+    bench, dead = Bench(stop_on_alarm=stop).join_all(), [0, math.nan, 0]
+    for x in [*[dead] * 9, X, *[dead] * 9]:
+        bench.ask(x)
+    assert bench.status()["alarm"] is None
+    bench.ask(dead)
+    assert (bench.status()["alarm"], bench.status()["alarms"]["non_finite"]) == ("non_finite", 1)
+    assert (bench.ask(X) == IDLE) == stop
+
+
+def test_a_server_that_starts_stopped_waits_for_the_operator():
+    bench = Bench(start_stopped=True).join_all()
+    assert bench.ask(X) == IDLE
+    bench.request("resume")
+    assert bench.ask(X) != IDLE
+
+
 def test_a_far_start_and_a_far_set_point_raise_no_alarm():
     bench = Bench().join_all()
     for k in range(100):

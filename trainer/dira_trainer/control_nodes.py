@@ -118,7 +118,8 @@ class Elimination:
             column = self._form.coupling[slot]  # (episodes, 1, slots)
             if self._columns is not None:
                 index = slot.unsqueeze(1).expand(-1, self._columns.shape[1], 1)
-                column = column - self._columns.gather(2, index).transpose(1, 2) @ self._columns
+                # Not a transposed product: ONNX Runtime up to 1.24 fuses that into a float32 node.
+                column = column - (self._columns.gather(2, index) * self._columns).sum(1, True)
             column = column.squeeze(1)
             # The tiny term keeps the root's gradient finite for a link that adds nothing.
             weight = (gained / (gained * column.gather(1, slot) + lost) + 1e-30).sqrt()

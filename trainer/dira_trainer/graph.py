@@ -123,11 +123,6 @@ class _Tracer(TorchFunctionMode):
     def _op_topk(self, x: Tensor, k: int) -> list[str]:
         return self._node("TopK", x, torch.tensor([k]), outputs=2)
 
-    def _op_transpose(self, x: Tensor, first: int, second: int) -> list[str]:
-        axes = list(range(x.dim()))
-        axes[first], axes[second] = axes[second], axes[first]
-        return self._node("Transpose", x, perm=axes)
-
     def _op_cat(self, parts: Sequence[Tensor], dim: int = 0) -> list[str]:
         return self._node("Concat", *parts, axis=dim)
 

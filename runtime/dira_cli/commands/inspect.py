@@ -48,6 +48,7 @@ def _describe(path: str, facts: dict[str, Any]) -> str:
     hold = f"hold for {layout['hold_steps']} steps, then " if layout["hold_steps"] else ""
     rows = {
         "file": f"{path}, {facts['bytes']:,} bytes, format {facts['format']}",
+        "checksum": facts["checksum"][:12],
         "scenario": facts["name"],
         "method": facts["method"],
         **{k: f"{len(layout[k])}: {_some(layout[k])}" for k in ("states", "actuators", "channels")},
@@ -57,7 +58,7 @@ def _describe(path: str, facts: dict[str, Any]) -> str:
         "operating point": _some(layout["operating_point"]),
         "perfect-network cost": f"{facts['perfect_network_cost']:.4g}",
         **{
-            f"training: {key}": _some([value])
+            f"training: {key.replace('saving', 'form of the saving')}": _some([value])
             for key, value in facts["training"].items()
             if isinstance(value, str | int | float)
         },

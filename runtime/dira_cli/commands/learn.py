@@ -70,8 +70,14 @@ def run(args: Namespace) -> Report:
             for result in islice(results, args.rounds):
                 done.append({key: value for key, value in vars(result).items() if key != "model"})
                 log.info(
-                    "round %d, on %d steps: %.4f in service, %.4f learned; %s",
-                    *(len(done), result.steps, result.incumbent, result.candidate, result.outcome),
+                    "round %d, on %d steps: %s\n  delivery: %s\n"
+                    "  cost over the perfect network's: %.4f in service, %.4f learned",
+                    len(done),
+                    result.steps,
+                    "kept the model in service" if result.outcome == "kept" else result.outcome,
+                    ", ".join(f"{name} {rate:.3f}" for name, rate in result.delivery.items()),
+                    result.incumbent,
+                    result.candidate,
                 )
                 if result.contradicted:
                     log.warning("%d packets arrived whose ACKs did not", result.contradicted)

@@ -67,7 +67,9 @@ def _act(operator: OperatorClient, args: Namespace) -> dict[str, Any]:
         case ["channel-out" | "channel-in" as action, name]:
             return operator.set_channel(name, action == "channel-in")
         case ["setpoint", *moves]:
-            return operator.set_setpoint(dict(map(_move, moves)))
+            if len(target := dict(map(_move, moves))) < len(moves):
+                raise InputError("a state is named twice; give each once")
+            return operator.set_setpoint(target)
         case ["stop"]:
             return operator.stop()
         case ["resume"]:

@@ -64,6 +64,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=Settings.frozen_steps,
         help="alarm after this many equal states; 0 for never (default: %(default)s)",
     )
+    add("--stopped", action="store_true", help="send no commands until dira operate resume")
     add("--record", metavar="FOLDER", help="keep a log of the steps, for dira replay")
     add(
         "--record-mib",
@@ -104,6 +105,7 @@ def _settings(args: Namespace) -> Settings:
     return Settings(
         learning=args.learning,
         explore=args.explore,
+        start_stopped=args.stopped,
         stop_on_alarm=args.on_alarm == "stop",
         runaway=args.runaway,
         frozen_steps=args.frozen_steps,

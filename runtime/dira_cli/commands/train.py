@@ -58,5 +58,6 @@ def run(args: Namespace) -> Report:
         for c in summary["candidates"] or []
     ]
     lines = [table(("candidate", "cost / perfect network"), rows), ""] if rows else []
-    lines.append(f"Wrote {output} after {seconds:.0f} s: {summary['chosen'] or args.method}.")
+    outcome = f"{summary['chosen']}, at {summary['ratio']:.4g} times the perfect network's cost"
+    lines.append(f"Wrote {output} after {seconds:.0f} s: {outcome}.")
     return Report(data | summary, "\n".join(lines))

@@ -33,6 +33,9 @@ def shown(value: object) -> str:
     return " ".join(brief.repr(value).splitlines())
 
 
+_OTHER_NAMES = {"q": "w", "ts": "dt", "period": "dt", "umin": "input_min", "umax": "input_max"}
+
+
 def choose(word: str, choices: Collection[str], what: str) -> str:
     """The choice that `word` spells, in any letter case if that is unambiguous."""
     if word in choices:
@@ -41,7 +44,8 @@ def choose(word: str, choices: Collection[str], what: str) -> str:
     if len(same := [c for c in choices if c.casefold() == folded]) == 1:
         return same[0]
     by_fold = {choice.casefold(): choice for choice in choices}
-    if near := difflib.get_close_matches(folded[:MAX_NAME], by_fold, n=1):
+    meant = _OTHER_NAMES.get(folded, folded[:MAX_NAME])
+    if near := difflib.get_close_matches(meant, by_fold, n=1):
         raise InputError(f"unknown {what} {shown(word)}; did you mean {by_fold[near[0]]!r}?")
     listed = ", ".join(map(shown, list(choices)[:20])) or "none"
     raise InputError(f"unknown {what} {shown(word)}; the choices are {listed}")

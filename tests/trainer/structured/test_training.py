@@ -16,7 +16,8 @@ from dira_emulator.examples import example_path
 from dira_protocol import InputError, RunError
 from dira_runtime import Controller
 from dira_trainer import train
-from dira_trainer.structured import run, stored
+from dira_trainer.channel_fit import probe
+from dira_trainer.structured import stored
 
 QUICK = {"steps": 128, "packets": 4000}
 
@@ -61,8 +62,8 @@ def test_equal_seeds_give_equal_files(model):
 
 
 def test_the_channels_are_known_only_through_their_acks(model, monkeypatch):
-    acks = run.probe(small(), (0, 1), QUICK["packets"])
-    monkeypatch.setattr(run, "probe", lambda *_: acks)
+    acks = probe(small(), (0, 1), QUICK["packets"])
+    monkeypatch.setattr("dira_trainer.measured.probe", lambda *_: acks)
     other = rigs.scenario(small().plant, rigs.channel(0.9))
     assert train(other, settings=QUICK).data == model.data
 
@@ -88,10 +89,22 @@ def test_a_change_of_units_changes_nothing(model):
         assert S * a.control == pytest.approx(b.control, rel=1e-5)
 
 
-@pytest.mark.parametrize("loss", [0.9, 0.35])
-def test_a_hopeless_plant_gives_no_model(loss):
-    with pytest.raises(RunError, match="no stabilising policy"):
-        train(rigs.scenario(rigs.plant(2.0, 1.0), rigs.channel(loss)), settings=QUICK)
+@pytest.mark.parametrize("method", ["structured", "paper"])
+def test_a_plant_that_is_only_just_hopeless_gives_no_model(method):
+    with pytest.raises(RunError, match="no stabilising policy exists"):
+        train(rigs.scenario(rigs.plant(2.0, 1.0), rigs.channel(0.3)), method)
+
+
+def test_a_loop_that_diverges_without_a_proof_gives_no_model():
+    crowded = rigs.scenario(rigs.plant(3 * np.eye(4), np.eye(4)), rigs.channel(0.09))
+    with pytest.raises(RunError, match="the best candidate diverged"):
+        train(crowded, settings=QUICK)
+
+
+def test_equal_actuators_near_the_critical_rate_are_served_alike():
+    plant = rigs.plant(1.9 * np.eye(3), np.eye(3), noise=np.eye(3), R=np.eye(3))
+    model = train(rigs.scenario(plant, rigs.channel(0.1)), settings={"steps": 0})
+    assert model.info.training["ratio"] < 13  # deadbeat on the largest state scores about 11
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,7 @@ def rounds(
         except RunError as error:  # the runtime may come back
             logger.warning("%s", error)
             continue
+        logger.info("refitting the channels and training")
         with one_thread():
             result = improve(history, plant, incumbent, seed + number, settings)
         if result.model is not None:
@@ -97,6 +98,7 @@ def improve(
 
 
 def _gather(client: LearnerClient, history: History | None, every: int, window: int) -> History:
+    logger.info("collecting %d steps", every)
     fresh, said = 0, False
     while history is None or fresh < every:
         if (batch := client.receive(_QUIET_SECONDS)) is None:

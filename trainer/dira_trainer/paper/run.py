@@ -16,6 +16,7 @@ from dira_emulator import Scenario
 from dira_protocol import InputError, RunError
 from dira_trainer.checkpoint import Checkpoint, fingerprint
 from dira_trainer.export import Model, export
+from dira_trainer.measured import measured, refuse_hopeless
 from dira_trainer.paper.agent import Agent, AgentStep
 from dira_trainer.paper.algorithm1 import Algorithm1
 from dira_trainer.paper.settings import PaperSettings
@@ -56,6 +57,10 @@ def run(
     identity = {"scenario": fingerprint(scenario), "method": METHOD, "seed": seed}
     checkpoint = Checkpoint(path, identity | {"settings": asdict(settings)})
     record: dict[str, Any] = {"curve": [], "best_epoch": None, "best_ratio": math.inf}
+    try:
+        refuse_hopeless(measured(scenario, (seed, _CHOICE, 9)))
+    except RunError as error:
+        raise UnstableError(f"{scenario.name}: {error}", []) from None
     with _lean_torch():
         try:
             algorithm = Algorithm1(scenario, seed, settings)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,11 @@ import torch
 from dira_emulator import Channel, Scenario
 from dira_emulator.simulator import Policy
 from dira_protocol import RunError
-from dira_trainer.channel_fit import fit_channels, probe
 from dira_trainer.checkpoint import Checkpoint, fingerprint
 from dira_trainer.export import Model, export
+from dira_trainer.measured import measured, refuse_hopeless
 from dira_trainer.progress import bar
 from dira_trainer.scoring import score
-from dira_trainer.stabilisability.proofs import disprove, unstable_parts
 from dira_trainer.step import Stepper
 from dira_trainer.structured import stored
 from dira_trainer.structured.candidates import assess, best
@@ -57,13 +56,14 @@ def train_structured(
     identity = {"scenario": fingerprint(scenario), "method": "structured", "seed": seed}
     store = Checkpoint(checkpoint, identity | {"settings": asdict(settings)})
     store.load()  # another run's file is refused before any work
-    return learn(_as_seen(scenario, seed, settings), seed, settings, None, store, progress)
+    fitted = measured(scenario, (seed, _Draws.PROBE), settings.packets)
+    return learn(fitted, seed, settings, None, store, progress)
 
 
 def untrained(scenario: Scenario, seed: int = 0) -> Policy:
     """The look-ahead that training starts from."""
-    settings = StructuredSettings()
-    return Stepper(_family(_as_seen(scenario, seed, settings), seed, settings).policy({}))
+    fitted = measured(scenario, (seed, _Draws.PROBE))
+    return Stepper(_family(fitted, seed, StructuredSettings()).policy({}))
 
 
 def learn(
@@ -75,8 +75,7 @@ def learn(
     progress: bool = False,
 ) -> Model:
     """Train on channels that were fitted from ACKs, going on from the weights `start` if given."""
-    if proof := disprove(fitted.plant, unstable_parts(fitted.plant), fitted.channels):
-        raise RunError(f"no stabilising policy exists on the measured channels. {proof.argument}")
+    refuse_hopeless(fitted)
     family = _family(fitted, seed, settings)
     weights = family.initial((seed, _Draws.WEIGHTS))
     weights |= {name: value for name, value in (start or {}).items() if name in weights}
@@ -114,13 +113,6 @@ def learn(
     }
     final = options[chosen.name]
     return export(family.policy(final), fitted, "structured", training, metadata=stored.pack(final))
-
-
-def _as_seen(scenario: Scenario, seed: int, settings: StructuredSettings) -> Scenario:
-    """The scenario with fitted channels in place of the true ones, which nothing later sees."""
-    schedule, delivered = probe(scenario, (seed, _Draws.PROBE), settings.packets)
-    channels = fit_channels(schedule, delivered, scenario.plant.actuators, scenario.layout.channels)
-    return replace(scenario, channels=channels)
 
 
 def _family(fitted: Scenario, seed: int, settings: StructuredSettings) -> Family:

@@ -27,6 +27,8 @@ from dira_trainer.structured.world import World
 _ROUNDS, _STEPS = 6, 64
 _TRIM = 0.995  # stakes are heavy-tailed, and are capped at this quantile
 _RETREATS = 4
+_NEAR_CRITICAL = 10.0  # times the perfect network's cost, as K∞ forecasts it
+_EASINGS = (0.03, 0.1, 0.3)  # shares of the way from the rates to 1
 _NEGLIGIBLE_COUPLING = 0.1
 _WORTH_EXACT = 0.01  # of the cost
 
@@ -50,20 +52,40 @@ def find_prior(
         rates = prior.rates + (rates - prior.rates) / max(1, k - 1)
         K, rates = _nearest_solution(prior, rates)
         prior = Prior(design, K, rates, mean_stakes, _whitening(z, design), exact)
+    prior = _eased(fitted, prior, observer, (*seed, 2))
     if settings.saving == "auto" and not exact and _exact_pays(fitted, prior, observer, (*seed, 1)):
         return replace(prior, exact=True)
     return prior
+
+
+def _eased(fitted: Scenario, prior: Prior, observer: Observer, seed: tuple[int, ...]) -> Prior:
+    """Near its critical rates K∞ magnifies their noise. Then slightly higher ones may do better."""
+    n, design, options = len(fitted.plant.A), prior.design, [prior]
+    forecast, perfect = (np.vdot(K[:n, :n], fitted.plant.noise) for K in (prior.K, design.P))
+    if forecast < _NEAR_CRITICAL * perfect:
+        return prior
+    for share in _EASINGS:
+        rates = prior.rates + share * (1 - prior.rates)
+        if (K := design.solve(rates, prior.K)) is not None:
+            options.append(replace(prior, K=K, rates=rates))
+    count = batch_size(fitted, prior.exact)
+    return min(options, key=lambda option: _ratio(fitted, option, observer, count, seed))
+
+
+def _ratio(
+    fitted: Scenario, prior: Prior, observer: Observer, episodes: int, seed: tuple[int, ...]
+) -> float:
+    policy = Stepper(Family(prior, observer).policy({}))
+    return score(fitted, policy, episodes=episodes, steps=150, warm_up=50, seed=seed).ratio
 
 
 def _exact_pays(fitted: Scenario, prior: Prior, observer: Observer, seed: tuple[int, ...]) -> bool:
     """The exact saving makes a step several times slower, so it has to earn that."""
     if _form(prior, observer).radius < _NEGLIGIBLE_COUPLING:
         return False
-    count, ratios = batch_size(fitted, exact=True), []
-    for exact in (False, True):
-        policy = Stepper(Family(replace(prior, exact=exact), observer).policy({}))
-        ratios.append(score(fitted, policy, episodes=count, steps=150, warm_up=50, seed=seed).ratio)
-    return ratios[1] < (1 - _WORTH_EXACT) * ratios[0]
+    count, both = batch_size(fitted, exact=True), (prior, replace(prior, exact=True))
+    own, exact = (_ratio(fitted, option, observer, count, seed) for option in both)
+    return exact < (1 - _WORTH_EXACT) * own
 
 
 def _form(prior: Prior, observer: Observer) -> Quadratic:
