@@ -61,11 +61,11 @@ def read_packet_log(
     with at(path):
         if kind is not None:
             kind = choose(str(kind), ("flags", "sequence"), "kind of log")
-        if len(table.rows) == 1 and len(table.rows[0]) > 1:
-            raise InputError("has only one row; put each packet on a line of its own")
         columns = _columns(table)
         _refuse_interleaved(columns)
         chosen = _links(columns, kind) if column is None else [_named(columns, str(column))]
+        if len(table.rows) == 1 and len(chosen) > 1:
+            raise InputError("has only one row; put each packet on a line of its own")
         links = {}
         for link in chosen:
             with at(f"column {shown(link.name)}"):

@@ -1,6 +1,9 @@
 """Live learning: the timeline, ACKs that the state contradicts, and a swap on real processes."""
 
+import json
 import re
+import subprocess
+import sys
 import time
 from dataclasses import replace
 
@@ -117,16 +120,32 @@ def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
     with Crew() as crew:
         patient = ("--bind", anywhere, "--peer-timeout", 60)
         address = crew.address_of(crew.start("runtime", "serve", path, "--learning", *patient), 60)
-        emulator = crew.start("plant", "plant", field, "--connect", address, *patient)
+        emulator = crew.start(
+            "plant",
+            "plant",
+            field,
+            "--connect",
+            address,
+            *patient,
+            "--steps",
+            3000,
+            "--timeout",
+            120,
+        )
         while not (found := re.search(r"actuators on (\S+)\n", emulator.said())):
             crew.check()
             time.sleep(0.05)
         joining = ("--connect", address, "--plant", found[1], "--index", 0, 1, 2)
-        crew.start("actuators", "actuator", field, *joining)
-        report = rigs.dira_json(
-            *("learn", tmp_path / "blind.toml", path, "--connect", address, "--rounds", 1),
-            *("--every", 1500, "--set", "steps=128", "-o", tmp_path / "copy.onnx"),
-        )
+        words = ["learn", tmp_path / "blind.toml", path, "--connect", address, "--rounds", "1"]
+        words += ["--every", "2000", "--set", "steps=128", "-o", tmp_path / "copy.onnx", "--json"]
+        command = [sys.executable, "-m", "dira_cli", *words]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as learner:
+            try:
+                assert learner.stderr.readline().startswith(b"learning from")
+                crew.start("actuators", "actuator", field, *joining)  # now the plant can begin
+                report = json.loads(learner.communicate()[0])
+            finally:
+                learner.kill()
         status = OperatorClient(address, timeout=60).status()
     (result,) = report["rounds"]
     assert (result["outcome"], status["model"]["swaps"]) == ("swapped", 1)

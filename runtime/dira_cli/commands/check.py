@@ -26,6 +26,8 @@ def run(args: Namespace) -> Report:
         )
         for trial in result.simulation
     ]
+    if result.simulation and all(trial.diverged for trial in result.simulation):
+        facts.append("Those are simple schedulers. A trained one may still succeed.")
     if result.limiting_actuator is not None:
         facts.append(f"Limiting actuator: {result.limiting_actuator}")
     facts.append(

@@ -48,7 +48,7 @@ def _diagnose(plant: Plant) -> str:
     if shape is unmoved[2]:
         return (
             f"plant.B: the plant cannot be stabilised, even over a perfect network: no input moves "
-            f"{mode}; check A and B, or add an actuator"
+            f"{mode}; check A, B and dt, or add an actuator"
         )
     return f"cost.W: gives no weight to {mode}, so nothing would stabilise it; weigh one of them"
 
