@@ -41,7 +41,7 @@ def finish(args: Namespace, run: PlantReport, more: str = "") -> Report:
     elif run.steps:
         lines += [
             f"Mean cost {run.mean_cost:.4g} (perfect network: {run.perfect_network_cost:.4g})",
-            f"Ratio {run.ratio:.3f}, estimated from the regret",
+            f"Ratio {run.ratio:.4g}, estimated from the regret",
         ]
     data = {key: value for key, value in vars(run).items() if key != "states"}
     return Report(data, "\n".join(lines) + more, int(run.diverged))

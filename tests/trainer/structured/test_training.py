@@ -89,10 +89,10 @@ def test_a_change_of_units_changes_nothing(model):
         assert S * a.control == pytest.approx(b.control, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["structured", "paper"])
-def test_a_plant_that_is_only_just_hopeless_gives_no_model(method):
+@pytest.mark.parametrize(("method", "settings"), [("structured", {}), ("paper", {"epochs": 1})])
+def test_a_plant_that_is_only_just_hopeless_gives_no_model(method, settings):
     with pytest.raises(RunError, match="no stabilising policy exists"):
-        train(rigs.scenario(rigs.plant(2.0, 1.0), rigs.channel(0.3)), method)
+        train(rigs.scenario(rigs.plant(2.0, 1.0), rigs.channel(0.27)), method, settings=settings)
 
 
 def test_a_loop_that_diverges_without_a_proof_gives_no_model():

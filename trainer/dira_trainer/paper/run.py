@@ -57,15 +57,12 @@ def run(
     identity = {"scenario": fingerprint(scenario), "method": METHOD, "seed": seed}
     checkpoint = Checkpoint(path, identity | {"settings": asdict(settings)})
     record: dict[str, Any] = {"curve": [], "best_epoch": None, "best_ratio": math.inf}
-    try:
-        refuse_hopeless(measured(scenario, (seed, _CHOICE, 9)))
-    except RunError as error:
-        raise UnstableError(f"{scenario.name}: {error}", []) from None
     with _lean_torch():
         try:
             algorithm = Algorithm1(scenario, seed, settings)
             agent = _learn(algorithm, scenario, seed, settings, checkpoint, record, progress)
             verdict = _verdict(scenario, agent, seed)
+            refuse_hopeless(measured(scenario, (seed, _CHOICE, 9)))
         except RunError as error:
             raise UnstableError(
                 f"{scenario.name}: no stabilising policy was learned: {error}; "
