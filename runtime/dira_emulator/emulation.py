@@ -11,6 +11,7 @@ from typing import Any
 from dira_emulator.crew import Crew
 from dira_emulator.linkage import Linkage
 from dira_emulator.loading import load_scenario
+from dira_emulator.one_core import FAST_PERIOD, one_core
 from dira_emulator.plant_process import PlantProcess, PlantReport
 from dira_protocol import InputError, OperatorClient, PlantClient, model_file
 from dira_protocol.files import StrPath, read_bounded
@@ -60,7 +61,8 @@ def emulate(
     # A process that is starved of time is not gone: the crew watches for those that are.
     patience = f"--peer-timeout={max(timeout, 1.0)}"
     options = ["--learning"] * learning + ([] if record is None else [f"--record={record}"])
-    with Crew() as crew, closing(Listener(_ANY_PORT)) as listener:
+    fast = realtime and (period or info.layout.period) < FAST_PERIOD
+    with one_core(fast), Crew() as crew, closing(Listener(_ANY_PORT)) as listener:
         server = crew.start(
             "the runtime", "serve", Path(model).absolute(), "--bind", _ANY_PORT, patience, *options
         )
