@@ -131,7 +131,6 @@ def test_a_broken_run_resumes_to_the_same_file(tmp_path, how):
     with subprocess.Popen(
         [sys.executable, "-m", "dira_cli", *words],
         stderr=subprocess.DEVNULL,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:
         while not checkpoint.exists() and process.poll() is None:
             time.sleep(0.01)
