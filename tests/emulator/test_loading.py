@@ -275,3 +275,9 @@ def test_a_scenario_keeps_its_own_copy_of_the_arrays():
     scenario = make(A)
     A[0, 0] = 5
     assert scenario.plant.A[0, 0] == 1
+
+
+@pytest.mark.parametrize("loss", ["0.5%", "10 %", "[0.5%]"])
+def test_a_percentage_is_not_read_as_a_share(loss):
+    with pytest.raises(ValueError, match="not a percentage"):
+        make_scenario(1.1, 1, noise=1, W=1, R=1, channels=[{"loss": loss}])

@@ -136,6 +136,8 @@ def _entry(value: object) -> float:
 
 def _typed(value: str) -> list[list[float]]:
     """MATLAB's notation, such as "[1 0.1; 0 1]"."""
+    if re.search(r"\d ?%\s*[\],;]|\d ?%\s*$", value):  # it would pass for a MATLAB comment
+        raise InputError("write a share, such as 0.1, and not a percentage")
     body = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", text.plain(value))).strip().rstrip("; ")
     transposed = body.endswith("]'")
     body = re.sub(r"\]\s*[,;]?\s*\[", ";", body.removesuffix("'")) if "[[" in body else body
