@@ -20,12 +20,13 @@ from dira_trainer.hidden_markov import ProductTree
 
 PSEUDO_COUNT = 0.5
 _EDGE = 14.0  # of every logit: further out, a chain would fall apart in rounding
+PROBE_PACKETS = 50_000
 _PROBE_STREAM, _PROBE_SEQUENCES = 4, 25
 # The symbols of a channel's record. A packet lost on its way to actuator i is `_LOST + i`.
 _START, _UNKNOWN, _DELIVERED, _LOST = range(4)
 
 
-def probe(scenario: Scenario, seed: Seed, packets: int = 50_000) -> tuple[Ints, Bools]:
+def probe(scenario: Scenario, seed: Seed, packets: int = PROBE_PACKETS) -> tuple[Ints, Bools]:
     """Send at least `packets` on each channel to random actuators: the schedule and the ACKs.
 
     Both are (sequences, steps, M), as `fit_channels` takes them.

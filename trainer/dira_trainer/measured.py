@@ -5,11 +5,11 @@ from dataclasses import replace
 from dira_emulator import Scenario
 from dira_emulator.physics import Seed
 from dira_protocol import RunError
-from dira_trainer.channel_fit import fit_channels, probe
+from dira_trainer.channel_fit import PROBE_PACKETS, fit_channels, probe
 from dira_trainer.stabilisability.proofs import disprove, unstable_parts
 
 
-def measured(scenario: Scenario, seed: Seed, packets: int = 50_000) -> Scenario:
+def measured(scenario: Scenario, seed: Seed, packets: int = PROBE_PACKETS) -> Scenario:
     schedule, delivered = probe(scenario, seed, packets)
     channels = fit_channels(schedule, delivered, scenario.plant.actuators, scenario.layout.channels)
     return replace(scenario, channels=channels)

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
+from dira_trainer.channel_fit import PROBE_PACKETS
 from dira_trainer.settings import check_settings
 
 
 @dataclass(frozen=True)
 class StructuredSettings:
     steps: int = 3600  # of each training episode, in all; 0 exports the untrained look-ahead
-    packets: int = 50_000  # sent on each channel to fit it from the ACKs
+    packets: int = PROBE_PACKETS  # sent on each channel to fit it from the ACKs
     tracking: bool = True  # follow the channels' states; if false, use their mean rates
     stake_weighting: bool = True  # weight K∞'s rates by the stakes; if false, use plain means
     saving: str = "auto"  # "exact", "own" (each actuator's own stake), or whichever pays
