@@ -1,49 +1,61 @@
-"""What learning, tracking and stake weighting each bring, beside the textbook schedulers.
+"""What each part of the default method brings, beside the textbook schedulers.
 
-python benchmarks/ablation.py SCENARIO...
+python benchmarks/ablation.py [SCENARIO...]   # by default, all in benchmarks/scenarios
 """
 
 import argparse
-import time
+from dataclasses import replace
 from pathlib import Path
 
-from study import cut, header, ratio, row, run
+from study import cut, header, ratio, row
 
 from dira_emulator import load_scenario
-from dira_trainer import baselines, train
-from dira_trainer.scoring import score
+from dira_trainer.channels.probing import measured
+from dira_trainer.evidence import baselines
+from dira_trainer.evidence.scoring import score
+from dira_trainer.export.step import StepPolicy
+from dira_trainer.structured import StructuredSettings
+from dira_trainer.structured.run import Draws, Run
+from dira_trainer.training.threads import one_thread
+
+SCENARIOS = sorted(Path(__file__).with_name("scenarios").glob("*.toml"))
+
+
+def study(path: Path) -> None:
+    scenario = load_scenario(path)
+    episodes = 64 if scenario.plant.actuators <= 32 else 16
+
+    def run(policy):
+        return score(scenario, policy, episodes=episodes)
+
+    training = Run(measured(scenario, (0, Draws.PROBE)), 0, StructuredSettings())
+    _, options = training.learn()
+    scores = {k: run(StepPolicy(training.family.policy(v))) for k, v in options.items()}
+    untrained, gain, both = scores.values()
+    chosen = training.choose(options)[0].name
+    untracked, unweighted = (
+        run(StepPolicy(replace(training, settings=StructuredSettings(**off)).family.policy({})))
+        for off in ({"tracking": False}, {"stake_weighting": False})
+    )
+    textbook = (ratio(run(build(scenario))) for build in (baselines.round_robin, baselines.greedy))
+    row(
+        *(scenario.name, *textbook, ratio(untrained), ratio(scores[chosen], error=True)),
+        *(cut(gain, untrained), cut(both, gain), "yes" if "Q-network" in chosen else "no"),
+        *(cut(untrained, untracked), cut(untrained, unweighted)),
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenarios", nargs="+")
-    parser.add_argument("--episodes", type=int, default=64)
-    parser.add_argument("--keep", type=Path, help="a folder for the default models")
-    args = parser.parse_args()
+    parser.add_argument("scenarios", nargs="*", type=Path, default=SCENARIOS)
+    paths = parser.parse_args().scenarios
     header(
-        *("Scenario", "Round robin", "Greedy", "Untrained", "Default"),
-        *("Learning", "Tracking", "Stake weighting", "Training (s)"),
+        *("Scenario", "Round robin", "Greedy", "Untrained", "Default", "Tuned gain", "Q-network"),
+        *("Q-network exported", "Channel tracking", "Stake weighting"),
     )
-    for path in args.scenarios:
-        scenario, started = load_scenario(path), time.perf_counter()
-        model = train(scenario)
-        seconds = time.perf_counter() - started
-        if args.keep:
-            model.save(args.keep / f"{Path(path).stem}.onnx")
-        textbook = (
-            ratio(score(scenario, policy(scenario), episodes=args.episodes))
-            for policy in (baselines.round_robin, baselines.greedy)
-        )
-        default = run(scenario, model, args.episodes)
-        untrained, untracked, unweighted = (
-            run(scenario, train(scenario, settings={"steps": 0} | off), args.episodes)
-            for off in ({}, {"tracking": False}, {"stake_weighting": False})
-        )
-        row(
-            *(scenario.name, *textbook, ratio(untrained), ratio(default, error=True)),
-            *(cut(default, untrained), cut(untrained, untracked), cut(untrained, unweighted)),
-            f"{seconds:.0f}",
-        )
+    with one_thread():
+        for path in paths:
+            study(path)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from study import cut, header, ratio, row, run
 
 from dira_emulator import Scenario, load_scenario
 from dira_emulator.examples import example_path
-from dira_emulator.family import paper_family
+from dira_plant.family import paper_family
 from dira_protocol import RunError
 from dira_trainer import train
 

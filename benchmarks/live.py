@@ -13,8 +13,8 @@ from pathlib import Path
 from study import header, ratio, row, run
 
 from dira_emulator import emulate, load_scenario
-from dira_emulator.crew import Crew
-from dira_emulator.family import family_text
+from dira_emulator.subprocesses import ProcessGroup
+from dira_plant.family import family_text
 from dira_protocol import OperatorClient
 from dira_trainer import Model, train
 
@@ -41,15 +41,17 @@ def write_scenarios(folder: Path) -> list[Path]:
 
 def learn_live(lab: Path, field: Path, model: Path) -> tuple[int, int]:
     """Two rounds, then deployment. Returns the steps and the ACKs of its first five seconds."""
-    with Crew() as crew:
-        server = crew.start("the runtime", "serve", model, "--learning", "--bind", ANY_PORT)
-        address = crew.address_of(server, 60)
-        plant = crew.start("the plant", "plant", field, "--connect", address, "--bind", ANY_PORT)
+    with ProcessGroup() as children:
+        server = children.start("the runtime", "serve", model, "--learning", "--bind", ANY_PORT)
+        address = children.address_of(server, 60)
+        plant = children.start(
+            "the plant", "plant", field, "--connect", address, "--bind", ANY_PORT
+        )
         while not (found := re.search(r"actuators on (\S+)\n", plant.said())):
-            crew.check()
+            children.check()
             time.sleep(0.1)
         joining = ("--connect", address, "--plant", found[1], "--index", *range(8))
-        crew.start("the actuators", "actuator", field, *joining)
+        children.start("the actuators", "actuator", field, *joining)
         # The learner gets the lab's file, which knows nothing of the field's channels.
         words = ["learn", lab, model, "--connect", address, "--rounds", "2"]
         subprocess.run([sys.executable, "-m", "dira_cli", *words], check=True, stdout=sys.stderr)

@@ -6,8 +6,6 @@ The weights are random, which makes no difference to the time.
 import numpy as np
 import torch
 
-from dira_emulator.ideal import ideal
-
 DELIVERY = 0.95
 
 
@@ -19,7 +17,7 @@ def eager_step(scenario):
     digits = N.bit_length()
     code = torch.tensor([[float(c) for c in f"{i + 1:0{digits}b}"] for i in range(N)])
     first, last = torch.nn.Linear(n + M * digits, hidden), torch.nn.Linear(hidden, N)
-    BK = plant.B.T @ ideal(plant).P
+    BK = plant.B.T @ plant.perfect_network.P
     BKB, BKA = BK @ plant.B, BK @ plant.A
     apart = plant.owner[:, None] != plant.owner
 

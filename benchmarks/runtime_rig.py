@@ -7,10 +7,10 @@ from contextlib import ExitStack, closing
 
 import zmq
 
-from dira_emulator.crew import Crew
-from dira_protocol import messages
-from dira_protocol.handshake import ACTUATOR, PLANT, Claim, Hello
-from dira_protocol.link import Link
+from dira_emulator.subprocesses import ProcessGroup
+from dira_protocol.transport.link import Link
+from dira_protocol.wire import messages
+from dira_protocol.wire.handshake import ACTUATOR, PLANT, Claim, Hello
 
 PATIENCE = 600  # seconds; the links lie untended while the other contestants run
 
@@ -34,10 +34,10 @@ class Loop(ExitStack):
 
     def __init__(self, model):
         super().__init__()
-        crew, start = self.enter_context(Crew()), time.perf_counter()
+        children, start = self.enter_context(ProcessGroup()), time.perf_counter()
         options = ("--bind", "tcp://127.0.0.1:*", "--peer-timeout", PATIENCE)
-        server = crew.start("the runtime", "serve", model, *options)
-        address = crew.address_of(server, PATIENCE)
+        server = children.start("the runtime", "serve", model, *options)
+        address = children.address_of(server, PATIENCE)
         self.pid, self._step, self._beat_at = server.process.pid, 0, 0.0
         with closing(Link(address, Hello("operator"), None)) as link:
             layout = link.join(PATIENCE).layout

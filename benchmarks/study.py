@@ -2,8 +2,8 @@
 
 from dira_emulator import Scenario
 from dira_trainer import Model
-from dira_trainer.evaluation import ModelPolicy
-from dira_trainer.scoring import Score, compare, score
+from dira_trainer.evidence.model_policy import ModelPolicy
+from dira_trainer.evidence.scoring import Score, compare, score
 
 
 def run(scenario: Scenario, model: Model, episodes: int = 64) -> Score:

@@ -18,7 +18,8 @@ EDGE = {"numpy", "onnxruntime", "zmq"}
 ALLOWED = {
     "protocol/dira_protocol": {"numpy", "zmq"},
     "runtime/dira_runtime": {"dira_protocol", "prometheus_client", *EDGE},
-    "runtime/dira_emulator": {"dira_protocol", "scipy", *EDGE},
+    "runtime/dira_plant": {"dira_protocol", "numpy", "scipy"},
+    "runtime/dira_emulator": {"dira_protocol", "dira_plant", "scipy", *EDGE},
 }
 # Runs a command as if only some libraries were installed.
 WITHOUT = """
@@ -53,8 +54,8 @@ def test_imports_point_one_way(package):
     assert "numpy" in imports(package) <= ALLOWED[package]
 
 
-def test_the_trainer_does_not_import_the_command():
-    assert "dira_cli" not in imports("trainer/dira_trainer")
+def test_the_trainer_imports_neither_the_command_nor_the_emulators():
+    assert not {"dira_cli", "dira_emulator"} & imports("trainer/dira_trainer")
 
 
 def test_the_edge_install_has_three_dependencies():

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg
 from onnx import TensorProto, helper, numpy_helper
 
-from dira_emulator.ideal import ideal
 from dira_protocol import model_file
 from dira_protocol.model_file import Example, ModelInfo
 from dira_runtime import Controller
@@ -34,7 +33,7 @@ def build(scenario, gain=1.0, quality=None, padding=0) -> bytes:
 
 
 def _graph(scenario, gain, quality):
-    plant, best = scenario.plant, ideal(scenario.plant)
+    plant, best = scenario.plant, scenario.plant.perfect_network
     (n, m), N, M = plant.B.shape, plant.actuators, len(scenario.channels)
     constants = {
         "gain": -gain * best.gain.T,
@@ -93,7 +92,7 @@ def _graph(scenario, gain, quality):
 
 
 def _info(scenario, examples):
-    plant, best = scenario.plant, ideal(scenario.plant)
+    plant, best = scenario.plant, scenario.plant.perfect_network
     scale = best.state_scale
     rests = scipy.linalg.null_space((plant.A - np.eye(len(scale))) * scale / scale[:, None])
     return ModelInfo(

@@ -19,11 +19,12 @@ from hypothesis import strategies as st
 
 import toy_model
 from dira_emulator import load_scenario
-from dira_protocol import OperatorClient, messages
-from dira_protocol.handshake import Claim, Hello, Welcome
-from dira_runtime.server import Server
-from dira_runtime.settings import Settings
-from dira_runtime.shelf import Loaded, Shelf
+from dira_protocol import OperatorClient
+from dira_protocol.wire import messages
+from dira_protocol.wire.handshake import Claim, Hello, Welcome
+from dira_runtime.server.dispatch import Server
+from dira_runtime.server.models import LoadedModel, ModelStore
+from dira_runtime.server.settings import Settings
 
 ANY_PORT = "tcp://127.0.0.1:*"
 PATIENCE = 90  # seconds; only a failing test waits this long
@@ -165,8 +166,8 @@ class Rig(ExitStack):
         """Start a plant and one process with all its actuators."""
         connect = ("--connect", self.address, "--timeout", PATIENCE)
         self.plant = self.start("plant", self.scenario, "--bind", ANY_PORT, *connect, *plant_words)
-        self.shaft = self.plant.said(r"actuators on (\S+)\n")[1]
-        self.actuators = self.start("actuator", self.scenario, "--plant", self.shaft, *connect)
+        self.to_plant = self.plant.said(r"actuators on (\S+)\n")[1]
+        self.actuators = self.start("actuator", self.scenario, "--plant", self.to_plant, *connect)
 
     def advance(self, key="steps", by=30):
         """Wait until a count of the status has risen, and return that status."""
@@ -180,10 +181,10 @@ class Bench:
     def __init__(self, data=None, save_to=None, recorder=None, **settings):
         self.now, self.closed, self.full = 100.0, set(), set()
         self._inbox = defaultdict(list)
-        self.shelf = Shelf(Loaded.from_bytes(data or model(), "rig"), save_to)
-        self.layout = self.shelf.current.controller.info.layout
+        self.models = ModelStore(LoadedModel.from_bytes(data or model(), "rig"), save_to)
+        self.layout = self.models.current.controller.info.layout
         self.server = Server(
-            self.shelf, Settings(**settings), self._deliver, lambda: self.now, recorder=recorder
+            self.models, Settings(**settings), self._deliver, lambda: self.now, recorder=recorder
         )
         self.alive, self.step = set(), 0
 

@@ -7,10 +7,11 @@ users of other ONNX Runtime bindings. Nothing here needs `onnx` or `onnxruntime`
 import hashlib
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, fields
+from typing import Any, TypeVar
 
-from dira_protocol.errors import InputError
+from dira_protocol.errors import InputError, too_new
+from dira_protocol.files import StrPath, read_bounded
 from dira_protocol.layout import Layout
 
 FORMAT = 1
@@ -34,6 +35,9 @@ QUALITY = "quality"  # float64, optional: the delivery chance that it expects of
 MEMORY, NEXT = "memory_", "next_"
 
 FORMAT_KEY, INFO_KEY, CHECKSUM_KEY = "dira.format", "dira.info", "dira.sha256"
+# A description may gain keys, which a reader passes over. If one must not be passed over, the
+# description names its feature under "requires". These are the features that this release serves.
+FEATURES: frozenset[str] = frozenset()
 UNSEALED = "0" * 64  # stands in for the checksum while it is computed
 
 _METADATA_FIELD = 14  # ModelProto.metadata_props
@@ -65,6 +69,9 @@ class ModelInfo:
         return json.dumps(asdict(self), allow_nan=False)
 
 
+_Described = TypeVar("_Described", ModelInfo, Layout, Example)
+
+
 def tensor_lengths(layout: Layout) -> dict[str, int]:
     """The inputs and outputs that every graph has."""
     n, N, M = len(layout.states), len(layout.actuators), len(layout.channels)
@@ -77,6 +84,10 @@ def seal(data: bytes) -> bytes:
     return data.replace(_checksum_entry(UNSEALED), _checksum_entry(_digest(data)))
 
 
+def read(path: StrPath) -> bytes:
+    return read_bounded(path, MAX_MODEL_BYTES)
+
+
 def read_info(data: bytes, source: str) -> ModelInfo:
     """Check a model's bytes and read its description. `source` names it in an error."""
     metadata = read_metadata(data, source)
@@ -87,14 +98,16 @@ def read_info(data: bytes, source: str) -> ModelInfo:
         raise InputError(f"{source}: damaged or edited (its checksum is wrong); copy it again")
     try:
         version = int(metadata[FORMAT_KEY])
-        if version <= FORMAT:
-            return _parse_info(json.loads(metadata[INFO_KEY]))
+        described = json.loads(metadata[INFO_KEY]) if version <= FORMAT else {}
+        lacking = sorted(set(described.get("requires", [])) - FEATURES)
+        if version <= FORMAT and not lacking:
+            return _parse_info(described)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{source}: its metadata is malformed ({error!r})") from None
-    raise InputError(
-        f"{source}: too new (model format {version}; this release reads up to {FORMAT}); "
-        "upgrade dira-control"
-    )
+    if not lacking:
+        raise too_new(source, "model", version, FORMAT)
+    needs = f"it needs {', '.join(map(repr, lacking)):.200}, which this release cannot serve"
+    raise InputError(f"{source}: too new ({needs}); upgrade dira-control")
 
 
 def read_metadata(data: bytes, source: str) -> dict[str, str]:
@@ -109,13 +122,14 @@ def read_metadata(data: bytes, source: str) -> dict[str, str]:
         ) from None
 
 
-def _parse_info(fields: dict[str, Any]) -> ModelInfo:
-    layout: dict[str, Any] = {
-        key: tuple(value) if isinstance(value, list) else value
-        for key, value in fields.pop("layout").items()
-    }
-    examples = [Example(**example) for example in fields.pop("examples")]
-    return ModelInfo(layout=Layout(**layout), examples=examples, **fields)
+def _parse_info(described: dict[str, Any]) -> ModelInfo:
+    layout = {k: tuple(v) if isinstance(v, list) else v for k, v in described["layout"].items()}
+    examples = [_build(Example, example) for example in described["examples"]]
+    return _build(ModelInfo, described | {"layout": _build(Layout, layout), "examples": examples})
+
+
+def _build(kind: type[_Described], values: dict[str, Any]) -> _Described:
+    return kind(**{f.name: values[f.name] for f in fields(kind) if f.name in values})
 
 
 def _digest(data: bytes) -> str:

@@ -48,9 +48,9 @@ def until_stopped() -> Iterator[Callable[[], bool]]:
 
 
 @contextmanager
-def logging_aside() -> Iterator[None]:
+def logging_in_background() -> Iterator[None]:
     """Log from a thread, so that a blocked terminal or a full pipe holds up no step."""
-    root, handler = logging.getLogger(), _Aside()
+    root, handler = logging.getLogger(), _QueueHandler()
     before, root.handlers = root.handlers, [handler]
     writer = threading.Thread(target=handler.write, daemon=True)
     writer.start()
@@ -63,7 +63,7 @@ def logging_aside() -> Iterator[None]:
         writer.join(1.0)
 
 
-class _Aside(logging.Handler):
+class _QueueHandler(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self.lines: queue.Queue[str | None] = queue.Queue(1000)

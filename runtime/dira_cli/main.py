@@ -53,8 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     name = words[0] if words[0] in COMMANDS else None
     logging.basicConfig(format="%(message)s")
-    for package in ("dira_protocol", "dira_runtime", "dira_emulator", "dira_trainer", "dira_cli"):
-        logging.getLogger(package).setLevel(logging.INFO)
+    for package in ("protocol", "plant", "runtime", "emulator", "trainer", "cli"):
+        logging.getLogger(f"dira_{package}").setLevel(logging.INFO)
     try:
         args = _parser(name).parse_args(words)
         report: Report = args.run(args)

@@ -3,6 +3,9 @@
 import math
 import tomllib
 from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+
+_SET = "change one of the method's settings; may be repeated"
 
 
 def whole(text: str) -> int:
@@ -28,14 +31,18 @@ def positive(text: str) -> float:
     raise ArgumentTypeError(f"{text!r} is not a number above 0")
 
 
+def add(
+    parser: ArgumentParser, flag: str, kind: Callable[[str], object], default: object, meaning: str
+) -> None:
+    """An option such as "--steps K", whose help ends in its default."""
+    name, metavar = flag.split()
+    shown = f"{meaning} (default: %(default){'g' if isinstance(default, float) else 's'})"
+    parser.add_argument(name, metavar=metavar, type=kind, default=default, help=shown.strip())
+
+
 def add_settings(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--set",
-        metavar="KEY=VALUE",
-        type=_setting,
-        action="append",
-        default=[],
-        help="change one of the method's settings; may be repeated",
+        "--set", metavar="KEY=VALUE", type=_setting, action="append", default=[], help=_SET
     )
 
 

@@ -2,9 +2,11 @@
 
 import io
 from argparse import ArgumentParser, Namespace
+from functools import partial
 
 import numpy as np
 
+from dira_cli import options
 from dira_cli.options import positive, whole
 from dira_cli.report import Report
 from dira_emulator.plant_process import PlantReport
@@ -13,8 +15,8 @@ from dira_protocol.files import check_writable, write_atomically
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--seed", metavar="S", type=whole, default=0, help="(default: %(default)s)")
+    add, option = parser.add_argument, partial(options.add, parser)
+    option("--seed S", whole, 0, "")
     add("--realtime", action="store_true", help="advance at the period, and wait for nobody")
     add("--period", metavar="SECONDS", type=positive, help="in real time, in place of dt")
     add("--states", metavar="FILE.npy", help="save the trajectory, or its first 256 MiB")

@@ -1,10 +1,10 @@
 """The test rig: scenarios, simulated plants and channels, and their processes."""
 
+from dira_emulator import packet_log as packet_log
 from dira_emulator.emulation import Emulation, emulate
-from dira_emulator.family import paper_family
-from dira_emulator.loading import load_plant, load_scenario, make_scenario
-from dira_emulator.scenario import Channel, Plant, Scenario
-from dira_emulator.simulator import Simulator
+from dira_plant import Channel, Plant, Scenario, Simulator, load_scenario
+from dira_plant.family import paper_family
+from dira_plant.reading.scenarios import load_plant, make_scenario
 
 __all__ = [
     "Channel",

@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
-from dira_emulator.scenario import Scenario, reach_matrix
-from dira_protocol import RunError, messages
-from dira_protocol.actuator_client import acknowledge, own_packets
-from dira_protocol.handshake import ACTUATOR, Claim, Hello
-from dira_protocol.keys import Keys
-from dira_protocol.link import Link, wait
-from dira_protocol.messages import Malformed, Message
+from dira_plant import Scenario
+from dira_plant.channel import reach_matrix
+from dira_protocol import Keys, RunError
+from dira_protocol.clients.actuator import acknowledge, own_packets
+from dira_protocol.transport.link import Link, wait
+from dira_protocol.wire import messages
+from dira_protocol.wire.handshake import ACTUATOR, Claim, Hello
+from dira_protocol.wire.messages import Malformed, Message
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class ActuatorReport:
     late: int  # commands that were old or repeated
 
 
-class Gate:
+class StepFilter:
     """Lets a command through only in the step that the plant's tick names, and only once."""
 
     def __init__(self) -> None:
@@ -66,43 +67,43 @@ def run_actuators(
     claims = tuple(Claim(layout.actuators[i], layout.inputs_per_actuator[i]) for i in indices)
     hello = Hello(ACTUATOR, actuators=claims, layout=layout)
     reach = reach_matrix(scenario.channels, len(layout.actuators)).tolist()
-    gate, fade = Gate(), [1.0] * len(reach)
+    step_filter, fade = StepFilter(), [1.0] * len(reach)
     received = delivered = 0
     with (
-        closing(Link(runtime[0], hello, runtime[1])) as radio,
-        closing(Link(plant[0], hello, plant[1], "the plant")) as shaft,
+        closing(Link(runtime[0], hello, runtime[1])) as to_runtime,
+        closing(Link(plant[0], hello, plant[1], "the plant")) as to_plant,
     ):
-        awaited, deadline, ended = [radio, shaft], time.monotonic() + timeout, False
+        awaited, deadline, ended = [to_runtime, to_plant], time.monotonic() + timeout, False
         while not (ended or stopping()):
-            wait([radio, shaft], 0.1)
-            radio.tend()
-            shaft.tend()
+            wait([to_runtime, to_plant], 0.1)
+            to_runtime.keep_alive()
+            to_plant.keep_alive()
             # Ticks are read last, so that a command is judged by the newest.
-            for link in (radio, shaft):
+            for link in (to_runtime, to_plant):
                 while message := link.read():
                     try:
-                        if link is radio and message.kind == messages.COMMAND:
-                            gate.offer(message)
-                        elif link is shaft and message.kind == messages.TICK:
+                        if link is to_runtime and message.kind == messages.COMMAND:
+                            step_filter.offer(message)
+                        elif link is to_plant and message.kind == messages.TICK:
                             fade = messages.unpack_floats(message.body, len(reach)).tolist()
-                            gate.tick(message.run, message.step)
-                        elif link is shaft and message.kind == messages.BYE:
+                            step_filter.tick(message.run, message.step)
+                        elif link is to_plant and message.kind == messages.BYE:
                             ended = True
                     except Malformed:
                         link.refused += 1
-            if command := gate.release():
+            if command := step_filter.release():
                 try:
-                    packets = own_packets(radio, command)
+                    packets = own_packets(to_runtime, command)
                     taken = [p for p in packets if fade[p.channel] < reach[p.channel][p.actuator]]
                 except (Malformed, IndexError):
-                    radio.refused += 1
+                    to_runtime.refused += 1
                     continue
                 body = messages.pack_packets(taken)
-                shaft.send(messages.encode(messages.DRIVE, body, command.run, command.step))
-                acknowledge(radio, command, taken)
+                to_plant.send(messages.encode(messages.DRIVE, body, command.run, command.step))
+                acknowledge(to_runtime, command, taken)
                 received, delivered = received + len(packets), delivered + len(taken)
             if awaited:
                 awaited = [link for link in awaited if link.welcome is None]
                 if awaited and time.monotonic() > deadline:
                     raise RunError(awaited[0].silence(timeout))
-    return ActuatorReport(received, delivered, gate.late)
+    return ActuatorReport(received, delivered, step_filter.late)

@@ -4,18 +4,18 @@ import math
 import time
 from contextlib import closing
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from dira_emulator.crew import Crew
-from dira_emulator.linkage import Linkage
-from dira_emulator.loading import load_scenario
+from dira_emulator.actuator_link import ActuatorLink
 from dira_emulator.one_core import FAST_PERIOD, one_core
 from dira_emulator.plant_process import PlantProcess, PlantReport
+from dira_emulator.subprocesses import ProcessGroup
+from dira_plant import load_scenario
 from dira_protocol import InputError, OperatorClient, PlantClient, model_file
-from dira_protocol.files import StrPath, read_bounded
-from dira_protocol.sockets import Listener
+from dira_protocol.errors import check_whole
+from dira_protocol.files import StrPath
+from dira_protocol.transport.sockets import Listener
 
 _ANY_PORT = "tcp://127.0.0.1:*"
 _CHECK_SECONDS = 0.1
@@ -52,36 +52,36 @@ def emulate(
     timeout: the longest wait for a process, in seconds.
     """
     processes = (1 if realtime else 2) if processes is None else processes
-    for name, value, least in (("steps", steps, 1), ("seed", seed, 0), ("processes", processes, 1)):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    check_whole(steps=(steps, 1), seed=(seed, 0), processes=(processes, 1))
     if period is not None and not (realtime and 0 < period < math.inf):
         raise InputError("a period is a number of seconds above 0, for real time only")
-    info = model_file.read_info(read_bounded(model, model_file.MAX_MODEL_BYTES), str(model))
-    # A process that is starved of time is not gone: the crew watches for those that are.
+    info = model_file.read_info(model_file.read(model), str(model))
+    # A process that is starved of time is not gone: the group watches for those that are.
     patience = f"--peer-timeout={max(timeout, 1.0)}"
     options = ["--learning"] * learning + ([] if record is None else [f"--record={record}"])
     fast = realtime and (period or info.layout.period) < FAST_PERIOD
-    with one_core(fast), Crew() as crew, closing(Listener(_ANY_PORT)) as listener:
-        server = crew.start(
+    with one_core(fast), ProcessGroup() as children, closing(Listener(_ANY_PORT)) as listener:
+        server = children.start(
             "the runtime", "serve", Path(model).absolute(), "--bind", _ANY_PORT, patience, *options
         )
         loaded = load_scenario(scenario)
         layout = loaded.layout
         if difference := info.layout.mismatch(layout):
             raise InputError(f"{model}: does not fit {scenario}: {difference}; train one for it")
-        address = crew.address_of(server, timeout)
+        address = children.address_of(server, timeout)
         parts = min(processes, len(layout.actuators))
         for k in range(parts):
-            crew.start(
+            children.start(
                 f"actuator process {k}",
                 *("actuator", Path(scenario).absolute(), "--connect", address),
                 *("--plant", listener.address, "--timeout", timeout, "--index"),
                 *range(k, len(layout.actuators), parts),
             )
-        linkage = Linkage(layout, listener, None, max(timeout, 1.0))
+        actuator_link = ActuatorLink(layout, listener, None, max(timeout, 1.0))
         with PlantClient(layout, address, timeout=timeout) as client:
-            plant = PlantProcess(loaded, seed, client, linkage, timeout, _Lookout(crew))
+            plant = PlantProcess(
+                loaded, seed, client, actuator_link, timeout, _ChildCheck(children)
+            )
             report = plant.run(steps, (period or layout.period) if realtime else None, True)
         status = _settled_status(OperatorClient(address, timeout=timeout))
     return Emulation(
@@ -94,16 +94,16 @@ def emulate(
     )
 
 
-class _Lookout:
+class _ChildCheck:
     """Never asks the plant to stop, but raises once a process has died."""
 
-    def __init__(self, crew: Crew) -> None:
-        self._crew, self._next = crew, 0.0
+    def __init__(self, children: ProcessGroup) -> None:
+        self._children, self._next = children, 0.0
 
     def __call__(self) -> bool:
         if (now := time.monotonic()) >= self._next:
             self._next = now + _CHECK_SECONDS
-            self._crew.check()
+            self._children.check()
         return False
 
 

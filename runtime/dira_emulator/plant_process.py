@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dira_emulator.ideal import ideal
-from dira_emulator.linkage import Linkage
-from dira_emulator.physics import Actuators, Air, Dynamics
-from dira_emulator.scenario import Scenario
+from dira_emulator.actuator_link import ActuatorLink
+from dira_plant import Scenario
+from dira_plant.actuated_plant import ActuatedPlant
+from dira_plant.channel import Fading
+from dira_plant.dynamics import LinearDynamics
 from dira_protocol import PlantClient, RunError
 from dira_protocol.arrays import Floats
-from dira_protocol.handshake import BEAT_SECONDS
-from dira_protocol.switchboard import name_actuators
+from dira_protocol.transport.peers import name_actuators
+from dira_protocol.wire.handshake import BEAT_SECONDS
 
 _DIVERGED = 1e100  # a stage cost, over the perfect network's, that is close to overflowing
 _MAX_STATE_BYTES = 2**28
@@ -40,22 +41,16 @@ class PlantProcess:
         scenario: Scenario,
         seed: int,
         client: PlantClient,
-        linkage: Linkage,
+        actuator_link: ActuatorLink,
         timeout: float,
         stopping: Callable[[], bool],
     ) -> None:
         """`timeout` is the longest wait for a peer. `stopping` is asked at every step and wait."""
-        self._plant, self._layout, self._ideal = (
-            scenario.plant,
-            scenario.layout,
-            ideal(scenario.plant),
-        )
-        self._air = Air(scenario.channels, 1, seed)
-        self._actuators, self._dynamics = Actuators(self._plant, 1), Dynamics(self._plant, 1, seed)
-        self._client, self._linkage = client, linkage
+        self._plant, self._layout = scenario.plant, scenario.layout
+        self._fading = Fading(scenario.channels, 1, seed)
+        self._actuated = ActuatedPlant(self._plant, LinearDynamics(self._plant, 1, seed))
+        self._client, self._actuator_link = client, actuator_link
         self._timeout, self._stopping = timeout, stopping
-        self._cost = self._regret = 0.0
-        self._unscored: tuple[Floats, Floats, Floats] | None = None  # forecast, input, set-point
         self._fade: Floats | None = None  # the next step's, drawn ahead
         self._slipped, self._deadline = 0, 0.0
 
@@ -65,26 +60,28 @@ class PlantProcess:
         room = _MAX_STATE_BYTES // (8 * n) if keep_states else 0
         states = np.empty((min(steps or room, room), n))
         step = missed = delivered = 0
-        diverged = False
+        diverged, costs, regrets, floor = False, 0.0, 0.0, self._plant.perfect_network.cost
         self._gather()
         started = self._deadline = time.monotonic()
         while step != steps and not diverged:
-            x, fade, self._fade = self._dynamics.state[0], self._catch_up(), None
+            x, fade, self._fade = self._actuated.state[0], self._next_fade(), None
             whole = self._in_time(step, x, fade, period) if period else self._in_turn(step, x, fade)
             if self._stopping():
                 break
             if step < len(states):
                 states[step] = x
             step, missed = step + 1, missed + (not whole or bool(self._client.absent))
-            delivered += self._linkage.delivered
-            diverged = not self._advance() < _DIVERGED * self._ideal.cost
-        self._catch_up()
+            delivered += self._actuator_link.delivered
+            link = self._actuator_link
+            cost, regret = self._actuated.step(link.control, link.reached, self._client.setpoint)
+            costs, regrets = costs + float(cost[0]), regrets + float(regret[0])
+            diverged = not cost[0] < _DIVERGED * floor
         count = step or np.nan
         return PlantReport(
             steps=step,
-            mean_cost=np.inf if diverged else self._cost / count,
-            perfect_network_cost=self._ideal.cost,
-            ratio=np.inf if diverged else 1 + self._regret / count,
+            mean_cost=np.inf if diverged else costs / count,
+            perfect_network_cost=floor,
+            ratio=np.inf if diverged else 1 + regrets / count,
             diverged=diverged,
             missed=missed,
             slipped=self._slipped,
@@ -93,23 +90,10 @@ class PlantProcess:
             states=states[:step],
         )
 
-    def _advance(self) -> float:
-        setpoint = self._client.setpoint
-        applied = self._actuators.apply(self._linkage.control, self._linkage.reached)
-        self._unscored = self._dynamics.forecast(), applied, setpoint
-        cost = float(self._dynamics.advance(applied, setpoint)[0])
-        self._cost += cost
-        return cost
-
-    def _catch_up(self) -> Floats:
-        """Score the last step and draw the next fade, once. Best done while the peers work."""
-        if self._unscored:
-            (forecast, applied, setpoint), plant = self._unscored, self._plant
-            error = forecast - (setpoint - plant.operating_point)
-            self._regret += float(self._ideal.regret(error, applied - plant.trim)[0])
-            self._unscored = None
+    def _next_fade(self) -> Floats:
+        """Drawn once for each step. That is best done while the peers work."""
         if self._fade is None:
-            self._fade = self._air.draw()[0]
+            self._fade = self._fading.draw()[0]
         return self._fade
 
     def _in_time(self, step: int, x: Floats, fade: Floats, period: float) -> bool:
@@ -118,12 +102,12 @@ class PlantProcess:
         It returns as soon as they have, so that the plant's own sums and the next tick are out of
         the way by the time that the next state is due.
         """
-        client, linkage, run = self._client, self._linkage, self._client.run
-        linkage.tick(run or 0, step, fade)
+        client, actuator_link, run = self._client, self._actuator_link, self._client.run
+        actuator_link.tick(run or 0, step, fade)
         if time.monotonic() < self._deadline:
-            self._catch_up()
+            self._next_fade()
             while (left := self._time_left()) > 0:
-                linkage.collect(left)
+                actuator_link.collect(left)
         # Physics stands still while this process does. Catching up would be steps without control.
         behind = max(0, int((time.monotonic() - self._deadline) / period))
         self._slipped += behind
@@ -131,11 +115,11 @@ class PlantProcess:
         client.step = step
         client.send(x)
         if client.run != run:
-            linkage.tick(client.run or 0, step, fade)
-        self._catch_up()
+            actuator_link.tick(client.run or 0, step, fade)
+        self._next_fade()
         while True:
-            linkage.collect(left := self._time_left())
-            if (schedule := client.schedule()) is not None and not linkage.owed(schedule):
+            actuator_link.collect(left := self._time_left())
+            if (schedule := client.schedule()) is not None and not actuator_link.owed(schedule):
                 return True
             if left <= 0:
                 return False
@@ -150,31 +134,33 @@ class PlantProcess:
 
     def _in_turn(self, step: int, x: Floats, fade: Floats) -> bool:
         """Wait for every answer. If the runtime is lost meanwhile, the step begins again."""
-        client, linkage, schedule = self._client, self._linkage, None
+        client, actuator_link, schedule = self._client, self._actuator_link, None
         while schedule is None:
             if not self._gather():
                 return False
             client.step = step
             client.send(x)
-            linkage.tick(client.run or 0, step, fade)
-            self._catch_up()
+            actuator_link.tick(client.run or 0, step, fade)
+            self._next_fade()
             run, deadline = client.run, time.monotonic() + self._timeout
             while (
                 (schedule := client.schedule(_SLICE_SECONDS)) is None and run and client.run == run
             ):
-                linkage.collect()
+                actuator_link.collect()
                 if self._stopping():
                     return False
                 if time.monotonic() > deadline:
                     raise RunError(
                         f"the runtime left step {step} unanswered for {self._timeout:g} s"
                     )
-        deadline = time.monotonic() + linkage.board.timeout
-        while owed := linkage.owed(schedule):
-            if time.monotonic() > deadline or owed.isdisjoint(linkage.board.peers.values()):
+        deadline = time.monotonic() + actuator_link.peer_table.timeout
+        while owed := actuator_link.owed(schedule):
+            if time.monotonic() > deadline or owed.isdisjoint(
+                actuator_link.peer_table.peers.values()
+            ):
                 return False
-            linkage.collect(_SLICE_SECONDS)
-            if linkage.owed(schedule):
+            actuator_link.collect(_SLICE_SECONDS)
+            if actuator_link.owed(schedule):
                 client.wait(0)
                 if self._stopping():
                     return False
@@ -182,21 +168,21 @@ class PlantProcess:
 
     def _gather(self) -> bool:
         """Wait until the runtime is there, and every actuator has joined both it and the plant."""
-        client, linkage = self._client, self._linkage
+        client, actuator_link = self._client, self._actuator_link
         deadline = time.monotonic() + self._timeout
-        linkage.collect()
-        while client.run is None or client.absent or None in linkage.board.owners:
+        actuator_link.collect()
+        while client.run is None or client.absent or None in actuator_link.peer_table.owners:
             if self._stopping():
                 return False
             if time.monotonic() > deadline:
                 raise RunError(f"{self._missing()} within {self._timeout:g} s")
             client.wait(0.01)
-            linkage.collect()
+            actuator_link.collect()
         return True
 
     def _missing(self) -> str:
         if self._client.run is None:
             return "the runtime did not come back"
-        if absent := self._linkage.board.absent():
+        if absent := self._actuator_link.peer_table.absent():
             return f"{name_actuators(self._layout, absent)} did not join the plant"
         return f"{name_actuators(self._layout, list(self._client.absent))} did not join the runtime"

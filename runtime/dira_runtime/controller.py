@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from dira_protocol import InputError, model_file
 from dira_protocol.arrays import Bools, Floats, Ints
-from dira_protocol.files import StrPath, read_bounded
+from dira_protocol.errors import check_whole
+from dira_protocol.files import StrPath
 from dira_protocol.model_file import FREE, IDLE, ModelInfo
-from dira_runtime.session import Session
+from dira_runtime.onnx_session import OnnxSession
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +31,7 @@ class Controller:
     def __init__(self, data: bytes, source: str = "the model") -> None:
         """Load a model from its bytes. `source` names it in an error."""
         self.info: ModelInfo = model_file.read_info(data, source)
-        self._session = Session(data, source)
+        self._session = OnnxSession(data, source)
         rows = self._session.rows
         for name, length in model_file.tensor_lengths(self.info.layout).items():
             if len(rows.get(name, ())) != length:
@@ -41,7 +42,7 @@ class Controller:
         self._schedule, self._control = rows[model_file.SCHEDULE], rows[model_file.CONTROL]
         self._origin = np.array(self.info.layout.operating_point)
         self._accepted: Floats = self._origin  # the last set-point that passed its check
-        self._resets = 0  # tells a recording that the past was forgotten
+        self.resets = 0  # tells a recording that the past was forgotten
         self.reset()
         self._replay_examples(source)
         self.reset()
@@ -49,7 +50,7 @@ class Controller:
     @classmethod
     def load(cls, path: StrPath) -> Self:
         """Load a model file. A damaged, foreign or too-new one raises `ValueError`."""
-        return cls(read_bounded(path, model_file.MAX_MODEL_BYTES), str(path))
+        return cls(model_file.read(path), str(path))
 
     @property
     def quality(self) -> Floats | None:
@@ -60,7 +61,7 @@ class Controller:
     def reset(self) -> None:
         """Forget the past."""
         self._session.forget()
-        self._resets += 1
+        self.resets += 1
         self._state[:] = self._origin
         self._restore_defaults()
         self._observed[0] = 0.0
@@ -98,11 +99,11 @@ class Controller:
             raise InputError("the control is not finite: the state is too large for this model")
         return Decision(self._schedule.copy(), self._control.copy())
 
-    def _snapshot(self) -> bytes:
-        """All that later steps depend on, for a recording."""
+    def snapshot(self) -> bytes:
+        """All that later steps depend on, for `restore`."""
         return b"".join(buffer.tobytes() for buffer in self._memory())
 
-    def _restore(self, snapshot: bytes) -> None:
+    def restore(self, snapshot: bytes) -> None:
         """Go on from a snapshot of this same model."""
         self._restore_defaults()
         self._at_defaults, at = False, 0
@@ -139,8 +140,7 @@ class Controller:
         """Check every keyword, and only then change anything."""
         layout = self.info.layout
         M, N = len(layout.channels), len(layout.actuators)
-        if not isinstance(skipped, int | np.integer) or skipped < 0:
-            raise InputError(f"skipped must be a whole number, 0 or more, not {skipped!r}")
+        check_whole(skipped=(skipped, 0))
         if setpoint is not None and not np.array_equal(setpoint, self._accepted):
             self._accepted = self.check_setpoint(setpoint).copy()
         override = np.full(M, FREE) if schedule is None else _schedule(schedule, M, N)

@@ -12,8 +12,8 @@ import rigs
 import toy_model
 from dira_cli.main import main
 from dira_emulator import load_scenario
-from dira_trainer.bursts import burst_lengths, expected_bursts
-from dira_trainer.channel_fit import probe
+from dira_trainer.channels.bursts import burst_lengths, expected_bursts
+from dira_trainer.channels.probing import probe
 
 PLANT = "[plant]\ndt = 0.1\nA = [[2]]\nB = [[1]]\nnoise = 0.1\n[cost]\nW = 1\nR = 0.1\n"
 FADING = rigs.channel([0.02, 0.7], [[0.95, 0.05], [0.2, 0.8]])

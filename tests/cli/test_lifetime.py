@@ -3,8 +3,8 @@ import sys
 
 CHATTY = """
 import logging
-from dira_cli.lifetime import logging_aside
-with logging_aside():
+from dira_cli.lifetime import logging_in_background
+with logging_in_background():
     for _ in range(5000):
         logging.warning("x" * 1000)
 """

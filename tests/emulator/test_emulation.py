@@ -14,8 +14,9 @@ import zmq
 import rigs
 import wire_rig
 from dira_emulator import Simulator, emulate, load_scenario
-from dira_emulator.actuator_process import Gate
-from dira_protocol import InputError, messages
+from dira_emulator.actuator_process import StepFilter
+from dira_protocol import InputError
+from dira_protocol.wire import messages
 from dira_runtime import Controller
 from wire_rig import PATIENCE, until
 
@@ -158,12 +159,12 @@ def test_acks_are_on_the_wire_in_learning_mode_only(rig, learning):
 
 
 def test_processes_start_in_any_order(rig):
-    runtime, shaft = wire_rig.free_addresses(2)
+    runtime, to_plant = wire_rig.free_addresses(2)
     connect = ("--connect", runtime, "--timeout", PATIENCE)
-    rig.start("actuator", rig.scenario, "--plant", shaft, *connect, "--name", "heater")
-    rig.start("actuator", rig.scenario, "--plant", shaft, *connect, "--index", 0, 1)
+    rig.start("actuator", rig.scenario, "--plant", to_plant, *connect, "--name", "heater")
+    rig.start("actuator", rig.scenario, "--plant", to_plant, *connect, "--index", 0, 1)
     patience = ("--peer-timeout", PATIENCE)
-    plant = rig.start("plant", rig.scenario, "--bind", shaft, *connect, *patience, "--steps", 30)
+    plant = rig.start("plant", rig.scenario, "--bind", to_plant, *connect, *patience, "--steps", 30)
     until(lambda: psutil.Process(plant.popen.pid).num_threads() > 2)  # it is dialling
     rig.serve("--bind", runtime, *patience)
     _, outcomes = simulate(rig.scenario, rig.model, 30, 0)
@@ -185,13 +186,13 @@ def test_in_any_order_of_arrival_a_command_passes_only_in_its_own_step_and_once(
     ticks = [(1, 0), (1, 1), (2, 0)]
     commands = [messages.Message(messages.COMMAND, 0, *key, b"") for key in (*ticks, (1, 1))]
     for order in itertools.permutations([None, None, None, *commands]):
-        gate, clock, now, passed = Gate(), iter(ticks), None, []
+        step_filter, clock, now, passed = StepFilter(), iter(ticks), None, []
         for command in order:
             if command is None:
-                gate.tick(*(now := next(clock)))
+                step_filter.tick(*(now := next(clock)))
             else:
-                gate.offer(command)
-            if released := gate.release():
+                step_filter.offer(command)
+            if released := step_filter.release():
                 assert (released.run, released.step) == now
                 passed.append(now)
             if command and (command.run, command.step) == now:

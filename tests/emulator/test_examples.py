@@ -7,8 +7,7 @@ import scipy.linalg
 from dira_cli.main import main
 from dira_emulator import load_scenario, paper_family
 from dira_emulator.examples import EXAMPLES, TEMPLATE, example_path
-from dira_emulator.family import family_text
-from dira_emulator.ideal import ideal
+from dira_plant.family import family_text
 
 PAPER_SIZES = [(8, 6), (12, 9), (16, 12)]
 
@@ -36,7 +35,7 @@ def test_the_family_is_the_papers(N, M, seed):
     assert sum(radius > 1 for radius in radii) == (N + 1) // 2 and max(radii) < 1.5
     coupling = plant.A[np.kron(np.eye(N), np.ones((2, 2))) == 0]
     assert (np.abs(coupling) <= 0.1).all() and coupling.any() == (N > 1)
-    assert ideal(plant).cost == pytest.approx(N, rel=0.15)
+    assert plant.perfect_network.cost == pytest.approx(N, rel=0.15)
     rates = [channel.delivery for channel in scenario.channels]
     assert rates == pytest.approx([0.99] * round(M / 3) + [0.93] * (M - round(M / 3)))
 

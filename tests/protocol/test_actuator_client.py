@@ -9,10 +9,11 @@ from queue import Queue
 import pytest
 
 import wire_rig
-from dira_protocol import ActuatorClient, InputError, RunError, messages
-from dira_protocol.messages import Packet
-from dira_protocol.sockets import Listener
-from dira_protocol.switchboard import Switchboard
+from dira_protocol import ActuatorClient, InputError, RunError
+from dira_protocol.transport.peers import PeerTable
+from dira_protocol.transport.sockets import Listener
+from dira_protocol.wire import messages
+from dira_protocol.wire.messages import Packet
 from wire_rig import PATIENCE, until
 
 
@@ -23,7 +24,7 @@ class Script(threading.Thread):
         self._listener, self._outbox = listener, Queue()
         layout = replace(wire_rig.scenario().layout, **changes)
         kinds = {"actuator": frozenset({messages.ACK})}
-        self._board = Switchboard(layout, kinds, listener.send, PATIENCE)
+        self._peer_table = PeerTable(layout, kinds, listener.send, PATIENCE)
 
     def command(self, step, value, run=1, flags=0, actuator=0):
         body = messages.pack_packets([Packet(1, actuator, (value,))])
@@ -35,10 +36,10 @@ class Script(threading.Thread):
     def run(self):
         while not self.done:
             while not self._outbox.empty():
-                self._board.send(self._board.owners[0], self._outbox.get())
+                self._peer_table.send(self._peer_table.owners[0], self._outbox.get())
                 self._outbox.task_done()
             got = self._listener.receive()
-            if got and (accepted := self._board.receive(*got, time.monotonic())):
+            if got and (accepted := self._peer_table.receive(*got, time.monotonic())):
                 self.acks.append(accepted[1])
 
 

@@ -4,7 +4,7 @@ import zmq
 import rigs
 import wire_rig
 from dira_protocol import InputError, Keys
-from dira_protocol.keys import Grant, Lock, generate
+from dira_protocol.transport.keys import Grant, ServerKeys, generate
 
 LAYOUT = wire_rig.scenario().layout
 
@@ -35,7 +35,7 @@ def test_a_list_takes_keys_as_files_or_as_text(tmp_path):
         f'[[peer]]\nkey = "a.pub"\nrole = "plant"\n'
         f'[[peer]]\nkey = "{b}"\nrole = "actuator"\nactuators = ["pump"]'
     )
-    grants = Lock.load(secret, tmp_path / "list", LAYOUT).grants
+    grants = ServerKeys.load(secret, tmp_path / "list", LAYOUT).grants
     assert grants == {a: Grant("plant"), b: Grant("actuator", frozenset({"pump"}))}
 
 
@@ -59,4 +59,4 @@ def test_a_bad_list_is_refused_with_the_cause(tmp_path, peers, cause):
     secret, _, _ = generate(tmp_path / "a")
     (tmp_path / "list").write_text(f"peer = {peers}")
     with pytest.raises(InputError, match=cause):
-        Lock.load(secret, tmp_path / "list", LAYOUT)
+        ServerKeys.load(secret, tmp_path / "list", LAYOUT)

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wire_rig
-from dira_protocol import messages as m
-from dira_protocol.experience import unpack_rows
-from dira_protocol.handshake import Claim, Hello, Refusal, Welcome
-from dira_protocol.messages import Malformed, Packet
+from dira_protocol.wire import messages as m
+from dira_protocol.wire.experience import unpack_rows
+from dira_protocol.wire.handshake import Claim, Hello, Refusal, Welcome
+from dira_protocol.wire.messages import Malformed, Packet
 
 PAGE = (Path(__file__).parents[2] / "docs/protocol.md").read_text()
 VECTORS = {

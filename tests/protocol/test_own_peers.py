@@ -12,7 +12,7 @@ import toy_model
 from dira_cli.main import _parser
 from dira_emulator import load_scenario
 from dira_protocol import Keys, PlantClient
-from dira_protocol.keys import generate, read_key
+from dira_protocol.transport.keys import generate, read_key
 from wire_rig import PATIENCE, free_addresses
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -1,11 +1,14 @@
 """What `Controller` refuses, and that a refusal changes nothing."""
 
+import json
+
 import numpy as np
 import onnx
 import pytest
 
 import rigs
 import toy_model
+import wire_rig
 from dira_protocol import model_file
 from dira_runtime import Controller
 
@@ -88,3 +91,26 @@ def test_a_sealed_graph_with_other_tensors_is_refused(data):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(ValueError, match=r"absent\.onnx: cannot read it"):
         Controller.load(tmp_path / "absent.onnx")
+
+
+def described(change):
+    """A model whose description was changed, as by a later release."""
+    model = onnx.load_from_string(wire_rig.model())
+    metadata = {entry.key: entry.value for entry in model.metadata_props}
+    change(info := json.loads(metadata[model_file.INFO_KEY]))
+    changed = {model_file.INFO_KEY: json.dumps(info), model_file.CHECKSUM_KEY: model_file.UNSEALED}
+    onnx.helper.set_model_props(model, metadata | changed)
+    return model_file.seal(model.SerializeToString())
+
+
+def test_unknown_keys_of_a_description_are_passed_over():
+    def add_keys(info):
+        for table in (info, info["layout"], info["examples"][0]):
+            table["colour"] = "blue"
+
+    assert Controller(described(add_keys)).info == Controller(wire_rig.model()).info
+
+
+def test_a_feature_that_cannot_be_served_is_refused_by_name():
+    with pytest.raises(ValueError, match="it needs 'telepathy', which this release cannot serve"):
+        Controller(described(lambda info: info.update(requires=["telepathy"])))

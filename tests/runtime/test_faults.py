@@ -8,21 +8,20 @@ import pytest
 
 import rigs
 import wire_rig
-from dira_emulator.ideal import ideal
-from dira_emulator.physics import Dynamics
+from dira_plant.dynamics import LinearDynamics
 from wire_rig import ANY_PORT, REST, until
 
 
 def applied(path):
     """For each step, whether an input acted. Any that did must be the answer to that very state."""
     plant, x = wire_rig.scenario().plant, np.load(path) - REST
-    gain, twin, acted = ideal(plant).gain, Dynamics(plant, 1, 0), []
+    gain, twin, acted = plant.perfect_network.gain, LinearDynamics(plant, 1, 0), []
     choices = np.array([[a, b, b, c] for a in (0, 1) for b in (0, 1) for c in (0, 1)])
     for now, then in pairwise(x):
-        twin.place(np.array([True]), now + REST)
-        twin.advance(plant.trim[None])  # the same noise, and no input
+        twin.place(np.array([True]), now)
+        twin.advance(np.zeros((1, 4)))  # the same noise, and no input
         effects = choices * -(gain @ now) @ plant.B.T
-        errors = np.abs(twin.state[0] - REST + effects - then).max(axis=1)
+        errors = np.abs(twin.x[0] + effects - then).max(axis=1)
         assert errors.min() < 1e-9, f"step {len(acted)} took an input that was not its own"
         acted.append(errors.argmin() > 0)
     return np.array(acted)
@@ -31,9 +30,9 @@ def applied(path):
 @pytest.mark.parametrize("fault", ["killed", "frozen"])
 @pytest.mark.parametrize("victim", ["server", "plant", "actuators"])
 def test_the_loop_recovers_and_applies_nothing_from_before(rig, victim, fault):
-    runtime, shaft = wire_rig.free_addresses(2)
+    runtime, to_plant = wire_rig.free_addresses(2)
     rig.serve("--bind", runtime, "--learning")
-    rig.loop("--bind", shaft, "--realtime", "--states", rig.folder / "x.npy")
+    rig.loop("--bind", to_plant, "--realtime", "--states", rig.folder / "x.npy")
     before = rig.advance("acks")
     process = getattr(rig, victim)
     process.popen.send_signal(signal.SIGKILL if fault == "killed" else signal.SIGSTOP)

@@ -15,8 +15,9 @@ from prometheus_client.parser import text_string_to_metric_families
 import rigs
 import wire_rig
 from dira_cli.main import main
-from dira_protocol import ActuatorClient, LearnerClient, PlantClient, Verdict, messages
-from dira_protocol.sockets import MAX_FRAME_BYTES
+from dira_protocol import ActuatorClient, LearnerClient, PlantClient, Verdict
+from dira_protocol.transport.sockets import MAX_FRAME_BYTES
+from dira_protocol.wire import messages
 from wire_rig import PATIENCE, REST, model, until
 
 

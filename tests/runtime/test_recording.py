@@ -14,10 +14,11 @@ import toy_model
 from dira_cli.main import main
 from dira_emulator import make_scenario
 from dira_protocol import InputError
-from dira_runtime import Controller, Decision, recording
-from dira_runtime.recording import Recorder
-from dira_runtime.recording_folder import RecordingFolder
-from dira_runtime.replay import replay
+from dira_runtime import Controller, Decision
+from dira_runtime.recording import recorder as recording
+from dira_runtime.recording.folder import RecordingFolder
+from dira_runtime.recording.recorder import Recorder
+from dira_runtime.recording.replay import replay
 
 
 def scenario(**keys):
@@ -91,7 +92,7 @@ def test_what_is_left_after_wrapping_is_the_newest_and_replays(tmp_path, model, 
     found, rows = exported(folder)
     assert [int(row["step"]) for row in rows] == list(range(2000 - found.steps, 2000))
     assert found.differing == 0
-    monkeypatch.setattr(Controller, "_restore", lambda self, snapshot: self.reset())
+    monkeypatch.setattr(Controller, "restore", lambda self, snapshot: self.reset())
     assert replay(folder).differing > 0  # so the snapshots are what made it exact
 
 
@@ -194,7 +195,7 @@ CHILD = """
 import resource, sys, time
 from pathlib import Path
 from dira_runtime import Controller
-from dira_runtime.recording import Recorder
+from dira_runtime.recording.recorder import Recorder
 
 model, limit = Path(sys.argv[1]).read_bytes(), int(sys.argv[3])
 resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))

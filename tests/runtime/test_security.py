@@ -13,8 +13,8 @@ from dira_protocol import (
     PlantClient,
     RunError,
 )
-from dira_protocol.keys import generate
-from dira_protocol.sockets import Listener, check_bind
+from dira_protocol.transport.keys import generate
+from dira_protocol.transport.sockets import Listener, check_bind
 from wire_rig import ANY_PORT, PATIENCE
 
 STATES = ("level", "flow", "heat")
@@ -89,8 +89,8 @@ def test_the_emulators_run_with_keys_on_both_links(locked):
         PATIENCE,
     )
     plant = locked.start("plant", *peer("plant"), *words, cwd=locked.folder)
-    shaft = ("--plant", plant.said(r"actuators on (\S+)\n")[1], "--plant-key", "plant.pub")
-    actuators = locked.start("actuator", *peer("all"), *shaft, cwd=locked.folder)
+    to_plant = ("--plant", plant.said(r"actuators on (\S+)\n")[1], "--plant-key", "plant.pub")
+    actuators = locked.start("actuator", *peer("all"), *to_plant, cwd=locked.folder)
     assert plant.result()["delivered"] == actuators.result()["delivered"] > 0
 
 

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wire_rig
-from dira_protocol import messages as m
-from dira_protocol.handshake import Claim, Hello
+from dira_protocol.wire import messages as m
+from dira_protocol.wire.handshake import Claim, Hello
 from dira_runtime import Controller
 from wire_rig import REST, Bench
 

@@ -7,10 +7,11 @@ import pytest
 
 import wire_rig
 from dira_protocol import Experience, model_file
-from dira_protocol import messages as m
-from dira_protocol.experience import unpack_rows
-from dira_protocol.handshake import Hello
-from dira_runtime import Controller, shelf
+from dira_protocol.wire import messages as m
+from dira_protocol.wire.experience import unpack_rows
+from dira_protocol.wire.handshake import Hello
+from dira_runtime import Controller
+from dira_runtime.server import models as models
 from wire_rig import REST, Bench, model
 
 STATES = REST + np.random.default_rng(0).normal(size=(2500, 3)) * 0.1
@@ -131,8 +132,8 @@ def test_a_swap_resets_the_memory_is_saved_and_can_be_undone(tmp_path):
 def test_control_goes_on_while_a_model_loads_and_while_the_disk_hangs(tmp_path, monkeypatch):
     bench, new = learning(save_to=tmp_path / "live.onnx"), model(gain=0.5)
     loading, saving = threading.Event(), threading.Event()
-    monkeypatch.setattr(shelf, "Controller", lambda *a: loading.wait(30) and Controller(*a))
-    monkeypatch.setattr(shelf, "write_atomically", lambda *a: saving.wait(30))
+    monkeypatch.setattr(models, "Controller", lambda *a: loading.wait(30) and Controller(*a))
+    monkeypatch.setattr(models, "write_atomically", lambda *a: saving.wait(30))
     bench.request("upload", size=len(new))
     bench.send(b"operator", m.encode(m.CHUNK, new))
     bench.request("swap")

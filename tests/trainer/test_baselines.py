@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import rigs
-from dira_emulator.ideal import ideal
-from dira_trainer import baselines
-from dira_trainer.scoring import compare, score
+from dira_trainer.evidence import baselines
+from dira_trainer.evidence.scoring import compare, score
 
 A, B = [[1.1, 0.1, 0], [0, 0.9, 0.1], [0, 0, 0.5]], np.eye(3)
 ALL = [baselines.greedy, baselines.round_robin, baselines.random_agent, baselines.uniform_random]
@@ -28,7 +27,7 @@ def test_the_perfect_network_is_at_the_floor(changes):
     plant = case(**changes).plant
     result = score(*baselines.perfect_network(plant), steps=500)
     assert result.ratios == pytest.approx(1, abs=1e-12)
-    assert result.mean_cost == pytest.approx(ideal(plant).cost, rel=0.03)
+    assert result.mean_cost == pytest.approx(plant.perfect_network.cost, rel=0.03)
 
 
 @pytest.mark.parametrize("changes", [{}, {"delay": 2}, {"hold_steps": 3, "delay": 1}])

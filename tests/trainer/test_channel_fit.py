@@ -3,9 +3,10 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import rigs
-from dira_trainer import channel_fit
-from dira_trainer.channel_fit import fit_channels, fit_log, probe
-from dira_trainer.hidden_markov import ProductTree
+from dira_trainer.channels import fit as channel_fit
+from dira_trainer.channels.fit import fit_channels, fit_log
+from dira_trainer.channels.hidden_markov import ProductTree
+from dira_trainer.channels.probing import probe
 
 FADES = [[0.95, 0.05], [0.2, 0.8]]
 

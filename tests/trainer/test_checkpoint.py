@@ -5,8 +5,8 @@ import pytest
 
 import rigs
 from dira_protocol import InputError
-from dira_trainer import checkpoint
-from dira_trainer.checkpoint import Checkpoint, fingerprint
+from dira_trainer.training import checkpoint
+from dira_trainer.training.checkpoint import Checkpoint, fingerprint
 
 RUN = {"seed": 0, "settings": {"epochs": 3, "sizes": (1, 2)}}
 
@@ -22,7 +22,7 @@ def test_saving_loses_nothing(path):
     state, arrays = Checkpoint(path, RUN).load()
     assert state == {"epoch": 2**100}
     np.testing.assert_array_equal(arrays["file"], np.arange(500, dtype=np.float32), strict=True)
-    Checkpoint(path, RUN).remove()
+    path.unlink()
     assert Checkpoint(path, RUN).load() is None
 
 
@@ -34,7 +34,7 @@ def test_no_path_keeps_nothing():
 
 def test_another_runs_file_is_named_and_left_alone(path):
     before, other = path.read_bytes(), Checkpoint(path, RUN | {"settings": {"epochs": 4}})
-    for action in (other.load, other.remove, lambda: other.save({}, {})):
+    for action in (other.load, lambda: other.save({}, {})):
         with pytest.raises(InputError, match=r"another run \(its epochs is 3, not 4\); delete it"):
             action()
     assert path.read_bytes() == before

@@ -8,7 +8,6 @@ from gymnasium.utils.env_checker import check_env
 
 from dira_emulator import make_scenario
 from dira_emulator.examples import example_path
-from dira_emulator.ideal import ideal
 from dira_trainer.gym import ChannelEnv, ScheduleEnv
 
 EVERY_FEATURE = {"on_loss": "hold", "hold_steps": 2, "delay": 2, "trim": 3, "operating_point": 7}
@@ -33,7 +32,7 @@ def test_serving_everyone_without_loss_is_the_perfect_network(keys):
         *(env.step([1, 0]) for _ in range(3000)), strict=True
     )
     assert max(info["regret"] for info in infos) < 1e-20
-    assert -np.mean(rewards) == pytest.approx(ideal(env.scenario.plant).cost, rel=0.1)
+    assert -np.mean(rewards) == pytest.approx(env.scenario.plant.perfect_network.cost, rel=0.1)
     assert not any(terminated) and truncated.index(True) == 2999
 
 

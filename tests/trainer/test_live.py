@@ -12,7 +12,7 @@ import pytest
 
 import rigs
 from dira_emulator import Simulator, load_scenario
-from dira_emulator.crew import Crew
+from dira_emulator.subprocesses import ProcessGroup
 from dira_protocol import Experience, OperatorClient
 from dira_runtime import Controller
 from dira_trainer import Model, train
@@ -117,10 +117,12 @@ def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
         (tmp_path / f"{name}.toml").write_text(plant + tables)
     field, path, anywhere = tmp_path / "field.toml", tmp_path / "model.onnx", "tcp://127.0.0.1:*"
     train(load_scenario(tmp_path / "lab.toml"), settings=UNTRAINED).save(path)
-    with Crew() as crew:
+    with ProcessGroup() as children:
         patient = ("--bind", anywhere, "--peer-timeout", 60)
-        address = crew.address_of(crew.start("runtime", "serve", path, "--learning", *patient), 60)
-        emulator = crew.start(
+        address = children.address_of(
+            children.start("runtime", "serve", path, "--learning", *patient), 60
+        )
+        emulator = children.start(
             "plant",
             "plant",
             field,
@@ -133,7 +135,7 @@ def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
             120,
         )
         while not (found := re.search(r"actuators on (\S+)\n", emulator.said())):
-            crew.check()
+            children.check()
             time.sleep(0.05)
         joining = ("--connect", address, "--plant", found[1], "--index", 0, 1, 2)
         words = ["learn", tmp_path / "blind.toml", path, "--connect", address, "--rounds", "1"]
@@ -142,7 +144,7 @@ def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as learner:
             try:
                 assert learner.stderr.readline().startswith(b"learning from")
-                crew.start("actuators", "actuator", field, *joining)  # now the plant can begin
+                children.start("actuators", "actuator", field, *joining)  # now the plant can begin
                 report = json.loads(learner.communicate()[0])
             finally:
                 learner.kill()

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from dira_trainer.riccati import control_law, solve_lossy_riccati
+from dira_trainer.control.law import control_law
+from dira_trainer.control.riccati import solve_lossy_riccati
 
 OWNER = np.array([0, 0, 1, 2])
 

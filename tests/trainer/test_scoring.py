@@ -3,7 +3,7 @@ import pytest
 import scipy.stats
 
 import rigs
-from dira_trainer.scoring import compare, estimate, score, unrecovered
+from dira_trainer.evidence.scoring import compare, estimate, score, unrecovered
 
 
 class Linear:

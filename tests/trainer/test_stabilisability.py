@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import rigs
-from dira_emulator.physics import Actuators, Dynamics
+from dira_plant.actuated_plant import ActuatedPlant
+from dira_plant.dynamics import LinearDynamics
 from dira_trainer.stabilisability import check, fading, fewest, verdict
 from dira_trainer.stabilisability.certificate import contraction
-from dira_trainer.stabilisability.loop import Loop, scaled
+from dira_trainer.stabilisability.jump_system import Loop, scaled
 from dira_trainer.stabilisability.proofs import disprove, unstable_parts
 from dira_trainer.stabilisability.search import Search
 
@@ -161,15 +162,15 @@ def test_the_linear_loop_follows_the_simulators_physics(delay, hold_steps):
     A, B = rng.normal(size=(3, 3)) / 2, rng.normal(size=(3, 3))
     plant = rigs.plant(A, B, inputs_per_actuator=(2, 1), delay=delay, hold_steps=hold_steps)
     units, quiet = scaled(plant), replace(plant, noise=np.zeros((3, 3)))
-    loop, actuators, dynamics = Loop(plant, units), Actuators(quiet, 1), Dynamics(quiet, 1, 0)
+    loop, actuated = Loop(plant, units), ActuatedPlant(quiet, LinearDynamics(quiet, 1, 0))
     reached, state = rng.random((40, 2)) < 0.3, np.zeros(loop.size)
     for k, sent in enumerate(rng.normal(size=(40, 3))):
-        dynamics.advance(actuators.apply(sent[None] * units.input_unit, reached[k : k + 1]))
+        actuated.step(sent[None] * units.input_unit, reached[k : k + 1])
         both = np.concatenate([state, sent])
         state = loop.fixed @ both + loop.lossy @ (
             reached[k - delay, loop.owner] * both[loop.source]
         )
-        assert state[:3] * units.state_unit == pytest.approx(dynamics.state[0])
+        assert state[:3] * units.state_unit == pytest.approx(actuated.state[0])
 
 
 @pytest.mark.parametrize("B", [np.eye(2), [[1, 1], [0, 0]]])

@@ -4,19 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dira_trainer.evaluation import evaluate
-    from dira_trainer.export import Model
+    from dira_trainer.evidence.evaluation import evaluate
+    from dira_trainer.export.model import Model
+    from dira_trainer.methods import train
     from dira_trainer.stabilisability import check
-    from dira_trainer.training import train
 
 __all__ = ["Model", "check", "evaluate", "train"]
 
-# Loaded on first use, so that what needs no torch works without it.
+# LoadedModel on first use, so that what needs no torch works without it.
 _HOMES = {
-    "Model": "export",
+    "Model": "export.model",
     "check": "stabilisability",
-    "evaluate": "evaluation",
-    "train": "training",
+    "evaluate": "evidence.evaluation",
+    "train": "methods",
 }
 
 

@@ -9,14 +9,14 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from dira_emulator import Scenario, Simulator, load_scenario
-from dira_emulator.ideal import ideal
-from dira_emulator.reading.fields import at, whole
+from dira_plant import Scenario, Simulator, load_scenario
+from dira_plant.channel import delivery_chances
+from dira_plant.reading.fields import at, whole
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.files import StrPath
-from dira_trainer.baselines import delivery_chances, mean_delivery
-from dira_trainer.riccati import control_law
+from dira_trainer.control.design import Design
+from dira_trainer.control.law import control_law
 
 __all__ = ["ChannelEnv", "ScheduleEnv"]
 
@@ -38,11 +38,9 @@ class ScheduleEnv(gymnasium.Env[Floats, Ints]):
         with at("max_steps"):
             self._max_steps = whole(max_steps, 1, 2**63)
         self._plant = plant = self.scenario.plant
-        self._best = best = ideal(plant)
-        self._delivery = mean_delivery(self.scenario)
-        self._scale = best.state_scale
-        if plant.hold_steps:
-            self._scale = np.concatenate([self._scale, np.sqrt(best.cost / np.diag(best.H))])
+        self._design = Design.of(plant)
+        self._H, self._G = self._design.look_ahead(self._design.P)
+        self._delivery, self._scale = self.scenario.mean_delivery, self._design.state_scale
         self.action_space = spaces.MultiDiscrete([plant.actuators] * len(self._delivery))
         self.observation_space = spaces.Box(-RUNAWAY, RUNAWAY, self._scale.shape, np.float32)
         self._simulator: Simulator | None = None
@@ -52,33 +50,26 @@ class ScheduleEnv(gymnasium.Env[Floats, Ints]):
     ) -> tuple[Floats, _Info]:
         """Start from a state that is typical of the perfect network's loop."""
         super().reset(seed=seed)
-        plant, scale = self._plant, self._best.state_scale
-        self._x = scale * self.np_random.multivariate_normal(
-            np.zeros(len(scale)), self._best.covariance / np.outer(scale, scale), method="eigh"
+        plant, best = self._plant, self._plant.perfect_network
+        scale = best.state_scale
+        x = scale * self.np_random.multivariate_normal(
+            np.zeros(len(scale)), best.covariance / np.outer(scale, scale), method="eigh"
         )
         self._simulator = Simulator(self.scenario, seed=int(self.np_random.integers(2**63)))
-        self._simulator.restart(plant.operating_point + self._x)
-        self._steps, self._held = 0, np.zeros(len(plant.trim))
-        self._age = np.zeros(plant.actuators, dtype=np.int64)
-        self._under_way = [self._held] * plant.delay
-        return self._observe(), {"state": self._simulator.state[0]}
+        self._simulator.restart(plant.operating_point + x)
+        self._steps = 0
+        return self._observe(self._simulator), {"state": self._simulator.state[0]}
 
     def step(self, action: Ints) -> _Step:
-        plant, best, simulator = self._plant, self._best, self._simulator
+        plant, simulator = self._plant, self._simulator
         if simulator is None:
             raise gymnasium.error.ResetNeeded("call reset before step, and after a runaway")
         schedule = _checked(action, (len(self._delivery),), plant.actuators)[None]
         # The applied input is `held + Δ(ũ − held)`, so the usual law holds for that difference.
-        g = best.H @ (best.gain @ self._forecast() + self._held)
-        change = control_law(best.H, g, plant.owner, delivery_chances(self._delivery, schedule))
-        outcome = simulator.step(schedule, plant.trim + self._held + change)
-
-        applied = outcome.applied[0] - plant.trim
-        self._under_way = [*self._under_way, applied][1:]
-        self._age = np.where(outcome.reached[0], 0, self._age + 1)
-        self._held = np.where(self._age[plant.owner] < plant.hold_steps, applied, 0.0)
-        self._x, self._steps = simulator.state[0] - plant.operating_point, self._steps + 1
-        observation = self._observe()
+        chances = delivery_chances(self._delivery, schedule)
+        change = control_law(self._H, self._G @ self._z, plant.owner, chances)
+        outcome = simulator.step(schedule, plant.trim + simulator.actuated.actuators.held + change)
+        observation, self._steps = self._observe(simulator), self._steps + 1
         if terminated := bool(np.abs(observation).max() >= RUNAWAY):
             self._simulator = None
         info = {
@@ -87,24 +78,13 @@ class ScheduleEnv(gymnasium.Env[Floats, Ints]):
             "applied": outcome.applied[0],
             "regret": float(outcome.regret[0]),
         }
-        return (
-            observation,
-            -float(outcome.cost[0]),
-            terminated,
-            self._steps >= self._max_steps,
-            info,
-        )
+        truncated = self._steps >= self._max_steps
+        return observation, -float(outcome.cost[0]), terminated, truncated, info
 
-    def _forecast(self) -> Floats:
-        x: Floats = self._x
-        for u in self._under_way:
-            x = self._plant.A @ x + self._plant.B @ u
-        return x
-
-    def _observe(self) -> Floats:
-        seen = np.concatenate([self._forecast(), self._held])[: len(self._scale)] / self._scale
-        observation: Floats = seen.clip(-RUNAWAY, RUNAWAY).astype(np.float32)
-        return observation
+    def _observe(self, simulator: Simulator) -> Floats:
+        actuated = simulator.actuated
+        self._z = self._design.state(actuated.forecast, actuated.actuators.held)[0]
+        return np.asarray((self._z / self._scale).clip(-RUNAWAY, RUNAWAY).astype(np.float32))
 
 
 class ChannelEnv(gymnasium.Env[Floats, np.int64]):

@@ -2,38 +2,26 @@
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
+from functools import partial
 
-from dira_cli import lifetime, wiring
+from dira_cli import lifetime, network_options, options
 from dira_cli.options import whole
 from dira_cli.report import Report
 from dira_emulator import load_scenario
 from dira_emulator.actuator_process import run_actuators
 from dira_protocol import InputError, Keys
-from dira_protocol.link import JOIN_TIMEOUT
-from dira_protocol.sockets import PLANT_ADDRESS
+from dira_protocol.transport.link import JOIN_TIMEOUT
+from dira_protocol.transport.sockets import PLANT_ADDRESS
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+    add, option = parser.add_argument, partial(options.add, parser)
     add("scenario", metavar="SCENARIO", help="a scenario file")
     add("--name", nargs="+", action="extend", default=[], help="which actuators (default: all)")
-    add(
-        "--index",
-        metavar="I",
-        nargs="+",
-        action="extend",
-        default=[],
-        type=whole,
-        help="or by number, from 0",
-    )
-    add(
-        "--plant",
-        metavar="ADDRESS",
-        default=PLANT_ADDRESS,
-        help="dira plant's --bind (default: %(default)s)",
-    )
+    add("--index", metavar="I", nargs="+", action="extend", default=[], type=whole, help="from 0")
+    option("--plant ADDRESS", str, PLANT_ADDRESS, "dira plant's --bind")
     add("--plant-key", metavar="FILE", help="the plant's public key, if it has --allow")
-    wiring.add_connect(parser, JOIN_TIMEOUT)
+    network_options.add_connect(parser, JOIN_TIMEOUT)
     lifetime.add_lifeline(parser)
 
 
@@ -48,7 +36,7 @@ def run(args: Namespace) -> Report:
     if max(args.index, default=0) >= len(names):
         raise InputError(f"{args.scenario}: --index runs from 0 to {len(names) - 1}")
     indices = sorted({*args.index, *map(names.index, args.name)}) or range(len(names))
-    runtime = args.connect, wiring.keys(args)
+    runtime = args.connect, network_options.keys(args)
     if args.plant_key is not None and args.key is None:
         raise InputError("--plant-key needs --key, this process's own secret key")
     plant = args.plant, None if args.plant_key is None else Keys.load(args.key, args.plant_key)

@@ -22,26 +22,18 @@ _HEADER = ("scenario", "method", "seeds", "median", "best", "worst", "failed", "
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("scenarios", metavar="SCENARIO", nargs="+", help="scenario files")
-    parser.add_argument("-o", "--output", metavar="FOLDER", required=True, help="for the results")
-    parser.add_argument(
-        "--method",
-        choices=LEARNERS,
-        action="append",
-        help="may be repeated (default: structured)",
-    )
-    parser.add_argument(
-        "--seeds", metavar="K", type=options.count, default=1, help="seeds 0 to K-1 (default: 1)"
-    )
+    add = parser.add_argument
+    add("scenarios", metavar="SCENARIO", nargs="+", help="scenario files")
+    add("-o", "--output", metavar="FOLDER", required=True, help="for the results")
+    add("--method", choices=LEARNERS, action="append", help="may be repeated (default: structured)")
+    add("--seeds", metavar="K", type=options.count, default=1, help="seeds 0 to K-1 (default: 1)")
     options.add_settings(parser)
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
         "--jobs", metavar="J", type=options.count, help="runs at a time (default: one a core)"
     )
     where.add_argument("--cluster", metavar="ADDRESS", help="run on this Dask scheduler's workers")
-    parser.add_argument(
-        "--figures", action="store_true", help="draw the learning curves and the final costs"
-    )
+    add("--figures", action="store_true", help="draw the learning curves and the final costs")
 
 
 def run(args: Namespace) -> Report:

@@ -1,18 +1,19 @@
 """Run a model in closed loop over ZeroMQ: a runtime, a plant and actuators, each a process."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 
-from dira_cli import plant_run
+from dira_cli import options, plant_run
 from dira_cli.options import count, positive
 from dira_cli.report import Report, table
 from dira_emulator import emulate
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+    add, option = parser.add_argument, partial(options.add, parser)
     add("scenario", metavar="SCENARIO", help="a scenario file")
     add("model", metavar="MODEL", help="a model file from dira train")
-    add("--steps", metavar="K", type=count, default=1000, help="(default: %(default)s)")
+    option("--steps K", count, 1000, "")
     add("--learning", action="store_true", help="ask for ACKs, and report the delivery rates")
     plant_run.add_arguments(parser)
     add(
@@ -22,13 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="how many the actuators share (default: 2, or 1 in real time)",
     )
     add("--record", metavar="FOLDER", help="keep the runtime's log, for dira replay")
-    add(
-        "--timeout",
-        metavar="SECONDS",
-        type=positive,
-        default=60.0,
-        help="the longest wait for a process (default: %(default)g)",
-    )
+    option("--timeout SECONDS", positive, 60.0, "the longest wait for a process")
 
 
 def run(args: Namespace) -> Report:

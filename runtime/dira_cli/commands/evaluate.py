@@ -1,30 +1,30 @@
 """Run a model beside the perfect network and five other schedulers, on the same draws."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 
+from dira_cli import options
 from dira_cli.options import count, whole
 from dira_cli.report import Report, table
 from dira_protocol import InputError
 from dira_protocol.files import check_writable
-from dira_trainer.evaluation import MODEL, evaluate
-from dira_trainer.report import wording
+from dira_trainer.evidence.evaluation import evaluate
+from dira_trainer.evidence.report import wording
+from dira_trainer.evidence.results import MODEL
 
 _MOST_ACTUATORS = 20
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("scenario", metavar="SCENARIO", help="a scenario file")
-    parser.add_argument("model", metavar="MODEL", help="a model file from dira train")
-    parser.add_argument("--report", metavar="FILE", help="also write one self-contained HTML page")
-    parser.add_argument("--episodes", type=count, default=32, help="(default: %(default)s)")
-    parser.add_argument(
-        "--steps", type=count, default=1000, help="in an episode (default: %(default)s)"
-    )
-    parser.add_argument(
-        "--warm-up", type=whole, default=200, help="steps before those (default: %(default)s)"
-    )
-    parser.add_argument("--seed", type=whole, default=0, help="(default: %(default)s)")
+    add, option = parser.add_argument, partial(options.add, parser)
+    add("scenario", metavar="SCENARIO", help="a scenario file")
+    add("model", metavar="MODEL", help="a model file from dira train")
+    add("--report", metavar="FILE", help="also write one self-contained HTML page")
+    option("--episodes EPISODES", count, 32, "")
+    option("--steps STEPS", count, 1000, "in an episode")
+    option("--warm-up WARM_UP", whole, 200, "steps before those")
+    option("--seed SEED", whole, 0, "")
 
 
 def run(args: Namespace) -> Report:

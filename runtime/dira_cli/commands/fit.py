@@ -9,11 +9,11 @@ from itertools import combinations
 from typing import Any
 
 from dira_cli.report import Report, table
-from dira_emulator.packet_log import read_packet_log
-from dira_emulator.reading.fields import MAX_NAME
+from dira_plant.reading.fields import MAX_NAME
+from dira_plant.reading.packet_log import read_packet_log
 from dira_protocol.arrays import Bools, Floats
-from dira_trainer.bursts import BurstMatch, match_bursts
-from dira_trainer.channel_fit import fit_log
+from dira_trainer.channels.bursts import BurstMatch, match_bursts
+from dira_trainer.channels.fit import fit_log
 
 _FEW_LOSSES, _UNLIKELY, _MOST_PAIRED = 30, 0.01, 16
 _REPLAY = 'Also evaluate on the log itself: log = "FILE:COLUMN".'

@@ -5,23 +5,20 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from dira_cli.options import positive
+from dira_cli import options
 from dira_cli.report import Report, table
 from dira_protocol import model_file
-from dira_protocol.files import read_bounded
 from dira_runtime import Controller
-from dira_runtime.inspection import Timing, time_steps
+from dira_runtime.timing import Timing, time_steps
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file made by dira train")
-    parser.add_argument(
-        "--seconds", type=positive, default=1.0, help="how long each timing runs (default: 1)"
-    )
+    options.add(parser, "--seconds SECONDS", options.positive, 1.0, "how long each timing runs")
 
 
 def run(args: Namespace) -> Report:
-    data = read_bounded(args.model, model_file.MAX_MODEL_BYTES)
+    data = model_file.read(args.model)
     controller = Controller(data, args.model)  # loading makes every check
     info, metadata = controller.info, model_file.read_metadata(data, args.model)
     back_to_back = time_steps(controller, args.seconds, paced=False)

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from dira_cli.report import Report
-from dira_protocol.keys import generate
+from dira_protocol.transport.keys import generate
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -8,46 +8,40 @@ import logging
 import signal
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any
 
-from dira_cli import options, wiring
+from dira_cli import network_options, options
 from dira_cli.report import Report
 from dira_emulator import load_plant
 from dira_protocol import InputError, LearnerClient
 from dira_protocol.files import check_writable
-from dira_protocol.link import JOIN_TIMEOUT
+from dira_protocol.transport.link import JOIN_TIMEOUT
 from dira_runtime import Controller
 from dira_trainer.live.loop import rounds
-from dira_trainer.settings import make_settings
 from dira_trainer.structured import StructuredSettings
+from dira_trainer.training.settings import make_settings
 
 log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+    add, option = parser.add_argument, partial(options.add, parser)
     add("scenario", metavar="SCENARIO", help="a scenario file; its channels are not read")
     add("model", metavar="MODEL", help="the model that the runtime was started with")
     add("-o", "--output", metavar="FILE", help="also save each model that is swapped in, here")
     add("--rounds", metavar="R", type=options.count, help="stop after this many")
-    add(
-        "--every",
-        metavar="K",
-        type=options.count,
-        default=5000,
-        help="new steps that a round waits for (default: %(default)s)",
+    option("--every K", options.count, 5000, "new steps that a round waits for")
+    option(
+        "--window K",
+        options.count,
+        30_000,
+        "the most recent steps, to which the channels are fitted",
     )
-    add(
-        "--window",
-        metavar="K",
-        type=options.count,
-        default=30_000,
-        help="the most recent steps, to which the channels are fitted (default: %(default)s)",
-    )
-    add("--seed", metavar="S", type=options.whole, default=0, help="(default: %(default)s)")
+    option("--seed S", options.whole, 0, "")
     options.add_settings(parser)
-    wiring.add_connect(parser, JOIN_TIMEOUT)
+    network_options.add_connect(parser, JOIN_TIMEOUT)
 
 
 def run(args: Namespace) -> Report:
@@ -59,7 +53,9 @@ def run(args: Namespace) -> Report:
         check_writable(args.output)
     done: list[dict[str, Any]] = []
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with LearnerClient(args.connect, keys=wiring.keys(args), timeout=args.timeout) as client:
+    with LearnerClient(
+        args.connect, keys=network_options.keys(args), timeout=args.timeout
+    ) as client:
         if difference := layout.mismatch(client.layout):
             raise InputError(f"{args.model}: is not for the loop at {args.connect}: {difference}")
         log.info("learning from %s", args.connect)

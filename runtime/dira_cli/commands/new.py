@@ -7,7 +7,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from dira_cli.options import whole
 from dira_cli.report import Report
 from dira_emulator.examples import EXAMPLES, TEMPLATE, example_path
-from dira_emulator.family import family_text
+from dira_plant.family import family_text
 from dira_protocol import InputError
 from dira_protocol.files import check_writable, write_atomically
 

@@ -11,11 +11,10 @@ on-alarm stop|continue     whether an alarm stops the commands
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from typing import Any
 
-from dira_cli import summaries, wiring
+from dira_cli import network_options, summaries
 from dira_cli.options import positive
 from dira_cli.report import Report
 from dira_protocol import InputError, OperatorClient, model_file
-from dira_protocol.files import read_bounded
 
 _ACTIONS = {
     "learning": "",
@@ -42,13 +41,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=0.0,
         help="with learning: give this share of steps a random schedule (default: none)",
     )
-    wiring.add_connect(parser, 5.0)
+    network_options.add_connect(parser, 5.0)
 
 
 def run(args: Namespace) -> Report:
     if args.explore and args.action != "learning":
         raise InputError("--explore goes with the action learning")
-    operator = OperatorClient(args.connect, keys=wiring.keys(args), timeout=args.timeout)
+    operator = OperatorClient(args.connect, keys=network_options.keys(args), timeout=args.timeout)
     status = _act(operator, args)
     done = " ".join([args.action, *args.words])
     return Report(status, f"Done: {done}\n{summaries.headline(status)}")
@@ -59,7 +58,7 @@ def _act(operator: OperatorClient, args: Namespace) -> dict[str, Any]:
         case ["learning" | "deployment" as mode]:
             return operator.set_mode(mode == "learning", args.explore)
         case ["swap", path]:
-            model = read_bounded(path, model_file.MAX_MODEL_BYTES)
+            model = model_file.read(path)
             model_file.read_info(model, path)  # so that the message can name the file
             return operator.swap(model)
         case ["rollback"]:

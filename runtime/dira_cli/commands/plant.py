@@ -4,15 +4,15 @@ import logging
 from argparse import ArgumentParser, Namespace
 from contextlib import closing
 
-from dira_cli import lifetime, plant_run, wiring
+from dira_cli import lifetime, network_options, plant_run
 from dira_cli.options import count
 from dira_cli.report import Report
 from dira_emulator import load_scenario
-from dira_emulator.linkage import Linkage
+from dira_emulator.actuator_link import ActuatorLink
 from dira_emulator.plant_process import PlantProcess
 from dira_protocol import PlantClient
-from dira_protocol.link import JOIN_TIMEOUT
-from dira_protocol.sockets import PLANT_ADDRESS, Listener, check_bind
+from dira_protocol.transport.link import JOIN_TIMEOUT
+from dira_protocol.transport.sockets import PLANT_ADDRESS, Listener, check_bind
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +22,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("scenario", metavar="SCENARIO", help="a scenario file")
     add("--steps", metavar="K", type=count, help="(default: until SIGTERM or Ctrl-C)")
     plant_run.add_arguments(parser)
-    wiring.add_connect(parser, JOIN_TIMEOUT)
-    wiring.add_bind(parser, PLANT_ADDRESS)
+    network_options.add_connect(parser, JOIN_TIMEOUT)
+    network_options.add_bind(parser, PLANT_ADDRESS)
     lifetime.add_lifeline(parser)
 
 
@@ -32,19 +32,19 @@ def run(args: Namespace) -> Report:
     plant_run.check(args)
     scenario = load_scenario(args.scenario)
     layout = scenario.layout
-    keys, lock = wiring.keys(args), wiring.lock(args, layout)
+    keys, server_keys = network_options.keys(args), network_options.server_keys(args, layout)
     # It binds only once the runtime has let it in, so a second plant hears why it is not wanted.
-    check_bind(args.bind, bool(lock) or args.insecure)
+    check_bind(args.bind, bool(server_keys) or args.insecure)
     with (
         PlantClient(layout, args.connect, keys=keys, timeout=args.timeout) as client,
-        closing(Listener(args.bind, lock, args.insecure)) as listener,
+        closing(Listener(args.bind, server_keys, args.insecure)) as listener,
         lifetime.until_stopped() as stopping,
     ):
         log.info("awaiting actuators on %s", listener.address)
-        linkage = Linkage(layout, listener, lock, args.peer_timeout)
-        plant = PlantProcess(scenario, args.seed, client, linkage, args.timeout, stopping)
+        actuator_link = ActuatorLink(layout, listener, server_keys, args.peer_timeout)
+        plant = PlantProcess(scenario, args.seed, client, actuator_link, args.timeout, stopping)
         period = (args.period or layout.period) if args.realtime else None
         report = plant.run(args.steps, period, args.states is not None)
         if not stopping():  # after a signal the actuators stay, for the plant's restart
-            linkage.dismiss()
+            actuator_link.dismiss()
     return plant_run.finish(args, report)

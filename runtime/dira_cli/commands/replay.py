@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 
 from dira_cli.report import Report, table
-from dira_runtime.replay import Difference, replay
+from dira_runtime.recording.replay import Difference, replay
 
 
 def add_arguments(parser: ArgumentParser) -> None:

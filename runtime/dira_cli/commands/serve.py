@@ -3,26 +3,27 @@
 import logging
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 
-from dira_cli import lifetime, summaries, wiring
+from dira_cli import lifetime, network_options, options, summaries
 from dira_cli.options import count, positive, whole
 from dira_cli.report import Report
 from dira_protocol import InputError, model_file
-from dira_protocol.files import check_writable, read_bounded
-from dira_protocol.sockets import RUNTIME_ADDRESS, Listener
-from dira_runtime.recording import Recorder
-from dira_runtime.serving import serve
-from dira_runtime.settings import Settings
-from dira_runtime.shelf import Loaded, Shelf
+from dira_protocol.files import check_writable
+from dira_protocol.transport.sockets import RUNTIME_ADDRESS, Listener
+from dira_runtime.recording.recorder import Recorder
+from dira_runtime.server.models import LoadedModel, ModelStore
+from dira_runtime.server.serve import serve
+from dira_runtime.server.settings import Settings
 
 log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+    add, option = parser.add_argument, partial(options.add, parser)
     add("model", metavar="MODEL", help="a model file from dira train")
-    wiring.add_bind(parser, RUNTIME_ADDRESS)
+    network_options.add_bind(parser, RUNTIME_ADDRESS)
     add("--key", metavar="FILE", help="the server's secret key, from dira keygen; needs --allow")
     add("--learning", action="store_true", help="ask for ACKs, and stream experience to dira learn")
     add(
@@ -37,12 +38,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="where a swapped-in model is saved (default: MODEL's name with .live.onnx)",
     )
-    add(
-        "--rollback-at",
-        metavar="FACTOR",
-        type=positive,
-        default=Settings.rollback_at,
-        help="undo a swap that raises the deviation this many times (default: %(default)g)",
+    option(
+        "--rollback-at FACTOR",
+        positive,
+        Settings.rollback_at,
+        "undo a swap that raises the deviation this many times",
     )
     add(
         "--on-alarm",
@@ -50,29 +50,21 @@ def add_arguments(parser: ArgumentParser) -> None:
         default="continue",
         help="whether an alarm stops the commands (default: %(default)s)",
     )
-    add(
-        "--runaway",
-        metavar="FACTOR",
-        type=positive,
-        default=Settings.runaway,
-        help="alarm at this many times the usual distance to the set-point (default: %(default)g)",
+    option(
+        "--runaway FACTOR",
+        positive,
+        Settings.runaway,
+        "alarm at this many times the usual distance to the set-point",
     )
-    add(
-        "--frozen-steps",
-        metavar="K",
-        type=whole,
-        default=Settings.frozen_steps,
-        help="alarm after this many equal states; 0 for never (default: %(default)s)",
+    option(
+        "--frozen-steps K",
+        whole,
+        Settings.frozen_steps,
+        "alarm after this many equal states; 0 for never",
     )
     add("--stopped", action="store_true", help="send no commands until dira operate resume")
     add("--record", metavar="FOLDER", help="keep a log of the steps, for dira replay")
-    add(
-        "--record-mib",
-        metavar="SIZE",
-        type=count,
-        default=256,
-        help="the log's limit; the oldest steps give way (default: %(default)s)",
-    )
+    option("--record-mib SIZE", count, 256, "the log's limit; the oldest steps give way")
     lifetime.add_lifeline(parser)
 
 
@@ -81,17 +73,17 @@ def run(args: Namespace) -> Report:
     settings = _settings(args)
     with ExitStack() as stack:
         stopping = stack.enter_context(lifetime.until_stopped())
-        model = Loaded.from_bytes(read_bounded(args.model, model_file.MAX_MODEL_BYTES), args.model)
-        lock = wiring.lock(args, model.controller.info.layout)
+        model = LoadedModel.from_bytes(model_file.read(args.model), args.model)
+        server_keys = network_options.server_keys(args, model.controller.info.layout)
         save_to = _save_path(args)
-        listener = stack.enter_context(closing(Listener(args.bind, lock, args.insecure)))
-        stack.enter_context(lifetime.logging_aside())
-        shelf = stack.enter_context(closing(Shelf(model, save_to)))
-        del model  # the shelf decides how long it lives
+        listener = stack.enter_context(closing(Listener(args.bind, server_keys, args.insecure)))
+        stack.enter_context(lifetime.logging_in_background())
+        models = stack.enter_context(closing(ModelStore(model, save_to)))
+        del model  # the store decides how long it lives
         recorder = None
         if args.record is not None:
             recorder = stack.enter_context(closing(Recorder(args.record, args.record_mib * 2**20)))
-        status = serve(shelf, settings, listener, lock, recorder, stopping)
+        status = serve(models, settings, listener, server_keys, recorder, stopping)
     return Report(status, f"{summaries.headline(status)}\n{summaries.counters(status)}")
 
 

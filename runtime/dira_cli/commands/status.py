@@ -4,16 +4,16 @@ import logging
 import time
 from argparse import ArgumentParser, Namespace
 
-from dira_cli import lifetime, summaries, wiring
+from dira_cli import lifetime, network_options, summaries
 from dira_cli.report import Report
 from dira_protocol import InputError, OperatorClient
-from dira_protocol.sockets import is_loopback
+from dira_protocol.transport.sockets import is_loopback
 
 log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    wiring.add_connect(parser, 5.0)
+    network_options.add_connect(parser, 5.0)
     parser.add_argument(
         "--prometheus",
         metavar="[HOST:]PORT",
@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Report:
-    operator = OperatorClient(args.connect, keys=wiring.keys(args), timeout=args.timeout)
+    operator = OperatorClient(args.connect, keys=network_options.keys(args), timeout=args.timeout)
     if args.prometheus is not None:
         return _export(operator, args.prometheus, args.insecure)
     s = operator.status()
@@ -31,7 +31,7 @@ def run(args: Namespace) -> Report:
 
 
 def _export(operator: OperatorClient, place: str, insecure: bool) -> Report:
-    from dira_runtime import metrics  # an extra
+    from dira_runtime.server import metrics  # an extra
 
     host, _, port = place.rpartition(":")
     host = host or "127.0.0.1"

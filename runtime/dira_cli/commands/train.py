@@ -12,7 +12,7 @@ from dira_cli.report import Report, table
 from dira_emulator import load_scenario
 from dira_protocol import InputError, RunError
 from dira_protocol.files import check_writable
-from dira_trainer.training import train
+from dira_trainer.methods import train
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dira_emulator.reading.fields import choose
+from dira_plant.reading.fields import choose
 
 __all__ = ["EXAMPLES", "example_path"]
 

@@ -8,10 +8,10 @@ import scipy.optimize
 import torch
 
 import rigs
-from dira_trainer.control_nodes import Blocks, ControlLaw, Quadratic
-from dira_trainer.riccati import control_law
-from dira_trainer.step import Request, tensor
-from dira_trainer.structured.qnetwork import QNetwork, greedy, stakes
+from dira_trainer.control.exportable_law import Blocks, ControlLaw, Quadratic
+from dira_trainer.control.law import control_law
+from dira_trainer.export.step import Request, tensor
+from dira_trainer.structured.q_network import QNetwork, greedy, stakes
 
 
 def problem(sizes, coupling, seed=0):
@@ -97,6 +97,6 @@ def test_a_limit_cuts_a_stake_to_what_the_clipped_input_saves():
     plant = rigs.plant(np.eye(2), np.eye(2))
     form = Quadratic(tensor(2 * np.eye(2)), tensor(np.eye(2)), Blocks(plant))
     bounds = tensor([-1.0, -9.0]), tensor([1.0, 9.0])
-    stake, usable = stakes(form, tensor([[8.0, 6.0]]) @ form.pull, bounds)
+    stake, usable = stakes(form, tensor([[8.0, 6.0]]) @ form.slope, bounds)
     assert stake[0].tolist() == pytest.approx([32, 18])  # g² / H
     assert (stake * usable)[0].tolist() == pytest.approx([14, 18])  # −(Hu² + 2gu) at u = −1

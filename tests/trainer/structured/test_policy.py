@@ -8,17 +8,17 @@ import torch
 
 import rigs
 from dira_emulator import Simulator
-from dira_emulator.physics import Air
+from dira_plant.draws import Stream
 from dira_runtime import Controller
-from dira_trainer.export import export
-from dira_trainer.scoring import compare, score
-from dira_trainer.step import Request, Stepper, tensor
+from dira_trainer.control.design import Design
+from dira_trainer.evidence.scoring import compare, score
+from dira_trainer.export.model import export
+from dira_trainer.export.step import Request, StepPolicy, tensor
 from dira_trainer.structured import StructuredSettings
-from dira_trainer.structured.design import Design, Prior
-from dira_trainer.structured.policy import Observer
-from dira_trainer.structured.stakes import find_prior
-from dira_trainer.structured.weights import Family
-from dira_trainer.structured.world import World
+from dira_trainer.structured.k_infinity import find_prior
+from dira_trainer.structured.policy import Estimator
+from dira_trainer.structured.rollout import Episodes
+from dira_trainer.structured.weights import PolicyFamily, Prior
 
 FADES = [[0.98, 0.02], [0.06, 0.94]]
 A = [[1.0, 0.1, 0.0], [0.0, 1.02, 0.05], [0.0, 0.0, 0.9]]
@@ -44,8 +44,8 @@ def loop(B=DENSE, uneven=False, **changes):
 
 def family(scenario, **settings):
     settings = StructuredSettings(**settings)
-    observer = Observer(scenario.plant, scenario.channels, settings.tracking)
-    return Family(find_prior(scenario, observer, settings, (0, 1)), observer)
+    estimator = Estimator(scenario.plant, scenario.channels, settings.tracking)
+    return PolicyFamily(find_prior(scenario, estimator, settings, (0, 1)), estimator)
 
 
 def scrambled(scenario, exact):
@@ -53,7 +53,7 @@ def scrambled(scenario, exact):
     rng, design = np.random.default_rng(1), Design.of(scenario.plant)
     ones = np.ones(scenario.plant.actuators)
     prior = Prior(design, design.P, ones, ones, np.eye(len(design.A)), exact)
-    family = Family(prior, Observer(scenario.plant, scenario.channels, tracking=True))
+    family = PolicyFamily(prior, Estimator(scenario.plant, scenario.channels, tracking=True))
     weights = {k: v + tensor(rng.normal(0, 0.05, v.shape)) for k, v in family.initial(0).items()}
     return family.policy(weights)
 
@@ -87,23 +87,14 @@ def test_the_file_decides_as_the_trainer_does_under_every_keyword(feature, savin
 
 
 @pytest.mark.parametrize("feature", FEATURES)
-def test_the_differentiable_world_follows_the_simulator(feature):
-    scenario = loop(uneven=True, **FEATURES[feature])
-    plant, rng = scenario.plant, np.random.default_rng(0)
-    world, simulator = World(plant, scenario.channels), Simulator(scenario, 4, seed=3)
-    now, air = world.at_rest(4), Air(scenario.channels, 4, 3)
-    unforced, zero = Simulator(scenario, 4, seed=3), np.tile(plant.trim, (4, 1))
-    for _ in range(40):
-        schedule = rng.integers(plant.actuators, size=(4, 2))
-        control = (plant.trim + rng.normal(size=(4, 3))).clip(plant.input_min, plant.input_max)
-        outcome = simulator.step(schedule, control)
-        unforced.restart(plant.operating_point)
-        unforced.step(schedule, zero)
-        noise = tensor(unforced.state - plant.operating_point)
-        reached = world.reached(torch.tensor(schedule), tensor(air.draw()))
-        now, regret = world.advance(now, tensor(control), reached, noise)
-        assert world.state(now).numpy() == pytest.approx(simulator.state)
-        assert regret.numpy() == pytest.approx(outcome.regret)
+def test_trainings_episodes_follow_the_simulator(feature, monkeypatch):
+    scenario, seed = loop(uneven=True, **FEATURES[feature]), (3, 1)
+    policy, simulator = scrambled(scenario, exact=True), Simulator(scenario, 4, seed)
+    episodes, twin = Episodes(scenario, policy.blank_memory(4), seed), StepPolicy(policy)
+    monkeypatch.setattr(episodes, "_rng", Stream.NOISE.generator(seed))
+    twin.reset(4)
+    for regret in torch.cat([episodes.run(policy, 20).regret for _ in range(2)]):
+        assert regret.numpy() == pytest.approx(simulator.step(*twin.step(simulator.state)).regret)
 
 
 @pytest.mark.parametrize("delay", [0, 2])
@@ -113,13 +104,13 @@ def test_held_inputs_are_recovered_from_the_state(delay):
     rng, memory, applied, errors = np.random.default_rng(0), policy.blank_memory(16), [], []
     for k in range(50):
         request = Request(tensor(simulator.state))
-        situation = policy.observer.observe(request, memory)
+        estimate = policy.estimator.estimate(request, memory)
         if k > delay:  # the oldest packet has now been seen to act, or not
-            estimate = (situation.memory["packets"] * situation.memory["holding"]).sum(1).numpy()
-            still_held = situation.memory["holding"].sum(1).numpy() > 0.5
-            errors.append((estimate - applied[k - 1 - delay])[still_held])
+            held = (estimate.memory["packets"] * estimate.memory["holding"]).sum(1).numpy()
+            still_held = estimate.memory["holding"].sum(1).numpy() > 0.5
+            errors.append((held - applied[k - 1 - delay])[still_held])
         # A kick from outside the policy's own wishes makes each packet easy to tell from the last.
-        kicked = replace(situation, z=tensor(rng.normal(0, 0.05, situation.z.shape)))
+        kicked = replace(estimate, z=tensor(rng.normal(0, 0.05, estimate.z.shape)))
         response = policy.act(request, memory, kicked, torch.tensor(rng.integers(3, size=(16, 2))))
         memory = response.memory
         applied.append(simulator.step(response.schedule.numpy(), response.control.numpy()).applied)
@@ -153,7 +144,7 @@ def test_tracking_pays_under_fades_even_with_B_off(error):
     nominal = independent(*channels)
     true = independent(*channels, B=1 + error * np.array([1, -1, 1, -1]))
     on, off = (
-        score(true, Stepper(family(nominal, tracking=flag).policy({})), episodes=128, steps=300)
+        score(true, StepPolicy(family(nominal, tracking=flag).policy({})), episodes=128, steps=300)
         for flag in (True, False)
     )
     assert compare(on, off).interval[1] < 0

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -16,7 +17,7 @@ from dira_emulator.examples import example_path
 from dira_protocol import InputError, RunError
 from dira_runtime import Controller
 from dira_trainer import train
-from dira_trainer.channel_fit import probe
+from dira_trainer.channels.probing import probe
 from dira_trainer.structured import stored
 
 QUICK = {"steps": 128, "packets": 4000}
@@ -32,13 +33,21 @@ def model():
     return train(small(), settings=QUICK)
 
 
-def test_learning_cuts_the_excess_on_the_quadrotor():
+def test_the_tuned_gain_cuts_the_excess_on_the_quadrotor():
     model = train(load_scenario(example_path("crazyflie")), settings={"steps": 1200})
     training = model.info.training
     untrained = training["candidates"][0]
     assert untrained["name"] == "untrained look-ahead"
     assert training["ratio"] - 1 < 0.95 * (untrained["ratio"] - 1)
     assert stored.unpack(model.data)["gain_pull"].shape == (4, 12)
+
+
+def test_the_q_network_cuts_the_excess_where_the_gain_does_not():
+    scenario = load_scenario(Path(__file__).parents[3] / "benchmarks/scenarios/paper-16x12.toml")
+    training = train(scenario, settings={"steps": 1200, "packets": 10_000}).info.training
+    _, gain, both = (candidate["ratio"] - 1 for candidate in training["candidates"])
+    assert training["chosen"] == "learned gain and Q-network"
+    assert both < 0.92 * gain
 
 
 def test_learning_that_goes_wrong_is_not_exported(monkeypatch):
@@ -63,7 +72,7 @@ def test_equal_seeds_give_equal_files(model):
 
 def test_the_channels_are_known_only_through_their_acks(model, monkeypatch):
     acks = probe(small(), (0, 1), QUICK["packets"])
-    monkeypatch.setattr("dira_trainer.measured.probe", lambda *_: acks)
+    monkeypatch.setattr("dira_trainer.channels.probing.probe", lambda *_: acks)
     other = rigs.scenario(small().plant, rigs.channel(0.9))
     assert train(other, settings=QUICK).data == model.data
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from dira_protocol import InputError
+from dira_protocol.errors import InputError, too_new
 from dira_protocol.files import StrPath, check_writable, read_bounded, write_atomically
 from dira_trainer.benchmark.jobs import METHODS, Job, Result
 
@@ -79,7 +79,4 @@ def _read(path: Path) -> Result:
             return Result(**values)
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(f"{path}: not a benchmark's result; delete it to redo that run") from None
-    raise InputError(
-        f"{path}: too new (result format {version}; this release reads up to {FORMAT}); "
-        "upgrade dira-control"
-    )
+    raise too_new(path, "result", version, FORMAT)

@@ -11,16 +11,16 @@ from typing import Any
 
 from tqdm import tqdm
 
-from dira_emulator import Scenario
-from dira_emulator.simulator import Policy
+from dira_plant import Scenario
+from dira_plant.simulator import Policy
 from dira_protocol import RunError
-from dira_trainer import baselines
-from dira_trainer.checkpoint import fingerprint
-from dira_trainer.evaluation import ModelPolicy
+from dira_trainer.evidence import baselines
+from dira_trainer.evidence.model_policy import ModelPolicy
+from dira_trainer.evidence.scoring import score, unrecovered
+from dira_trainer.methods import train
 from dira_trainer.paper.run import UnstableError, UnsupportedError
-from dira_trainer.scoring import score, unrecovered
-from dira_trainer.threads import one_thread
-from dira_trainer.training import train
+from dira_trainer.training.checkpoint import fingerprint
+from dira_trainer.training.threads import one_thread
 
 PERFECT, RANDOM_AGENT = "perfect-network", "random-agent"
 # Each method that learns, as a method of `train` and the settings that it fixes.

@@ -8,13 +8,13 @@ from dataclasses import fields
 from joblib import Parallel, delayed, parallel_config
 from tqdm import tqdm
 
-from dira_emulator import Scenario
+from dira_plant import Scenario
 from dira_protocol import InputError, RunError
 from dira_trainer.benchmark.folder import Folder
 from dira_trainer.benchmark.jobs import LEARNERS, PERFECT, RANDOM_AGENT, Job, perform
 from dira_trainer.paper import PaperSettings
-from dira_trainer.settings import make_settings
 from dira_trainer.structured import StructuredSettings
+from dira_trainer.training.settings import make_settings
 
 MAX_RUNS = 100_000
 CLUSTER_TIMEOUT = 10  # seconds to wait for the scheduler, and again for its first worker

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from scipy.optimize import minimize_scalar
 
-from dira_emulator import Plant
+from dira_plant import Plant
 from dira_protocol.arrays import Bools, Floats, Ints
-from dira_trainer.control_nodes import SURE, Blocks
+from dira_trainer.control.exportable_law import SURE, Blocks
+from dira_trainer.export.step import Request, tensor
 from dira_trainer.live.history import History
-from dira_trainer.step import Request, tensor
-from dira_trainer.structured.inputs import InputEstimator, pushed
+from dira_trainer.structured.arrivals import InputEstimator, pushed
 
 _CONVINCING = 20.0  # nats by which the state must contradict a group's missing ACKs
 _LEAST_SHARE = 0.05  # fewer than this may be outliers in the noise, and would change little

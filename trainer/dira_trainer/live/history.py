@@ -1,13 +1,13 @@
 """The most recent steps of a live loop, on one timeline in which gaps are idle steps."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dira_protocol import Experience
 from dira_protocol.arrays import Bools, Floats, Ints
-from dira_protocol.experience import Experience
 from dira_protocol.model_file import IDLE
 
 _LONGEST_GAP = 64  # a longer one, or a new run, is shortened to this
@@ -47,22 +47,19 @@ class History:
         )
 
     def then(self, later: "History") -> "History":
-        return History(*map(np.concatenate, zip(self._arrays(), later._arrays(), strict=True)))
+        return History(**{k: np.concatenate([v, vars(later)[k]]) for k, v in vars(self).items()})
 
     def last(self, steps: int) -> "History":
         """From the oldest of the last `steps` steps that are present."""
         start = np.flatnonzero(self.present)[-steps:][0]
-        return History(*(array[start:] for array in self._arrays()))
+        return History(*(array[start:] for array in vars(self).values()))
 
     def folded(self) -> "History":
         """Cut into sequences of one length, the last filled up with a gap."""
         filling = -len(self.present) % _SEQUENCE
         arrays = []
-        for array in self._arrays():
+        for array in vars(self).values():
             fill = IDLE if array is self.schedule else 0
             gap = np.full((filling, *array.shape[1:]), fill, array.dtype)
             arrays.append(np.concatenate([array, gap]).reshape(-1, _SEQUENCE, *array.shape[1:]))
         return History(*arrays)
-
-    def _arrays(self) -> list[NDArray[Any]]:
-        return [getattr(self, field.name) for field in fields(self)]

@@ -6,24 +6,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dira_emulator import Channel, Plant, Scenario
+from dira_plant import Channel, Plant, Scenario
 from dira_protocol import LearnerClient, RunError
 from dira_protocol.arrays import Bools
 from dira_protocol.model_file import CHECKSUM_KEY, IDLE, read_metadata
-from dira_trainer.channel_fit import fit_channels
-from dira_trainer.evaluation import ModelPolicy
-from dira_trainer.export import Model
+from dira_trainer.channels.fit import fit_channels
+from dira_trainer.evidence.model_policy import ModelPolicy
+from dira_trainer.export.model import Model
 from dira_trainer.live.acks import arrivals
 from dira_trainer.live.history import History
 from dira_trainer.structured import StructuredSettings, stored
 from dira_trainer.structured.candidates import assess
-from dira_trainer.structured.run import learn
-from dira_trainer.threads import one_thread
+from dira_trainer.structured.run import Run
+from dira_trainer.training.threads import one_thread
 
 logger = logging.getLogger(__name__)
 
 _ENOUGH_PACKETS = 200  # a channel with fewer keeps the table that the incumbent has for it
-_EPISODES = 64
+_EPISODES = 64  # for a standard error of about 1% of the excess
 _MARGIN = 3.0  # standard errors: the test is made again and again, and a swap is not free
 _LEAST_GAIN = 0.01  # of the excess over the perfect network
 _QUIET_SECONDS = 10.0
@@ -88,7 +88,7 @@ def improve(
         model=None,
     )
     try:
-        model = learn(fitted, seed, settings, start=stored.unpack(incumbent.data))
+        model = Run(fitted, seed, settings, start=stored.unpack(incumbent.data)).model()
     except RunError as error:
         return replace(result, outcome=str(error))
     new = assess("candidate", ModelPolicy(model.data), fitted, _EPISODES, draws)
@@ -130,8 +130,5 @@ def _refit(folded: History, arrived: Bools, plant: Plant, incumbent: Model) -> t
     )
     for j, table in enumerate(incumbent.info.training.get("channels", [])):
         if folded.known[..., j].sum() < _ENOUGH_PACKETS:
-            reach = None if table["reach"] is None else np.array(table["reach"])
-            channels[j] = Channel(
-                names[j], np.array(table["transition"]), np.array(table["loss"]), reach
-            )
+            channels[j] = Channel(names[j], **{k: np.array(v) for k, v in table.items() if v})
     return tuple(channels)

@@ -1,13 +1,13 @@
-"""DIRA as published: Redder, Ramaswamy and Quevedo, IFAC NecSys 2019. Start at `algorithm1`."""
+"""DIRA (Redder, Ramaswamy and Quevedo, IFAC NecSys 2019). Start at `algorithm1`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dira_emulator import Scenario
+from dira_plant import Scenario
 from dira_trainer.paper.settings import PaperSettings
 
 if TYPE_CHECKING:
-    from dira_trainer.export import Model
+    from dira_trainer.export.model import Model
 
 __all__ = ["PaperSettings", "train_paper"]
 
@@ -25,5 +25,7 @@ def train_paper(
     as an unbroken run. The file stays, for the caller to remove once the model is safe.
     """
     from dira_trainer.paper.run import run  # torch is slow to load, and the settings need none
+    from dira_trainer.training.threads import one_thread
 
-    return run(scenario, seed, settings or PaperSettings(), checkpoint, progress)
+    with one_thread():
+        return run(scenario, seed, settings or PaperSettings(), checkpoint, progress)

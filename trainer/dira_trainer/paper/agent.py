@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dira_emulator import Plant
+from dira_plant import Plant
+from dira_plant.channel import delivery_chances
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.model_file import FREE
-from dira_trainer.control_nodes import (
+from dira_trainer.control.exportable_law import (
     SURE,
     Blocks,
     ControlLaw,
@@ -17,9 +18,9 @@ from dira_trainer.control_nodes import (
     miss_chances,
     user_control,
 )
+from dira_trainer.control.law import control_law
+from dira_trainer.export.step import Memory, Request, Response, tensor
 from dira_trainer.paper.q_network import QNetwork
-from dira_trainer.riccati import control_law
-from dira_trainer.step import Memory, Request, Response, tensor
 
 
 class Agent:
@@ -45,9 +46,8 @@ class Agent:
     def control(self, x: Floats, schedule: Ints) -> Floats:
         """(episodes, m) the one-step look-ahead on K∞, in the user's units and within limits."""
         plant = self.plant
-        missed = np.ones((len(x), plant.actuators))
-        np.multiply.at(missed, (np.arange(len(x))[:, None], schedule), 1 - self.delivery)
-        u = control_law(self.H, x @ self.G.T, plant.owner, np.minimum(1 - missed, SURE))
+        q = delivery_chances(np.outer(self.delivery, np.ones(plant.actuators)), schedule)
+        u = control_law(self.H, x @ self.G.T, plant.owner, np.minimum(q, SURE))
         return (plant.trim + u).clip(plant.input_min, plant.input_max)
 
     def reset(self, episodes: int) -> None:

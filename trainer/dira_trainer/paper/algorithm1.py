@@ -6,19 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dira_emulator import Scenario, Simulator
-from dira_emulator.ideal import ideal
-from dira_emulator.simulator import Outcome
+from dira_plant import Scenario, Simulator
+from dira_plant.simulator import Outcome
 from dira_protocol import RunError
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.model_file import FREE
+from dira_trainer.evidence.random_agent import random_agent_rates, random_agent_weights
 from dira_trainer.paper.agent import Agent
 from dira_trainer.paper.k_infinity import Acks, KInfinity
 from dira_trainer.paper.q_learning import QLearning
 from dira_trainer.paper.q_network import QNetwork
 from dira_trainer.paper.replay import Replay
 from dira_trainer.paper.settings import PaperSettings
-from dira_trainer.random_agent import random_agent_rates, random_agent_weights
 
 RUNAWAY = 100.0  # a state of this many deviations with a perfect network has run away
 _SIMULATOR, _START, _EPOCH = range(3)  # streams of draws
@@ -30,7 +29,7 @@ class Algorithm1:
         self._seed, self._settings, self._M = seed, settings, len(scenario.channels)
         self._simulator = Simulator(scenario, seed=(seed, _SIMULATOR, 1))
         self._weights = random_agent_weights(plant)
-        self._runaway = RUNAWAY * ideal(plant).state_scale
+        self._runaway = RUNAWAY * plant.perfect_network.state_scale
 
         rng = np.random.default_rng((seed, _START, 1))
         self.network = QNetwork(plant, self._M, settings)

@@ -3,11 +3,10 @@
 import numpy as np
 import torch
 
-from dira_emulator import Plant
-from dira_emulator.ideal import ideal
+from dira_plant import Plant
 from dira_protocol.arrays import Bools, Floats, Ints
-from dira_trainer.riccati import solve_lossy_riccati
-from dira_trainer.step import tensor
+from dira_trainer.control.riccati import solve_lossy_riccati
+from dira_trainer.export.step import tensor
 
 
 class Acks:
@@ -31,13 +30,11 @@ class Acks:
     @property
     def delivery(self) -> Floats:
         """(M,) p_j, by Laplace's rule, so that no channel is taken for perfect or dead."""
-        delivery: Floats = (self._acknowledged + 1) / (self._sent + 2)
-        return delivery
+        return np.asarray((self._acknowledged + 1) / (self._sent + 2))
 
     def rates(self, epochs: range, steps: int) -> Floats:
         """(N,) `q_i = E[δ_i]` over a window of whole epochs, each of `steps` steps."""
-        rates: Floats = self._reached[epochs].mean(axis=0) / steps
-        return rates
+        return np.asarray(self._reached[epochs].mean(axis=0) / steps)
 
 
 class KInfinity:
@@ -45,7 +42,10 @@ class KInfinity:
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self.tensors = {"K": tensor(ideal(plant).P), "refused": torch.zeros((), dtype=torch.int64)}
+        self.tensors = {
+            "K": tensor(plant.perfect_network.P),
+            "refused": torch.zeros((), dtype=torch.int64),
+        }
         self.K: Floats = self.tensors["K"].numpy()
 
     def refresh(self, rates: Floats) -> bool:

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dira_emulator import Plant
-from dira_emulator.ideal import ideal
+from dira_plant import Plant
+from dira_trainer.export.step import tensor
 from dira_trainer.paper.settings import PaperSettings
-from dira_trainer.step import tensor
 
 
 def codes(actuators: int, kind: str) -> Tensor:
@@ -34,7 +33,9 @@ class QNetwork:
     def __init__(self, plant: Plant, channels: int, settings: PaperSettings) -> None:
         self.code = codes(plant.actuators, settings.code)
         self.states, self.channels = len(plant.A), channels
-        self.unit = ideal(plant).state_scale if settings.scale_states else np.ones(self.states)
+        self.unit = (
+            plant.perfect_network.state_scale if settings.scale_states else np.ones(self.states)
+        )
         self._per_unit, self._quadratic = tensor(1 / self.unit), settings.quadratic_growth
         inputs, hidden, N = self.states + channels * self.bits, settings.hidden, plant.actuators
         self._shapes = [(inputs, hidden), (hidden,), (N, hidden), (N,)]

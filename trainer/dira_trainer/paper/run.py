@@ -12,17 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dira_emulator import Scenario
+from dira_plant import Channel, Scenario
 from dira_protocol import InputError, RunError
-from dira_trainer.checkpoint import Checkpoint, fingerprint
-from dira_trainer.export import Model, export
-from dira_trainer.measured import measured, refuse_hopeless
+from dira_trainer.channels.probing import measured
+from dira_trainer.evidence.scoring import score, unrecovered
+from dira_trainer.export.model import Model, export
 from dira_trainer.paper.agent import Agent, AgentStep
 from dira_trainer.paper.algorithm1 import Algorithm1
 from dira_trainer.paper.settings import PaperSettings
-from dira_trainer.progress import bar
-from dira_trainer.scoring import score, unrecovered
-from dira_trainer.threads import one_thread
+from dira_trainer.stabilisability.proofs import refuse_hopeless
+from dira_trainer.training.checkpoint import Checkpoint, fingerprint
+from dira_trainer.training.progress import bar
 
 METHOD = "paper"
 _SCORE_EVERY = 5  # epochs between the candidates for `keep_best`
@@ -75,10 +75,7 @@ def run(
             "curve": record["curve"],
             "chosen": f"epoch {record['best_epoch']}",
             "refreshes_without_solution": int(algorithm.k_infinity.tensors["refused"]),
-            "channels": [
-                {"transition": [[1.0]], "loss": [1 - p], "reach": None}
-                for p in agent.delivery.tolist()
-            ],
+            "channels": [Channel.memoryless(1 - p).table for p in agent.delivery.tolist()],
         }
         return export(AgentStep(agent), scenario, METHOD, training, reference=agent)
 
@@ -145,7 +142,7 @@ def _lean_torch() -> Iterator[None]:
     torch.set_flush_denormal(True)
     try:
         # Without its stabilisers a run may overflow. That is found, and reported once.
-        with one_thread(), np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             yield
     finally:
         torch.set_flush_denormal(False)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from dira_trainer.settings import check_settings
+from dira_trainer.training.settings import check_settings
 
 # The paper's (hidden, replay, epsilon_decay) for each of its numbers of actuators.
 _BY_SIZE = {8: (2048, 75_000, 0.99995), 12: (4096, 100_000, 0.99997), 16: (6144, 125_000, 0.99999)}

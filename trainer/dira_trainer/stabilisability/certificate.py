@@ -14,7 +14,7 @@ import numpy as np
 
 from dira_protocol.arrays import Floats, Ints
 from dira_trainer.stabilisability.fading import JointChain
-from dira_trainer.stabilisability.loop import Loop
+from dira_trainer.stabilisability.jump_system import Loop
 
 _HOPELESS = 1e9  # growth of P past which rounding would spoil a certificate
 

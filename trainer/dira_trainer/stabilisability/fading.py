@@ -8,7 +8,8 @@ from itertools import product
 
 import numpy as np
 
-from dira_emulator.scenario import Channel, reach_matrix
+from dira_plant import Channel
+from dira_plant.channel import delivery_chances, reach_matrix
 from dira_protocol.arrays import Floats, Ints
 
 _NEGLIGIBLE = 1e-300  # stands in for a chance of 0 under a logarithm
@@ -37,8 +38,7 @@ def capacity(channels: Sequence[Channel], actuators: int) -> Floats:
     """(M, N) `−log persistence`: the growth in log variance that a channel can undo in a step."""
     reach = reach_matrix(channels, actuators)
     radii = np.array([[persistence(c, r) for r in reach[j]] for j, c in enumerate(channels)])
-    logs: Floats = -np.log(radii.clip(_NEGLIGIBLE))
-    return logs
+    return np.asarray(-np.log(radii.clip(_NEGLIGIBLE)))
 
 
 def affordable(channels: Sequence[Channel], worth: Floats, most_states: int) -> Ints:
@@ -62,11 +62,8 @@ class JointChain:
 
     def chances(self, schedule: Ints) -> Floats:
         """(S, N) the chance that a packet reaches each actuator: independent, in one state."""
-        missed = np.ones((len(self.delivery), self.reach.shape[1]))
-        for j, i in enumerate(schedule):
-            if i >= 0:
-                missed[:, i] *= 1 - self.delivery[:, j] * self.reach[j, i]
-        return 1 - missed
+        chances = (delivery_chances(p[:, None] * self.reach, schedule[None]) for p in self.delivery)
+        return np.concatenate(list(chances))
 
 
 def joint_chain(channels: Sequence[Channel], actuators: int) -> JointChain:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dira_emulator.reading.channels import MAX_CHANNELS
-from dira_emulator.scenario import Channel, Plant
+from dira_plant import Channel, Plant
+from dira_plant.reading.channels import MAX_CHANNELS
 from dira_trainer.stabilisability import fading
 from dira_trainer.stabilisability.certificate import Certificate
 from dira_trainer.stabilisability.proofs import Part, disprove
@@ -33,7 +33,7 @@ def fewest_channels(
     order = np.argsort(-fading.capacity(channels, plant.actuators) @ shares, kind="stable")
     order = np.concatenate([order, np.full(max(MAX_CHANNELS - len(order), 0), order[0])])
     ranked = [channels[j] for j in order]
-    steady = [Channel("", np.ones((1, 1)), np.array([1 - c.delivery]), c.reach) for c in channels]
+    steady = [Channel.memoryless(1 - c.delivery, reach=c.reach) for c in channels]
     supply = (fading.capacity(steady, plant.actuators) @ shares)[order].cumsum()
     demand = sum(2 * float(np.log(part.poles).sum()) for part in parts)
 

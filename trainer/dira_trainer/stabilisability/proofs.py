@@ -14,7 +14,9 @@ import scipy.linalg
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from dira_emulator.scenario import Channel, Plant, reach_matrix
+from dira_plant import Channel, Plant, Scenario
+from dira_plant.channel import reach_matrix
+from dira_protocol import RunError
 from dira_protocol.arrays import Bools, Floats
 from dira_trainer.stabilisability.fading import persistence
 
@@ -68,6 +70,12 @@ def disprove(plant: Plant, parts: Sequence[Part], channels: Sequence[Channel]) -
         if proofs:
             return max(proofs, key=lambda proof: proof.growth)
     return None
+
+
+def refuse_hopeless(fitted: Scenario) -> None:
+    """A loop whose variance is infinite can look fine for a million steps, so ask for a proof."""
+    if proof := disprove(fitted.plant, unstable_parts(fitted.plant), fitted.channels):
+        raise RunError(f"no stabilising policy exists on the measured channels. {proof.argument}")
 
 
 def _outage(_: Plant, part: Part, channels: Sequence[Channel], reach: Floats) -> Iterator[Proof]:
@@ -127,5 +135,4 @@ def _least_moduli(A: Floats) -> Floats:
     size, error = np.linalg.norm(balanced), 16 * len(A) * np.finfo(float).eps
     alignment = np.abs((left.conj() * right).sum(axis=0)).clip(1e-300)
     # To first order, but never more than for one Jordan block of the full size.
-    moduli: Floats = np.abs(poles) - size * np.minimum(error / alignment, error ** (1 / len(A)))
-    return moduli
+    return np.asarray(np.abs(poles) - size * np.minimum(error / alignment, error ** (1 / len(A))))

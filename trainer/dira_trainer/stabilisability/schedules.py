@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
+from dira_plant.equations import Lyapunov
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.model_file import IDLE
-from dira_trainer.baselines import round_robin_cycle
-from dira_trainer.stabilisability.loop import Scaled, lyapunov
+from dira_trainer.evidence.baselines import round_robin_cycle
+from dira_trainer.stabilisability.jump_system import Scaled
 
 _MOST_CAPACITY = 4.0  # a lossless channel still serves only one actuator at a time
 
@@ -28,7 +29,7 @@ def needs(units: Scaled, owner: Ints, radius: float) -> Floats:
     if not size:
         return np.zeros(N)
     back, B = np.linalg.inv(T[:size, :size].T / radius), Z[:, :size].T @ units.B
-    gramian = lyapunov(back, back @ B @ B.T @ back.T)
+    gramian = Lyapunov(back).solve(back @ B @ B.T @ back.T)
     H = B.T @ np.linalg.pinv(gramian, 1e-14, hermitian=True) @ B
     blocks = (H[np.ix_(owner == i, owner == i)] for i in range(N))
     return np.array([np.log1p(np.linalg.eigvalsh(block).clip(0)).sum() for block in blocks])

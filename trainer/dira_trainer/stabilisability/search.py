@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from dira_emulator.scenario import Channel, Plant
+from dira_plant import Channel, Plant
+from dira_plant.equations import Lyapunov
 from dira_protocol.arrays import Bools
 from dira_protocol.model_file import IDLE
 from dira_trainer.stabilisability import fading, schedules
 from dira_trainer.stabilisability.certificate import Certificate, certify, step_work
-from dira_trainer.stabilisability.loop import Loop, loop_size, lyapunov, scaled
+from dira_trainer.stabilisability.jump_system import Loop, loop_size, scaled
 
 _MOST_STATES = 256  # of the channels' joint chain
 _LEAST_STEPS = 100  # that a budget must pay for, or fewer channels with memory are used
@@ -32,7 +33,7 @@ class Search:
         A = self._units.A
         if np.abs(np.linalg.eigvals(A)).max() > 1 - 1e-10:
             return False
-        P = lyapunov(A.T, np.eye(len(A)))
+        P = Lyapunov(A.T).solve(np.eye(len(A)))
         rounding = 16 * np.finfo(float).eps * len(A) * (1 + np.vdot(A, A)) * np.linalg.norm(P)
         return bool(np.linalg.eigvalsh([P, P - A.T @ P @ A]).min() > rounding)
 

@@ -5,14 +5,13 @@ from typing import Literal
 
 import numpy as np
 
-from dira_emulator import Channel, Scenario, load_scenario
-from dira_emulator.ideal import ideal
+from dira_plant import Channel, Scenario, load_scenario
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.files import StrPath
-from dira_trainer import baselines
-from dira_trainer.channel_fit import fit_log
-from dira_trainer.random_agent import random_agent_rates
-from dira_trainer.scoring import score
+from dira_trainer.channels.fit import fit_log
+from dira_trainer.evidence import baselines
+from dira_trainer.evidence.random_agent import random_agent_rates
+from dira_trainer.evidence.scoring import score
 from dira_trainer.stabilisability import fading
 from dira_trainer.stabilisability.fewest import fewest_channels
 from dira_trainer.stabilisability.proofs import disprove, unstable_parts
@@ -120,8 +119,8 @@ def _lemma_1(scenario: Scenario) -> float:
     moves it most within two steps.
     """
     plant, N = scenario.plant, scenario.plant.actuators
-    rates = random_agent_rates(np.full(N, 1 / N), baselines.mean_delivery(scenario))
-    effect = (plant.B**2 + (plant.A @ plant.B) ** 2) / np.diag(ideal(plant).H)
+    rates = random_agent_rates(np.full(N, 1 / N), scenario.mean_delivery)
+    effect = (plant.B**2 + (plant.A @ plant.B) ** 2) / np.diag(plant.perfect_network.H)
     gamma = np.sqrt(1 - rates[plant.owner[effect.argmax(axis=1)]])
     return float(np.abs(np.linalg.eigvals(gamma[:, None] * plant.A)).max())
 

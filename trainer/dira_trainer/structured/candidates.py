@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dira_emulator import Scenario
-from dira_emulator.physics import Seed
-from dira_emulator.simulator import Policy
-from dira_trainer.scoring import Score, compare, score, unrecovered
+from dira_plant import Scenario
+from dira_plant.draws import Seed
+from dira_plant.simulator import Policy
+from dira_trainer.evidence.scoring import Score, compare, score, unrecovered
 
-STEPS, WARM_UP = 600, 100
+STEPS, WARM_UP = 600, 100  # long enough for the longest fades that ACKs can show to recur
 
 
 @dataclass(frozen=True)

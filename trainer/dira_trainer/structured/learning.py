@@ -8,18 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dira_trainer.checkpoint import Arrays
-from dira_trainer.step import Request, tensor
-from dira_trainer.structured.design import Prior
-from dira_trainer.structured.policy import Situation, StructuredPolicy
+from dira_trainer.export.step import Request, tensor
+from dira_trainer.structured.policy import InformationState, StructuredPolicy
 from dira_trainer.structured.rollout import Episodes, Window
-from dira_trainer.structured.weights import Family, Weights
+from dira_trainer.structured.weights import PolicyFamily, Prior, Weights
+from dira_trainer.training.checkpoint import Arrays
 
 _RATES = {"gain": 0.01, "q": 0.02}  # Adam's, which fall to 0 over the last two thirds of training
 _TEMPERATURE = 0.25  # of exploration, on the logarithm of Q
-_TWINS = 2
-_WORK_AT_ONCE = 2**22
-_SHORTEST, _LONGEST = 16, 48  # steps in a window
+_TWINS = 2  # the fewest that give a baseline
+_WORK_AT_ONCE = 2**22  # keeps an update under 1 GiB at 256 actuators
+_SHORTEST, _LONGEST = 16, 48  # steps in a window: longer ones add more noise than signal
 
 
 def horizon(prior: Prior) -> int:
@@ -37,7 +36,7 @@ def horizon(prior: Prior) -> int:
 
 
 class Learner:
-    def __init__(self, family: Family, weights: Weights, work: int) -> None:
+    def __init__(self, family: PolicyFamily, weights: Weights, work: int) -> None:
         """`work` is that of one step, by `rollout.step_work`."""
         self._work = work
         self._family, self.horizon = family, horizon(family.prior)
@@ -120,7 +119,7 @@ def _logits(values: Tensor) -> Tensor:
     return (values + 1e-30).log() / _TEMPERATURE
 
 
-def _log_chance(policy: StructuredPolicy, seen: Situation, choices: Tensor) -> Tensor:
+def _log_chance(policy: StructuredPolicy, seen: InformationState, choices: Tensor) -> Tensor:
     """(rows,) the log-probability of the choices (rows, M), which are in the order made."""
     terms: list[Tensor] = []
 

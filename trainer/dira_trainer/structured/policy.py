@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dira_emulator import Channel, Plant
-from dira_emulator.scenario import reach_matrix
+from dira_plant import Channel, Plant
+from dira_plant.channel import reach_matrix
 from dira_protocol.model_file import FREE
-from dira_trainer.control_nodes import (
+from dira_trainer.control.exportable_law import (
     Blocks,
     Bounds,
     ControlLaw,
@@ -17,24 +17,24 @@ from dira_trainer.control_nodes import (
     miss_chances,
     user_control,
 )
-from dira_trainer.step import Memory, Request, Response, tensor
-from dira_trainer.structured.inputs import InputEstimator, pushed
-from dira_trainer.structured.qnetwork import Chooser, QNetwork, greedy
-from dira_trainer.structured.tracking import ChannelFilter
+from dira_trainer.export.step import Memory, Request, Response, tensor
+from dira_trainer.structured.arrivals import InputEstimator, pushed
+from dira_trainer.structured.channel_filter import ChannelFilter
+from dira_trainer.structured.q_network import Chooser, QNetwork, greedy
 
 
 @dataclass(frozen=True)
-class Situation:
+class InformationState:
     """All that a decision rests on."""
 
-    z: Tensor  # the state of `design.Design`
+    z: Tensor  # the state of `Design`
     delivery: Tensor  # (episodes, M)
     held: Tensor | None
     memory: Memory
 
 
-class Observer:
-    """The part of a step that is derived and not learned: from states to a `Situation`."""
+class Estimator:
+    """The part of a step that is derived and not learned: from states to an `InformationState`."""
 
     def __init__(self, plant: Plant, channels: Sequence[Channel], tracking: bool) -> None:
         self.plant, self.blocks, self.tracking = plant, Blocks(plant), tracking
@@ -54,20 +54,19 @@ class Observer:
                 memory[f"reach{lag}"] = torch.zeros(episodes, M, dtype=torch.float64)
         return memory
 
-    def observe(self, request: Request, memory: Memory) -> Situation:
+    def estimate(self, request: Request, memory: Memory) -> InformationState:
         target = self._origin if request.setpoint is None else request.setpoint
         found = self._inputs.infer(request, request.state - target, memory)
         z = found.forecast if found.held is None else torch.cat([found.forecast, found.held], 1)
-        if not self.tracking:
-            return Situation(z, self._channels.mean.expand(len(z), -1), found.held, found.memory)
-        served, others, reach = (
-            memory[f"{k}{self.plant.delay}"] for k in ("served", "others", "reach")
-        )
-        odds = found.loss_odds.gather(1, served)
-        belief = self._channels.update(memory["belief"], odds, others, reach)
-        return Situation(
-            z, self._channels.delivery(belief), found.held, found.memory | {"belief": belief}
-        )
+        delivery, updated = self._channels.mean.expand(len(z), -1), found.memory
+        if self.tracking:
+            served, *packet = (
+                memory[f"{k}{self.plant.delay}"] for k in ("served", "others", "reach")
+            )
+            odds = found.loss_odds.gather(1, served)
+            belief = self._channels.update(memory["belief"], odds, *packet)
+            delivery, updated = self._channels.delivery(belief), updated | {"belief": belief}
+        return InformationState(z, delivery, found.held, updated)
 
     def bounds(self, held: Tensor | None) -> Bounds | None:
         """The limits on the design's input, which is a change if inputs are held."""
@@ -80,46 +79,43 @@ class Observer:
 class StructuredPolicy:
     """A `Step`. Training runs its three stages one by one, to learn from what lies between."""
 
-    observer: Observer
+    estimator: Estimator
     network: QNetwork
     law: ControlLaw
 
     def blank_memory(self, episodes: int) -> Memory:
-        return self.observer.blank_memory(episodes)
+        return self.estimator.blank_memory(episodes)
 
     def __call__(self, request: Request, memory: Memory) -> Response:
-        situation = self.observer.observe(request, memory)
-        return self.act(request, memory, situation, self.schedule(request, situation))
+        estimate = self.estimator.estimate(request, memory)
+        return self.act(request, memory, estimate, self.schedule(request, estimate))
 
-    def schedule(self, request: Request, now: Situation, chooser: Chooser = greedy) -> Tensor:
+    def schedule(
+        self, request: Request, now: InformationState, chooser: Chooser = greedy
+    ) -> Tensor:
         free = now.delivery
         if request.override is not None:  # the others rank last, and leave every value as it is
             free = torch.where(request.override == FREE, free, 0)
-        bounds = self.observer.bounds(now.held)
+        bounds = self.estimator.bounds(now.held)
         return request.overrule(self.network.choose(request, now.z, free, bounds, chooser))
 
-    def act(self, request: Request, memory: Memory, now: Situation, schedule: Tensor) -> Response:
-        observer, M = self.observer, schedule.shape[1]
+    def act(
+        self, request: Request, memory: Memory, now: InformationState, schedule: Tensor
+    ) -> Response:
+        estimator, M = self.estimator, schedule.shape[1]
         served = schedule if request.override is None else schedule.clamp(min=0)
-        if observer.reach is None:
+        if estimator.reach is None:
             reach = request.unless_idle(torch.ones(schedule.shape, dtype=torch.float64))
         else:
-            rows = observer.plant.actuators * torch.arange(M)
-            reach = request.unless_idle(observer.reach.flatten()[served + rows])
+            rows = estimator.plant.actuators * torch.arange(M)
+            reach = request.unless_idle(estimator.reach.flatten()[served + rows])
         loss = 1 - now.delivery * reach
-        missed = miss_chances(served, loss, observer.plant.actuators)
+        missed = miss_chances(served, loss, estimator.plant.actuators)
         q = 1 - missed
-        u = self.law(now.z, served, q, observer.bounds(now.held))
+        u = self.law(now.z, served, q, estimator.bounds(now.held))
         if now.held is not None:
             u = u + now.held
         others = missed.gather(1, served) / loss
-        sent = pushed(
-            memory,
-            observer.plant.delay,
-            control=u,
-            chance=q,
-            served=served,
-            others=others,
-            reach=reach,
-        )
-        return Response(schedule, user_control(u, observer.plant), now.delivery, now.memory | sent)
+        sent = {"control": u, "chance": q, "served": served, "others": others, "reach": reach}
+        memory = now.memory | pushed(memory, estimator.plant.delay, **sent)
+        return Response(schedule, user_control(u, estimator.plant), now.delivery, memory)

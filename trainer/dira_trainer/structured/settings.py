@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from dira_trainer.channel_fit import PROBE_PACKETS
-from dira_trainer.settings import check_settings
+from dira_trainer.channels.probing import PROBE_PACKETS
+from dira_trainer.training.settings import check_settings
 
 
 @dataclass(frozen=True)

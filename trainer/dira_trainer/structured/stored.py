@@ -9,7 +9,7 @@ import json
 import numpy as np
 
 from dira_protocol.model_file import read_metadata
-from dira_trainer.step import tensor
+from dira_trainer.export.step import tensor
 from dira_trainer.structured.weights import Weights
 
 KEY = "dira.weights.1"  # another meaning for the weights would take another key

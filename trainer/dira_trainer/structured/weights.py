@@ -1,41 +1,56 @@
 """What is learned, as corrections to the untrained look-ahead. All zeros leave it as it is."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dira_emulator.physics import Seed
-from dira_trainer.control_nodes import ControlLaw, Quadratic
-from dira_trainer.step import tensor
-from dira_trainer.structured.design import Prior
-from dira_trainer.structured.policy import Observer, StructuredPolicy
-from dira_trainer.structured.qnetwork import FEATURES, QNetwork, Urgency
+from dira_plant.draws import Seed
+from dira_protocol.arrays import Floats
+from dira_trainer.control.design import Design
+from dira_trainer.control.exportable_law import ControlLaw, Quadratic
+from dira_trainer.export.step import tensor
+from dira_trainer.structured.policy import Estimator, StructuredPolicy
+from dira_trainer.structured.q_network import FEATURES, LearnedFactor, QNetwork
 
 Weights = dict[str, Tensor]
 
-_HIDDEN = 8
+_HIDDEN = 8  # units: enough for four features, and few enough to add little to a step
 _SHARED = ("q_first", "q_bias", "q_second")  # by all actuators
-_FEW_ACTUATORS = 16
+_FEW_ACTUATORS = 16  # with more, each one's own weights move less
 _ACTUATOR_RANGE, _LINK_RANGE = 2.0, 4.0  # of the logarithm of a factor, for a weight of 1
 _STAKE_FLOOR = 0.05  # of an actuator's mean stake: smaller stakes look alike to the network
 
 
-class Family:
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The untrained look-ahead, and the scales that let learning start from it on any plant."""
+
+    design: Design
+    K: Floats
+    rates: Floats  # (N,) those that K solves for
+    stakes: Floats  # (N,) each actuator's mean stake in closed loop
+    whitening: Floats  # `z @ whitening` has about unit covariance in closed loop
+    exact: bool  # whether to use the exact saving, and not just each actuator's own
+
+
+class PolicyFamily:
     """The policies that start from one prior.
 
     Weights whose names begin with "gain" correct the control law, and those with "q" the Q-network.
+    `scale` and `pull` lengthen and turn the slope, and `root` corrects H; files keep those names.
     Each is free of units and of the order of 1, so one learning rate serves every plant.
     """
 
-    def __init__(self, prior: Prior, observer: Observer) -> None:
-        self.prior, self.observer = prior, observer
+    def __init__(self, prior: Prior, estimator: Estimator) -> None:
+        self.prior, self.estimator = prior, estimator
         H, G = map(tensor, prior.design.look_ahead(prior.K))
-        self._start = Quadratic(H, G, observer.blocks)
+        self._start = Quadratic(H, G, estimator.blocks)
         self._sweeps = None if prior.exact else self._start.sweeps_needed()
         self._root = torch.linalg.cholesky(H)
-        self._pull = torch.linalg.solve_triangular(self._root, G, upper=False)
+        self._slope = torch.linalg.solve_triangular(self._root, G, upper=False)
         self._whitening, self._A = tensor(prior.whitening), tensor(prior.design.A)
         self._stakes = tensor(prior.stakes)
         # The more actuators, the less of a window's regret is due to any one's own weights.
@@ -44,13 +59,13 @@ class Family:
         self._tie_break = 1 - 1e-7 * torch.linspace(0, 1, len(prior.stakes), dtype=torch.float64)
 
     def initial(self, seed: Seed) -> Weights:
-        (m, n), N = self._pull.shape, len(self._stakes)
+        (m, n), N = self._slope.shape, len(self._stakes)
         shapes: dict[str, tuple[int, ...]] = {"q_actuator": (N,), "q_second": (1, _HIDDEN)}
         shapes |= {"q_bias": (_HIDDEN, 1)}
         for part in ("gain", "q"):
             shapes |= {f"{part}_scale": (m, 1), f"{part}_pull": (m, n), f"{part}_root": (m, m)}
-        if self.observer.reach is not None:
-            shapes["q_link"] = tuple(self.observer.reach.shape)
+        if self.estimator.reach is not None:
+            shapes["q_link"] = tuple(self.estimator.reach.shape)
         weights = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
         first = np.random.default_rng(seed).normal(0, 0.3, (_HIDDEN, FEATURES))
         return weights | {"q_first": tensor(first)}
@@ -60,19 +75,19 @@ class Family:
         weights = {k: v if k in _SHARED else self._caution * v for k, v in weights.items()}
         form = self._form(weights, "gain") if "gain_pull" in weights else self._start
         return StructuredPolicy(
-            self.observer, self._network(weights), ControlLaw(form, self._sweeps)
+            self.estimator, self._network(weights), ControlLaw(form, self._sweeps)
         )
 
     def _network(self, weights: Weights) -> QNetwork:
-        reach, coupled = self.observer.reach, self.prior.exact
+        reach, coupled = self.estimator.reach, self.prior.exact
         if "q_pull" not in weights:
             even = None if reach is None else torch.ones_like(reach)
             return QNetwork(self._start, coupled, self._tie_break, None, reach, even)
         form, level = self._form(weights, "q"), self._stakes.log()
         first, fixed = weights["q_first"].split(2, 1)  # type: ignore[no-untyped-call]
         features = torch.stack([level - level.mean(), 4 * tensor(self.prior.rates) - 2])
-        urgency = Urgency(
-            next_pull=self._A.T @ form.pull,
+        learned = LearnedFactor(
+            next_slope=self._A.T @ form.slope,
             floor=_STAKE_FLOOR * self._stakes.expand(2, -1),
             first=first,
             # The stakes enter relative to the actuator's mean.
@@ -81,17 +96,17 @@ class Family:
         )
         preference = None if reach is None else (_LINK_RANGE * weights["q_link"]).exp()
         weight = self._tie_break * (_ACTUATOR_RANGE * weights["q_actuator"]).exp()
-        return QNetwork(form, coupled, weight, urgency, reach, preference)
+        return QNetwork(form, coupled, weight, learned, reach, preference)
 
     def _form(self, weights: Weights, part: str) -> Quadratic:
         """`H = FF'` and `G = FΓ`, with F and Γ corrected. The whole stake is `|Γz|²`."""
-        blocks, (m, n) = self.observer.blocks, self._pull.shape
+        blocks, (m, n) = self.estimator.blocks, self._slope.shape
         change = weights[f"{part}_root"].tril(-1) / math.sqrt(m)
         if self._sweeps is not None:
             change = change * blocks.same  # or the sweeps might no longer do
         root = self._root @ (change + weights[f"{part}_root"].diagonal().exp().diag())
-        size = (self._pull @ torch.linalg.inv(self._whitening).T).norm(dim=1, keepdim=True)
+        size = (self._slope @ torch.linalg.inv(self._whitening).T).norm(dim=1, keepdim=True)
         turn = size * (weights[f"{part}_pull"] @ self._whitening.T) / math.sqrt(n)
         return Quadratic(
-            root @ root.T, root @ (self._pull * weights[f"{part}_scale"].exp() + turn), blocks
+            root @ root.T, root @ (self._slope * weights[f"{part}_scale"].exp() + turn), blocks
         )

@@ -1,0 +1,1 @@
+"""A client for each role: plant, actuator, learner and operator."""

@@ -1,0 +1,111 @@
+"""The client that a plant's sensors join the loop with."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dira_protocol.arrays import Floats
+from dira_protocol.errors import InputError
+from dira_protocol.layout import Layout
+from dira_protocol.transport.keys import Keys
+from dira_protocol.transport.link import JOIN_TIMEOUT, Client, Link
+from dira_protocol.transport.sockets import RUNTIME_ADDRESS
+from dira_protocol.wire import messages
+from dira_protocol.wire.handshake import PLANT, Hello
+from dira_protocol.wire.messages import Malformed, Message
+
+_REJOIN_SECONDS = 1.0
+
+
+class PlantClient(Client):
+    """Sends states to the runtime. After a fault it joins again by itself, in a new run.
+
+    `states` names the entries of a state, in order, or is a whole `Layout`. Raises `InputError` if
+    the runtime refuses them, and `RunError` if it does not answer within `timeout` seconds.
+    """
+
+    def __init__(
+        self,
+        states: Sequence[str] | Layout,
+        address: str = RUNTIME_ADDRESS,
+        *,
+        keys: Keys | None = None,
+        timeout: float = JOIN_TIMEOUT,
+    ) -> None:
+        if isinstance(states, Layout):
+            hello = Hello(PLANT, states.states, layout=states)
+        else:
+            hello = Hello(PLANT, (states,) if isinstance(states, str) else tuple(states))
+        self._link = Link(address, hello, keys)
+        layout = self._link.join(timeout).layout
+        assert layout is not None
+        self._link.hello = replace(hello, layout=hello.layout or layout)  # it holds from now on
+        self.layout: Layout = layout
+        self.setpoint: Floats = np.array(layout.operating_point)  # where the runtime steers to
+        self.absent = tuple(range(len(layout.actuators)))  # actuators that the runtime lacks
+        self.step = 0  # of the next state
+        self._sent = (0, -1)  # the last state's run and step
+        self._schedule: tuple[int, ...] | None = None
+
+    @property
+    def run(self) -> int | None:
+        """The current run, or None while the runtime is away."""
+        return self._link.welcome.run if self._link.welcome else None
+
+    def send(self, state: ArrayLike) -> bool:
+        """Send the state of `step`, in the user's units, and count the step.
+
+        Returns false if the runtime is away. It waits only after a pause of the caller's own that
+        was so long that the link lapsed, and then for a second at most.
+        """
+        values = np.asarray(state, "<f8")
+        if values.shape != self.setpoint.shape:
+            raise InputError(f"the state has shape {values.shape}, not {self.setpoint.shape}")
+        link = self._link
+        if link.keep_alive():
+            link.await_welcome(_REJOIN_SECONDS)
+        while message := link.read():
+            self._note(message)
+        run, step = self.run or 0, self.step
+        self._sent, self._schedule, self.step = (run, step), None, step + 1
+        return bool(run) and link.send(messages.encode(messages.STATE, values.tobytes(), run, step))
+
+    def schedule(self, timeout: float = 0.0) -> tuple[int, ...] | None:
+        """The answer to the last state: the actuator on each channel, or -1 for idle.
+
+        None if it does not come within `timeout` seconds, or its run has ended.
+        """
+        deadline = time.monotonic() + timeout
+        while self._schedule is None and self.run == self._sent[0]:
+            if not (message := self._link.receive(deadline - time.monotonic())):
+                break
+            self._note(message)
+        return self._schedule
+
+    def wait(self, seconds: float) -> None:
+        """Sleep, but stay connected and keep `absent` and `setpoint` up to date."""
+        deadline = time.monotonic() + seconds
+        # ZeroMQ waits in whole milliseconds, so the last stretch is a plain sleep.
+        while message := self._link.receive(deadline - time.monotonic() - 0.002):
+            self._note(message)
+        time.sleep(max(0.0, deadline - time.monotonic()))
+
+    def _note(self, message: Message) -> None:
+        kind, N = message.kind, len(self.layout.actuators)
+        try:
+            if kind == messages.SCHEDULE and (message.run, message.step) == self._sent:
+                schedule = messages.unpack_indices(message.body, -1, N)
+                if len(schedule) != len(self.layout.channels):
+                    raise Malformed
+                self._schedule = schedule
+            elif kind == messages.BEAT:
+                self.absent = messages.unpack_indices(message.body, 0, N)
+            elif kind == messages.WELCOME:
+                self.absent = tuple(range(N))  # until the beat that follows it
+            elif kind == messages.SETPOINT:
+                self.setpoint = messages.unpack_floats(message.body, len(self.setpoint))
+        except Malformed:
+            self._link.refused += 1

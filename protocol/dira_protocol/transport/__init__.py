@@ -1,0 +1,1 @@
+"""ZeroMQ: sockets, keys, and each side of a connection."""

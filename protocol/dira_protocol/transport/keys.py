@@ -1,0 +1,126 @@
+"""CURVE key files, and the list that binds each allowed key to one role."""
+
+import os
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+from zmq.utils import z85
+
+from dira_protocol.errors import InputError, too_new
+from dira_protocol.files import StrPath, check_writable, read_bounded, write_atomically
+from dira_protocol.layout import Layout
+from dira_protocol.wire.handshake import ACTUATOR, ROLES
+
+FORMAT = 1
+_MAX_FILE_BYTES = 2**20
+_SUFFIXES = {"secret": ".key", "public": ".pub"}
+
+
+@dataclass(frozen=True)
+class Keys:
+    """What a peer needs to connect: its own secret key, and the public key of the other end."""
+
+    secret: str = field(repr=False)
+    server: str
+
+    @classmethod
+    def load(cls, secret: StrPath, server: StrPath) -> Self:
+        """Read a peer's `NAME.key` and the server's `NAME.pub`, as `dira keygen` wrote them."""
+        return cls(read_key(secret, "secret"), read_key(server, "public"))
+
+
+@dataclass(frozen=True)
+class Grant:
+    """What one key may be."""
+
+    role: str
+    actuators: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class ServerKeys:
+    """What a listener needs: its own secret key, and a grant for each public key let in."""
+
+    secret: str = field(repr=False)
+    grants: dict[str, Grant]
+
+    @classmethod
+    def load(cls, secret: StrPath, allowed: StrPath, layout: Layout) -> Self:
+        return cls(read_key(secret, "secret"), _read_grants(allowed, layout))
+
+
+def generate(name: StrPath) -> tuple[Path, Path, str]:
+    """Write `name.key`, for its owner's eyes alone, and `name.pub`. Returns both, and the key."""
+    secret_path, public_path = (Path(os.fspath(name) + end) for end in _SUFFIXES.values())
+    for path in (secret_path, public_path):
+        check_writable(path)
+        if os.path.lexists(path):
+            raise InputError(f"{path}: exists already; remove it first, or choose another name")
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    write_atomically(secret_path, f'format = {FORMAT}\nsecret = "{secret}"\n'.encode(), 0o600)
+    write_atomically(public_path, f'format = {FORMAT}\npublic = "{public}"\n'.encode())
+    return secret_path, public_path, public
+
+
+def read_key(path: StrPath, kind: str) -> str:
+    key = _read_toml(path).get(kind)
+    if not (isinstance(key, str) and _is_key(key)):
+        mend = f"give a {_SUFFIXES[kind]} file made by dira keygen"
+        raise InputError(f"{path}: holds no {kind} key; {mend}")
+    return key
+
+
+def _read_grants(path: StrPath, layout: Layout) -> dict[str, Grant]:
+    table = _read_toml(path)
+    _only(table, ("format", "peer"), str(path))
+    peers = table.get("peer")
+    if not (peers and isinstance(peers, list) and all(isinstance(p, dict) for p in peers)):
+        raise InputError(f"{path}: lists nobody; add a [[peer]] table with a key and a role")
+    grants = {}
+    for k, peer in enumerate(peers):
+        where = f"{path}: peer[{k}]"
+        _only(peer, ("key", "role", "actuators"), where)
+        key, role, names = peer.get("key"), peer.get("role"), peer.get("actuators", [])
+        if not isinstance(key, str) or "\0" in key:
+            raise InputError(f"{where}.key: give a public key, or the path of a .pub file")
+        if key.endswith(".pub") or not _is_key(key):
+            key = read_key(Path(path).parent / key, "public")
+        if key in grants:
+            raise InputError(f"{where}.key: is listed twice; make one key for each role")
+        if role not in ROLES:
+            raise InputError(f"{where}.role: must be one of {', '.join(ROLES)}, not {role!r}")
+        if not isinstance(names, list) or bool(names) != (role == ACTUATOR):
+            raise InputError(f"{where}.actuators: give a list of names, for that role alone")
+        for name in names:
+            if name not in layout.actuators:
+                raise InputError(f"{where}.actuators: the loop has no actuator named {name!r}")
+        grants[key] = Grant(role, frozenset(names))
+    return grants
+
+
+def _read_toml(path: StrPath) -> dict[str, Any]:
+    data = read_bounded(path, _MAX_FILE_BYTES)
+    try:
+        table = tomllib.loads(data.decode("utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not a TOML file in UTF-8 ({error})") from None
+    version = table.get("format", FORMAT)
+    if version != FORMAT:
+        raise too_new(path, "key file", repr(version), FORMAT)
+    return table
+
+
+def _only(table: dict[str, Any], known: tuple[str, ...], where: str) -> None:
+    for key in table:
+        if key not in known:
+            raise InputError(f"{where}: unknown key {key!r}; the keys are {', '.join(known)}")
+
+
+def _is_key(text: str) -> bool:
+    try:
+        return len(z85.decode(text)) == 32
+    except Exception:  # KeyError, ValueError or struct.error, by what is wrong with it
+        return False

@@ -1,0 +1,255 @@
+"""Who is connected to a listener, in which role, and whether they are still alive.
+
+It has no socket and no clock: frames and the time come in as arguments.
+"""
+
+import logging
+import secrets
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from dira_protocol.layout import Layout
+from dira_protocol.transport.keys import Grant
+from dira_protocol.wire import messages
+from dira_protocol.wire.handshake import ACTUATOR, PLANT, Hello, Refusal, Welcome
+from dira_protocol.wire.messages import Malformed, Message, Packet
+
+FLOOD_LIMIT = 100  # messages a second on one connection, besides those of steps and models
+MAX_GUESTS = 32  # learners and operators at one time
+GUEST_TIMEOUT = 10.0  # they do long work, and nothing waits for them
+CAUSES = (
+    "truncated",
+    "oversized",
+    "malformed",
+    "unknown",
+    "version",
+    "flood",
+    "stranger",
+    "role",
+    "mismatch",
+    "taken",
+    "stale",
+    "non_finite",
+)
+
+_UNMETERED = {messages.STATE, messages.ACK, messages.DRIVE, messages.CHUNK, messages.FETCH}
+_WHO = messages.encode(messages.WHO)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False, slots=True)
+class Peer:
+    connection: bytes
+    hello: Hello
+    welcome: Welcome
+    name: str
+    kinds: frozenset[int]  # what it may send
+    heard: float
+
+
+class PeerTable:
+    def __init__(
+        self,
+        layout: Layout,
+        kinds: Mapping[str, frozenset[int]],
+        send: Callable[[bytes, bytes], bool],
+        timeout: float,
+        grants: Mapping[str, Grant] | None = None,
+    ) -> None:
+        """`kinds` holds the roles that may join, and what each may send."""
+        self.peers: dict[bytes, Peer] = {}
+        self.plant: Peer | None = None
+        # Replaced, never changed: whoever keeps it can tell a change, and knows who was there.
+        self.owners: tuple[Peer | None, ...] = (None,) * len(layout.actuators)
+        self.refused = dict.fromkeys(CAUSES, 0)
+        self.lost = 0  # plants and actuators that went without a goodbye
+        self.unsent = 0  # messages that found a queue full
+        self._layout, self._kinds, self._send = layout, kinds, send
+        self.timeout, self._grants = timeout, grants
+        self._spent: Counter[bytes] = Counter()
+        self._meter_ends = 0.0
+        self._last_refusal = ""
+
+    def receive(self, connection: bytes, frame: bytes, now: float) -> tuple[Peer, Message] | None:
+        """Deal with a handshake, a beat or a bad frame. Anything else is handed back."""
+        peer = self.peers.get(connection)
+        try:
+            if len(frame) > messages.MAX_MESSAGE_BYTES:
+                raise Malformed("oversized")
+            message = messages.decode(frame)
+        except Malformed as error:
+            if self._afford(connection, now):
+                self.refused[error.cause] += 1
+                if error.cause == "version":
+                    reason = f"protocol version {messages.VERSION} against {frame[4]}"
+                    self._answer(connection, Refusal(reason).encode())
+            return None
+        kind = message.kind
+        if peer:
+            peer.heard = now
+            if kind in peer.kinds and (kind in _UNMETERED or self._afford(connection, now)):
+                return peer, message
+        if not (peer and kind in peer.kinds) and self._afford(connection, now):
+            self._housekeep(connection, peer, message, now)
+        return None
+
+    def send(self, peer: Peer, frame: bytes) -> bool:
+        try:
+            if self._send(peer.connection, frame):
+                return True
+            self.unsent += 1
+        except ConnectionError:
+            self._drop(peer, "its connection closed")
+        return False
+
+    def expire(self, now: float) -> None:
+        for peer in [p for p in self.peers.values() if now - p.heard > p.welcome.timeout]:
+            self._drop(peer, f"silent for {peer.welcome.timeout:g} s")
+
+    def absent(self) -> list[int]:
+        return [i for i, owner in enumerate(self.owners) if owner is None]
+
+    def beat(self, peer: Peer, echo: int = 0) -> None:
+        """Show that this end is alive. A plant also learns which actuators are absent."""
+        absent = self.absent() if peer is self.plant else []
+        self.send(peer, messages.encode(messages.BEAT, messages.pack_indices(absent), step=echo))
+
+    def _afford(self, connection: bytes, now: float) -> bool:
+        if now >= self._meter_ends:
+            self._spent.clear()
+            self._meter_ends = now + 1
+        self._spent[connection] += 1
+        if self._spent[connection] > FLOOD_LIMIT:
+            self.refused["flood"] += 1
+            return False
+        return True
+
+    def _housekeep(self, connection: bytes, peer: Peer | None, got: Message, now: float) -> None:
+        if got.kind == messages.HELLO:
+            try:
+                self._greet(connection, Hello.decode(got.body), now)
+            except Malformed:
+                self._refuse(connection, "malformed", Refusal("the hello is malformed"))
+        elif peer is None:
+            self.refused["stranger"] += 1
+            self._answer(connection, _WHO)
+        elif got.kind == messages.BEAT:
+            self.beat(peer, got.step)
+        elif got.kind == messages.BYE:
+            self._drop(peer, None)
+        else:
+            known = any(got.kind in kinds for kinds in self._kinds.values())
+            self.refused["role" if known else "unknown"] += 1
+
+    def _greet(self, connection: bytes, hello: Hello, now: float) -> None:
+        if peer := self.peers.get(connection):
+            if hello == peer.hello:  # sent again before the welcome arrived
+                self.send(peer, peer.welcome.encode())
+                self.beat(peer)
+                return
+            self._drop(peer, None)
+        # The role comes first: a mismatch would tell a key about a loop that is not its own.
+        if not self._permitted(connection, hello):
+            self._refuse(connection, "role", Refusal("that role is not open to this peer"))
+        elif difference := hello.mismatch(self._layout):
+            self._refuse(connection, "mismatch", Refusal(f"it does not fit: {difference}"))
+        elif refusal := self._taken(hello):
+            self._refuse(connection, "taken", refusal)
+        else:
+            self._admit(connection, hello, now)
+
+    def _permitted(self, connection: bytes, hello: Hello) -> bool:
+        if hello.role not in self._kinds or (hello.actuators and hello.role != ACTUATOR):
+            return False
+        if self._grants is None:
+            return True
+        grant = self._grants.get(connection[:40].decode(errors="replace"))
+        names = {claim.name for claim in hello.actuators}
+        return grant is not None and grant.role == hello.role and names <= grant.actuators
+
+    def _taken(self, hello: Hello) -> Refusal | None:
+        if hello.role == PLANT:
+            holders = [self.plant]
+        elif hello.role == ACTUATOR:
+            holders = [self.owners[self._layout.actuators.index(c.name)] for c in hello.actuators]
+        else:
+            guests = [p for p in self.peers.values() if p.hello.role not in (PLANT, ACTUATOR)]
+            if len(guests) < MAX_GUESTS:
+                return None
+            return Refusal(f"{MAX_GUESTS} learners and operators are connected", GUEST_TIMEOUT + 1)
+        for holder in dict.fromkeys(filter(None, holders)):
+            self.beat(holder)  # fails at once if it was killed
+            if holder.connection in self.peers:
+                reason = f"{holder.name} is already connected, and live"
+                return Refusal(reason, holder.welcome.timeout + 1)
+        return None
+
+    def _admit(self, connection: bytes, hello: Hello, now: float) -> None:
+        layout, name = self._layout, f"the {hello.role}"
+        run, timeout, told = 0, self.timeout, None if hello.role == ACTUATOR else layout
+        indices = [layout.actuators.index(claim.name) for claim in hello.actuators]
+        if hello.role == PLANT:
+            # A fresh run for each handshake makes everything sent before it worthless.
+            run, timeout = 1 + secrets.randbelow(2**53 - 1), max(timeout, 3 * layout.period)
+        elif hello.role == ACTUATOR:
+            name = name_actuators(layout, indices)
+        else:
+            timeout = max(timeout, GUEST_TIMEOUT)
+        trims = tuple(Packet(0, i, layout.trim[layout.inputs_of(i)]) for i in indices)
+        welcome = Welcome(run, timeout, layout.period, layout.hold_steps, trims, told)
+        peer = Peer(connection, hello, welcome, name, self._kinds[hello.role], now)
+        if not self._answer(connection, welcome.encode()):
+            return
+        self.peers[connection] = peer
+        if hello.role == PLANT:
+            self.plant = peer
+        elif hello.role == ACTUATOR:
+            self.owners = tuple(peer if i in indices else p for i, p in enumerate(self.owners))
+        else:
+            return
+        log.info("%s joined", name)
+        for key in ("period", "hold_steps", "delay") if hello.layout else ():
+            ours, theirs = getattr(layout, key), getattr(hello.layout, key)
+            if ours != theirs:
+                log.warning("%s has %s = %s, but %s is assumed here", name, key, theirs, ours)
+        if self.plant:
+            self.beat(self.plant)
+
+    def _drop(self, peer: Peer, cause: str | None) -> None:
+        if self.peers.pop(peer.connection, None) is None:
+            return
+        if peer is self.plant:
+            self.plant = None
+        elif peer.hello.role == ACTUATOR:
+            self.owners = tuple(None if owner is peer else owner for owner in self.owners)
+        else:
+            return
+        if cause:
+            self.lost += 1
+            log.warning("lost %s: %s", peer.name, cause)
+        else:
+            log.info("%s left", peer.name)
+        if self.plant:
+            self.beat(self.plant)
+
+    def _refuse(self, connection: bytes, cause: str, refusal: Refusal) -> None:
+        self.refused[cause] += 1
+        self._answer(connection, refusal.encode())
+        if refusal.reason != self._last_refusal:
+            self._last_refusal = refusal.reason
+            log.warning("refused a peer: %.300s", refusal.reason)
+
+    def _answer(self, connection: bytes, frame: bytes) -> bool:
+        try:
+            return self._send(connection, frame)
+        except ConnectionError:
+            return False
+
+
+def name_actuators(layout: Layout, indices: list[int]) -> str:
+    """Some actuators as a message names them."""
+    names = ", ".join(repr(layout.actuators[i]) for i in indices[:8])
+    more = f" and {len(indices) - 8} more" if len(indices) > 8 else ""
+    return f"actuator{'s' * (len(indices) > 1)} {names}{more}"

@@ -1,0 +1,78 @@
+"""What the runtime tells a learner about each step in learning mode, and its bytes."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.layout import Layout
+from dira_protocol.wire.messages import Malformed
+
+UNKNOWN, LOST, ACKED = -1, 0, 1
+
+
+def row_type(layout: Layout) -> np.dtype[np.void]:
+    n, m, M = len(layout.states), len(layout.trim), len(layout.channels)
+    return np.dtype(
+        [
+            ("run", "<u8"),
+            ("step", "<u8"),
+            ("state", "<f8", (n,)),
+            ("setpoint", "<f8", (n,)),
+            ("control", "<f8", (m,)),
+            ("schedule", "<i2", (M,)),
+            ("explored", "u1"),
+            ("ack", "i1", (M,)),
+        ]
+    )
+
+
+def unpack_rows(body: bytes, layout: Layout) -> NDArray[np.void]:
+    kind = row_type(layout)
+    if not body or len(body) % kind.itemsize:
+        raise Malformed("truncated")
+    rows = np.frombuffer(body, kind)
+    if not all(np.isfinite(rows[field]).all() for field in ("state", "setpoint", "control")):
+        raise Malformed("non_finite")
+    if rows["schedule"].min() < -1 or rows["schedule"].max() >= len(layout.actuators):
+        raise Malformed
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Experience:
+    """T steps in the order taken, in the user's units."""
+
+    run: Ints  # (T,)
+    step: Ints  # (T,)
+    follows: Bools  # (T,) false after a gap: the row before, in any batch, is not the step before
+    state: Floats  # (T, n)
+    setpoint: Floats  # (T, n)
+    schedule: Ints  # (T, M) -1 is idle
+    control: Floats  # (T, m)
+    explored: Bools  # (T,) whether the schedule was a random one
+    delivered: Bools  # (T, M) whether an ACK came
+    known: Bools  # (T, M) false where a missing ACK says nothing: idle, or the actuator was gone
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    @classmethod
+    def from_rows(cls, rows: NDArray[Any], before: tuple[int, int]) -> Self:
+        """`before` is the run and step of the row that came before these."""
+        run, step = rows["run"].astype(np.int64), rows["step"].astype(np.int64)
+        return cls(
+            run=run,
+            step=step,
+            follows=(np.diff(run, prepend=before[0]) == 0)
+            & (np.diff(step, prepend=before[1]) == 1),
+            state=rows["state"].copy(),
+            setpoint=rows["setpoint"].copy(),
+            schedule=rows["schedule"].astype(np.int64),
+            control=rows["control"].copy(),
+            explored=rows["explored"] != 0,
+            delivered=rows["ack"] == ACKED,
+            known=rows["ack"] != UNKNOWN,
+        )

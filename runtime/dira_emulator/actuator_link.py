@@ -1,0 +1,83 @@
+"""The emulated plant's link to its actuators. It stands for physics: the runtime never sees it."""
+
+import time
+
+import numpy as np
+
+from dira_protocol import Layout
+from dira_protocol.arrays import Floats
+from dira_protocol.transport.keys import ServerKeys
+from dira_protocol.transport.peers import Peer, PeerTable
+from dira_protocol.transport.sockets import Listener
+from dira_protocol.wire import messages
+from dira_protocol.wire.handshake import ACTUATOR, BEAT_SECONDS
+from dira_protocol.wire.messages import Malformed, Message
+
+_MOST_AT_ONCE = 4096  # messages, so that a flood cannot hold the plant still
+
+
+class ActuatorLink:
+    def __init__(
+        self, layout: Layout, listener: Listener, server_keys: ServerKeys | None, timeout: float
+    ) -> None:
+        kinds = {ACTUATOR: frozenset({messages.DRIVE})}
+        self.peer_table = PeerTable(
+            layout, kinds, listener.send, timeout, server_keys.grants if server_keys else None
+        )
+        self.control = np.array([layout.trim])  # (1, m) valid where `reached`
+        self.reached = np.zeros((1, len(layout.actuators)), dtype=bool)
+        self.delivered = 0  # packets that got through in this step
+        self._listener = listener
+        self._spans = [layout.inputs_of(i) for i in range(len(layout.actuators))]
+        self._now = (0, -1)
+        self._answered: set[Peer | None] = set()
+        self._ticked = self.peer_table.owners
+
+    def tick(self, run: int, step: int, fade: Floats) -> None:
+        """Begin a step. The fades go with it, so all actuators agree, even one that restarted."""
+        self._now, self._ticked, self.delivered = (run, step), self.peer_table.owners, 0
+        self._answered.clear()
+        self.reached.fill(False)
+        self._tell(messages.encode(messages.TICK, messages.pack_floats(fade), run, step))
+
+    def owed(self, schedule: tuple[int, ...]) -> set[Peer | None]:
+        """Who has yet to say what became of this step's packets. None is an absent actuator."""
+        return {self._ticked[i] for i in schedule if i >= 0} - self._answered
+
+    def collect(self, seconds: float = 0.0) -> None:
+        """Read what has come. If nothing has, first wait for up to `seconds`."""
+        listener = self._listener
+        if seconds > 0:
+            listener.wait(seconds)
+        for _ in range(_MOST_AT_ONCE):
+            if not (listener.pending() and (got := listener.receive())):
+                break
+            if accepted := self.peer_table.receive(*got, time.monotonic()):
+                try:
+                    self._take(*accepted)
+                except Malformed as error:
+                    self.peer_table.refused[error.cause] += 1
+        self.peer_table.expire(time.monotonic())
+
+    def dismiss(self) -> None:
+        """Tell the actuators that the run is over for good."""
+        self._tell(messages.encode(messages.BYE))
+        # Closing at once would take the unread goodbye out of their queues.
+        deadline = time.monotonic() + self.peer_table.timeout
+        while self.peer_table.peers and time.monotonic() < deadline:
+            self.collect(BEAT_SECONDS)
+
+    def _tell(self, frame: bytes) -> None:
+        for peer in list(self.peer_table.peers.values()):
+            self.peer_table.send(peer, frame)
+
+    def _take(self, peer: Peer, drive: Message) -> None:
+        if (drive.run, drive.step) != self._now or peer in self._answered:
+            raise Malformed("stale")
+        packets = messages.unpack_packets(drive.body)
+        if any(peer.welcome.sizes.get(p.actuator) != len(p.inputs) for p in packets):
+            raise Malformed("role")
+        for _, i, inputs in packets:
+            self.control[0, self._spans[i]], self.reached[0, i] = inputs, True
+        self.delivered += len(packets)
+        self._answered.add(peer)

@@ -1,0 +1,148 @@
+"""The three ways in: a scenario file, its plant alone, or arrays in Python."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from dira_plant.plant import Plant
+from dira_plant.reading import fields
+from dira_plant.reading.channels import CHANNEL_KEYS, build_channels
+from dira_plant.reading.fields import at, shown
+from dira_plant.reading.matrices import Matrices
+from dira_plant.reading.modes import check_solvable
+from dira_plant.reading.plants import COST_KEYS, PLANT_KEYS, build_plant
+from dira_plant.reading.text import read_text
+from dira_plant.scenario import Scenario
+from dira_protocol.errors import InputError, too_new
+from dira_protocol.files import StrPath
+
+FORMAT = 1
+MAX_SCENARIO_BYTES = 4 * 2**20
+
+_TOP_KEYS = ("format", "name", "plant", "cost", "channel")
+_HOMES = {"[plant]": PLANT_KEYS, "[cost]": COST_KEYS, "[[channel]]": CHANNEL_KEYS}
+
+
+def load_scenario(path: StrPath) -> Scenario:
+    """Read and check a scenario file. Raises `ValueError` with the file, the key and the mend."""
+    document, file = _read_document(Path(path)), Path(path)
+    stem = "".join(filter(str.isprintable, file.stem)).strip()[: fields.MAX_NAME]
+    with at(path):
+        return _build({"name": stem or "scenario"} | document, Matrices(file.parent))
+
+
+def load_plant(path: StrPath) -> Plant:
+    """Read a scenario's plant and cost. Its channels are not looked at, and may be absent."""
+    document = _read_document(Path(path))
+    with at(path):
+        plant = build_plant(document["plant"], document["cost"], Matrices(Path(path).parent))
+        check_solvable(plant)
+    return plant
+
+
+def make_scenario(
+    A: Any,
+    B: ArrayLike | None = None,
+    *,
+    noise: ArrayLike,
+    W: ArrayLike,
+    R: ArrayLike,
+    channels: Any,
+    name: str = "scenario",
+    **plant: Any,
+) -> Scenario:
+    """Build a scenario from arrays, with the checks that a file gets.
+
+    A: the state matrix, or a python-control `StateSpace` in place of both A and B.
+    channels: a list. Each entry is a loss rate, a dict of a [[channel]]'s keys, or a `Channel`.
+    plant: any other key of [plant], such as `dt`, `trim` or `on_loss`.
+    """
+    if B is not None:
+        plant = {"A": A, "B": B} | plant
+    elif all(hasattr(A, key) for key in ("A", "B", "dt")):
+        plant = _from_state_space(A, plant)
+    else:
+        raise InputError("give both A and B, or a state-space system such as control.ss(...)")
+    tables = {"plant": plant | {"noise": noise}, "cost": {"W": W, "R": R}, "channel": channels}
+    return _build({"name": name} | tables, Matrices(Path()))
+
+
+def _build(document: dict[str, Any], read: Matrices) -> Scenario:
+    with at("name"):
+        name = fields.name(document["name"])
+    plant = build_plant(document["plant"], document["cost"], read)
+    channels = build_channels(document.get("channel"), plant.actuators, read)
+    check_solvable(plant)  # last, because it is the slowest
+    return Scenario(name, plant, channels)
+
+
+def _from_state_space(system: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The keys of [plant] that a system settles. The state is measured, so C plays no part."""
+    given = fields.keyed(given, PLANT_KEYS)
+    own = {"A": system.A, "B": system.B, "time": "discrete" if system.dt else "continuous"}
+    if system.dt and system.dt is not True:
+        own["dt"] = system.dt
+    elif "dt" not in given:
+        raise InputError("plant.dt: the system has no period of its own; give dt, in seconds")
+    for key in ("time", "dt"):
+        if key in own and given.get(key, own[key]) != own[key]:
+            raise InputError(f"plant.{key}: is {given[key]!r}, but the system's is {own[key]!r}")
+    labels = {"state_names": "state_labels"}
+    if "inputs_per_actuator" not in given:
+        labels["actuator_names"] = "input_labels"
+    for key, attribute in labels.items():
+        names = getattr(system, attribute, [])
+        if not all(re.fullmatch(r"[xu]\[\d+\]", name) for name in names):  # its own defaults
+            given.setdefault(key, names)
+    return given | own
+
+
+def _read_document(path: Path) -> dict[str, Any]:
+    source = read_text(path, MAX_SCENARIO_BYTES)
+    with at(path):
+        document = _parse(source)
+        with at("format"):
+            version = fields.whole(document.get("format", FORMAT), 1, 10**9)
+    if version > FORMAT:
+        raise too_new(path, "scenario", version, FORMAT)
+    with at(path):
+        _check_homes(document, _TOP_KEYS)
+        document = fields.keyed(document, _TOP_KEYS)
+        for table, keys in (("plant", PLANT_KEYS), ("cost", COST_KEYS)):
+            if table not in document:
+                raise InputError(f"has no [{table}] table; `dira new` writes a file to start from")
+            with at(table):
+                _check_homes(document[table], keys)
+        return document
+
+
+def _check_homes(table: object, keys: tuple[str, ...]) -> None:
+    """A key under the wrong heading is not a misspelling."""
+    for key in table if isinstance(table, dict) else ():
+        for home, own in _HOMES.items():
+            if key not in keys and key in own:
+                raise InputError(f"the key {key!r} belongs under {home}; move it there")
+
+
+def _parse(source: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(source.replace("\xa0", " "))
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = source.split("\n")[int(place[1]) - 1].strip() if place else ""
+        hints = (
+            (r"[“”‘’]", "use straight quotes"),
+            (r"[−–]", "use a plain minus sign"),
+            (r"\\", "write a path with / between its folders"),
+            (r"=\s*\[[^\"]*(;|\d\s+-?\d)", 'put a MATLAB-style matrix in quotes: "[1 0.1; 0 1]"'),
+            (r"=\s*-?\d+,\d", "use a decimal point"),
+            (r"(?<![\w\"])\.\d|\d\.(?![\w.])", "write a digit on each side of a decimal point"),
+            (r"^\[channel\]", "write [[channel]] above each channel"),
+            (r"=\s*[A-Za-z]", "put text in quotes"),
+        )
+        mend = next((f"; {hint}" for pattern, hint in hints if re.search(pattern, line[:999])), "")
+        seen = f": {shown(line)}" if line else ""
+        raise InputError(f"not valid TOML: {error}{seen}{mend}") from None

@@ -1,0 +1,69 @@
+"""A whole loop in one process, for many episodes at once."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dira_plant.actuated_plant import ActuatedPlant
+from dira_plant.channel import Fading, deliveries, reach_matrix, reached_actuators
+from dira_plant.draws import Seed
+from dira_plant.dynamics import Dynamics, LinearDynamics
+from dira_plant.scenario import Scenario
+from dira_protocol.arrays import Bools, Floats, Ints
+
+
+class Policy(Protocol):
+    """A controller for many episodes at once. It sees states only, in the user's units."""
+
+    def reset(self, episodes: int) -> None:
+        """Forget the past, and expect this many rows from now on."""
+
+    def step(self, states: Floats) -> tuple[Ints, Floats]:
+        """The schedules (episodes, M) and the controls (episodes, m)."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one step did, with one row for each episode."""
+
+    delivered: Bools  # (M,) the ACKs
+    reached: Bools  # (N,) δ: whether any packet reached each actuator
+    applied: Floats  # (m,) the actuators' inputs, in the user's units
+    cost: Floats  # x'Wx + u'Ru
+    regret: Floats  # its long-run mean is the cost over the perfect network's, minus 1
+
+
+class Simulator:
+    """A scenario's plant, actuators and channels. Equal seeds give equal draws."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        episodes: int = 1,
+        seed: Seed = 0,
+        *,
+        dynamics: Dynamics | None = None,
+    ) -> None:
+        """`dynamics`, for as many episodes, takes the place of the plant's linear model."""
+        plant = scenario.plant
+        self.actuated = ActuatedPlant(plant, dynamics or LinearDynamics(plant, episodes, seed))
+        self._reach = reach_matrix(scenario.channels, plant.actuators)
+        self._fading = Fading(scenario.channels, episodes, seed)
+
+    @property
+    def state(self) -> Floats:
+        """(episodes, n) in the user's units."""
+        return self.actuated.state
+
+    def step(self, schedule: Ints, control: Floats) -> Outcome:
+        """Send `control` (episodes, m) by `schedule` (episodes, M), and advance the plant."""
+        delivered = deliveries(self._fading.draw(), self._reach, schedule)
+        reached = reached_actuators(schedule, delivered, self._reach.shape[1])
+        cost, regret = self.actuated.step(control, reached)
+        return Outcome(delivered, reached, self.actuated.applied, cost, regret)
+
+    def restart(self, state: Floats, episodes: Bools | None = None) -> None:
+        """Put the chosen episodes (by default all) at `state`. The channels fade on."""
+        chosen = np.ones(len(self.state), dtype=bool) if episodes is None else episodes
+        self.actuated.restart(state, chosen)

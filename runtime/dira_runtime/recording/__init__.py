@@ -1,0 +1,1 @@
+"""A bounded log of the steps, and its replay."""

@@ -1,0 +1,105 @@
+"""The bytes of a recording, which docs/recording.md describes, and how to read them back."""
+
+import re
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dira_protocol import Layout
+from dira_protocol.arrays import Floats
+from dira_protocol.errors import InputError, too_new
+from dira_runtime.controller import Decision
+
+FORMAT = 1
+MAGIC = b"DIRA-REC"
+HEADER = struct.Struct("<8sI32s")  # magic, format, the SHA-256 of the model file
+BLOCK = struct.Struct("<BII")  # kind, length, CRC-32 of the kind and the contents
+STEP = struct.Struct("<QQdQB")  # run, step, Unix time, skipped states, flags
+
+# Kinds of block. The first two hold a snapshot of the controller's memory.
+BEGIN, CARRY_ON, STEPS = 1, 2, 3
+# The keywords of `Controller.step` that follow a step, each if the flag 1 << position is set.
+KEYWORDS = (("setpoint", "<f8"), ("channels", "?"), ("actuators", "?"), ("schedule", "<i8"))
+AFTER_RESET = 0x80
+
+
+@dataclass(frozen=True)
+class Step:
+    run: int
+    step: int
+    time: float
+    state: Floats
+    decision: Decision
+    keywords: dict[str, Any]  # as they were given to `Controller.step`
+    after_reset: bool
+
+
+def segment_path(folder: Path, number: int) -> Path:
+    return folder / f"segment-{number:08}.dira"
+
+
+def model_path(folder: Path, digest: bytes) -> Path:
+    return folder / f"model-{digest.hex()[:16]}.onnx"
+
+
+def segment_numbers(folder: Path) -> list[int]:
+    """Oldest first."""
+    found = (re.fullmatch(r"segment-([0-9]{8,})\.dira", path.name) for path in folder.iterdir())
+    return sorted(int(match[1]) for match in found if match)
+
+
+def model_of(segment: Path, start: bytes) -> bytes | None:
+    """The digest in a segment's header, or None if a kill or a power cut came before it."""
+    start = start[: HEADER.size]
+    if not any(start) or (len(start) < HEADER.size and MAGIC.startswith(start[: len(MAGIC)])):
+        return None
+    if not start.startswith(MAGIC):
+        raise InputError(f"{segment}: damaged, or not part of a recording; move it away")
+    _, version, digest = HEADER.unpack(start)
+    if version > FORMAT:
+        raise too_new(segment, "recording", version, FORMAT)
+    return bytes(digest)
+
+
+def block(kind: int, contents: bytes) -> bytes:
+    return BLOCK.pack(kind, len(contents), zlib.crc32(contents, kind)) + contents
+
+
+def blocks(segment: bytes) -> tuple[list[tuple[int, bytes]], int]:
+    """The kind and contents of each block up to the first broken one, and the bytes left over."""
+    whole, at = [], HEADER.size
+    while at + BLOCK.size <= len(segment):
+        kind, length, checksum = BLOCK.unpack_from(segment, at)
+        contents = segment[at + BLOCK.size : at + BLOCK.size + length]
+        if not kind or len(contents) < length or zlib.crc32(contents, kind) != checksum:
+            break
+        whole.append((kind, contents))
+        at += BLOCK.size + length
+    return whole, len(segment) - at
+
+
+def steps(contents: bytes, layout: Layout) -> Iterator[Step]:
+    """The steps in one block."""
+    n, M, N = len(layout.states), len(layout.channels), len(layout.actuators)
+    at = 0
+
+    def take(dtype: str, size: int) -> Any:
+        nonlocal at
+        values = np.frombuffer(contents, dtype, size, at)
+        at += values.nbytes
+        return values
+
+    while at < len(contents):
+        run, step, time, skipped, flags = STEP.unpack_from(contents, at)
+        at += STEP.size
+        state, decision = take("<f8", n), Decision(take("<i8", M), take("<f8", len(layout.trim)))
+        keywords = {"skipped": skipped}
+        for k, ((name, dtype), size) in enumerate(zip(KEYWORDS, (n, M, N, M), strict=True)):
+            if flags >> k & 1:
+                keywords[name] = take(dtype, size)
+        yield Step(run, step, time, state, decision, keywords, bool(flags & AFTER_RESET))

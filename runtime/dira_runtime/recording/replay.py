@@ -1,0 +1,209 @@
+"""Run a recording's states through its own models, or through another, and compare decisions."""
+
+import csv
+import hashlib
+import io
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from dira_protocol import InputError, Layout
+from dira_protocol.files import StrPath, check_writable, read_bounded, replacing
+from dira_protocol.model_file import MAX_MODEL_BYTES
+from dira_runtime.controller import Controller, Decision
+from dira_runtime.recording import format as fmt
+from dira_runtime.recording.format import Step
+
+LISTED = 10  # differences that are kept in full
+
+
+@dataclass(frozen=True)
+class Difference:
+    run: int
+    step: int
+    recorded: list[str | None]  # the actuator on each channel; None is idle
+    replayed: list[str | None]
+    control: float  # the largest difference in any input, in the user's units
+
+
+@dataclass
+class Replay:
+    """What a replay found."""
+
+    steps: int = 0
+    runs: int = 0
+    models: list[str] = field(default_factory=list)  # the recorded ones, as files in the folder
+    differing: int = 0  # steps with another schedule, or another control beyond rounding
+    differing_schedules: int = 0
+    largest_control_difference: float = 0.0
+    differences: list[Difference] = field(default_factory=list)  # the first few
+    unreadable_bytes: int = 0  # cut short by a kill or a full disk, or damaged
+
+
+def replay(
+    recording: StrPath, model: StrPath | None = None, export: StrPath | None = None
+) -> Replay:
+    """Compare the recorded decisions with those of `model`, or else of the recorded models.
+
+    With `export`, also write every step to that CSV file.
+    """
+    folder, found, run = Path(recording), Replay(), None
+    if not folder.is_dir() or not fmt.segment_numbers(folder):
+        raise InputError(f"{folder}: no recording there; give the folder of dira serve --record")
+    with ExitStack() as stack:
+        spreadsheet = None
+        if export is not None:
+            check_writable(export)
+            spreadsheet = _CsvExport(
+                stack.enter_context(replacing(export)), compared=model is not None
+            )
+        for layout, step, decision in _Player(folder, model, found).play():
+            found.runs += step.run != run
+            run = step.run
+            differs = _compare(found, layout, step, decision)
+            if spreadsheet is not None:
+                spreadsheet.add(layout, step, decision, differs)
+        if not found.steps:
+            raise InputError(f"{folder}: holds no readable step; record while a plant is running")
+    return found
+
+
+class _Player:
+    def __init__(self, folder: Path, model: StrPath | None, found: Replay) -> None:
+        self._folder, self._found = folder, found
+        self._other: tuple[bytes, Controller] | None = None
+        self._other_path = model
+        if model is not None:
+            data = read_bounded(model, MAX_MODEL_BYTES)
+            self._other = hashlib.sha256(data).digest(), Controller(data, str(model))
+        self._digest = b""
+        self._unbroken = False  # whether the last step played came right before the next
+
+    def play(self) -> Iterator[tuple[Layout, Step, Decision]]:
+        for number in fmt.segment_numbers(self._folder):
+            path = fmt.segment_path(self._folder, number)
+            try:
+                data = read_bounded(path, MAX_MODEL_BYTES)
+                if digest := fmt.model_of(path, data):
+                    self._load(digest)
+            except InputError:
+                if path.exists():
+                    raise
+                self._unbroken = False  # a live recorder has just dropped it
+                continue
+            blocks, left = fmt.blocks(data) if digest else ([], len(data))
+            try:
+                for kind, contents in blocks:
+                    yield from self._play_block(kind, contents)
+            except InputError:
+                raise
+            except (ValueError, struct.error):
+                raise InputError(f"{path}: does not fit its model; move it away") from None
+            self._found.unreadable_bytes += left
+            self._unbroken = not left
+
+    def _load(self, digest: bytes) -> None:
+        if digest == self._digest:
+            return
+        path = fmt.model_path(self._folder, digest)
+        data = read_bounded(path, MAX_MODEL_BYTES)
+        if hashlib.sha256(data).digest() != digest:
+            raise InputError(f"{path}: is not the model that was recorded; copy the folder again")
+        self._digest, self._own = digest, Controller(data, str(path))
+        if path.name not in self._found.models:
+            self._found.models.append(path.name)
+        if self._other and (fault := self._other[1].info.layout.mismatch(self._own.info.layout)):
+            raise InputError(f"{self._other_path}: does not fit the recording: {fault}")
+
+    def _play_block(self, kind: int, contents: bytes) -> Iterator[tuple[Layout, Step, Decision]]:
+        layout, controller = self._own.info.layout, self._own
+        if self._other and self._other[0] != self._digest:
+            controller = self._other[1]
+        if kind == fmt.STEPS:
+            for step in fmt.steps(contents, layout):
+                yield layout, step, self._decide(controller, step)
+        elif controller is self._own:
+            controller.restore(contents)
+        elif kind == fmt.BEGIN or not self._unbroken:
+            controller.reset()  # one model's memory means nothing to another
+
+    def _decide(self, controller: Controller, step: Step) -> Decision:
+        if step.after_reset:
+            controller.reset()
+        try:
+            if controller is self._own:
+                return controller.step(step.state, **step.keywords)
+            before = controller.snapshot()
+            decision = controller.step(step.state, **step.keywords)
+            if not np.array_equal(decision.schedule, step.decision.schedule):
+                # The next state came from the recorded schedule, so that is the one to remember.
+                controller.restore(before)
+                forced: dict[str, Any] = step.keywords | {"schedule": step.decision.schedule}
+                controller.step(step.state, **forced)
+            return decision
+        except InputError as error:
+            raise InputError(f"{self._folder}: run {step.run}, step {step.step}: {error}") from None
+
+
+def _compare(found: Replay, layout: Layout, step: Step, decision: Decision) -> bool:
+    recorded = step.decision
+    rescheduled = not np.array_equal(recorded.schedule, decision.schedule)
+    gaps = np.abs(decision.control - recorded.control)
+    # Another processor or another release of ONNX Runtime may round differently.
+    rounding = 1e-9 * np.abs(recorded.control) + 1e-6 * np.abs(recorded.control - layout.trim).max()
+    differs = rescheduled or bool((gaps > rounding).any())
+    found.steps += 1
+    found.differing += differs
+    found.differing_schedules += rescheduled
+    found.largest_control_difference = max(found.largest_control_difference, float(gaps.max()))
+    if differs and len(found.differences) < LISTED:
+        was, now = (
+            [layout.actuators[i] if i >= 0 else None for i in d.schedule]
+            for d in (recorded, decision)
+        )
+        found.differences.append(Difference(step.run, step.step, was, now, float(gaps.max())))
+    return differs
+
+
+class _CsvExport:
+    """One row a step. Users' names stand only behind a prefix, so no cell can be a formula."""
+
+    def __init__(self, file: BinaryIO, compared: bool) -> None:
+        self._file, self._compared = file, compared
+        self._layout: Layout | None = None
+
+    def add(self, layout: Layout, step: Step, decision: Decision, differs: bool) -> None:
+        if self._layout is None:
+            header = io.StringIO()
+            csv.writer(header, csv.unix_dialect).writerow(self._header(layout))
+            self._file.write(header.getvalue().encode())
+        elif layout is not self._layout and (fault := self._layout.mismatch(layout)):
+            raise InputError(
+                f"the recording holds different plants ({fault}), which one CSV file cannot; "
+                "copy one plant's segments and models to a folder of their own"
+            )
+        self._layout = layout
+        row: list[Any] = [step.run, step.step, step.time, step.keywords["skipped"]]
+        row += step.state.tolist()
+        row += np.asarray(step.keywords.get("setpoint", layout.operating_point)).tolist()
+        for each in (step.decision, decision) if self._compared else (step.decision,):
+            row += each.schedule.tolist() + each.control.tolist()
+        self._file.write(",".join(map(str, [*row, int(differs)])).encode() + b"\n")
+
+    def _header(self, layout: Layout) -> list[str]:
+        inputs = [
+            name if size == 1 else f"{name}[{k}]"
+            for name, size in zip(layout.actuators, layout.inputs_per_actuator, strict=True)
+            for k in range(size)
+        ]
+        groups = {"state": layout.states, "setpoint": layout.states}
+        for prefix in ("", "other_") if self._compared else ("",):
+            groups |= {f"{prefix}schedule": layout.channels, f"{prefix}control": tuple(inputs)}
+        # A spreadsheet in another locale splits at semicolons, even inside quotes.
+        named = [f"{kind}:{name}" for kind, names in groups.items() for name in names]
+        return ["run", "step", "time", "skipped", *(n.replace(";", " ") for n in named), "differs"]

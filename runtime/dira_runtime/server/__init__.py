@@ -1,0 +1,1 @@
+"""`dira serve`. Start at `dispatch`; only `serve` touches a socket or a clock."""

@@ -1,0 +1,94 @@
+"""The model in service and the one before it. Loading and saving run beside the control loop."""
+
+import logging
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from dira_protocol import InputError, model_file
+from dira_protocol.files import write_atomically
+from dira_runtime.controller import Controller
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedModel:
+    data: bytes
+    controller: Controller
+    checksum: str
+
+    @classmethod
+    def from_bytes(cls, data: bytes, source: str) -> Self:
+        controller = Controller(data, source)
+        return cls(
+            data, controller, model_file.read_metadata(data, source)[model_file.CHECKSUM_KEY]
+        )
+
+
+class ModelStore:
+    def __init__(self, model: LoadedModel, save_to: Path | None) -> None:
+        self.current, self.save_to = model, save_to
+        self.previous: LoadedModel | None = None
+        self.swaps = self.rollbacks = 0
+        self.save_error: str | None = None
+        self.saved: str | None = None  # the checksum of the model last written
+        self._layout = model.controller.info.layout
+        # One each, so that a disk that hangs holds up no swap.
+        self._loader, self._saver = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+
+    def load(self, chunks: list[bytes]) -> Future[LoadedModel]:
+        """Start to check a model. Its future raises `InputError` if it cannot take over."""
+        return self._loader.submit(self._load, chunks)
+
+    def swap(self, model: LoadedModel) -> None:
+        self._arrange(model, self.current)
+        self.swaps += 1
+
+    def roll_back(self) -> None:
+        if self.previous is None:
+            raise InputError("there is no earlier model to go back to")
+        self._arrange(self.previous, None)
+        self.rollbacks += 1
+
+    def close(self) -> None:
+        self._loader.shutdown(wait=False, cancel_futures=True)
+        self._saver.shutdown()
+
+    def _arrange(self, current: LoadedModel, previous: LoadedModel | None) -> None:
+        outgoing = [self.current, self.previous]
+        self.current, self.previous = current, previous
+        self._loader.submit(outgoing.clear)  # freeing a graph takes milliseconds too
+        self._saver.submit(self._save)
+
+    def _load(self, chunks: list[bytes]) -> LoadedModel:
+        try:
+            model = LoadedModel.from_bytes(b"".join(chunks), "the new model")
+            ours, theirs = self._layout, model.controller.info.layout
+            difference = ours.mismatch(theirs)
+        except InputError:
+            raise
+        except Exception as error:  # sealed, yet against the contract; control must outlive it
+            raise InputError(f"the new model cannot run: {error!r}") from None
+        for key in ("period", "hold_steps"):  # the peers were told these at their handshakes
+            if getattr(ours, key) != getattr(theirs, key):
+                difference = (
+                    difference or f"{key} {getattr(ours, key)} against {getattr(theirs, key)}"
+                )
+        if difference:
+            raise InputError(f"the new model is for another loop: {difference}")
+        return model
+
+    def _save(self) -> None:
+        model = self.current
+        if self.save_to is None or model.checksum == self.saved:
+            return
+        try:
+            write_atomically(self.save_to, model.data)
+        except OSError as error:
+            self.save_error = f"{self.save_to}: {error.strerror}"
+            log.warning("the model is in service but not saved: %s", self.save_error)
+        else:
+            self.saved, self.save_error = model.checksum, None
+            log.info("saved model %.12s to %s", model.checksum, self.save_to)

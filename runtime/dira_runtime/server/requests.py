@@ -1,0 +1,180 @@
+"""Requests from operators and learners: status, settings, and models in both directions."""
+
+import logging
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any
+
+from dira_protocol import InputError, model_file
+from dira_protocol.transport.peers import Peer
+from dira_protocol.wire import messages
+from dira_protocol.wire.handshake import LEARNER
+from dira_protocol.wire.messages import CHUNK_BYTES, Malformed, Message, typed
+from dira_runtime.server.control_loop import ControlLoop
+from dira_runtime.server.models import LoadedModel
+
+_LEARNER_VERBS = ("status", "upload", "swap")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Upload:
+    """A model on its way in. There is one at a time, which bounds the memory."""
+
+    peer: Peer
+    missing: int  # bytes
+    chunks: list[bytes] = field(default_factory=list)
+    loading: Future[LoadedModel] | None = None
+    request: int = 0  # the number of the swap request that awaits the verdict
+    replaces: str | None = None
+
+
+class RequestHandler:
+    def __init__(self, loop: ControlLoop, status: Callable[[], dict[str, Any]]) -> None:
+        self._loop, self._table, self._status = loop, loop.table, status
+        self._upload: _Upload | None = None
+
+    def handle(self, peer: Peer, message: Message) -> None:
+        """Every question gets one answer. A malformed one also raises `Malformed`."""
+        try:
+            if message.kind == messages.FETCH:
+                self._fetch(peer, message)
+            elif message.kind == messages.CHUNK:
+                self._take_chunk(peer, message.body)
+                self._reply(peer, message.step, {})
+            elif self._request(peer, message.step, messages.unpack_json(message.body)):
+                self._reply(peer, message.step, self._status())
+        except InputError as error:
+            self._reply(peer, message.step, {"error": str(error)[:1000]})
+        except Malformed as error:
+            cause = "not open to this role" if error.cause == "role" else error.cause
+            self._reply(peer, message.step, {"error": f"the request is {cause}"})
+            raise
+
+    def finish_swap(self) -> None:
+        """Swap in a model whose check has ended. This runs between two steps."""
+        upload = self._upload
+        if upload is None or (upload.loading and not upload.loading.done()):
+            return
+        if self._table.peers.get(upload.peer.connection) is not upload.peer:
+            self._upload = None  # nobody would learn of the swap
+        elif upload.loading:
+            self._upload = None
+            try:
+                model = upload.loading.result()
+                self._check_offer(upload, model)
+                self._loop.swap(model)
+            except InputError as error:
+                log.warning("refused a model: %r", str(error))
+                self._reply(upload.peer, upload.request, {"error": str(error)[:1000]})
+            else:
+                self._reply(upload.peer, upload.request, self._status())
+
+    def _request(self, peer: Peer, number: int, fields: dict[str, Any]) -> bool:
+        """Carry it out, and return whether the reply is due now."""
+        loop, verb, get = self._loop, typed(fields.get("do"), str), fields.get
+        if peer.hello.role == LEARNER and verb not in _LEARNER_VERBS:
+            raise Malformed("role")
+        match verb:
+            case "status":
+                return True
+            case "upload":
+                self._begin_upload(peer, typed(get("size"), int))
+                return True
+            case "swap":
+                self._begin_swap(peer, number, get("replaces"))
+                return False
+            case "mode":
+                self._set_mode(typed(get("learning"), bool), typed(get("explore", 0), float))
+            case "channel":
+                self._set_channel(typed(get("name"), str), typed(get("in_service"), bool))
+            case "setpoint":
+                self._move_setpoint(typed(get("states"), dict))
+            case "on_alarm":
+                loop.configure(stop_on_alarm=typed(get("stop"), bool))
+            case "stop":
+                loop.stopped = "operator"
+            case "resume":
+                loop.resume()
+            case "rollback":
+                loop.roll_back("the operator asked")
+            case _:
+                raise Malformed("unknown")
+        log.info("the operator asked for %.200r", fields)
+        return True
+
+    def _set_mode(self, learning: bool, explore: float) -> None:
+        if not 0 <= explore <= 1 or (explore and not learning):
+            raise InputError("explore must be from 0 to 1, and needs learning mode")
+        self._loop.configure(learning=learning, explore=explore)
+
+    def _set_channel(self, name: str, in_service: bool) -> None:
+        names = self._loop.layout.channels
+        if name not in names:
+            raise InputError(f"no channel is named {name[:80]!r}; dira status lists them")
+        self._loop.set_channel(names.index(name), in_service)
+
+    def _move_setpoint(self, moves: dict[str, Any]) -> None:
+        layout = self._loop.layout
+        target = dict(zip(layout.states, layout.operating_point, strict=True))
+        for name, value in moves.items():
+            if name not in target:
+                known = ", ".join(map(repr, layout.states[:16]))
+                raise InputError(f"no state is named {name[:80]!r} (the names begin {known})")
+            target[name] = typed(value, float)
+        self._loop.move_setpoint(list(target.values()))
+
+    def _begin_upload(self, peer: Peer, size: int) -> None:
+        self._check_mode(peer)
+        self.finish_swap()
+        if self._upload and (self._upload.peer is not peer or self._upload.loading):
+            raise InputError("another model is on its way in; try again in a moment")
+        if not 0 < size <= model_file.MAX_MODEL_BYTES:
+            raise InputError(f"a model has 1 byte to {model_file.MAX_MODEL_BYTES // 2**20} MiB")
+        self._upload = _Upload(peer, size)
+
+    def _take_chunk(self, peer: Peer, chunk: bytes) -> None:
+        upload = self._own_upload(peer)
+        if len(chunk) != min(CHUNK_BYTES, upload.missing) or not chunk:
+            raise Malformed
+        upload.chunks.append(chunk)
+        upload.missing -= len(chunk)
+
+    def _begin_swap(self, peer: Peer, number: int, replaces: Any) -> None:
+        upload = self._own_upload(peer)
+        if upload.missing:
+            raise InputError(f"the last {upload.missing} bytes of the model have not come")
+        upload.replaces = None if replaces is None else typed(replaces, str)
+        upload.request, upload.loading = number, self._loop.models.load(upload.chunks)
+
+    def _own_upload(self, peer: Peer) -> _Upload:
+        if not self._upload or self._upload.peer is not peer or self._upload.loading:
+            raise InputError("no upload is open on this connection")
+        return self._upload
+
+    def _check_mode(self, peer: Peer) -> None:
+        if peer.hello.role == LEARNER and not self._loop.settings.learning:
+            raise InputError("a learner's models are taken in learning mode only")
+
+    def _check_offer(self, upload: _Upload, model: LoadedModel) -> None:
+        self._check_mode(upload.peer)
+        current = self._loop.models.current.checksum
+        if upload.replaces not in (None, current):
+            raise InputError(f"the model in service has changed meanwhile, to {current:.12}")
+        if model.checksum == current:
+            raise InputError("that model is in service already")
+        if model.checksum == self._loop.failed and upload.peer.hello.role == LEARNER:
+            raise InputError("that model has failed its trial")
+
+    def _fetch(self, peer: Peer, message: Message) -> None:
+        if len(message.body) != 8:
+            raise Malformed
+        at = int.from_bytes(message.body, "little")
+        chunk = self._loop.models.current.data[at : at + CHUNK_BYTES]
+        self._table.send(peer, messages.encode(messages.CHUNK, chunk, step=message.step))
+
+    def _reply(self, peer: Peer, number: int, fields: dict[str, Any]) -> None:
+        body = messages.pack_json(fields)
+        self._table.send(peer, messages.encode(messages.REPLY, body, step=number))

@@ -1,0 +1,1 @@
+"""Markov chains for the channels, fitted from ACKs or packet logs."""

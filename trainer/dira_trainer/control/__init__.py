@@ -1,0 +1,1 @@
+"""The lossy Riccati equation, and the control law that knows the schedule."""

@@ -1,0 +1,149 @@
+"""The schedulers that a model has to beat, each with the schedule-aware control law.
+
+Unlike a model, they are told the channels' true mean delivery rates.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dira_plant import Channel, Plant, Scenario
+from dira_plant.actuators import Actuators
+from dira_plant.channel import delivery_chances
+from dira_plant.draws import Seed, Stream
+from dira_plant.dynamics import forecast
+from dira_plant.simulator import Policy
+from dira_protocol.arrays import Floats, Ints
+from dira_trainer.control.design import Design
+from dira_trainer.control.law import control_law
+from dira_trainer.evidence.random_agent import random_agent_rates, random_agent_weights
+
+# A forecast of this many times the perfect network's cost marks rates that are nearly critical.
+_NEAR_CRITICAL = 10.0
+
+# From the step's number, the slope g (episodes, m) and a generator, to the schedules (episodes, M).
+_Scheduler = Callable[[int, Floats, np.random.Generator], Ints]
+
+
+def uniform_random(scenario: Scenario, seed: Seed = 0) -> Policy:
+    """Each channel goes to any actuator with equal chance."""
+    N = scenario.plant.actuators
+    return _drawn(scenario, np.full(N, 1 / N), seed)
+
+
+def random_agent(scenario: Scenario, seed: Seed = 0) -> Policy:
+    """The paper's baseline: actuators are drawn in proportion to their spectral radii."""
+    return _drawn(scenario, random_agent_weights(scenario.plant), seed)
+
+
+def round_robin(scenario: Scenario) -> Policy:
+    """The channels go to the actuators in turn."""
+    cycle = round_robin_cycle(scenario.plant.actuators, len(scenario.channels))
+
+    def in_turn(step: int, g: Floats, _: np.random.Generator) -> Ints:
+        return np.tile(cycle[step % len(cycle)], (len(g), 1))
+
+    rates = delivery_chances(scenario.mean_delivery, cycle).mean(axis=0)
+    # K∞ takes deliveries to be independent. Near its critical rates that is far too gloomy for a
+    # cycle, and would make a straw man of it. With a hold, the stand-in is worse still.
+    most = math.inf if scenario.plant.hold_steps else _NEAR_CRITICAL
+    return _Baseline(scenario, _look_ahead(scenario.plant, rates, most), in_turn)
+
+
+def round_robin_cycle(actuators: int, channels: int) -> Ints:
+    """(period, M) the schedules of one turn."""
+    return np.arange(math.lcm(actuators, channels)).reshape(-1, channels) % actuators
+
+
+def greedy(scenario: Scenario) -> Policy:
+    """Best channel first, each to the actuator with the largest expected saving `(1 − q_i) p v_i`.
+
+    The stake `v_i = g_i' H_ii⁻¹ g_i` and the control rest on the ordinary Riccati solution.
+    """
+    plant, delivery = scenario.plant, scenario.mean_delivery
+    inverse = np.linalg.inv(plant.perfect_network.H * (plant.owner[:, None] == plant.owner))
+    first_inputs = np.searchsorted(plant.owner, np.arange(plant.actuators))
+    order = np.argsort(-delivery.max(axis=1), kind="stable")
+
+    def by_stake(_: int, g: Floats, __: np.random.Generator) -> Ints:
+        stake = np.add.reduceat(g @ inverse * g, first_inputs, axis=1)
+        schedule, rows = np.empty((len(g), len(order)), dtype=np.int64), np.arange(len(g))
+        for j in order:
+            schedule[:, j] = chosen = (stake * delivery[j]).argmax(axis=1)
+            stake[rows, chosen] *= 1 - delivery[j, chosen]
+        return schedule
+
+    return _Baseline(scenario, _look_ahead(plant), by_stake)
+
+
+def perfect_network(plant: Plant) -> tuple[Scenario, Policy]:
+    """The plant with a lossless channel for each actuator, and the LQR loop on it."""
+    lossless = (Channel.memoryless(0.0, name) for name in plant.actuator_names)
+    scenario = Scenario("perfect network", plant, tuple(lossless))
+    return scenario, _Lqr(plant)
+
+
+def _drawn(scenario: Scenario, weights: Floats, seed: Seed) -> Policy:
+    def draw(_: int, g: Floats, rng: np.random.Generator) -> Ints:
+        return rng.choice(len(weights), size=(len(g), len(scenario.channels)), p=weights)
+
+    rates = random_agent_rates(weights, scenario.mean_delivery)
+    return _Baseline(scenario, _look_ahead(scenario.plant, rates), draw, seed)
+
+
+def _look_ahead(
+    plant: Plant, rates: Floats | None = None, most: float = math.inf
+) -> tuple[Floats, Floats]:
+    """H and G, such that changing the held input h by v costs `v'Hv + 2 v'G (x, h)` more.
+
+    They rest on K∞ for these rates. The ordinary Riccati solution stands in if there are no rates,
+    if they admit no K∞, or if K∞ forecasts more than `most` times its cost.
+    """
+    # The hold's time-out counts as a decay of the same mean life.
+    design = Design.of(plant, kept=plant.hold_steps / (plant.hold_steps + 1))
+    K = None if rates is None else design.solve(rates, design.P)
+    return design.look_ahead(design.P if K is None or design.forecast_ratio(K) > most else K)
+
+
+class _Lqr:
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+
+    def reset(self, episodes: int) -> None:
+        self._actuators = Actuators.at_rest(self._plant, episodes)
+
+    def step(self, states: Floats) -> tuple[Ints, Floats]:
+        plant = self._plant
+        x = forecast(plant.A, plant.B, states - plant.operating_point, self._actuators.under_way)
+        control = plant.trim - x @ plant.perfect_network.gain.T
+        control = control.clip(plant.input_min, plant.input_max)
+        self._actuators = self._actuators.step(control - plant.trim, 1)
+        return np.tile(np.arange(plant.actuators), (len(states), 1)), control
+
+
+class _Baseline:
+    """A scheduler and a one-step look-ahead. Held and delayed inputs count at their mean."""
+
+    def __init__(
+        self, scenario: Scenario, form: tuple[Floats, Floats], choose: _Scheduler, seed: Seed = 0
+    ) -> None:
+        self._plant, (self._H, self._G) = scenario.plant, form
+        self._delivery, self._choose, self._seed = scenario.mean_delivery, choose, seed
+
+    def reset(self, episodes: int) -> None:
+        self._rng, self._step = Stream.SCHEDULE.generator(self._seed), 0
+        self._expected = Actuators.at_rest(self._plant, episodes)
+
+    def step(self, states: Floats) -> tuple[Ints, Floats]:
+        plant, held = self._plant, self._expected.held
+        x = forecast(plant.A, plant.B, states - plant.operating_point, self._expected.under_way)
+        g = (np.hstack([x, held]) if plant.hold_steps else x) @ self._G.T
+        schedule = self._choose(self._step, g, self._rng)
+        chances = delivery_chances(self._delivery, schedule)
+        # The applied input is `held + Δ(ũ − held)`, so the usual law holds for that difference.
+        control = plant.trim + held + control_law(self._H, g, plant.owner, chances)
+        control = control.clip(plant.input_min, plant.input_max)
+        self._expected = self._expected.step(control - plant.trim, chances[:, plant.owner])
+        self._step += 1
+        return schedule, control

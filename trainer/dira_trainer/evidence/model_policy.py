@@ -1,0 +1,35 @@
+"""An exported file in the simulator, as a device would run it."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from dira_protocol import InputError
+from dira_protocol.arrays import Floats, Ints
+from dira_protocol.model_file import IDLE
+from dira_runtime import Controller
+
+
+class ModelPolicy:
+    """A model file as a `Policy`: one `Controller`, with a memory for each episode."""
+
+    def __init__(self, data: bytes, source: str = "the model") -> None:
+        self._controller = Controller(data, source)
+        self._memories: list[bytes] = []
+
+    def reset(self, episodes: int) -> None:
+        self._controller.reset()
+        self._memories = [self._controller.snapshot()] * episodes
+
+    def step(self, states: Floats) -> tuple[Ints, Floats]:
+        controller, layout = self._controller, self._controller.info.layout
+        schedule = np.full((len(states), len(layout.channels)), IDLE)
+        control = np.full((len(states), len(layout.trim)), np.nan)
+        for k, state in enumerate(states):
+            controller.restore(self._memories[k])
+            # If the control overflows, the NaN that is left makes the episode count as diverged.
+            with suppress(InputError):
+                decision = controller.step(state)
+                schedule[k], control[k] = decision.schedule, decision.control
+            self._memories[k] = controller.snapshot()
+        return schedule, control

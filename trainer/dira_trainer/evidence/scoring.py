@@ -1,0 +1,193 @@
+"""How well a policy runs a scenario: its cost over the perfect network's, with the uncertainty.
+
+Costs are heavy-tailed near the stability limit. So episodes that diverge are counted and never
+dropped, and policies are compared episode by episode on the same draws.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from dira_plant import Scenario, Simulator
+from dira_plant.draws import Seed, Stream
+from dira_plant.simulator import Outcome, Policy
+from dira_protocol.arrays import Bools, Floats, Ints
+
+DIVERGED_REGRET = 1e7  # one step's regret, in perfect-network costs
+DIVERGED_STATE = 1e9  # a state, in its standard deviations with a perfect network
+TAIL = 0.01  # the share of steps, the costliest, whose mean is the tail cost
+TRACE_STEPS = 200
+
+FAR = 15.0  # a recovery run's start, in standard deviations of the noise
+SETTLED_REGRET = 10.0  # the most that the median may be over the last fifth of such a run
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The mean of independent samples, with its 95% interval by Student's t."""
+
+    mean: float
+    standard_error: float
+    interval: tuple[float, float]
+
+
+def estimate(samples: Floats) -> Estimate:
+    """The error is infinite for a single sample, or if any sample is not finite."""
+    with np.errstate(invalid="ignore"):
+        mean = float(samples.mean())
+    if not math.isfinite(mean):
+        return Estimate(mean, math.inf, (mean, mean))
+    if len(samples) < 2:
+        return Estimate(mean, math.inf, (-math.inf, math.inf))
+    error = float(samples.std(ddof=1)) / math.sqrt(len(samples))
+    margin = float(stdtrit(len(samples) - 1, 0.975)) * error
+    return Estimate(mean, error, (mean - margin, mean + margin))
+
+
+@dataclass(frozen=True, eq=False)
+class Service:
+    """What each of the N actuators got, over all steps that came before any divergence."""
+
+    scheduled: Floats  # the share of steps in which it had a channel
+    reached: Floats  # the share of steps in which a packet reached it
+    longest_gap: Ints  # the most steps in a row without one
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The first episode's first steps after the warm-up, as far as it had not diverged."""
+
+    states: Floats  # (steps, n) in the user's units
+    schedule: Ints  # (steps, M)
+    delivered: Bools  # (steps, M)
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """One policy on one set of draws. If an episode diverged, every cost is infinite."""
+
+    ratios: Floats  # (episodes,) 1 + the mean regret: the cost over the perfect network's
+    mean_cost: float  # of x'Wx + u'Ru
+    tail_cost: float  # the same over the costliest 1% of steps
+    service: Service
+    trace: Trace
+
+    @property
+    def ratio(self) -> float:
+        return estimate(self.ratios).mean
+
+    @property
+    def standard_error(self) -> float:
+        return estimate(self.ratios).standard_error
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The ratio's 95% interval."""
+        return estimate(self.ratios).interval
+
+    @property
+    def diverged(self) -> int:
+        return int(np.isinf(self.ratios).sum())
+
+
+def score(
+    scenario: Scenario,
+    policy: Policy,
+    *,
+    episodes: int = 32,
+    steps: int = 1000,
+    warm_up: int = 200,
+    seed: Seed = 0,
+) -> Score:
+    """Run `warm_up + steps` steps from rest. Equal seeds and episodes give equal draws."""
+    N, M = scenario.plant.actuators, len(scenario.channels)
+    regret, costs = np.zeros(episodes), np.zeros((steps, episodes))
+    scheduled, reached, counted = np.zeros(N), np.zeros(N), 0
+    gap, longest_gap = np.zeros((episodes, N), dtype=np.int64), np.zeros(N, dtype=np.int64)
+    states, schedules, delivered = [], [], []
+    alive, rows = np.ones(episodes, dtype=bool), np.arange(episodes)[:, None]
+    run = _run(scenario, Simulator(scenario, episodes, seed), policy, warm_up + steps)
+    for k, (state, schedule, outcome, alive) in enumerate(run, start=-warm_up):
+        served = np.zeros((episodes, N + 1), dtype=bool)  # idle channels mark the last column
+        served[rows, schedule] = True
+        scheduled += served[alive, :N].sum(axis=0)
+        reached += outcome.reached[alive].sum(axis=0)
+        counted += int(alive.sum())
+        gap = np.where(outcome.reached | ~alive[:, None], 0, gap + 1)
+        longest_gap = np.maximum(longest_gap, gap.max(axis=0))
+        if k >= 0:
+            regret[alive] += outcome.regret[alive]
+            costs[k] = outcome.cost
+        if 0 <= k < TRACE_STEPS and alive[0]:
+            states.append(state[0].copy())
+            schedules.append(schedule[0].copy())
+            delivered.append(outcome.delivered[0])
+    worst = np.sort(costs, axis=None)[-math.ceil(TAIL * costs.size) :]
+    return Score(
+        ratios=np.where(alive, 1 + regret / steps, np.inf),
+        mean_cost=float(costs.mean()) if alive.all() else math.inf,
+        tail_cost=float(worst.mean()) if alive.all() else math.inf,
+        service=Service(scheduled / max(counted, 1), reached / max(counted, 1), longest_gap),
+        trace=Trace(
+            np.array(states, dtype=float).reshape(-1, len(scenario.plant.A)),
+            np.array(schedules, dtype=np.int64).reshape(-1, M),
+            np.array(delivered, dtype=bool).reshape(-1, M),
+        ),
+    )
+
+
+def compare(first: Score, second: Score) -> Estimate:
+    """The first's ratio minus the second's, paired by episode: both must have had the same draws.
+
+    The first is better beyond the interval if `interval[1] < 0`. If only one of them diverged the
+    difference is infinite, and if both did it is NaN, so that neither is better.
+    """
+    if first.diverged or second.diverged:
+        return estimate(np.array([first.ratio - second.ratio]))
+    return estimate(first.ratios - second.ratios)
+
+
+def unrecovered(
+    scenario: Scenario, policy: Policy, *, episodes: int = 8, steps: int = 500, seed: Seed = 0
+) -> int:
+    """How many runs from far off the operating point diverge or do not settle."""
+    plant = scenario.plant
+    rng = Stream.RECOVERY.generator(seed)
+    simulator = Simulator(scenario, episodes, int(rng.integers(2**63)))
+    offset = FAR * rng.standard_normal(simulator.state.shape) @ plant.noise_root.T
+    simulator.restart(plant.operating_point + offset)
+    regrets = [
+        np.where(alive, outcome.regret, np.inf)
+        for _, _, outcome, alive in _run(scenario, simulator, policy, steps)
+    ]
+    level = np.median(regrets[-max(steps // 5, 1) :], axis=0)
+    return int((np.isinf(regrets[-1]) | (level > SETTLED_REGRET)).sum())
+
+
+def _run(
+    scenario: Scenario, simulator: Simulator, policy: Policy, steps: int
+) -> Iterator[tuple[Floats, Ints, Outcome, Bools]]:
+    """Each step's states, schedules and outcome, and which episodes have not diverged.
+
+    A diverged episode is kept at the operating point, so the policy sees finite states only.
+    The run ends early once all have diverged.
+    """
+    plant = scenario.plant
+    bound = DIVERGED_STATE * plant.perfect_network.state_scale
+    alive = np.ones(len(simulator.state), dtype=bool)
+    policy.reset(len(alive))
+    for _ in range(steps):
+        state = simulator.state
+        with np.errstate(over="ignore", invalid="ignore"):
+            schedule, control = policy.step(state)
+            outcome = simulator.step(schedule, control)
+            alive = alive & np.isfinite(control).all(axis=1) & (outcome.regret < DIVERGED_REGRET)
+            alive &= (np.abs(simulator.state - plant.operating_point) < bound).all(axis=1)
+        yield state, schedule, outcome, alive
+        if not alive.any():
+            return
+        if not alive.all():
+            simulator.restart(plant.operating_point, ~alive)

@@ -1,0 +1,1 @@
+"""From a step in torch to one ONNX file."""

@@ -1,0 +1,151 @@
+"""From a trained `Step` to one self-contained ONNX file, checked against the trainer."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import onnx
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from dira_plant import Plant, Scenario, Simulator
+from dira_plant.simulator import Policy
+from dira_protocol import Layout, RunError, model_file
+from dira_protocol.files import StrPath, write_atomically
+from dira_protocol.model_file import MEMORY, NEXT, Example, ModelInfo
+from dira_runtime import Controller
+from dira_trainer.export.step import Request, Step, StepPolicy
+from dira_trainer.export.tracer import trace
+
+_CHECK_RUNS, _CHECK_STEPS, _EXAMPLES = 6, 40, 4
+
+
+@dataclass(frozen=True)
+class Model:
+    """A trained controller: the bytes of its ONNX file."""
+
+    data: bytes = field(repr=False)
+
+    @cached_property
+    def info(self) -> ModelInfo:
+        return model_file.read_info(self.data, "the model")
+
+    def save(self, path: StrPath) -> None:
+        """Write the ONNX file, atomically."""
+        write_atomically(path, self.data)
+
+
+def export(
+    step: Step,
+    scenario: Scenario,
+    method: str,
+    training: dict[str, Any],
+    *,
+    reference: Policy | None = None,
+    metadata: Mapping[str, str] | None = None,
+) -> Model:
+    """Trace `step`, and check that the file decides as `reference` (by default `step`) does.
+
+    The check runs in closed loop on `scenario`, of whose channels only the names reach the file.
+    `training` is what training measured; a figure that is not finite is stored as null.
+    """
+    plant = scenario.plant
+    info = ModelInfo(
+        name=scenario.name,
+        method=method,
+        layout=scenario.layout,
+        state_scale=plant.perfect_network.state_scale.tolist(),
+        equilibria=_equilibria(plant),
+        perfect_network_cost=plant.perfect_network.cost,
+        training=json.loads(json.dumps(training), parse_constant=lambda _: None),
+        examples=[],
+    )
+    model = onnx.helper.make_model(
+        _graph(step, scenario.layout),
+        producer_name="dira-control",
+        opset_imports=[onnx.helper.make_opsetid("", model_file.OPSET)],
+        ir_version=model_file.IR_VERSION,
+    )
+    onnx.checker.check_model(model, full_check=True)
+    draft = Controller(_serialise(model, info, {}))
+    examples = _check(draft, reference or StepPolicy(step), scenario)
+    return Model(_serialise(model, replace(info, examples=examples), metadata or {}))
+
+
+def _graph(step: Step, layout: Layout) -> onnx.GraphProto:
+    given = {
+        model_file.STATE: torch.zeros(1, len(layout.states), dtype=torch.float64),
+        model_file.SETPOINT: torch.zeros(1, len(layout.states), dtype=torch.float64),
+        model_file.OVERRIDE: torch.full((1, len(layout.channels)), model_file.FREE),
+        model_file.ACTUATOR_UP: torch.ones(1, len(layout.actuators), dtype=torch.bool),
+        model_file.OBSERVED: torch.ones(1, 1, dtype=torch.float64),
+    }
+    memory = step.blank_memory(1)
+
+    def run() -> dict[str, Tensor]:
+        response = step(Request(**given), memory)
+        outputs = {model_file.SCHEDULE: response.schedule, model_file.CONTROL: response.control}
+        if response.quality is not None:
+            outputs[model_file.QUALITY] = response.quality
+        return outputs | {NEXT + MEMORY + name: response.memory[name] for name in memory}
+
+    return trace(run, given | {MEMORY + name: value for name, value in memory.items()})
+
+
+def _serialise(model: onnx.ModelProto, info: ModelInfo, metadata: Mapping[str, str]) -> bytes:
+    contract = {
+        model_file.FORMAT_KEY: str(model_file.FORMAT),
+        model_file.INFO_KEY: info.to_json(),
+        model_file.CHECKSUM_KEY: model_file.UNSEALED,
+    }
+    onnx.helper.set_model_props(model, {**metadata, **contract})
+    return model_file.seal(model.SerializeToString())
+
+
+def _equilibria(plant: Plant) -> list[list[float]]:
+    scale = plant.perfect_network.state_scale
+    drift = plant.A * scale / scale[:, None] - np.eye(len(scale))
+    _, sizes, directions = scipy.linalg.svd(drift)
+    rows: list[list[float]] = directions[sizes < 1e-9].tolist()
+    return rows
+
+
+def _check(controller: Controller, reference: Policy, scenario: Scenario) -> list[Example]:
+    """Compare the two in closed loop, and return the first steps of a run on which they agree."""
+    runs = [_agreed_steps(controller, reference, scenario, seed) for seed in range(_CHECK_RUNS)]
+    whole = [run for run in runs if len(run) == _CHECK_STEPS]
+    # Rounding can break a near tie the other way, but only once in a long while.
+    if len(whole) < _CHECK_RUNS - 1:
+        raise RunError(
+            f"the exported graph decides as the trainer does in only {len(whole)} "
+            f"of {_CHECK_RUNS} runs, so no model was written"
+        )
+    return whole[0][:_EXAMPLES]
+
+
+def _agreed_steps(
+    controller: Controller, reference: Policy, scenario: Scenario, seed: int
+) -> list[Example]:
+    plant, simulator = scenario.plant, Simulator(scenario, seed=seed)
+    offset = np.random.default_rng(seed).standard_normal(len(plant.A)) @ plant.noise_root.T
+    simulator.restart(plant.operating_point + offset)
+    controller.reset()
+    reference.reset(1)
+    steps = []
+    for _ in range(_CHECK_STEPS):
+        x = simulator.state
+        schedule, control = reference.step(x)
+        decision = controller.step(x[0])
+        sent = np.isin(plant.owner, schedule)
+        size = np.abs(control - plant.trim).max()
+        if not np.array_equal(decision.schedule, schedule[0]) or not np.allclose(
+            decision.control[sent], control[0, sent], rtol=1e-9, atol=1e-5 * size
+        ):
+            break
+        steps.append(Example(x[0].tolist(), schedule[0].tolist(), decision.control.tolist()))
+        simulator.step(schedule, control)
+    return steps

@@ -1,0 +1,79 @@
+"""One control step as plain torch code: what training runs in batches, and what export traces."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from dira_protocol.arrays import Floats, Ints
+from dira_protocol.model_file import FREE, IDLE
+
+Memory = dict[str, Tensor]
+
+
+def tensor(values: ArrayLike) -> Tensor:
+    return torch.tensor(np.ascontiguousarray(values), dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The inputs of `dira_protocol.model_file`, one row an episode. None is the usual case."""
+
+    state: Tensor
+    setpoint: Tensor | None = None
+    override: Tensor | None = None
+    actuator_up: Tensor | None = None
+    observed: Tensor | None = None
+
+    def overrule(self, schedule: Tensor) -> Tensor:
+        """The schedule with the caller's forced and idle channels put in."""
+        if self.override is None:
+            return schedule
+        return torch.where(self.override == FREE, schedule, self.override)
+
+    def unless_idle(self, delivery: Tensor) -> Tensor:
+        """Each channel's chance of delivery, or 0 where it is out of service."""
+        return (
+            delivery if self.override is None else torch.where(self.override == IDLE, 0, delivery)
+        )
+
+    def mask(self, values: Tensor, worst: float = -torch.inf) -> Tensor:
+        """Each actuator's value, or `worst` where it is not available."""
+        return values if self.actuator_up is None else torch.where(self.actuator_up, values, worst)
+
+
+@dataclass(frozen=True)
+class Response:
+    schedule: Tensor  # (episodes, M)
+    control: Tensor  # (episodes, m) in the user's units
+    quality: Tensor | None = None  # (episodes, M) the delivery chance expected of each channel
+    memory: Memory = field(default_factory=dict)
+
+
+class Step(Protocol):
+    """A controller as a pure function. Its tensors' values must never steer its Python."""
+
+    def blank_memory(self, episodes: int) -> Memory:
+        """All zeros: the memory at the start of a run."""
+
+    def __call__(self, request: Request, memory: Memory) -> Response: ...
+
+
+class StepPolicy:
+    """Runs a `Step` as the simulator's `Policy`."""
+
+    def __init__(self, step: Step) -> None:
+        self._step = step
+        self.reset(1)
+
+    def reset(self, episodes: int) -> None:
+        self._memory = self._step.blank_memory(episodes)
+
+    def step(self, states: Floats) -> tuple[Ints, Floats]:
+        with torch.inference_mode():
+            response = self._step(Request(torch.from_numpy(states)), self._memory)
+        self._memory = response.memory
+        return response.schedule.numpy(), response.control.numpy()

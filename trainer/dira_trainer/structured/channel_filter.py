@@ -1,0 +1,52 @@
+"""A hidden-Markov filter for each channel, fed by what the state says of arrivals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from dira_plant import Channel
+from dira_trainer.control.exportable_law import SURE
+from dira_trainer.export.step import tensor
+
+# Each fitted chain gains a state that delivers nothing, for the failure that training never saw.
+# It takes 9 nats of evidence to enter, which chance rarely gives, and under 5 to leave.
+DEATH, REVIVAL = 1e-4, 1e-2
+_BLANK = 1e-100  # the weight of the prior: it decides only while the memory is all zeros
+
+
+class ChannelFilter:
+    """Beliefs are (episodes, S, M): the chance of each state of each channel."""
+
+    def __init__(self, channels: Sequence[Channel], delay: int) -> None:
+        self.shape = S, M = 1 + max(len(channel.loss) for channel in channels), len(channels)
+        transition, delivery, prior = np.zeros((M, S, S)), np.zeros((M, S)), np.zeros((M, S))
+        for j, channel in enumerate(channels):
+            live = slice(len(channel.loss))
+            transition[j, live, live] = (1 - DEATH) * channel.transition
+            transition[j, -1, live] = REVIVAL * channel.stationary
+            transition[j, live, -1], transition[j, -1, -1] = DEATH, 1 - REVIVAL
+            delivery[j, live], prior[j, live] = 1 - channel.loss, channel.stationary
+        # Below 1, and apart by a hair: equal channels must sort the same way on every device.
+        delivery = delivery.T * (SURE - 1e-9 * np.arange(M))
+        ahead = np.einsum("jst,tj->sj", np.linalg.matrix_power(transition, delay), delivery)
+        self.mean = tensor(np.sum(prior.T * delivery, axis=0, keepdims=True))  # (1, M)
+        self._transition = tensor(transition.transpose(1, 2, 0))
+        self._delivery, self._ahead = tensor(delivery), tensor(ahead)
+        self._prior = tensor(_BLANK * prior.T)
+
+    def update(self, belief: Tensor, loss_odds: Tensor, others: Tensor, reach: Tensor) -> Tensor:
+        """Weigh the belief by one step's evidence, and move it on one step.
+
+        Each argument but the belief is (episodes, M), and is about the packet on that channel:
+        the odds that nothing reached its actuator, the chance that all other channels to that
+        actuator failed, and the channel's reach to it (0 if it was idle).
+        """
+        surprise = (others * (loss_odds - 1)).unsqueeze(1)
+        likelihood = 1 + surprise * (1 - reach.unsqueeze(1) * self._delivery)
+        moved = ((belief * likelihood + self._prior).unsqueeze(2) * self._transition).sum(1)
+        return moved / moved.sum(1, keepdim=True)
+
+    def delivery(self, belief: Tensor) -> Tensor:
+        """(episodes, M) the chance that a packet sent now arrives, at full reach."""
+        return (belief * self._ahead).sum(1)

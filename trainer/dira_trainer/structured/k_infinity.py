@@ -1,0 +1,113 @@
+"""K∞ from delivery rates that are weighted by what was at stake: `q_i = E[δ_i v_i] / E[v_i]`.
+
+A scheduler that sees the state serves a link when it matters. Plain averages of δ are therefore
+far too gloomy, and often admit no K∞ at all. The rates depend on K∞ in turn, so this iterates.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from dira_plant import Scenario
+from dira_protocol.arrays import Floats
+from dira_trainer.control.design import Design
+from dira_trainer.control.exportable_law import STRONG_COUPLING, Quadratic
+from dira_trainer.evidence.scoring import score
+from dira_trainer.export.step import StepPolicy, tensor
+from dira_trainer.structured.policy import Estimator
+from dira_trainer.structured.q_network import stakes
+from dira_trainer.structured.rollout import Episodes, Window, batch_size
+from dira_trainer.structured.settings import StructuredSettings
+from dira_trainer.structured.weights import PolicyFamily, Prior
+
+_ROUNDS, _STEPS = 6, 64  # two rounds find the rates, and four average their noise out
+_TRIM = 0.995  # stakes are heavy-tailed, and are capped at this quantile
+_RETREATS = 4  # halvings, after which the last rates are as near
+_NEAR_CRITICAL = 10.0  # times the perfect network's cost, as K∞ forecasts it
+_EASINGS = (0.03, 0.1, 0.3)  # shares of the way from the rates to 1
+_NEGLIGIBLE_COUPLING = 0.1  # a radius at which the two savings differ by about its square
+_WORTH_EXACT = 0.01  # of the cost
+
+
+@torch.no_grad()
+def find_prior(
+    fitted: Scenario, estimator: Estimator, settings: StructuredSettings, seed: tuple[int, ...]
+) -> Prior:
+    """Iterate from the ordinary Riccati solution."""
+    design, N = Design.of(fitted.plant), fitted.plant.actuators
+    prior = Prior(design, design.P, np.ones(N), np.ones(N), np.eye(len(design.A)), exact=True)
+    radius = _form(prior, estimator).radius
+    exact = radius >= STRONG_COUPLING if settings.saving == "auto" else settings.saving == "exact"
+    prior = replace(prior, exact=exact)
+    count = batch_size(fitted, exact)
+    episodes = Episodes(fitted, estimator.blank_memory(count), seed)
+    for k in range(_ROUNDS):
+        window = episodes.run(PolicyFamily(prior, estimator).policy({}), _STEPS)
+        rates, mean_stakes, z = _measure(window, prior, estimator, settings.stake_weighting)
+        # Later rounds only average out the noise.
+        rates = prior.rates + (rates - prior.rates) / max(1, k - 1)
+        K, rates = _nearest_solution(prior, rates)
+        prior = Prior(design, K, rates, mean_stakes, _whitening(z, design), exact)
+
+    def ratio(option: Prior, count: int, draws: int) -> float:
+        policy = StepPolicy(PolicyFamily(option, estimator).policy({}))
+        return score(
+            fitted, policy, episodes=count, steps=150, warm_up=50, seed=(*seed, draws)
+        ).ratio
+
+    # Near its critical rates K∞ magnifies their noise. Then slightly higher ones may do better.
+    if design.forecast_ratio(prior.K) >= _NEAR_CRITICAL:
+        eased = (prior.rates + share * (1 - prior.rates) for share in _EASINGS)
+        solved = ((design.solve(rates, prior.K), rates) for rates in eased)
+        options = [replace(prior, K=K, rates=rates) for K, rates in solved if K is not None]
+        prior = min([prior, *options], key=lambda option: ratio(option, count, 2))
+    # The exact saving makes a step several times slower, so it has to earn that.
+    if (
+        settings.saving == "auto"
+        and not exact
+        and _form(prior, estimator).radius >= _NEGLIGIBLE_COUPLING
+    ):
+        count, other = batch_size(fitted, exact=True), replace(prior, exact=True)
+        if ratio(other, count, 1) < (1 - _WORTH_EXACT) * ratio(prior, count, 1):
+            return other
+    return prior
+
+
+def _form(prior: Prior, estimator: Estimator) -> Quadratic:
+    H, G = prior.design.look_ahead(prior.K)
+    return Quadratic(tensor(H), tensor(G), estimator.blocks)
+
+
+def _measure(
+    window: Window, prior: Prior, estimator: Estimator, weighted: bool
+) -> tuple[Floats, Floats, Floats]:
+    """The rates, the mean stakes and the states. Limits count as losing part of a packet."""
+    form, seen = _form(prior, estimator), window.seen()
+    z = seen.z.nan_to_num(0, 0, 0).clamp(-1e100, 1e100)
+    served = window.reached.flatten(0, 1).double()
+    stake, usable = stakes(form, z @ form.slope, estimator.bounds(seen.held))
+    v = stake.numpy()
+    v = np.minimum(v, np.quantile(v, _TRIM, axis=0)) + 1e-12
+    saved = (served if usable is None else served * usable).numpy()
+    rates = np.average(saved, axis=0, weights=v if weighted else None)
+    return rates.clip(0, 1), v.mean(axis=0), z.numpy()
+
+
+def _nearest_solution(prior: Prior, rates: Floats) -> tuple[Floats, Floats]:
+    """Measured rates often admit no K∞. Then retreat towards the last ones that did."""
+    for _ in range(_RETREATS):
+        if (K := prior.design.solve(rates, prior.K)) is not None:
+            return K, rates
+        rates = (rates + prior.rates) / 2
+    return prior.K, prior.rates
+
+
+def _whitening(z: Floats, design: Design) -> Floats:
+    scale = design.state_scale
+    z = (z / scale).clip(-1e3, 1e3)
+    covariance = z.T @ z / len(z)
+    covariance += np.diag(1e-3 * covariance.diagonal() + 1e-6)
+    root = np.linalg.cholesky(covariance)
+    return np.asarray(scipy.linalg.solve_triangular(root, np.diag(1 / scale), lower=True).T)

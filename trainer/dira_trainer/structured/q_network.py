@@ -1,0 +1,146 @@
+"""The iterative Q-network: the look-ahead's saving in closed form, times a learned factor.
+
+`Q(x, h, i)` is the cost that giving the next channel to actuator i is expected to save, after the
+choices h. The best channel is given first, and the state stays frozen meanwhile.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dira_trainer.control.exportable_law import Bounds, Elimination, Quadratic
+from dira_trainer.export.step import Request
+
+# From the values (episodes, N) to the chosen actuator (episodes, 1).
+Chooser = Callable[[Tensor], Tensor]
+
+FEATURES = 4  # of one actuator: its stake now and next if unserved, its mean stake and its rate
+_TINY = 1e-9  # keeps a share or a chance off zero, where it is divided by
+
+
+def greedy(values: Tensor) -> Tensor:
+    return values.argmax(1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class LearnedFactor:
+    """The learned factor: one small network, shared by all actuators, on each one's own features.
+
+    Its output is bounded, so far from the states that it learned on it cannot overrule the stakes.
+    """
+
+    next_slope: Tensor  # (n, slots) the slope one step on, if no packet arrives
+    floor: Tensor  # (2, N) added to the two stakes before their logarithm
+    first: Tensor  # (hidden, 2)
+    offset: Tensor  # (hidden, N) the first layer's answer to the features that never change
+    second: Tensor  # (1, hidden)
+
+    def __call__(self, form: Quadratic, z: Tensor) -> Tensor:
+        slopes = z @ torch.cat([form.slope, self.next_slope], 1)
+        stakes = form.blocks.sum_slots((slopes * slopes).reshape(len(z), 2, -1))
+        hidden = (self.first @ (stakes + self.floor).log() + self.offset).tanh()
+        return (self.second @ hidden).squeeze(1).exp()
+
+
+@dataclass(frozen=True)
+class QNetwork:
+    form: Quadratic
+    coupled: bool  # whether actuators stand in for each other, so that the exact saving is needed
+    weight: Tensor  # (N,) a factor for each actuator
+    learned: LearnedFactor | None = None
+    reach: Tensor | None = None  # (M, N) as fitted
+    preference: Tensor | None = None  # (M, N) a learned factor for each link, if there is a reach
+
+    def choose(
+        self,
+        request: Request,
+        z: Tensor,
+        delivery: Tensor,
+        bounds: Bounds | None,
+        chooser: Chooser = greedy,
+    ) -> Tensor:
+        """(episodes, M) the actuator for each channel, given each channel's delivery chance."""
+        form, M = self.form, delivery.shape[1]
+        slope = z @ form.slope
+        stake, usable = stakes(form, slope, bounds)
+        factor = self.weight if self.learned is None else self.weight * self.learned(form, z)
+        ranked, order = delivery.topk(M)
+        if not self.coupled and self.reach is None:
+            # The saving is (1 − q_i) p_j v_i, and p_j is the same for every actuator.
+            values = request.mask(factor * (stake if usable is None else stake * usable), -1.0)
+            choices = []
+            for loss in torch.split(1 - ranked, 1, 1):
+                choices.append(chooser(values))
+                values = values.scatter_reduce(1, choices[-1], loss, "prod")
+        else:
+            saving = (
+                _ExactSaving(form, slope, usable) if self.coupled else _OwnSaving(stake, usable)
+            )
+            choices = []
+            for p, channel in zip(torch.split(ranked, 1, 1), torch.split(order, 1, 1), strict=True):
+                worth = factor
+                if self.reach is not None and self.preference is not None:
+                    p = p * self.reach[channel.squeeze(1)]
+                    worth = factor * self.preference[channel.squeeze(1)]
+                choices.append(chooser(request.mask(worth * saving.of(p), -1.0)))
+                if len(choices) < M:
+                    saving.assign(
+                        choices[-1], p if self.reach is None else p.gather(1, choices[-1])
+                    )
+        in_rank = torch.cat(choices, 1)
+        return in_rank.scatter(1, order, in_rank)
+
+
+def stakes(form: Quadratic, slope: Tensor, bounds: Bounds | None) -> tuple[Tensor, Tensor | None]:
+    """Each actuator's stake `v_i = g_i' H_ii⁻¹ g_i`, and the share of it that its limits allow."""
+    stake = form.blocks.sum_slots(slope * slope)
+    if bounds is None:
+        return stake, None
+    clipped = form.slots(form.control(slope).clamp(*bounds))
+    saved = form.blocks.sum_slots(clipped * (2 * slope - clipped))
+    return stake, (saved / (stake + _TINY**2)).clamp(_TINY, 1.0)
+
+
+class _OwnSaving:
+    """`(1 − q_i) p v_i`: each actuator saves only its own stake."""
+
+    def __init__(self, stake: Tensor, usable: Tensor | None) -> None:
+        self._left = stake if usable is None else stake * usable
+
+    def of(self, p: Tensor) -> Tensor:
+        return p * self._left
+
+    def assign(self, actuator: Tensor, p: Tensor) -> None:
+        self._left = self._left.scatter_reduce(1, actuator, 1 - p, "prod")
+
+
+class _ExactSaving:
+    """The rise in `g'(H + D)⁻¹g`. A limit counts as a loss that no channel can make up for.
+
+    For an actuator with several inputs it takes what is left of its own block of H as diagonal,
+    which is exact for the first channel.
+    """
+
+    def __init__(self, form: Quadratic, slope: Tensor, usable: Tensor | None) -> None:
+        self._blocks, self._elimination = form.blocks, Elimination(form, slope)
+        self._missed = torch.ones(len(slope), form.blocks.count, dtype=slope.dtype)  # 1 − q
+        self._unusable = None if usable is None else 1 - usable
+
+    def of(self, p: Tensor) -> Tensor:
+        blocks, left = self._blocks, self._elimination
+        if self._unusable is not None:
+            p = p * (1 - self._unusable / self._missed).clamp(min=0)
+        missed = self._missed * (1 - p)
+        gained = p if p.shape[1] == 1 else blocks.to_slots(p)
+        spread = gained * left.leverage + blocks.to_slots(missed)
+        return blocks.sum_slots(gained * left.slope * left.slope / spread)
+
+    def assign(self, actuator: Tensor, p: Tensor) -> None:
+        missed = self._missed.gather(1, actuator)
+        if self._unusable is not None:
+            p = p * (1 - self._unusable.gather(1, actuator) / missed).clamp(min=0)
+        missed = (missed * (1 - p)).clamp(min=_TINY)
+        self._elimination.serve(actuator, p, missed)
+        self._missed = self._missed.scatter(1, actuator, missed)
