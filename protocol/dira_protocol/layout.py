@@ -19,6 +19,27 @@ class Layout:
     hold_steps: int = 0  # steps without a packet for which an actuator keeps its last input
     delay: int = 0  # steps from an actuator taking an input to the plant feeling it
 
+    # Each input's limits, with None for an open side. Empty where a model or a peer does not say.
+    input_min: tuple[float | None, ...] = ()
+    input_max: tuple[float | None, ...] = ()
+    outputs: tuple[str, ...] = ()  # empty if the whole state is measured, with no estimator
+    output_point: tuple[float, ...] = ()  # the outputs at the operating point
+    tracked: tuple[str, ...] = ()  # the outputs that follow a reference, in its order
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The names of what the plant sends in each step."""
+        return self.outputs or self.states
+
+    @property
+    def measured_point(self) -> tuple[float, ...]:
+        return self.output_point or self.operating_point
+
+    @property
+    def reference_point(self) -> tuple[float, ...]:
+        """The reference until it is moved."""
+        return tuple(self.output_point[self.outputs.index(name)] for name in self.tracked)
+
     def inputs_of(self, actuator: int) -> slice:
         """The entries of a control vector that belong to one actuator."""
         edges = (0, *accumulate(self.inputs_per_actuator))

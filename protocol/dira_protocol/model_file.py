@@ -7,7 +7,7 @@ users of other ONNX Runtime bindings. Nothing here needs `onnx` or `onnxruntime`
 import hashlib
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, TypeVar
 
 from dira_protocol.errors import InputError, too_new
@@ -19,17 +19,24 @@ OPSET, IR_VERSION = 17, 8
 MAX_MODEL_BYTES = 256 * 2**20
 
 # Inputs. Each is one row: shape (1, length).
-STATE = "state"  # float64, in the user's units
+STATE = "state"  # float64, what was measured, in the user's units
 SETPOINT = "setpoint"  # float64, the state to steer to
 OVERRIDE = "override"  # int64 for each channel: FREE, IDLE or the actuator that it must serve
 ACTUATOR_UP = "actuator_up"  # bool for each actuator: whether it is worth a channel
 OBSERVED = "observed"  # float64, one value: 1 if this state directly follows the last, else 0
 FREE, IDLE = -2, -1
+# Only with an estimator:
+SENSORS = "sensors"  # bool for each output: whether it has a reading. One without is still finite.
+REFERENCE = "reference"  # float64 for each tracked output, if there is one
 
 # Outputs.
 SCHEDULE = "schedule"  # int64, the actuator on each channel, or IDLE
 CONTROL = "control"  # float64, in the user's units
 QUALITY = "quality"  # float64, optional: the delivery chance that it expects of each channel
+# Only with an estimator, all float64:
+ESTIMATE = "estimate"  # the state
+TARGET = "target"  # each output where the loop is steered to: the reference, if that is in reach
+INNOVATION = "innovation"  # each reading less its forecast, in standard deviations; 0 if missing
 
 # Each input "memory_x" is all zeros at the start, and then the last step's output "next_memory_x".
 MEMORY, NEXT = "memory_", "next_"
@@ -37,7 +44,7 @@ MEMORY, NEXT = "memory_", "next_"
 FORMAT_KEY, INFO_KEY, CHECKSUM_KEY = "dira.format", "dira.info", "dira.sha256"
 # A description may gain keys, which a reader passes over. If one must not be passed over, the
 # description names its feature under "requires". These are the features that this release serves.
-FEATURES: frozenset[str] = frozenset()
+FEATURES: frozenset[str] = frozenset({"estimator"})
 UNSEALED = "0" * 64  # stands in for the checksum while it is computed
 
 _METADATA_FIELD = 14  # ModelProto.metadata_props
@@ -64,6 +71,17 @@ class ModelInfo:
     perfect_network_cost: float
     training: dict[str, Any]  # what training measured
     examples: list[Example]
+    requires: list[str] = field(default_factory=list)  # of `FEATURES`
+    plant: dict[str, list[float]] = field(default_factory=dict)  # the signature of each matrix
+    estimator: str = ""  # a digest: models that share it can take over each other's estimate
+    output_scale: list[float] = field(default_factory=list)  # as `state_scale`, with an estimator
+    # Where each measured signal raises an alarm, with None for an open side. Empty for nowhere.
+    output_min: list[float | None] = field(default_factory=list)
+    output_max: list[float | None] = field(default_factory=list)
+
+    @property
+    def measured_scale(self) -> list[float]:
+        return self.output_scale or self.state_scale
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), allow_nan=False)
@@ -73,9 +91,14 @@ _Described = TypeVar("_Described", ModelInfo, Layout, Example)
 
 
 def tensor_lengths(layout: Layout) -> dict[str, int]:
-    """The inputs and outputs that every graph has."""
+    """The inputs and outputs that the graph of such a loop has."""
     n, N, M = len(layout.states), len(layout.actuators), len(layout.channels)
-    inputs = {STATE: n, SETPOINT: n, OVERRIDE: M, ACTUATOR_UP: N, OBSERVED: 1}
+    p, t = len(layout.measured), len(layout.tracked)
+    inputs = {STATE: p, SETPOINT: n, OVERRIDE: M, ACTUATOR_UP: N, OBSERVED: 1}
+    if layout.outputs:
+        inputs |= {SENSORS: p, ESTIMATE: n, TARGET: p, INNOVATION: p} | (
+            {REFERENCE: t} if t else {}
+        )
     return inputs | {SCHEDULE: M, CONTROL: len(layout.trim)}
 
 

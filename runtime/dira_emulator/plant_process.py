@@ -48,7 +48,7 @@ class PlantProcess:
         """`timeout` is the longest wait for a peer. `stopping` is asked at every step and wait."""
         self._plant, self._layout = scenario.plant, scenario.layout
         self._fading = Fading(scenario.channels, 1, seed)
-        self._actuated = ActuatedPlant(self._plant, LinearDynamics(self._plant, 1, seed))
+        self._actuated = ActuatedPlant(self._plant, LinearDynamics(self._plant, 1, seed), seed)
         self._client, self._actuator_link = client, actuator_link
         self._timeout, self._stopping = timeout, stopping
         self._fade: Floats | None = None  # the next step's, drawn ahead

@@ -1,23 +1,52 @@
-"""All of a loop that lies beyond the channels: the actuators, the dynamics and the cost."""
+"""All of a loop that lies beyond the channels: the actuators, dynamics, sensors and cost."""
+
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dira_plant.actuators import Actuators
+from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import Dynamics, forecast
 from dira_plant.plant import Plant
-from dira_protocol.arrays import Bools, Floats
+from dira_protocol.arrays import Array, Bools, Floats
 
 
 class ActuatedPlant:
     """Arrays have a row for each episode. Arguments and results are in the user's units."""
 
-    def __init__(self, plant: Plant, dynamics: Dynamics) -> None:
+    def __init__(self, plant: Plant, dynamics: Dynamics, seed: Seed = 0) -> None:
         self._plant, self._dynamics = plant, dynamics
-        self.actuators = Actuators.at_rest(plant, len(dynamics.x))
+        self.actuators = Actuators.at_rest(plant, episodes := len(dynamics.x))
+        self._rng = Stream.MEASUREMENT.generator(seed)
+        self._reading_error = self._draw_error()
+        self.loads = np.zeros((episodes, plant.E.shape[1]))
+        self.reference = np.tile(plant.sensors.point[list(plant.track)], (episodes, 1))
+        self._rest: Sequence[Array] = 0.0, 0.0  # the equilibrium's state and input
+
+    def disturb(self, loads: ArrayLike | None = None, reference: ArrayLike | None = None) -> None:
+        """Change the loads or the reference. Costs are about the equilibrium that meets both."""
+        plant = self._plant
+        if loads is not None:
+            self.loads = np.broadcast_to(np.array(loads, dtype=float), self.loads.shape)
+        if reference is not None:
+            self.reference = np.broadcast_to(np.array(reference, dtype=float), self.reference.shape)
+        if plant.disturbed:
+            move = self.reference - plant.sensors.point[list(plant.track)]
+            self._rest = plant.equilibrium.at(self.loads @ plant.E.T, move)
 
     @property
     def state(self) -> Floats:
         return self._dynamics.x + self._plant.operating_point
+
+    @property
+    def exact_outputs(self) -> Floats:
+        return self._dynamics.y + self._plant.sensors.point
+
+    @property
+    def outputs(self) -> Floats:
+        """What the sensors read in this step."""
+        return np.asarray(self.exact_outputs + self._reading_error)
 
     @property
     def applied(self) -> Floats:
@@ -28,23 +57,33 @@ class ActuatedPlant:
     @property
     def forecast(self) -> Floats:
         """The expected state, less the operating point, when an input applied now will act."""
-        plant = self._plant
-        return np.asarray(forecast(plant.A, plant.B, self._dynamics.x, self.actuators.under_way))
+        plant, (x_rest, u_rest) = self._plant, self._rest
+        under_way = (u - u_rest for u in self.actuators.under_way)
+        return np.asarray(forecast(plant.A, plant.B, self._dynamics.x - x_rest, under_way) + x_rest)
 
     def step(
         self, control: Floats, reached: Bools, setpoint: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """The stage cost and the regret of a step in which packets `reached` these actuators."""
         plant, arrived = self._plant, reached[:, self._plant.owner]
-        target = 0.0 if setpoint is None else setpoint - plant.operating_point
-        x, ahead = self._dynamics.x - target, self.forecast - target
+        x_rest, u_rest = self._rest
+        if setpoint is not None:
+            x_rest = x_rest + (setpoint - plant.operating_point)
+        x, ahead = self._dynamics.x - x_rest, self.forecast - x_rest
         taken = np.where(arrived, control.clip(plant.input_min, plant.input_max) - plant.trim, 0.0)
         self.actuators = self.actuators.step(taken, arrived)
-        self._dynamics.advance(u := self.actuators.acting)
+        self._dynamics.advance(self.actuators.acting, self.loads)
+        self._reading_error, u = self._draw_error(), self.actuators.acting - u_rest
         cost = (x @ plant.W * x).sum(axis=1) + (u @ plant.R * u).sum(axis=1)
-        return cost, plant.perfect_network.regret(ahead, self.actuators.applied)
+        return cost, plant.perfect_network.regret(ahead, self.actuators.applied - u_rest)
 
     def restart(self, state: Floats, episodes: Bools) -> None:
         """Put some episodes at a state, with no input held or under way."""
         self._dynamics.place(episodes, state - self._plant.operating_point)
         self.actuators = self.actuators.map(lambda rows: np.where(episodes[:, None], 0.0, rows))
+
+    def _draw_error(self) -> Array:
+        if self._plant.C is None:
+            return 0.0
+        root = self._plant.sensors.noise_root
+        return self._rng.standard_normal((len(self._dynamics.x), len(root))) @ root.T

@@ -8,6 +8,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from dira_plant.frozen import read_only
+from dira_protocol.arrays import Floats
+
 Seed = int | Sequence[int]
 
 
@@ -17,6 +20,16 @@ class Stream(IntEnum):
     RECOVERY = 3
     PROBE = 4
     SCHEDULE = 5
+    MEASUREMENT = 6
+    LOADS = 7
 
     def generator(self, seed: Seed) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(self),)))
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """S with `S S' = covariance`. It may be singular; a change of units only scales its rows."""
+    deviation = np.sqrt(np.diag(covariance))
+    scale = np.where(deviation > 0, deviation, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return read_only(deviation[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T)

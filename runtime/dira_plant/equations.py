@@ -56,6 +56,12 @@ def riccati(A: Floats, B: Floats, W: Floats, R: Floats) -> Floats:
     return P
 
 
+def kalman(A: Floats, C: Floats, noise: Floats, V: Floats) -> tuple[Floats, Floats]:
+    """A steady Kalman filter's covariance before a reading, and its gain `P C' (C P C' + V)⁻¹`."""
+    P = riccati(A.T, C.T, noise, V)
+    return P, np.linalg.solve(C @ P @ C.T + V, C @ P).T
+
+
 def _doubling(A: Floats, G: Floats, P: Floats) -> Floats:
     """The cost-to-go from the weight P, over a horizon that doubles until it no longer matters."""
     for _ in range(_DOUBLINGS):

@@ -1,48 +1,69 @@
-"""The perfect network: the ordinary LQR loop that every cost is measured against."""
+"""The perfect network: the LQR or LQG loop that every cost is measured against."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from dira_plant.equations import Lyapunov, riccati
+from dira_plant.equations import Lyapunov, kalman, riccati
 from dira_plant.frozen import freeze_arrays
 from dira_protocol.arrays import Array, Floats
+
+if TYPE_CHECKING:
+    from dira_plant.plant import Plant
+
+_NOISE_FLOOR = 1e-14  # of each state's variance, so that a filter heeds modes that no noise moves
 
 
 @dataclass(frozen=True, eq=False)
 class PerfectNetwork:
-    """`u = −gain x` with no loss and no limits, on the forecast state if there is a delay."""
+    """`u = −gain x` with no loss and no limits, on the best forecast of the state.
+
+    It knows the loads, so they and the reference only move the point about which it works.
+    """
 
     P: Floats  # solves the ordinary Riccati equation
     H: Floats  # R + B'PB
     gain: Floats  # H⁻¹B'PA
     cost: float  # the long-run average stage cost
     covariance: Floats  # of the state, in that loop
+    estimation_cost: float = 0.0  # the part of the cost that is due to not seeing the state
+    kalman_gain: Floats | None = None  # (n, p) `x̂ += kalman_gain (y − C x̂)`, if it needs one
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
 
     @classmethod
-    def solve(cls, A: Floats, B: Floats, W: Floats, R: Floats, noise: Floats, delay: int) -> Self:
-        P = riccati(A, B, W, R)
-        H = R + B.T @ P @ B
+    def solve(cls, plant: "Plant") -> Self:
+        A, B, noise = plant.A, plant.B, plant.noise
+        P = riccati(A, B, plant.W, plant.R)
+        H = plant.R + B.T @ P @ B
         gain = np.linalg.solve(H, B.T @ P @ A)
+        loop, price, ahead = Lyapunov(A - B @ gain), gain.T @ H @ gain, np.eye(len(A))
         # The noise of the last `delay` steps is in the state before any input can answer it.
         unanswered, oldest = np.zeros_like(A), noise
-        for _ in range(delay):
-            unanswered, oldest = unanswered + oldest, A @ oldest @ A.T
-        cost = np.trace(P @ noise) + np.trace(H @ gain @ unanswered @ gain.T)
-        return cls(P, H, gain, float(cost), unanswered + Lyapunov(A - B @ gain).solve(oldest))
+        for _ in range(plant.delay):
+            unanswered, oldest, ahead = unanswered + oldest, A @ oldest @ A.T, A @ ahead
+        cost = float(np.trace(P @ noise) + np.vdot(price, unanswered))
+        exact = cls(P, H, gain, cost, unanswered + loop.solve(oldest))
+        if plant.C is None:
+            return exact
+        V = plant.sensors.definite_noise(exact.state_scale)
+        prior, L = kalman(A, plant.C, noise + _NOISE_FLOOR * np.diag(exact.state_scale**2), V)
+        learned = L @ plant.C @ prior  # the covariance of what a step's readings add
+        error = ahead @ (prior - learned) @ ahead.T
+        covariance = unanswered + error + loop.solve(ahead @ learned @ ahead.T)
+        blindness = float(np.vdot(price, error))
+        return cls(P, H, gain, cost + blindness, covariance, blindness, L)
 
     def regret(self, x: Array, u: Array) -> Array:
-        """`e'He / cost` with `e = u + gain x`, along the last axis.
+        """`(e'He − estimation_cost) / cost` with `e = u + gain x`, for the true x.
 
         Its long-run mean is a loop's cost over the perfect network's, minus 1, and it has far less
         variance than the stage cost.
         """
         error = u + x @ self.gain.T
-        return (error @ self.H * error).sum(-1) / self.cost
+        return ((error @ self.H * error).sum(-1) - self.estimation_cost) / self.cost
 
     @property
     def state_scale(self) -> Floats:

@@ -1,23 +1,43 @@
 """A plant and its cost, as values that were checked where they entered."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from dira_plant.draws import covariance_root
+from dira_plant.equilibrium import Equilibrium
 from dira_plant.frozen import freeze_arrays, read_only
 from dira_plant.perfect_network import PerfectNetwork
+from dira_plant.sensors import Sensors
 from dira_protocol import Layout
 from dira_protocol.arrays import Floats, Ints
+
+_SETTLE_STEPS = 100, 1000  # the default's range: a quicker estimate of loads is mostly noise
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """Another plant that the same model must hold."""
+
+    name: str
+    A: Floats
+    B: Floats
+    loads: Floats | None = None
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
 
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """All that a controller may know: `x' = A x + B u + w`, at the cost `x'Wx + u'Ru`.
+    """All that a controller may know: `x' = Ax + Bu + Ed + w`, `y = Cx + v`, and `x'Wx + u'Ru`.
 
-    In those equations x is the state minus `operating_point`, and u is the input minus `trim`,
-    as the actuators took it `delay` steps ago. The matrices are in discrete time.
+    In those equations x and y are less their operating points, and u is the input less `trim`, as
+    the actuators took it `delay` steps ago. The loads d are unknown, and steady for long spells.
+    The matrices are in discrete time.
     """
 
     A: Floats  # (n, n)
@@ -35,6 +55,16 @@ class Plant:
     delay: int
     state_names: tuple[str, ...]
     actuator_names: tuple[str, ...]
+    C: Floats | None = None  # (p, n); None if the state is measured exactly, with no estimator
+    measurement_noise: Floats | None = None  # (p, p) the covariance of v
+    output_names: tuple[str, ...] = ()
+    output_point: Floats | None = None  # (p,) the outputs at the operating point
+    track: tuple[int, ...] = ()  # the outputs that follow a reference
+    loads: Floats | None = None  # (n, d) E, scaled so that a load of ±1 is a large one
+    settle: float | None = None  # seconds within which a change of load should be absorbed
+    variants: tuple[Variant, ...] = ()
+    output_min: Floats | None = None  # (p,) in the user's units; an alarm is raised beyond them
+    output_max: Floats | None = None
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -42,7 +72,66 @@ class Plant:
     @cached_property
     def perfect_network(self) -> PerfectNetwork:
         """Raises `numpy.linalg.LinAlgError` if not even that can control the plant."""
-        return PerfectNetwork.solve(self.A, self.B, self.W, self.R, self.noise, self.delay)
+        return PerfectNetwork.solve(self)
+
+    @cached_property
+    def equilibrium(self) -> Equilibrium:
+        """Raises `numpy.linalg.LinAlgError` if the tracked outputs cannot each be set at rest."""
+        return Equilibrium.solve(self)
+
+    @cached_property
+    def sensors(self) -> Sensors:
+        if self.C is None:
+            n = len(self.A)
+            return Sensors(np.eye(n), np.zeros((n, n)), self.operating_point, self.state_names)
+        C, p = self.C, len(self.C)
+        return Sensors(
+            C,
+            np.zeros((p, p)) if self.measurement_noise is None else self.measurement_noise,
+            C @ self.operating_point if self.output_point is None else self.output_point,
+            self.output_names or tuple(f"y{k}" for k in range(p)),
+        )
+
+    @property
+    def E(self) -> Floats:
+        return np.zeros((len(self.A), 0)) if self.loads is None else self.loads
+
+    @property
+    def disturbed(self) -> bool:
+        """Whether loads or references move its equilibrium."""
+        return bool(self.track) or self.loads is not None
+
+    @cached_property
+    def settle_steps(self) -> int:
+        """By default, eight time constants of the slowest mode with a perfect network."""
+        if self.settle is not None:
+            return max(1, round(self.settle / self.dt))
+        poles = np.abs(np.linalg.eigvals(self.A - self.B @ self.perfect_network.gain))
+        return int(np.clip(8 / (1 - poles.max()), *_SETTLE_STEPS))
+
+    @cached_property
+    def varied(self) -> dict[str, "Plant"]:
+        """Each variant as a plant of its own, by name."""
+        return {
+            v.name: replace(
+                self, A=v.A, B=v.B, loads=self.loads if v.loads is None else v.loads, variants=()
+            )
+            for v in self.variants
+        }
+
+    @property
+    def signature(self) -> dict[str, list[float]]:
+        """A few sums of each matrix, which tell another plant from this one despite rounding."""
+        named = ("A", "B", "noise", "W", "R", "C", "measurement_noise", "loads")
+        # Roots keep large entries from drowning small ones, whatever the units.
+        flat = {k: np.cbrt(v).ravel() for k in named if (v := getattr(self, k)) is not None}
+        return {
+            key: [
+                float(np.abs(v).sum()),
+                *(np.cos(np.outer([1, 2], np.arange(len(v)))) @ v).tolist(),
+            ]
+            for key, v in flat.items()
+        }
 
     @cached_property
     def owner(self) -> Ints:
@@ -59,11 +148,7 @@ class Plant:
 
     @cached_property
     def noise_root(self) -> Floats:
-        """S with `S S' = noise`. It may be singular, and a change of units only scales its rows."""
-        deviation = np.sqrt(np.diag(self.noise))
-        scale = np.where(deviation > 0, deviation, 1.0)
-        values, vectors = np.linalg.eigh(self.noise / np.outer(scale, scale))
-        return read_only(deviation[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T)
+        return covariance_root(self.noise)
 
     def layout(self, channel_names: Sequence[str]) -> Layout:
         return Layout(
@@ -76,4 +161,16 @@ class Plant:
             trim=tuple(self.trim.tolist()),
             hold_steps=self.hold_steps,
             delay=self.delay,
+            input_min=open_sided(self.input_min),
+            input_max=open_sided(self.input_max),
+            outputs=() if self.C is None else self.sensors.names,
+            output_point=() if self.C is None else tuple(self.sensors.point.tolist()),
+            tracked=tuple(self.sensors.names[k] for k in self.track),
         )
+
+
+def open_sided(limits: Floats | None) -> tuple[float | None, ...]:
+    """Limits as JSON can hold them."""
+    return tuple(
+        v if math.isfinite(v) else None for v in ([] if limits is None else limits.tolist())
+    )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dira_plant.actuated_plant import ActuatedPlant
 from dira_plant.channel import Fading, deliveries, reach_matrix, reached_actuators
@@ -14,13 +15,16 @@ from dira_protocol.arrays import Bools, Floats, Ints
 
 
 class Policy(Protocol):
-    """A controller for many episodes at once. It sees states only, in the user's units."""
+    """A controller for many episodes at once. It sees measurements only, in the user's units."""
 
     def reset(self, episodes: int) -> None:
         """Forget the past, and expect this many rows from now on."""
 
-    def step(self, states: Floats) -> tuple[Ints, Floats]:
-        """The schedules (episodes, M) and the controls (episodes, m)."""
+    def step(self, outputs: Floats, reference: Floats | None = None, /) -> tuple[Ints, Floats]:
+        """The schedules (episodes, M) and the controls (episodes, m).
+
+        A reference (episodes, t) is given only if the plant has tracked outputs.
+        """
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,9 @@ class Simulator:
     ) -> None:
         """`dynamics`, for as many episodes, takes the place of the plant's linear model."""
         plant = scenario.plant
-        self.actuated = ActuatedPlant(plant, dynamics or LinearDynamics(plant, episodes, seed))
+        self.actuated = ActuatedPlant(
+            plant, dynamics or LinearDynamics(plant, episodes, seed), seed
+        )
         self._reach = reach_matrix(scenario.channels, plant.actuators)
         self._fading = Fading(scenario.channels, episodes, seed)
 
@@ -55,6 +61,20 @@ class Simulator:
     def state(self) -> Floats:
         """(episodes, n) in the user's units."""
         return self.actuated.state
+
+    @property
+    def outputs(self) -> Floats:
+        """(episodes, p) what the sensors read in this step: without `C`, the state."""
+        return self.actuated.outputs
+
+    def disturb(self, loads: ArrayLike | None = None, reference: ArrayLike | None = None) -> None:
+        """From now on, use these loads (episodes, d) or this reference (episodes, t)."""
+        self.actuated.disturb(loads, reference)
+
+    def consult(self, policy: Policy) -> tuple[Ints, Floats]:
+        """What a policy decides in this step."""
+        reference = self.actuated.reference
+        return policy.step(self.outputs, reference) if reference.size else policy.step(self.outputs)
 
     def step(self, schedule: Ints, control: Floats) -> Outcome:
         """Send `control` (episodes, m) by `schedule` (episodes, M), and advance the plant."""

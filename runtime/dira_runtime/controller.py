@@ -1,7 +1,6 @@
 """One model, one step at a time. No sockets and no clock."""
 
 from dataclasses import dataclass
-from math import isfinite
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +11,11 @@ from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
 from dira_protocol.model_file import FREE, IDLE, ModelInfo
+from dira_runtime import arguments
 from dira_runtime.onnx_session import OnnxSession
+
+# An estimator forecasts through this many skipped states. After more, it doubts its estimate.
+_FORECAST_STEPS = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,11 +23,16 @@ class Decision:
     schedule: Ints  # (M,) the actuator on each channel; -1 is idle
     control: Floats  # (m,) all inputs; only those of scheduled actuators are sent
 
+    @property
+    def plan(self) -> Floats:
+        """(1, m) the inputs that a packet carries, a row for each step."""
+        return self.control[None]
+
 
 class Controller:
-    """Turns each state into a schedule and a control, in the user's own units.
+    """Turns each measurement into a schedule and a control, in the user's own units.
 
-    It remembers what it sent, to tell from the next state what arrived. So give it every state of
+    It remembers what it sent, to tell from later ones what arrived. So give it every measurement of
     one plant in order, say when some were `skipped`, and `reset` it for a new run.
     """
 
@@ -40,7 +48,11 @@ class Controller:
         self._override, self._up = rows[model_file.OVERRIDE], rows[model_file.ACTUATOR_UP]
         self._observed = rows[model_file.OBSERVED]
         self._schedule, self._control = rows[model_file.SCHEDULE], rows[model_file.CONTROL]
+        self._sensors = rows.get(model_file.SENSORS, np.empty(0, bool))
+        self._reference = rows.get(model_file.REFERENCE, np.empty(0))
+        self._reference_point = np.array(self.info.layout.reference_point)
         self._origin = np.array(self.info.layout.operating_point)
+        self._what = "the measurement" if self.info.layout.outputs else "the state"
         self._accepted: Floats = self._origin  # the last set-point that passed its check
         self.resets = 0  # tells a recording that the past was forgotten
         self.reset()
@@ -55,14 +67,32 @@ class Controller:
     @property
     def quality(self) -> Floats | None:
         """(M,) each channel's delivery chance as the last step saw it, if the model has one."""
-        quality = self._session.rows.get(model_file.QUALITY)
-        return None if quality is None else quality.copy()
+        return self._output(model_file.QUALITY)
+
+    @property
+    def estimate(self) -> Floats | None:
+        """(n,) the state as the last step estimated it. None for a model with no estimator."""
+        return self._output(model_file.ESTIMATE)
+
+    @property
+    def target(self) -> Floats | None:
+        """(p,) the outputs that the last step steered to. Limits can keep them off a reference."""
+        return self._output(model_file.TARGET)
+
+    @property
+    def innovation(self) -> Floats | None:
+        """(p,) each of the last readings less its forecast, in standard deviations."""
+        return self._output(model_file.INNOVATION)
+
+    def _output(self, name: str) -> Floats | None:
+        row = self._session.rows.get(name)
+        return None if row is None else row.copy()
 
     def reset(self) -> None:
         """Forget the past."""
         self._session.forget()
         self.resets += 1
-        self._state[:] = self._origin
+        self._state[:] = self.info.layout.measured_point
         self._restore_defaults()
         self._observed[0] = 0.0
         self._at_defaults = False
@@ -72,14 +102,18 @@ class Controller:
         x: ArrayLike,
         *,
         setpoint: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
+        sensors: ArrayLike | None = None,
         channels: ArrayLike | None = None,
         actuators: ArrayLike | None = None,
         schedule: ArrayLike | None = None,
         skipped: int = 0,
     ) -> Decision:
-        """Decide for the state `x`. Each keyword holds for this step alone.
+        """Decide for the outputs `x`, by default the state. Each keyword holds for this step alone.
 
         setpoint: the state to steer to, instead of the operating point.
+        reference: a value for each tracked output, instead of its operating point.
+        sensors: one flag for each output, false where it has no reading. Only there may x be NaN.
         channels, actuators: one flag each, false where it is not available.
         schedule: use this one, and compute the control for it.
         skipped: how many states since the last step were never shown.
@@ -87,14 +121,18 @@ class Controller:
         Raises `ValueError` for a wrong shape, a non-finite value or a set-point that is no
         equilibrium. If the state is so large that the control overflows, it also resets.
         """
-        state = _finite(x, len(self._state), "the state")
-        if not (setpoint is channels is actuators is schedule is None) or skipped:
-            self._prepare(setpoint, channels, actuators, schedule, skipped)
+        read = None if sensors is None else self._readings(sensors)
+        state = arguments.finite(x, len(self._state), self._what, read)
+        if (
+            not (setpoint is reference is read is channels is actuators is schedule is None)
+            or skipped
+        ):
+            self._prepare(setpoint, reference, read, channels, actuators, schedule, skipped)
         self._state[:] = state
         self._session.run()
         if not self._at_defaults:
             self._restore_defaults()
-        if not _all_finite(self._control):
+        if not arguments.all_finite(self._control):
             self.reset()
             raise InputError("the control is not finite: the state is too large for this model")
         return Decision(self._schedule.copy(), self._control.copy())
@@ -111,6 +149,18 @@ class Controller:
             buffer.flat[:] = np.frombuffer(snapshot, buffer.dtype, buffer.size, at)
             at += buffer.nbytes
 
+    def take_over(self, other: "Controller") -> bool:
+        """Go on from another model's estimate, if both have the same estimator. Else reset."""
+        self.reset()
+        if not self.info.estimator or self.info.estimator != other.info.estimator:
+            return False
+        theirs = other._session.memory()
+        for name, buffer in self._session.memory().items():
+            if name in theirs and name != model_file.MEMORY + "belief":  # that is about the chains
+                buffer[:] = theirs[name]
+        self._observed[:], self._state[:] = other._observed, other._state
+        return True
+
     def _memory(self) -> list[NDArray[Any]]:
         # Skipped steps are run on the last state.
         return [*self._session.memory().values(), self._observed, self._state]
@@ -118,7 +168,9 @@ class Controller:
     def check_setpoint(self, setpoint: ArrayLike) -> Floats:
         """The set-point as an array, or `ValueError` if the plant cannot rest there at the trim."""
         layout = self.info.layout
-        target = _finite(setpoint, len(layout.states), "the set-point")
+        target = arguments.finite(setpoint, len(layout.states), "the set-point")
+        if layout.tracked and not np.array_equal(target, layout.operating_point):
+            raise InputError("this model tracks outputs: move its reference, not the set-point")
         move = (target - layout.operating_point) / self.info.state_scale
         basis = np.reshape(self.info.equilibria, (-1, len(move)))
         drift = np.abs(move - move @ basis.T @ basis)
@@ -129,9 +181,20 @@ class Controller:
             )
         return target
 
+    def _readings(self, sensors: ArrayLike) -> Bools | None:
+        read = arguments.flags(sensors, len(self._state), "sensors")
+        if not (read.all() or len(self._sensors)):
+            raise InputError(
+                "this model has no estimator, so it needs every reading; "
+                "give its scenario a measurement_noise, and train again"
+            )
+        return None if read.all() else read
+
     def _prepare(
         self,
         setpoint: ArrayLike | None,
+        reference: ArrayLike | None,
+        read: Bools | None,
         channels: ArrayLike | None,
         actuators: ArrayLike | None,
         schedule: ArrayLike | None,
@@ -143,28 +206,47 @@ class Controller:
         check_whole(skipped=(skipped, 0))
         if setpoint is not None and not np.array_equal(setpoint, self._accepted):
             self._accepted = self.check_setpoint(setpoint).copy()
-        override = np.full(M, FREE) if schedule is None else _schedule(schedule, M, N)
+        if reference is not None:
+            if np.size(reference) and not layout.tracked:
+                raise InputError("this model tracks no output; give its scenario a track key")
+            reference = arguments.finite(reference, len(layout.tracked), "the reference")
+        override = np.full(M, FREE) if schedule is None else arguments.schedule(schedule, M, N)
         if channels is not None:
-            override[~_flags(channels, M, "channels")] = IDLE
+            override[~arguments.flags(channels, M, "channels")] = IDLE
         if actuators is not None:
-            up = _flags(actuators, N, "actuators")
+            up = arguments.flags(actuators, N, "actuators")
             if not up.any():
                 override[:] = IDLE
             elif schedule is not None:
                 override[~up[override]] = IDLE
         self._at_defaults = False
+        if reference is not None:
+            self._reference[:] = reference
         if skipped:
-            # Nothing was sent in those steps. Past this many, no input is still held or under way.
-            self._override[:], self._observed[0] = IDLE, 0.0
-            for _ in range(min(skipped, layout.delay + layout.hold_steps + 1)):
-                self._session.run()
+            self._skip(skipped)
+        if read is not None:
+            self._sensors[:] = read
         self._override[:] = override
         if actuators is not None:
             self._up[:] = up
         if setpoint is not None:
             self._setpoint[:] = self._accepted
 
+    def _skip(self, skipped: int) -> None:
+        """Run steps in which nothing was read or sent."""
+        layout = self.info.layout
+        most = layout.delay + layout.hold_steps + 1  # by then no input is held or under way
+        most = max(most, _FORECAST_STEPS) if layout.outputs else most
+        self._override.fill(IDLE)
+        self._sensors.fill(False)
+        self._observed[0] *= bool(layout.outputs) and skipped <= most
+        for _ in range(min(skipped, most)):
+            self._session.run()
+        self._sensors.fill(True)
+
     def _restore_defaults(self) -> None:
+        self._reference[:] = self._reference_point
+        self._sensors.fill(True)
         self._setpoint[:] = self._origin
         self._override.fill(FREE)
         self._up.fill(True)
@@ -184,41 +266,3 @@ class Controller:
                     f"{source}: this ONNX Runtime does not reproduce the model's example {k}; "
                     "try another release of onnxruntime"
                 )
-
-
-def _all_finite(values: Floats) -> bool:
-    # A sum is the quickest test, and only an overflow needs the slow one.
-    return isfinite(sum(values.tolist())) or bool(np.isfinite(values).all())
-
-
-def _finite(values: ArrayLike, size: int, what: str) -> Floats:
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "fiu":
-            raise ValueError
-    except ValueError:
-        raise InputError(f"{what} must be {size} real numbers") from None
-    if array.shape != (size,):
-        raise InputError(f"{what} has shape {array.shape}, but the model needs ({size},)")
-    if not _all_finite(array):
-        raise InputError(f"{what} is not finite at index {np.isfinite(array).argmin()}")
-    return array
-
-
-def _flags(values: ArrayLike, size: int, what: str) -> Bools:
-    array = np.asarray(values)
-    if array.shape != (size,) or not (array.dtype == bool or np.isin(array, (0, 1)).all()):
-        raise InputError(f"{what} must be {size} flags, true where available")
-    return array.astype(bool)
-
-
-def _schedule(values: ArrayLike, M: int, N: int) -> Ints:
-    array = np.asarray(values)
-    if (
-        array.shape != (M,)
-        or array.dtype.kind not in "iu"
-        or array.min() < IDLE
-        or array.max() >= N
-    ):
-        raise InputError(f"the schedule must be {M} whole numbers from -1 (idle) to {N - 1}")
-    return array.astype(np.int64)

@@ -25,8 +25,8 @@ def time_steps(controller: Controller, seconds: float, paced: bool) -> Timing:
     """Time `Controller.step` on typical states, back to back or sleeping out each period."""
     info = controller.info
     pace = min(info.layout.period, SLOWEST_PACE) if paced else 0.0
-    size = (256, len(info.state_scale))
-    states = np.random.default_rng(0).normal(info.layout.operating_point, info.state_scale, size)
+    size = (256, len(info.measured_scale))
+    states = np.random.default_rng(0).normal(info.layout.measured_point, info.measured_scale, size)
     for state in states[:_WARM_UP]:
         controller.step(state)
     taken, start = np.empty(_MOST_STEPS), time.perf_counter()

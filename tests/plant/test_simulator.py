@@ -74,6 +74,7 @@ def test_limits_are_in_the_users_units():
     assert applied_inputs(plant, [1, 1, 1], [-9, 3, 9]) == [1, 3, 4]
 
 
+@pytest.mark.filterwarnings("ignore:divide by zero")  # with no noise, regret has no unit
 def test_an_input_is_felt_and_charged_after_the_delay():
     plant = rigs.plant(0.5, 2, noise=[[0]], trim=[3], operating_point=[10], delay=2)
     actuated, reached = ActuatedPlant(plant, LinearDynamics(plant, 1, 0)), np.array([[True]])
@@ -87,7 +88,7 @@ def test_an_input_is_felt_and_charged_after_the_delay():
 def test_singular_noise_has_its_covariance_in_any_units():
     noise = np.outer([1e-6, 2e6, 0], [1e-6, 2e6, 0])
     dynamics = LinearDynamics(rigs.plant(np.eye(3), np.eye(3), noise=noise), 50_000, seed=0)
-    dynamics.advance(np.zeros((50_000, 3)))
+    dynamics.advance(np.zeros((50_000, 3)), np.empty(0))
     np.testing.assert_allclose(np.cov(dynamics.x.T), noise, rtol=0.03)
 
 
@@ -171,7 +172,7 @@ def test_other_dynamics_take_the_linear_ones_place():
     class Saturating:
         x = np.zeros((1, 1))
 
-        def advance(self, u):
+        def advance(self, u, loads):
             self.x = np.tanh(self.x + u)
 
     scenario = rigs.scenario(rigs.plant(1, 1, trim=[2], operating_point=[5]), rigs.channel(0))

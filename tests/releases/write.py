@@ -13,10 +13,10 @@ from unittest.mock import patch
 import numpy as np
 import scipy.io
 import surface
+from dira_trainer.checkpoint import Checkpoint
 
 from dira_emulator import load_scenario
 from dira_trainer import train
-from dira_trainer.checkpoint import Checkpoint
 
 
 def write_inputs(folder):

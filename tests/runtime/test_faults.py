@@ -19,7 +19,7 @@ def applied(path):
     choices = np.array([[a, b, b, c] for a in (0, 1) for b in (0, 1) for c in (0, 1)])
     for now, then in pairwise(x):
         twin.place(np.array([True]), now)
-        twin.advance(np.zeros((1, 4)))  # the same noise, and no input
+        twin.advance(np.zeros((1, 4)), np.empty((1, 0)))  # the same noise, and no input
         effects = choices * -(gain @ now) @ plant.B.T
         errors = np.abs(twin.x[0] + effects - then).max(axis=1)
         assert errors.min() < 1e-9, f"step {len(acted)} took an input that was not its own"

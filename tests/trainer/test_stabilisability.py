@@ -157,6 +157,7 @@ def step_matrix(loop, delta, gain):
 
 @pytest.mark.parametrize("delay", [0, 2])
 @pytest.mark.parametrize("hold_steps", [0, 1, 3])
+@pytest.mark.filterwarnings("ignore:divide by zero")  # with no noise, regret has no unit
 def test_the_linear_loop_follows_the_simulators_physics(delay, hold_steps):
     rng = np.random.default_rng(0)
     A, B = rng.normal(size=(3, 3)) / 2, rng.normal(size=(3, 3))

@@ -5,31 +5,37 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from dira_plant.plant import Plant
+from dira_plant.plant import Plant, Variant
 from dira_plant.reading import fields
 from dira_plant.reading.fields import at
 from dira_plant.reading.matrices import Matrices, size_of
+from dira_plant.reading.outputs import OUTPUT_KEYS, build_outputs
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
 
 PLANT_KEYS = (
     *("A", "B", "noise", "time", "dt", "inputs_per_actuator"),
     *("operating_point", "trim", "input_min", "input_max", "on_loss", "hold_steps", "delay"),
-    *("state_names", "actuator_names"),
+    *("state_names", "actuator_names", "loads", *OUTPUT_KEYS),
 )
 COST_KEYS = ("W", "R")
+VARIANT_KEYS, MAX_VARIANTS = ("name", "A", "B"), 32
 DEFAULT_DT = 0.01
 DEFAULT_HOLD, MAX_HOLD, MAX_DELAY = 10, 200, 32
 
+_Matrices = tuple[Floats, Floats, Floats | None]  # A, B and the loads
 
-def build_plant(plant: object, cost: object, read: Matrices) -> Plant:
-    """From the tables [plant] and [cost]. `check_solvable` is the one check that remains."""
+
+def build_plant(plant: object, cost: object, read: Matrices, variants: object = None) -> Plant:
+    """From [plant], [cost] and each [[variant]]. `check_solvable` is the one check that remains."""
     with at("plant"):
         keys = fields.keyed(plant, PLANT_KEYS, required=("A", "B", "noise"))
     with at("cost"):
         weights = fields.keyed(cost, COST_KEYS, required=COST_KEYS)
     A, B, sizes = _matrices(keys, read)
-    A, B, dt = _sampled(A, B, keys)
+    matrices = A, B, _loads(keys, len(A), read)
+    dt, continuous = _time(keys)
+    A, B, loads = _sampled(*matrices, dt) if continuous else matrices
     (n, m), N = B.shape, len(sizes)
     with at("plant.noise"):
         noise = read.weight(keys["noise"], n)
@@ -65,6 +71,9 @@ def build_plant(plant: object, cost: object, read: Matrices) -> Plant:
         delay=delay,
         state_names=states,
         actuator_names=actuators,
+        loads=loads,
+        variants=_variants(variants, matrices, dt if continuous else None, read),
+        **build_outputs(keys, states, operating_point, read),
     )
 
 
@@ -81,12 +90,7 @@ def _matrices(keys: dict[str, Any], read: Matrices) -> tuple[Floats, Floats, tup
             given = read.array(keys["inputs_per_actuator"])
             sizes = tuple(fields.whole(size, 1, fields.MAX_SIDE) for size in given.ravel().tolist())
     with at("plant.B"):
-        B = read.array(keys["B"], width=sum(sizes) if sizes else None)
-        if B.ndim < 2 and (B.size == len(A) or len(A) == 1):
-            B = B.reshape(len(A), -1)
-        if B.ndim < 2 or len(B) != len(A):
-            mend = "transpose it" if B.shape[1:] == (len(A),) else "give one row for each state"
-            raise InputError(f"is {size_of(B)}, but A is {size_of(A)}; {mend}")
+        B = _with_rows(read.array(keys["B"], width=sum(sizes) if sizes else None), len(A))
     m = B.shape[1]
     if sizes and not given.ndim and m % sizes[0] == 0:
         sizes *= m // sizes[0]
@@ -98,27 +102,85 @@ def _matrices(keys: dict[str, Any], read: Matrices) -> tuple[Floats, Floats, tup
     return A, B, sizes or (1,) * m
 
 
-def _sampled(A: Floats, B: Floats, keys: dict[str, Any]) -> tuple[Floats, Floats, float]:
-    """In discrete time, through a zero-order hold, and the period."""
+def _loads(keys: dict[str, Any], n: int, read: Matrices) -> Floats | None:
+    if "loads" not in keys:
+        return None
+    with at("plant.loads"):
+        E = _with_rows(read.array(keys["loads"]), n)
+        if not E.any(axis=0).all():
+            raise InputError(f"column {E.any(axis=0).argmin()} is all zero; remove it")
+        return E
+
+
+def _with_rows(array: Floats, n: int) -> Floats:
+    """As a matrix with a row for each state."""
+    if array.ndim < 2 and (array.size == n or n == 1):
+        return array.reshape(n, -1)
+    if array.ndim < 2 or len(array) != n:
+        mend = "transpose it" if array.shape[1:] == (n,) else "give one row for each state"
+        raise InputError(f"is {size_of(array)}, but A is {n}×{n}; {mend}")
+    return array
+
+
+def _time(keys: dict[str, Any]) -> tuple[float, bool]:
+    """The period, and whether the matrices are in continuous time."""
     with at("plant.time"):
-        time = fields.choose(str(keys.get("time", "discrete")), ("discrete", "continuous"), "value")
+        continuous = time_base(keys.get("time", "discrete")) == "continuous"
     with at("plant.dt"):
-        if time == "continuous" and "dt" not in keys:
+        if continuous and "dt" not in keys:
             raise InputError("is missing; a continuous plant needs its sampling period, in seconds")
         if (dt := fields.number(keys.get("dt", DEFAULT_DT))) <= 0:
             raise InputError(f"is {dt:g}; give the period in seconds, above 0")
-        if time == "discrete":
-            return A, B, dt
-        n, m = B.shape
-        with np.errstate(all="ignore"):
-            held = np.block([[A, B], [np.zeros((m, n + m))]]) * dt
-            if np.isfinite(held).all():
-                # Balancing keeps the exponential accurate however the units are mixed.
-                held, (scale, _) = scipy.linalg.matrix_balance(held, permute=False, separate=True)
-                held = scipy.linalg.expm(held) * scale[:, None] / scale
-        if not np.isfinite(held).all():
-            raise InputError(f"the plant overflows within one period of {dt:g} s; shorten it")
-        return held[:n, :n].copy(), held[:n, n:].copy(), dt
+    return dt, continuous
+
+
+def time_base(word: object) -> str:
+    return fields.choose(str(word), ("discrete", "continuous"), "value")
+
+
+def _sampled(A: Floats, B: Floats, E: Floats | None, dt: float) -> _Matrices:
+    """In discrete time, through a zero-order hold."""
+    (n, m), inputs = B.shape, B if E is None else np.hstack([B, E])
+    with np.errstate(all="ignore"):
+        held = np.block([[A, inputs], [np.zeros((inputs.shape[1], n + inputs.shape[1]))]]) * dt
+        if np.isfinite(held).all():
+            # Balancing keeps the exponential accurate however the units are mixed.
+            held, (scale, _) = scipy.linalg.matrix_balance(held, permute=False, separate=True)
+            held = scipy.linalg.expm(held) * scale[:, None] / scale
+    if not np.isfinite(held).all():
+        raise InputError(f"plant.dt: the plant overflows within one period of {dt:g} s; shorten it")
+    return held[:n, :n], held[:n, n : n + m], None if E is None else held[:n, n + m :]
+
+
+def _variants(
+    tables: object, nominal: _Matrices, dt: float | None, read: Matrices
+) -> tuple[Variant, ...]:
+    """They are in the plant's own time base: `dt` is given if that is continuous."""
+    entries = tables if isinstance(tables, list | tuple) else [] if tables is None else [tables]
+    if len(entries) > MAX_VARIANTS:
+        raise InputError(f"variant: over the limit of {MAX_VARIANTS}; keep the most extreme ones")
+    variants = []
+    for k, entry in enumerate(entries):
+        with at(f"variant[{k}]"):
+            keys = fields.keyed(entry, VARIANT_KEYS, required=("name",))
+            if len(keys) == 1:
+                raise InputError("has neither A nor B; give what differs from the plant")
+            A, B = (
+                _like(keys, key, own, read) for key, own in (("A", nominal[0]), ("B", nominal[1]))
+            )
+            matrices = (A, B, None) if dt is None else _sampled(A, B, nominal[2], dt)
+            variants.append(Variant(fields.name(keys["name"]), *matrices))
+    with at("variant.name"):
+        fields.names(["nominal", *(v.name for v in variants)], 1 + len(variants), "plants")
+    return tuple(variants)
+
+
+def _like(keys: dict[str, Any], key: str, own: Floats, read: Matrices) -> Floats:
+    with at(key):
+        matrix = _with_rows(read.array(keys.get(key, own), own.shape[1]), len(own))
+        if matrix.shape != own.shape:
+            raise InputError(f"is {size_of(matrix)}, but the plant's is {size_of(own)}")
+        return matrix
 
 
 def _input_range(keys: dict[str, Any], m: int, read: Matrices) -> tuple[Floats, Floats, Floats]:

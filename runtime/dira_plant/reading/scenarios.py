@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dira_plant.plant import Plant
@@ -13,7 +14,7 @@ from dira_plant.reading.channels import CHANNEL_KEYS, build_channels
 from dira_plant.reading.fields import at, shown
 from dira_plant.reading.matrices import Matrices
 from dira_plant.reading.modes import check_solvable
-from dira_plant.reading.plants import COST_KEYS, PLANT_KEYS, build_plant
+from dira_plant.reading.plants import COST_KEYS, PLANT_KEYS, build_plant, time_base
 from dira_plant.reading.text import read_text
 from dira_plant.scenario import Scenario
 from dira_protocol.errors import InputError, too_new
@@ -22,7 +23,8 @@ from dira_protocol.files import StrPath
 FORMAT = 1
 MAX_SCENARIO_BYTES = 4 * 2**20
 
-_TOP_KEYS = ("format", "name", "plant", "cost", "channel")
+_TOP_KEYS = ("format", "name", "plant", "cost", "channel", "variant")
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _HOMES = {"[plant]": PLANT_KEYS, "[cost]": COST_KEYS, "[[channel]]": CHANNEL_KEYS}
 
 
@@ -38,7 +40,12 @@ def load_plant(path: StrPath) -> Plant:
     """Read a scenario's plant and cost. Its channels are not looked at, and may be absent."""
     document = _read_document(Path(path))
     with at(path):
-        plant = build_plant(document["plant"], document["cost"], Matrices(Path(path).parent))
+        plant = build_plant(
+            document["plant"],
+            document["cost"],
+            Matrices(Path(path).parent),
+            document.get("variant"),
+        )
         check_solvable(plant)
     return plant
 
@@ -52,13 +59,16 @@ def make_scenario(
     R: ArrayLike,
     channels: Any,
     name: str = "scenario",
+    variants: Any = None,
     **plant: Any,
 ) -> Scenario:
     """Build a scenario from arrays, with the checks that a file gets.
 
     A: the state matrix, or a python-control `StateSpace` in place of both A and B.
     channels: a list. Each entry is a loss rate, a dict of a [[channel]]'s keys, or a `Channel`.
-    plant: any other key of [plant], such as `dt`, `trim` or `on_loss`.
+    variants: a list of dicts, each with a [[variant]]'s keys.
+    plant: any other key of [plant], such as `dt`, `trim` or `on_loss`. With
+        `measurement_noise` or `track`, a system also brings its C and its outputs' names.
     """
     if B is not None:
         plant = {"A": A, "B": B} | plant
@@ -67,22 +77,33 @@ def make_scenario(
     else:
         raise InputError("give both A and B, or a state-space system such as control.ss(...)")
     tables = {"plant": plant | {"noise": noise}, "cost": {"W": W, "R": R}, "channel": channels}
-    return _build({"name": name} | tables, Matrices(Path()))
+    return _build({"name": name, "variant": variants} | tables, Matrices(Path()))
 
 
 def _build(document: dict[str, Any], read: Matrices) -> Scenario:
     with at("name"):
         name = fields.name(document["name"])
-    plant = build_plant(document["plant"], document["cost"], read)
+    plant = build_plant(document["plant"], document["cost"], read, document.get("variant"))
     channels = build_channels(document.get("channel"), plant.actuators, read)
     check_solvable(plant)  # last, because it is the slowest
     return Scenario(name, plant, channels)
 
 
 def _from_state_space(system: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """The keys of [plant] that a system settles. The state is measured, so C plays no part."""
+    """The keys of [plant] that a system settles."""
     given = fields.keyed(given, PLANT_KEYS)
-    own = {"A": system.A, "B": system.B, "time": "discrete" if system.dt else "continuous"}
+    own = {"A": system.A, "B": system.B}
+    if "time" in given:
+        with at("plant.time"):
+            given["time"] = time_base(given["time"])
+    # python-control leaves the time base open with None, where scipy means continuous time.
+    if system.dt is not None or type(system).__module__.startswith("scipy."):
+        own["time"] = "discrete" if system.dt else "continuous"
+    elif "time" not in given:
+        raise InputError(
+            "plant.time: the system's dt is None, which leaves its time base open; "
+            'give time="continuous" or time="discrete"'
+        )
     if system.dt and system.dt is not True:
         own["dt"] = system.dt
     elif "dt" not in given:
@@ -91,11 +112,15 @@ def _from_state_space(system: Any, given: dict[str, Any]) -> dict[str, Any]:
         if key in own and given.get(key, own[key]) != own[key]:
             raise InputError(f"plant.{key}: is {given[key]!r}, but the system's is {own[key]!r}")
     labels = {"state_names": "state_labels"}
+    if "C" not in given and {"measurement_noise", "track"} & given.keys():
+        if np.any(system.D):
+            raise InputError("plant.C: the system's D is not zero, but outputs must be y = C x")
+        own["C"], labels["output_names"] = system.C, "output_labels"
     if "inputs_per_actuator" not in given:
         labels["actuator_names"] = "input_labels"
     for key, attribute in labels.items():
         names = getattr(system, attribute, [])
-        if not all(re.fullmatch(r"[xu]\[\d+\]", name) for name in names):  # its own defaults
+        if not all(re.fullmatch(r"[xuy]\[\d+\]", name) for name in names):  # its own defaults
             given.setdefault(key, names)
     return given | own
 
@@ -128,6 +153,12 @@ def _check_homes(table: object, keys: tuple[str, ...]) -> None:
 
 
 def _parse(source: str) -> dict[str, Any]:
+    # tomllib's time and memory grow with the square of a dotted key's length.
+    if long := re.search(
+        rf"(?:^|[{{,])[ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{16}}", source, re.M
+    ):
+        number = source.count("\n", 0, long.start()) + 1
+        raise InputError(f"line {number}: has a key of over 16 dotted parts; a scenario needs two")
     try:
         return tomllib.loads(source.replace("\xa0", " "))
     except (ValueError, RecursionError) as error:

@@ -113,7 +113,7 @@ class _Lqr:
     def reset(self, episodes: int) -> None:
         self._actuators = Actuators.at_rest(self._plant, episodes)
 
-    def step(self, states: Floats) -> tuple[Ints, Floats]:
+    def step(self, states: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
         plant = self._plant
         x = forecast(plant.A, plant.B, states - plant.operating_point, self._actuators.under_way)
         control = plant.trim - x @ plant.perfect_network.gain.T
@@ -135,7 +135,7 @@ class _Baseline:
         self._rng, self._step = Stream.SCHEDULE.generator(self._seed), 0
         self._expected = Actuators.at_rest(self._plant, episodes)
 
-    def step(self, states: Floats) -> tuple[Ints, Floats]:
+    def step(self, states: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
         plant, held = self._plant, self._expected.held
         x = forecast(plant.A, plant.B, states - plant.operating_point, self._expected.under_way)
         g = (np.hstack([x, held]) if plant.hold_steps else x) @ self._G.T

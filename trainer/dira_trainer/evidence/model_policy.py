@@ -21,15 +21,15 @@ class ModelPolicy:
         self._controller.reset()
         self._memories = [self._controller.snapshot()] * episodes
 
-    def step(self, states: Floats) -> tuple[Ints, Floats]:
+    def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
         controller, layout = self._controller, self._controller.info.layout
-        schedule = np.full((len(states), len(layout.channels)), IDLE)
-        control = np.full((len(states), len(layout.trim)), np.nan)
-        for k, state in enumerate(states):
+        schedule = np.full((len(outputs), len(layout.channels)), IDLE)
+        control = np.full((len(outputs), len(layout.trim)), np.nan)
+        for k, y in enumerate(outputs):
             controller.restore(self._memories[k])
             # If the control overflows, the NaN that is left makes the episode count as diverged.
             with suppress(InputError):
-                decision = controller.step(state)
+                decision = controller.step(y, reference=None if reference is None else reference[k])
                 schedule[k], control[k] = decision.schedule, decision.control
             self._memories[k] = controller.snapshot()
         return schedule, control

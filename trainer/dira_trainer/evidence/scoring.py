@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from dira_plant import Scenario, Simulator
+from dira_plant import Plant, Scenario, Simulator, disturbances
 from dira_plant.draws import Seed, Stream
+from dira_plant.dynamics import Dynamics
 from dira_plant.simulator import Outcome, Policy
 from dira_protocol.arrays import Bools, Floats, Ints
 
@@ -20,6 +21,7 @@ DIVERGED_REGRET = 1e7  # one step's regret, in perfect-network costs
 DIVERGED_STATE = 1e9  # a state, in its standard deviations with a perfect network
 TAIL = 0.01  # the share of steps, the costliest, whose mean is the tail cost
 TRACE_STEPS = 200
+_MOST_SETTLING = 5000  # steps, whatever `settle` says
 
 FAR = 15.0  # a recovery run's start, in standard deviations of the noise
 SETTLED_REGRET = 10.0  # the most that the median may be over the last fifth of such a run
@@ -101,16 +103,27 @@ def score(
     steps: int = 1000,
     warm_up: int = 200,
     seed: Seed = 0,
+    dynamics: Dynamics | None = None,
 ) -> Score:
-    """Run `warm_up + steps` steps from rest. Equal seeds and episodes give equal draws."""
+    """Run `warm_up + steps` steps from rest. Equal seeds and episodes give equal draws.
+
+    Loads and references act from the start. They reverse after the warm-up, and `settling_steps`
+    more pass before the scoring begins.
+    """
     N, M = scenario.plant.actuators, len(scenario.channels)
     regret, costs = np.zeros(episodes), np.zeros((steps, episodes))
     scheduled, reached, counted = np.zeros(N), np.zeros(N), 0
     gap, longest_gap = np.zeros((episodes, N), dtype=np.int64), np.zeros(N, dtype=np.int64)
     states, schedules, delivered = [], [], []
     alive, rows = np.ones(episodes, dtype=bool), np.arange(episodes)[:, None]
-    run = _run(scenario, Simulator(scenario, episodes, seed), policy, warm_up + steps)
-    for k, (state, schedule, outcome, alive) in enumerate(run, start=-warm_up):
+    plant, simulator = scenario.plant, Simulator(scenario, episodes, seed, dynamics=dynamics)
+    loads, moves = disturbances.draw(plant, episodes, Stream.LOADS.generator(seed))
+    point, settling = simulator.actuated.reference, settling_steps(plant)
+    simulator.disturb(-loads, point - moves)
+    run = _run(scenario, simulator, policy, warm_up + settling + steps)
+    for k, (state, schedule, outcome, alive) in enumerate(run, start=-warm_up - settling):
+        if k == max(-settling - 1, -warm_up - settling):
+            simulator.disturb(loads, point + moves)
         served = np.zeros((episodes, N + 1), dtype=bool)  # idle channels mark the last column
         served[rows, schedule] = True
         scheduled += served[alive, :N].sum(axis=0)
@@ -137,6 +150,11 @@ def score(
             np.array(delivered, dtype=bool).reshape(-1, M),
         ),
     )
+
+
+def settling_steps(plant: Plant) -> int:
+    """How long a loop is given to absorb a change of loads and references."""
+    return min(math.ceil(1.5 * plant.settle_steps), _MOST_SETTLING) if plant.disturbed else 0
 
 
 def compare(first: Score, second: Score) -> Estimate:
@@ -182,7 +200,7 @@ def _run(
     for _ in range(steps):
         state = simulator.state
         with np.errstate(over="ignore", invalid="ignore"):
-            schedule, control = policy.step(state)
+            schedule, control = simulator.consult(policy)
             outcome = simulator.step(schedule, control)
             alive = alive & np.isfinite(control).all(axis=1) & (outcome.regret < DIVERGED_REGRET)
             alive &= (np.abs(simulator.state - plant.operating_point) < bound).all(axis=1)

@@ -72,7 +72,7 @@ class StepPolicy:
     def reset(self, episodes: int) -> None:
         self._memory = self._step.blank_memory(episodes)
 
-    def step(self, states: Floats) -> tuple[Ints, Floats]:
+    def step(self, states: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
         with torch.inference_mode():
             response = self._step(Request(torch.from_numpy(states)), self._memory)
         self._memory = response.memory

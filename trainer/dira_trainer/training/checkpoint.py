@@ -9,7 +9,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dira_plant import Channel, Plant, Scenario
+from dira_plant.plant import Variant
 from dira_protocol.errors import InputError, too_new
 from dira_protocol.files import StrPath, check_writable, read_bounded, write_atomically
 
@@ -86,10 +87,22 @@ def fingerprint(scenario: Scenario) -> str:
     for part in parts:
         for field in fields(part):
             value = getattr(part, field.name)
-            if isinstance(value, np.ndarray):
-                value = value.shape, hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()
-            digest.update(repr((field.name, value)).encode())
+            # A plant's optional fields count only if set, so that older digests still hold.
+            if not (isinstance(part, Plant) and field.default is not MISSING and _unset(value)):
+                digest.update(repr((field.name, _digestible(value))).encode())
     return digest.hexdigest()[:16]
+
+
+def _unset(value: object) -> bool:
+    return value is None or (isinstance(value, tuple) and not value)
+
+
+def _digestible(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        return value.shape, hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()
+    if isinstance(value, Variant):
+        return tuple(map(_digestible, vars(value).values()))
+    return tuple(map(_digestible, value)) if isinstance(value, tuple) else value
 
 
 # What zipfile, numpy and json raise between them on bytes that they did not write.

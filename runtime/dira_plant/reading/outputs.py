@@ -1,0 +1,98 @@
+"""A plant's outputs from their keys: what is measured, tracked and watched."""
+
+from typing import Any
+
+import numpy as np
+
+from dira_plant.reading import fields
+from dira_plant.reading.fields import at
+from dira_plant.reading.matrices import Matrices, size_of
+from dira_protocol import InputError
+from dira_protocol.arrays import Floats
+
+OUTPUT_KEYS = (
+    *("C", "measurement_noise", "output_names", "output_point"),
+    *("track", "settle", "output_min", "output_max"),
+)
+_NEED_AN_ESTIMATOR = {"C", "measurement_noise", "output_names", "track", "loads"}
+
+
+def build_outputs(
+    keys: dict[str, Any], states: tuple[str, ...], operating_point: Floats, read: Matrices
+) -> dict[str, Any]:
+    """The fields of `Plant` that are about its outputs."""
+    if not _NEED_AN_ESTIMATOR & keys.keys():
+        for key in {"settle", "output_point"} & keys.keys():
+            raise InputError(f"plant.{key}: has no effect without C, track or loads; remove it")
+        return _alarm_limits(keys, states, operating_point, read)
+    with at("plant.C"):
+        C = _output_matrix(read.array(keys.get("C", np.eye(len(states))), len(states)), len(states))
+    p = len(C)
+    with at("plant.measurement_noise"):
+        noise = read.weight(keys.get("measurement_noise", 0), p)
+    with at("plant.output_names"):
+        names = fields.names(keys.get("output_names", _names(C, states)), p, "outputs")
+    with at("plant.output_point"):
+        point = read.vector(keys.get("output_point", C @ operating_point), p, "output")
+    with at("plant.track"):
+        track = _track(keys.get("track", []), names)
+    with at("plant.settle"):
+        if (
+            settle := fields.number(keys["settle"]) if "settle" in keys else None
+        ) is not None and settle <= 0:
+            raise InputError(f"is {settle:g}; give a time in seconds, above 0")
+    outputs = {"C": C, "measurement_noise": noise, "output_names": names, "output_point": point}
+    return outputs | {"track": track, "settle": settle} | _alarm_limits(keys, names, point, read)
+
+
+def _output_matrix(C: Floats, n: int) -> Floats:
+    if C.ndim < 2 and (C.size == n or n == 1):
+        C = C.reshape(-1, n)
+    if C.ndim < 2 or C.shape[1] != n:
+        mend = "transpose it" if C.shape[:1] == (n,) else "give one column for each state"
+        raise InputError(f"is {size_of(C)}, but A is {n}×{n}; {mend}")
+    if not C.any(axis=1).all():
+        raise InputError(f"row {C.any(axis=1).argmin()} is all zero, so it measures nothing")
+    return C
+
+
+def _names(C: Floats, states: tuple[str, ...]) -> list[str]:
+    """If each output is a state of its own, those states' names."""
+    read = np.abs(C).argmax(axis=1)
+    if np.array_equal(C, np.eye(len(states))[read]) and len(set(read)) == len(C):
+        return [states[k] for k in read]
+    return [f"y{k}" for k in range(len(C))]
+
+
+def _track(given: Any, names: tuple[str, ...]) -> tuple[int, ...]:
+    entries = given if isinstance(given, list | tuple | range | np.ndarray) else [given]
+    track = tuple(
+        names.index(fields.choose(entry, names, "output"))
+        if isinstance(entry, str)
+        else fields.whole(entry, 0, len(names) - 1)
+        for entry in entries
+    )
+    if twice := [k for k in track if track.count(k) > 1]:
+        raise InputError(f"names {names[twice[0]]!r} twice; keep one")
+    return track
+
+
+def _alarm_limits(
+    keys: dict[str, Any], names: tuple[str, ...], point: Floats, read: Matrices
+) -> dict[str, Any]:
+    """Each is one number, a list, or a table by the outputs' names."""
+    limits = {}
+    for key, side in (("output_min", -np.inf), ("output_max", np.inf)):
+        if (given := keys.get(key)) is None:
+            continue
+        with at(f"plant.{key}"):
+            if isinstance(given, dict):
+                named = {fields.choose(str(name), names, "output"): v for name, v in given.items()}
+                given = [named.get(name, side) for name in names]
+            limits[key] = limit = read.vector(given, len(names), "output", infinite=True)
+            for k in np.flatnonzero((limit - point) * np.sign(side) <= 0):
+                raise InputError(
+                    f"is {limit[k]:g} for {names[k]!r}, which rests at {point[k]:g}; "
+                    "limits are absolute, not relative to the operating point"
+                )
+    return limits
