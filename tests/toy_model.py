@@ -1,18 +1,21 @@
 """A small model written by hand against the file's contract, so that tests need no training.
 
 It sends the LQR control, and gives the free channels to the largest stakes, each raised by the
-steps for which that actuator has waited. Those waits are its memory.
+steps for which that actuator has waited. Those waits are its memory. For a stable plant with
+outputs it has a steady Kalman filter of the state and the loads, which takes packets to arrive.
 """
 
 import numpy as np
 import scipy.linalg
 from onnx import TensorProto, helper, numpy_helper
 
+from dira_plant.plant import open_sided
 from dira_protocol import model_file
 from dira_protocol.model_file import Example, ModelInfo
 from dira_runtime import Controller
 
 DOUBLE, INT64, BOOL = TensorProto.DOUBLE, TensorProto.INT64, TensorProto.BOOL
+LOAD_DRIFT = 1e-4  # the variance that a load gains in a step
 
 
 def build(scenario, gain=1.0, quality=None, padding=0) -> bytes:
@@ -25,8 +28,8 @@ def build(scenario, gain=1.0, quality=None, padding=0) -> bytes:
     graph = _graph(scenario, gain, quality)
     graph.doc_string = "." * padding
     controller = Controller(_seal(graph, _info(scenario, [])))
-    plant, examples = scenario.plant, []
-    for x in np.random.default_rng(0).normal(plant.operating_point, size=(3, len(plant.A))):
+    point, examples = scenario.layout.measured_point, []
+    for x in np.random.default_rng(0).normal(point, size=(3, len(point))):
         decision = controller.step(x)
         examples.append(Example(x.tolist(), decision.schedule.tolist(), decision.control.tolist()))
     return _seal(graph, _info(scenario, examples))
@@ -57,7 +60,11 @@ def _graph(scenario, gain, quality):
         nodes.append(helper.make_node(kind, inputs, outputs, **attributes))
         return out
 
-    u = op("MatMul", op("Sub", "state", "setpoint"), "gain")
+    if plant.C is None:
+        u = op("MatMul", op("Sub", "state", "setpoint"), "gain")
+    else:
+        constants |= _estimator(plant)
+        u = _estimate_and_steer(op)
     op("Min", op("Max", op("Add", u, "trim"), "low"), "high", out="control")
     wait = op("Add", op("Mul", "memory_wait", "observed"), "one")
     stake = op("Mul", op("MatMul", op("Mul", u, u), "weight"), wait)
@@ -67,7 +74,8 @@ def _graph(scenario, gain, quality):
     rank = op("Mod", op("Sub", op("CumSum", op("Cast", free, to=INT64), "1"), "1"), up)
     op("Where", free, op("GatherElements", order, rank, axis=1), "override", out="schedule")
     served = op("ReduceMax", op("Cast", op("Equal", "index", "schedule"), to=DOUBLE), axes=[1])
-    op("Mul", wait, op("Sub", "one", op("Reshape", served, "row")), out="next_memory_wait")
+    row = op("Reshape", served, "row")
+    op("Mul", wait, op("Sub", "one", row), out="next_memory_wait")
     outputs = [("schedule", INT64, M), ("control", DOUBLE, m), ("next_memory_wait", DOUBLE, N)]
     if quality is not None:
         constants["chance"] = np.full((1, M), quality)
@@ -80,6 +88,15 @@ def _graph(scenario, gain, quality):
         ("observed", DOUBLE, 1),
         ("memory_wait", DOUBLE, N),
     ]
+    if plant.C is not None:
+        p, size = len(plant.C), len(constants["F"])
+        sent = op("Mul", op("Sub", "control", "trim"), op("MatMul", row, "owns"))
+        op("Add", op("MatMul", "z", "F"), op("MatMul", sent, "G"), out="next_memory_z")
+        inputs[0] = ("state", DOUBLE, p)
+        inputs += [("sensors", BOOL, p), ("reference", DOUBLE, len(plant.track))]
+        inputs += [("memory_z", DOUBLE, size)]
+        outputs += [("estimate", DOUBLE, n), ("target", DOUBLE, p), ("innovation", DOUBLE, p)]
+        outputs += [("next_memory_z", DOUBLE, size)]
     return helper.make_graph(
         nodes,
         "toy",
@@ -91,10 +108,60 @@ def _graph(scenario, gain, quality):
     )
 
 
+def _estimator(plant):
+    """The constants, each to multiply a row. z is the state and then the loads."""
+    n, d, track = len(plant.A), plant.E.shape[1], list(plant.track)
+    F = np.block([[plant.A, plant.E], [np.zeros((d, n)), np.eye(d)]])
+    state, load = np.eye(n + d)[:n], np.eye(n + d)[n:]
+    H, V = plant.C @ state, plant.sensors.noise
+    drift = scipy.linalg.block_diag(plant.noise, LOAD_DRIFT * np.eye(d))
+    P = scipy.linalg.solve_discrete_are(F.T, H.T, drift, V)
+    S, rest = H @ P @ H.T + V, np.linalg.inv(np.eye(n) - plant.A)
+    loaded, inverse = rest @ plant.E @ load, np.linalg.pinv(plant.C[track] @ rest @ plant.B)
+    columns = {
+        "F": F,
+        "G": state.T @ plant.B,
+        "H": H,
+        "C": plant.C,
+        "L": P @ H.T @ np.linalg.inv(S),
+        "x": state,
+        "driven": rest @ plant.B,
+        "loaded": loaded,
+        "inverse": inverse,
+        "offset": inverse @ plant.C[track] @ loaded,
+        "owns": 1.0 * (plant.owner[:, None] == np.arange(plant.actuators)),
+    }
+    return {name: matrix.T for name, matrix in columns.items()} | {
+        "spread": np.sqrt(np.diag(S)),
+        "x0": plant.operating_point,
+        "y0": plant.sensors.point,
+        "r0": plant.sensors.point[track],
+    }
+
+
+def _estimate_and_steer(op):
+    """Returns the input less the trim."""
+    error = op("Sub", op("Sub", "state", "y0"), op("MatMul", "memory_z", "H"))
+    error = op("Mul", error, op("Cast", "sensors", to=DOUBLE))
+    op("Div", error, "spread", out="innovation")
+    z = op("Add", "memory_z", op("MatMul", error, "L"), out="z")
+    op("Add", x := op("MatMul", z, "x"), "x0", out="estimate")
+    wanted = op("MatMul", op("Sub", "reference", "r0"), "inverse")
+    wanted = op("Add", op("Sub", wanted, op("MatMul", z, "offset")), "trim")
+    steady = op("Sub", op("Min", op("Max", wanted, "low"), "high"), "trim")
+    rest = op("Add", op("MatMul", steady, "driven"), op("MatMul", z, "loaded"))
+    op("Add", op("MatMul", rest, "C"), "y0", out="target")
+    return op("Add", steady, op("MatMul", op("Sub", x, rest), "gain"))
+
+
 def _info(scenario, examples):
     plant, best = scenario.plant, scenario.plant.perfect_network
     scale = best.state_scale
     rests = scipy.linalg.null_space((plant.A - np.eye(len(scale))) * scale / scale[:, None])
+    outputs = {}
+    if plant.C is not None:
+        spread = np.sqrt(np.diag(plant.C @ best.covariance @ plant.C.T + plant.sensors.noise))
+        outputs = {"requires": ["estimator"], "estimator": "toy", "output_scale": spread.tolist()}
     return ModelInfo(
         name=scenario.name,
         method="toy",
@@ -104,6 +171,9 @@ def _info(scenario, examples):
         perfect_network_cost=best.cost,
         training={},
         examples=examples,
+        output_min=list(open_sided(plant.output_min)),
+        output_max=list(open_sided(plant.output_max)),
+        **outputs,
     )
 
 

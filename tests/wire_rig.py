@@ -18,7 +18,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 import toy_model
-from dira_emulator import load_scenario
+from dira_emulator import load_scenario, make_scenario
 from dira_protocol import OperatorClient
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import Claim, Hello, Welcome
@@ -86,6 +86,30 @@ def scenario(plant=""):
 @cache
 def model(plant="", **options):
     return toy_model.build(scenario(plant), **options)
+
+
+@cache
+def tanks(**keys):
+    """Two stable tanks that feed each other, with noisy level sensors, leaks and limited pumps."""
+    given = {
+        "C": [[1, 0, 0], [0, 1, 0]],
+        "loads": [[0.1, 0], [0, 0.1], [0, 0]],
+        "noise": 1e-4,
+        "measurement_noise": 1e-4,
+        "track": ["left", "right"],
+        "state_names": ["left", "right", "pipe"],
+        "actuator_names": ["pump", "valve"],
+        "operating_point": [10, 12, 1],
+        "input_min": -5,
+        "input_max": 5,
+    }
+    A, B = [[0.9, 0, 0.05], [0.02, 0.9, 0], [0, 0, 0.5]], [[0.2, 0], [0, 0.2], [0, 0.1]]
+    return make_scenario(A, B, dt=0.02, W=1, R=0.1, channels=[0, 0], **given | keys)
+
+
+@cache
+def tanks_model(gain=1.0, **keys):
+    return toy_model.build(tanks(**keys), gain)
 
 
 def free_addresses(count):
@@ -196,7 +220,7 @@ class Bench:
         return self
 
     def join_plant(self, who=b"plant"):
-        self.run = self.hello(who, Hello("plant", self.layout.states)).run
+        self.run = self.hello(who, Hello("plant", self.layout.measured)).run
 
     def hello(self, who, hello):
         """The welcome, or the text of the refusal."""

@@ -1,8 +1,13 @@
 """What a model and a rig must agree on before they may run together."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, chain, count
+from typing import Any
+
+_NAMES = ("states", "actuators", "channels", "outputs", "tracked")
+_SINGLE_PRECISION = 1e-6  # a float32, even one that was then printed with seven digits
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,20 @@ class Layout:
     tracked: tuple[str, ...] = ()  # the outputs that follow a reference, in its order
 
     @property
+    def consistent(self) -> bool:
+        """Whether its parts fit each other, which one read from a file or a peer may not."""
+        m, outputs = len(self.trim), set(self.outputs)
+        return (
+            len(self.operating_point) == len(self.states)
+            and len(self.inputs_per_actuator) == len(self.actuators)
+            and sum(self.inputs_per_actuator) == m
+            and min(self.inputs_per_actuator, default=1) > 0
+            and {len(self.input_min), len(self.input_max)} <= {0, m}
+            and len(self.output_point) == len(self.outputs)
+            and outputs.issuperset(self.tracked)
+        )
+
+    @property
     def measured(self) -> tuple[str, ...]:
         """The names of what the plant sends in each step."""
         return self.outputs or self.states
@@ -45,24 +64,56 @@ class Layout:
         edges = (0, *accumulate(self.inputs_per_actuator))
         return slice(edges[actuator], edges[actuator + 1])
 
-    def mismatch(self, other: "Layout") -> str | None:
-        """The first difference that keeps two layouts out of one loop, as "ours against theirs".
+    def mismatch(
+        self, other: "Layout", sides: tuple[str, str] = ("one", "the other"), strict: bool = False
+    ) -> str | None:
+        """The first difference that keeps two layouts out of one loop. `sides` names the two.
 
-        Period, hold and delay may differ: a model can be tried on a plant that it was not made for.
+        Unless `strict`, `departures` pass: a model can be tried on a plant that it was not made
+        for. So does a number that has been through single precision.
         """
-        for kind in ("states", "actuators", "channels"):
+        found = self._differences(other, 1e-9 if strict else _SINGLE_PRECISION)
+        for ours, theirs in chain(found, self._departures(other) if strict else ()):
+            return contrast(ours, theirs, sides)
+        return None
+
+    def departures(self, other: "Layout", sides: tuple[str, str]) -> list[str]:
+        """How the period, hold, delay and input limits differ, in layouts that otherwise match."""
+        return [contrast(ours, theirs, sides) for ours, theirs in self._departures(other)]
+
+    def _differences(self, other: "Layout", tolerance: float) -> Iterator[tuple[str, str]]:
+        for kind in _NAMES:
             ours, theirs = getattr(self, kind), getattr(other, kind)
             if len(ours) != len(theirs):
-                return f"{len(ours)} {kind} against {len(theirs)}"
+                yield f"{len(ours)} {kind}" + " outputs" * (kind == "tracked"), f"{len(theirs)}"
         if self.inputs_per_actuator != other.inputs_per_actuator:
             ours, theirs = list(self.inputs_per_actuator), list(other.inputs_per_actuator)
-            return f"inputs_per_actuator {ours} against {theirs}"
-        for kind in ("states", "actuators", "channels"):
-            for k, (a, b) in enumerate(zip(getattr(self, kind), getattr(other, kind), strict=True)):
+            yield f"inputs_per_actuator {ours}", f"{theirs}"
+        for kind in _NAMES:
+            for k, a, b in self._pairs(other, kind):
                 if a != b:
-                    return f"{kind}[{k}] is named {a!r} against {b!r}"
-        for kind in ("trim", "operating_point"):
-            for k, (a, b) in enumerate(zip(getattr(self, kind), getattr(other, kind), strict=True)):
-                if not math.isclose(a, b, rel_tol=1e-9):
-                    return f"{kind}[{k}] is {a!r} against {b!r}"
-        return None
+                    yield f"{kind}[{k}] is named {a!r}", f"{b!r}"
+        for kind in ("trim", "operating_point", "output_point"):
+            for k, a, b in self._pairs(other, kind):
+                if not math.isclose(a, b, rel_tol=tolerance):
+                    yield f"{kind}[{k}] is {a!r}", f"{b!r}"
+
+    def _departures(self, other: "Layout") -> Iterator[tuple[str, str]]:
+        for key in ("period", "hold_steps", "delay"):
+            if getattr(self, key) != getattr(other, key):
+                yield f"{key} is {getattr(self, key)}", f"{getattr(other, key)}"
+        for kind in ("input_min", "input_max"):
+            for k, a, b in self._pairs(other, kind):
+                if a != b and (None in (a, b) or not math.isclose(a, b, rel_tol=1e-9)):
+                    a, b = ("unset" if limit is None else f"{limit:.12g}" for limit in (a, b))
+                    yield f"{kind}[{k}] is {a}", b
+                    break
+
+    def _pairs(self, other: "Layout", kind: str) -> Iterator[tuple[int, Any, Any]]:
+        """There are none where one side does not say."""
+        return zip(count(), getattr(self, kind), getattr(other, kind), strict=False)
+
+
+def contrast(ours: object, theirs: object, sides: tuple[str, str]) -> str:
+    """A difference as every message words it."""
+    return f"{ours} in {sides[0]}, but {theirs} in {sides[1]}"

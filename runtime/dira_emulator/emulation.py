@@ -66,7 +66,7 @@ def emulate(
         )
         loaded = load_scenario(scenario)
         layout = loaded.layout
-        if difference := info.layout.mismatch(layout):
+        if difference := info.layout.mismatch(layout, ("the model", "the scenario")):
             raise InputError(f"{model}: does not fit {scenario}: {difference}; train one for it")
         address = children.address_of(server, timeout)
         parts = min(processes, len(layout.actuators))

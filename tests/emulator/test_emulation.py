@@ -79,7 +79,9 @@ def test_a_diverging_run_ends_and_says_so(tmp_path):
 
 def test_a_model_for_another_loop_is_refused(rig):
     rig.scenario.write_text(rig.scenario.read_text().replace('"heater"', '"boiler"'))
-    with pytest.raises(InputError, match=r"rig\.onnx: does not fit .*'heater' against 'boiler'"):
+    with pytest.raises(
+        InputError, match=r"rig\.onnx: does not fit .*'heater' in the model, but 'boi"
+    ):
         emulate(rig.scenario, rig.model)
     assert not psutil.Process().children()
 

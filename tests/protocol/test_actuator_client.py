@@ -107,8 +107,8 @@ def test_a_command_that_aged_while_the_actuator_stalled_is_passed_over(script):
     ("name", "options", "cause"),
     [
         ("pomp", {}, "no actuator is named 'pomp'"),
-        ("valves", {}, "'valves' has 2 inputs against 1"),
-        ("pump", {"trim": [0.4]}, r"trim\[0\] is 0.5 against 0.4"),
+        ("valves", {}, "'valves' has 2 inputs in the loop, but 1 in the peer"),
+        ("pump", {"trim": [0.4]}, r"trim\[0\] is 0.5 in the loop, but 0.4"),
     ],
 )
 def test_the_handshake_checks_name_size_and_trim(script, name, options, cause):

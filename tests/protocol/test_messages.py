@@ -52,8 +52,8 @@ def test_the_page_s_vectors_decode():
 
 
 def test_the_page_numbers_every_kind_as_the_code_does():
-    kinds = re.findall(r"^\| (\d+) \| `([A-Z]+)` \|", PAGE, re.M)
-    assert len(kinds) == 18
+    kinds = re.findall(r"^\| (\d+) \| `([A-Z_]+)` \|", PAGE, re.M)
+    assert len(kinds) == 21
     assert all(getattr(m, name) == int(number) for number, name in kinds)
 
 

@@ -142,10 +142,10 @@ LAYOUT = wire_rig.scenario().layout
 @pytest.mark.parametrize(
     ("hello", "reason"),
     [
-        (Hello("plant", ("level", "flow")), "3 states against 2"),
-        (Hello("plant", ("flow", "level", "heat")), "states[0] is named 'level' against 'flow'"),
+        (Hello("plant", ("level", "flow")), "3 states in the loop, but 2 in the peer"),
+        (Hello("plant", ("flow", "level", "heat")), "states[0] is named 'level' in the loop"),
         (Hello("learner", layout=replace(LAYOUT, channels=("a", "b"))), "channels[0] is named"),
-        (Hello("learner", layout=replace(LAYOUT, trim=(0.0,) * 4)), "trim[0] is 0.5 against 0.0"),
+        (Hello("learner", layout=replace(LAYOUT, trim=(0.0,) * 4)), "trim[0] is 0.5 in the loop"),
         (Hello("actuator"), "must name one actuator or more"),
         (Hello("actuator", actuators=(Claim("pump", 1),) * 2), "each once"),
         (Hello("admin"), "role is not open"),
@@ -160,7 +160,7 @@ def test_a_peer_that_does_not_fit_is_told_why(hello, reason):
 def test_another_version_is_told_both():
     bench = Bench()
     bench.send(b"new", b"DIRA\7" + Hello("operator").encode()[5:])
-    assert bench.inbox(b"new", m.REFUSE)[0].body[8:] == b"protocol version 1 against 7"
+    assert b"version 1 in the loop, but 7 in the peer" in bench.inbox(b"new", m.REFUSE)[0].body
 
 
 @pytest.mark.parametrize("fault", ["killed", "frozen"])

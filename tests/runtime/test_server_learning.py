@@ -150,7 +150,7 @@ def test_control_goes_on_while_a_model_loads_and_while_the_disk_hangs(tmp_path, 
     [
         (lambda: model(gain=0.5).replace(b"toy", b"Toy"), {}, "damaged"),
         (lambda: b"junk", {}, "not an ONNX file"),
-        (lambda: model('on_loss = "hold"\nhold_steps = 3'), {}, "hold_steps 0 against 3"),
+        (lambda: model('on_loss = "hold"\nhold_steps = 3'), {}, "but 3 in the new one"),
         (lambda: model(), {}, "in service already"),
         (lambda: model(gain=0.5), {"replaces": "0" * 64}, "has changed meanwhile"),
     ],

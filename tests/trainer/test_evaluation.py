@@ -82,7 +82,9 @@ def test_every_method_runs_on_the_same_draws(evaluation):
 
 def test_a_model_for_another_rig_is_refused():
     other = rigs.scenario(PLANT, rigs.channel(0.1), rigs.channel(0.1))
-    with pytest.raises(InputError, match="1 channels against 2; train a model"):
+    with pytest.raises(
+        InputError, match="1 channels in the model, but 2 in the scenario; train a model"
+    ):
         evaluate(other, model())
 
 

@@ -14,8 +14,7 @@ from dira_protocol.layout import Layout
 from dira_protocol.transport.keys import Keys
 from dira_protocol.transport.link import JOIN_TIMEOUT, Client, Link
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS
-from dira_protocol.wire import messages
-from dira_protocol.wire.experience import Experience, unpack_rows
+from dira_protocol.wire.experience import Experience, message_kind, unpack_rows
 from dira_protocol.wire.handshake import LEARNER, Hello
 from dira_protocol.wire.messages import Malformed
 
@@ -106,7 +105,7 @@ class LearnerClient(Client):
         try:
             while not self._closing:
                 message = self._link.receive(0.1)
-                if message and message.kind == messages.EXPERIENCE:
+                if message and message.kind == message_kind(self.layout):
                     self._keep(message.body)
         except (InputError, RunError) as error:  # a restarted runtime serves another loop
             with self._news:

@@ -1,7 +1,7 @@
 """The client behind `dira status` and `dira operate`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from dira_protocol.clients.requester import Requester
 from dira_protocol.transport.keys import Keys
@@ -20,6 +20,15 @@ class OperatorClient:
     ) -> None:
         self._address, self._keys, self._timeout = address, keys, timeout
 
+    def close(self) -> None:
+        """There is nothing to free between two calls. It lets all clients be used alike."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def status(self) -> dict[str, Any]:
         return self._request("status")
 
@@ -33,6 +42,14 @@ class OperatorClient:
     def set_setpoint(self, states: Mapping[str, float]) -> dict[str, Any]:
         """Values by name. Every state that is left out is at its operating point."""
         return self._request("setpoint", states={k: float(v) for k, v in states.items()})
+
+    def set_reference(self, outputs: Mapping[str, float]) -> dict[str, Any]:
+        """Values by name. A tracked output that is left out keeps its reference."""
+        return self._request("reference", outputs={k: float(v) for k, v in outputs.items()})
+
+    def set_sensor(self, name: str, in_service: bool) -> dict[str, Any]:
+        """The readings of an output that is out of service are ignored. It needs an estimator."""
+        return self._request("sensor", name=name, in_service=bool(in_service))
 
     def set_stop_on_alarm(self, stop: bool) -> dict[str, Any]:
         return self._request("on_alarm", stop=bool(stop))

@@ -23,8 +23,9 @@ _REJOIN_SECONDS = 1.0
 class PlantClient(Client):
     """Sends states to the runtime. After a fault it joins again by itself, in a new run.
 
-    `states` names the entries of a state, in order, or is a whole `Layout`. Raises `InputError` if
-    the runtime refuses them, and `RunError` if it does not answer within `timeout` seconds.
+    `states` names what is measured, in order: the model's outputs if it has an estimator, and else
+    its states. It may also be a whole `Layout`. Raises `InputError` if the runtime refuses them,
+    and `RunError` if it does not answer within `timeout` seconds.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class PlantClient(Client):
         timeout: float = JOIN_TIMEOUT,
     ) -> None:
         if isinstance(states, Layout):
-            hello = Hello(PLANT, states.states, layout=states)
+            hello = Hello(PLANT, states.measured, layout=states)
         else:
             hello = Hello(PLANT, (states,) if isinstance(states, str) else tuple(states))
         self._link = Link(address, hello, keys)
@@ -45,9 +46,11 @@ class PlantClient(Client):
         self._link.hello = replace(hello, layout=hello.layout or layout)  # it holds from now on
         self.layout: Layout = layout
         self.setpoint: Floats = np.array(layout.operating_point)  # where the runtime steers to
+        self.reference: Floats = np.array(layout.reference_point)  # for each tracked output
         self.absent = tuple(range(len(layout.actuators)))  # actuators that the runtime lacks
         self.step = 0  # of the next state
         self._sent = (0, -1)  # the last state's run and step
+        self._moved = (0, -1)  # those of the last state that carried a reference
         self._schedule: tuple[int, ...] | None = None
 
     @property
@@ -55,15 +58,21 @@ class PlantClient(Client):
         """The current run, or None while the runtime is away."""
         return self._link.welcome.run if self._link.welcome else None
 
-    def send(self, state: ArrayLike) -> bool:
-        """Send the state of `step`, in the user's units, and count the step.
+    def send(self, state: ArrayLike, reference: ArrayLike | None = None) -> bool:
+        """Send the measurement of `step`, in the user's units, and count the step.
+
+        For a model with an estimator, NaN means "no reading". A `reference` has a value for each
+        tracked output, and holds from this step until the plant or an operator moves it again.
 
         Returns false if the runtime is away. It waits only after a pause of the caller's own that
         was so long that the link lapsed, and then for a second at most.
         """
-        values = np.asarray(state, "<f8")
-        if values.shape != self.setpoint.shape:
-            raise InputError(f"the state has shape {values.shape}, not {self.setpoint.shape}")
+        values, shape = np.asarray(state, "<f8"), (len(self.layout.measured),)
+        if values.shape != shape:
+            raise InputError(f"the state has shape {values.shape}, not {shape}")
+        kind, body, moved = messages.STATE, values.tobytes(), None
+        if reference is not None and (moved := self._checked(reference)).size:
+            kind, body = messages.STATE_AND_REFERENCE, body + moved.tobytes()
         link = self._link
         if link.keep_alive():
             link.await_welcome(_REJOIN_SECONDS)
@@ -71,7 +80,10 @@ class PlantClient(Client):
             self._note(message)
         run, step = self.run or 0, self.step
         self._sent, self._schedule, self.step = (run, step), None, step + 1
-        return bool(run) and link.send(messages.encode(messages.STATE, values.tobytes(), run, step))
+        sent = bool(run) and link.send(messages.encode(kind, body, run, step))
+        if sent and moved is not None:
+            self.reference, self._moved = moved, self._sent
+        return sent
 
     def schedule(self, timeout: float = 0.0) -> tuple[int, ...] | None:
         """The answer to the last state: the actuator on each channel, or -1 for idle.
@@ -86,12 +98,20 @@ class PlantClient(Client):
         return self._schedule
 
     def wait(self, seconds: float) -> None:
-        """Sleep, but stay connected and keep `absent` and `setpoint` up to date."""
+        """Sleep, but stay connected and keep `absent`, `setpoint` and `reference` up to date."""
         deadline = time.monotonic() + seconds
         # ZeroMQ waits in whole milliseconds, so the last stretch is a plain sleep.
         while message := self._link.receive(deadline - time.monotonic() - 0.002):
             self._note(message)
         time.sleep(max(0.0, deadline - time.monotonic()))
+
+    def _checked(self, reference: ArrayLike) -> Floats:
+        values, tracked = np.array(reference, "<f8"), self.layout.tracked
+        if values.shape != (len(tracked),) or not np.isfinite(values).all():
+            raise InputError(
+                f"the reference must be one finite number for each tracked output: {list(tracked)}"
+            )
+        return values
 
     def _note(self, message: Message) -> None:
         kind, N = message.kind, len(self.layout.actuators)
@@ -107,5 +127,10 @@ class PlantClient(Client):
                 self.absent = tuple(range(N))  # until the beat that follows it
             elif kind == messages.SETPOINT:
                 self.setpoint = messages.unpack_floats(message.body, len(self.setpoint))
+            elif kind == messages.REFERENCE and (
+                # Otherwise it crossed a move of this plant's, which the runtime took after it.
+                message.run != self._moved[0] or message.step > self._moved[1]
+            ):
+                self.reference = messages.unpack_floats(message.body, len(self.reference))
         except Malformed:
             self._link.refused += 1

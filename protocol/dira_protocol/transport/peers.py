@@ -9,10 +9,10 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from dira_protocol.layout import Layout
+from dira_protocol.layout import Layout, contrast
 from dira_protocol.transport.keys import Grant
 from dira_protocol.wire import messages
-from dira_protocol.wire.handshake import ACTUATOR, PLANT, Hello, Refusal, Welcome
+from dira_protocol.wire.handshake import ACTUATOR, PLANT, SIDES, Hello, Refusal, Welcome
 from dira_protocol.wire.messages import Malformed, Message, Packet
 
 FLOOD_LIMIT = 100  # messages a second on one connection, besides those of steps and models
@@ -33,7 +33,14 @@ CAUSES = (
     "non_finite",
 )
 
-_UNMETERED = {messages.STATE, messages.ACK, messages.DRIVE, messages.CHUNK, messages.FETCH}
+_UNMETERED = {
+    messages.STATE,
+    messages.STATE_AND_REFERENCE,
+    messages.ACK,
+    messages.DRIVE,
+    messages.CHUNK,
+    messages.FETCH,
+}
 _WHO = messages.encode(messages.WHO)
 
 log = logging.getLogger(__name__)
@@ -83,7 +90,7 @@ class PeerTable:
             if self._afford(connection, now):
                 self.refused[error.cause] += 1
                 if error.cause == "version":
-                    reason = f"protocol version {messages.VERSION} against {frame[4]}"
+                    reason = contrast(f"protocol version {messages.VERSION}", frame[4], SIDES)
                     self._answer(connection, Refusal(reason).encode())
             return None
         kind = message.kind
@@ -210,10 +217,8 @@ class PeerTable:
         else:
             return
         log.info("%s joined", name)
-        for key in ("period", "hold_steps", "delay") if hello.layout else ():
-            ours, theirs = getattr(layout, key), getattr(hello.layout, key)
-            if ours != theirs:
-                log.warning("%s has %s = %s, but %s is assumed here", name, key, theirs, ours)
+        for departure in layout.departures(hello.layout, (SIDES[0], name)) if hello.layout else ():
+            log.warning("%s", departure)
         if self.plant:
             self.beat(self.plant)
 

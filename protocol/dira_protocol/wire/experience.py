@@ -1,6 +1,6 @@
 """What the runtime tells a learner about each step in learning mode, and its bytes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -8,9 +8,14 @@ from numpy.typing import NDArray
 
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.layout import Layout
-from dira_protocol.wire.messages import Malformed
+from dira_protocol.wire.messages import EXPERIENCE, OUTPUT_EXPERIENCE, Malformed
 
 UNKNOWN, LOST, ACKED = -1, 0, 1
+
+
+def message_kind(layout: Layout) -> int:
+    """Rows with outputs have a kind of their own, so that an older learner cannot misread them."""
+    return OUTPUT_EXPERIENCE if layout.outputs else EXPERIENCE
 
 
 def row_type(layout: Layout) -> np.dtype[np.void]:
@@ -19,8 +24,9 @@ def row_type(layout: Layout) -> np.dtype[np.void]:
         [
             ("run", "<u8"),
             ("step", "<u8"),
-            ("state", "<f8", (n,)),
+            ("state", "<f8", (len(layout.measured),)),
             ("setpoint", "<f8", (n,)),
+            ("reference", "<f8", (len(layout.tracked),)),
             ("control", "<f8", (m,)),
             ("schedule", "<i2", (M,)),
             ("explored", "u1"),
@@ -34,7 +40,9 @@ def unpack_rows(body: bytes, layout: Layout) -> NDArray[np.void]:
     if not body or len(body) % kind.itemsize:
         raise Malformed("truncated")
     rows = np.frombuffer(body, kind)
-    if not all(np.isfinite(rows[field]).all() for field in ("state", "setpoint", "control")):
+    unusable = np.isinf(rows["state"]) if layout.outputs else ~np.isfinite(rows["state"])
+    given = (rows[name] for name in ("setpoint", "reference", "control"))
+    if unusable.any() or not all(np.isfinite(values).all() for values in given):
         raise Malformed("non_finite")
     if rows["schedule"].min() < -1 or rows["schedule"].max() >= len(layout.actuators):
         raise Malformed
@@ -48,13 +56,14 @@ class Experience:
     run: Ints  # (T,)
     step: Ints  # (T,)
     follows: Bools  # (T,) false after a gap: the row before, in any batch, is not the step before
-    state: Floats  # (T, n)
+    state: Floats  # (T, p) what was measured; with an estimator, NaN where there was no reading
     setpoint: Floats  # (T, n)
     schedule: Ints  # (T, M) -1 is idle
     control: Floats  # (T, m)
     explored: Bools  # (T,) whether the schedule was a random one
     delivered: Bools  # (T, M) whether an ACK came
     known: Bools  # (T, M) false where a missing ACK says nothing: idle, or the actuator was gone
+    reference: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (T, tracked outputs)
 
     def __len__(self) -> int:
         return len(self.step)
@@ -75,4 +84,5 @@ class Experience:
             explored=rows["explored"] != 0,
             delivered=rows["ack"] == ACKED,
             known=rows["ack"] != UNKNOWN,
+            reference=rows["reference"].copy(),
         )

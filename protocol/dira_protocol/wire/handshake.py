@@ -5,13 +5,15 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-from dira_protocol.layout import Layout
+from dira_protocol.layout import Layout, contrast
 from dira_protocol.wire import messages
-from dira_protocol.wire.messages import Malformed, Packet, typed, typed_list
+from dira_protocol.wire.messages import Malformed, Packet, typed, typed_limits, typed_list
 
 PLANT, ACTUATOR, LEARNER, OPERATOR = ROLES = ("plant", "actuator", "learner", "operator")
 BEAT_SECONDS = 0.2  # how often a peer shows that it is alive, or repeats its hello
 PEER_TIMEOUT = 1.0  # the default for how long a silent peer counts as alive
+
+SIDES = ("the loop", "the peer")
 
 _WELCOME = struct.Struct("<ddII")  # time-out, period, hold steps, bytes of trims
 _RETRY = struct.Struct("<d")
@@ -29,7 +31,7 @@ class Claim:
 @dataclass(frozen=True)
 class Hello:
     role: str
-    states: tuple[str, ...] = ()  # a plant's
+    states: tuple[str, ...] = ()  # the names of what a plant measures
     actuators: tuple[Claim, ...] = ()  # an actuator's
     layout: Layout | None = None  # from any peer that knows all of it
     experience: bool = False  # whether a learner wants the stream on this connection
@@ -54,16 +56,23 @@ class Hello:
             typed(fields.get("role"), str),
             typed_list(fields.get("states", []), str),
             claims,
-            _layout(fields.get("layout")),
+            None if fields.get("layout") is None else decode_layout(fields["layout"]),
             typed(fields.get("experience", False), bool),
         )
 
     def mismatch(self, layout: Layout) -> str | None:
-        """Why this peer does not fit a loop, as "the loop's against the peer's"."""
-        if self.layout and (difference := layout.mismatch(self.layout)):
-            return difference
+        """Why this peer does not fit a loop."""
+        if self.layout:
+            ours = layout
+            if not self.layout.outputs and self.role != LEARNER:
+                # Such a peer may be older than outputs. What a plant sends is checked below.
+                ours = replace(layout, outputs=(), output_point=(), tracked=())
+            if difference := ours.mismatch(self.layout, SIDES):
+                return difference
+        if self.role == PLANT and layout.outputs:
+            return layout.mismatch(replace(layout, outputs=self.states), SIDES)
         if self.role == PLANT:
-            return layout.mismatch(replace(layout, states=self.states))
+            return layout.mismatch(replace(layout, states=self.states), SIDES)
         if self.role != ACTUATOR:
             return None
         if not 0 < len({claim.name for claim in self.actuators}) == len(self.actuators):
@@ -77,10 +86,10 @@ class Hello:
             size = len(trim[span])
             for given in (claim.inputs, size if claim.trim is None else len(claim.trim)):
                 if given != size:
-                    return f"{claim.name!r} has {size} inputs against {given}"
+                    return contrast(f"{claim.name!r} has {size} inputs", given, SIDES)
             if claim.trim is not None:
                 trim[span] = claim.trim
-                if difference := layout.mismatch(replace(layout, trim=tuple(trim))):
+                if difference := layout.mismatch(replace(layout, trim=tuple(trim)), SIDES):
                     return difference
         return None
 
@@ -115,7 +124,7 @@ class Welcome:
         if not (timeout > 0 and period > 0 and end <= len(body)):
             raise Malformed
         trims = tuple(messages.unpack_packets(body[_WELCOME.size : end]))
-        layout = _layout(messages.unpack_json(body[end:])) if body[end:] else None
+        layout = decode_layout(messages.unpack_json(body[end:])) if body[end:] else None
         return cls(run, timeout, period, hold_steps, trims, layout)
 
 
@@ -135,9 +144,8 @@ class Refusal:
         return cls("".join(c if c.isprintable() else "?" for c in text), *_RETRY.unpack_from(body))
 
 
-def _layout(fields: Any) -> Layout | None:
-    if fields is None:
-        return None
+def decode_layout(fields: Any) -> Layout:
+    """From JSON. The keys after `delay` came later, and so may be missing."""
     get = typed(fields, dict).get
     layout = Layout(
         states=typed_list(get("states"), str),
@@ -149,11 +157,12 @@ def _layout(fields: Any) -> Layout | None:
         trim=typed_list(get("trim"), float),
         hold_steps=typed(get("hold_steps"), int),
         delay=typed(get("delay"), int),
+        input_min=typed_limits(get("input_min", [])),
+        input_max=typed_limits(get("input_max", [])),
+        outputs=typed_list(get("outputs", []), str),
+        output_point=typed_list(get("output_point", []), float),
+        tracked=typed_list(get("tracked", []), str),
     )
-    if (len(layout.operating_point), len(layout.inputs_per_actuator), len(layout.trim)) != (
-        len(layout.states),
-        len(layout.actuators),
-        sum(layout.inputs_per_actuator),
-    ):
+    if not layout.consistent:
         raise Malformed
     return layout

@@ -20,8 +20,8 @@ CHUNK_BYTES = 64 * 2**10  # models and experience travel in pieces that hold no 
 
 # Plain integers: an enum's lookups would show in the latency.
 HELLO, WELCOME, REFUSE, BEAT, WHO, BYE = 1, 2, 3, 4, 5, 6
-STATE, SCHEDULE, COMMAND, ACK, SETPOINT = 16, 17, 18, 19, 20
-REQUEST, REPLY, CHUNK, FETCH, EXPERIENCE = 32, 33, 34, 35, 36
+STATE, SCHEDULE, COMMAND, ACK, SETPOINT, REFERENCE, STATE_AND_REFERENCE = 16, 17, 18, 19, 20, 21, 22
+REQUEST, REPLY, CHUNK, FETCH, EXPERIENCE, OUTPUT_EXPERIENCE = 32, 33, 34, 35, 36, 37
 TICK, DRIVE = 48, 49  # between an emulated plant and its actuators; they stand for physics
 
 WANTS_ACK = 1  # a flag of COMMAND
@@ -153,3 +153,8 @@ def typed(value: Any, kind: type) -> Any:
 
 def typed_list(values: Any, kind: type) -> tuple[Any, ...]:
     return tuple(typed(value, kind) for value in typed(values, list))
+
+
+def typed_limits(values: Any) -> tuple[float | None, ...]:
+    """Numbers, with null for an open side."""
+    return tuple(None if value is None else typed(value, float) for value in typed(values, list))

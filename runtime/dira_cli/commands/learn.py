@@ -47,7 +47,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     settings = make_settings(StructuredSettings, dict(args.set))
     plant, layout = load_plant(args.scenario), Controller.load(args.model).info.layout
-    if difference := layout.mismatch(plant.layout(layout.channels)):
+    if difference := layout.mismatch(plant.layout(layout.channels), ("the model", "the scenario")):
         raise InputError(f"{args.model}: does not fit {args.scenario}: {difference}")
     if args.output is not None:
         check_writable(args.output)
@@ -56,7 +56,7 @@ def run(args: Namespace) -> Report:
     with LearnerClient(
         args.connect, keys=network_options.keys(args), timeout=args.timeout
     ) as client:
-        if difference := layout.mismatch(client.layout):
+        if difference := layout.mismatch(client.layout, ("the model", "the loop")):
             raise InputError(f"{args.model}: is not for the loop at {args.connect}: {difference}")
         log.info("learning from %s", args.connect)
         results = rounds(

@@ -4,6 +4,8 @@ learning, deployment       switch the mode
 swap MODEL, rollback       put another model in service, or the last one back
 channel-out NAME           take a channel out of service; channel-in NAME puts it back
 setpoint [NAME=VALUE ...]  move the set-point; a state left out is at its operating point
+reference NAME=VALUE ...   move the reference of tracked outputs; the others keep theirs
+sensor-out NAME            ignore an output's readings; sensor-in NAME takes them again
 stop, resume               send no commands; clear the alarm and send them again
 on-alarm stop|continue     whether an alarm stops the commands
 """
@@ -24,6 +26,9 @@ _ACTIONS = {
     "channel-out": "NAME",
     "channel-in": "NAME",
     "setpoint": "[NAME=VALUE ...]",
+    "reference": "NAME=VALUE ...",
+    "sensor-out": "NAME",
+    "sensor-in": "NAME",
     "stop": "",
     "resume": "",
     "on-alarm": "stop|continue",
@@ -66,9 +71,11 @@ def _act(operator: OperatorClient, args: Namespace) -> dict[str, Any]:
         case ["channel-out" | "channel-in" as action, name]:
             return operator.set_channel(name, action == "channel-in")
         case ["setpoint", *moves]:
-            if len(target := dict(map(_move, moves))) < len(moves):
-                raise InputError("a state is named twice; give each once")
-            return operator.set_setpoint(target)
+            return operator.set_setpoint(_moves(moves))
+        case ["reference", *moves] if moves:
+            return operator.set_reference(_moves(moves))
+        case ["sensor-out" | "sensor-in" as action, name]:
+            return operator.set_sensor(name, action == "sensor-in")
         case ["stop"]:
             return operator.stop()
         case ["resume"]:
@@ -78,6 +85,12 @@ def _act(operator: OperatorClient, args: Namespace) -> dict[str, Any]:
     raise InputError(f"write it as: dira operate {args.action} {_ACTIONS[args.action]}".strip())
 
 
+def _moves(words: list[str]) -> dict[str, float]:
+    if len(moves := dict(map(_move, words))) < len(words):
+        raise InputError("a name is given twice; give each once")
+    return moves
+
+
 def _move(word: str) -> tuple[str, float]:
     name, equals, value = word.rpartition("=")
     try:
@@ -85,4 +98,4 @@ def _move(word: str) -> tuple[str, float]:
             return name, float(value)
     except ValueError:
         pass
-    raise InputError(f"{word!r}: write a state's name and its value, as in level=1.5")
+    raise InputError(f"{word!r}: write a name and its value, as in level=1.5")

@@ -117,7 +117,8 @@ class _Player:
         self._digest, self._own = digest, Controller(data, str(path))
         if path.name not in self._found.models:
             self._found.models.append(path.name)
-        if self._other and (fault := self._other[1].info.layout.mismatch(self._own.info.layout)):
+        sides, recorded = ("the model", "the recording"), self._own.info.layout
+        if self._other and (fault := self._other[1].info.layout.mismatch(recorded, sides)):
             raise InputError(f"{self._other_path}: does not fit the recording: {fault}")
 
     def _play_block(self, kind: int, contents: bytes) -> Iterator[tuple[Layout, Step, Decision]]:
@@ -182,7 +183,9 @@ class _CsvExport:
             header = io.StringIO()
             csv.writer(header, csv.unix_dialect).writerow(self._header(layout))
             self._file.write(header.getvalue().encode())
-        elif layout is not self._layout and (fault := self._layout.mismatch(layout)):
+        elif layout is not self._layout and (
+            fault := self._layout.mismatch(layout, ("the first", "a later one"))
+        ):
             raise InputError(
                 f"the recording holds different plants ({fault}), which one CSV file cannot; "
                 "copy one plant's segments and models to a folder of their own"

@@ -59,6 +59,7 @@ class AckLog:
         key: tuple[int, int],
         x: Floats,
         setpoint: Floats,
+        reference: Floats,
         decision: Decision,
         explored: bool,
         owners: tuple[Peer | None, ...],
@@ -69,7 +70,7 @@ class AckLog:
             (
                 key[0].to_bytes(8, "little"),
                 key[1].to_bytes(8, "little"),
-                *map(messages.pack_floats, (x, setpoint, decision.control)),
+                *map(messages.pack_floats, (x, setpoint, reference, decision.control)),
                 messages.pack_indices(decision.schedule),
                 bytes([explored]),
             )

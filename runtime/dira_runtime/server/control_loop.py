@@ -41,8 +41,11 @@ class ControlLoop:
         M, N = len(layout.channels), len(layout.actuators)
         self.models, self.table, self.settings, self.recorder = (models, table, settings, recorder)
         self.stats, self.ack_log = StepStatistics(layout.period, N), AckLog(layout)
-        self.monitor = Monitor(info.state_scale, settings.runaway, settings.frozen_steps)
+        self.monitor = Monitor(info.measured_scale, settings.runaway, settings.frozen_steps)
         self.setpoint: Floats = np.array(layout.operating_point)
+        self.reference: Floats = np.array(layout.reference_point)
+        self.reference_from: Peer | None = None  # the plant, if its last state carried one
+        self.sensors = np.ones(len(layout.measured), dtype=bool)  # which are in service
         self.in_service = np.ones(M, dtype=bool)
         self.stopped = "operator" if settings.start_stopped else None  # why no commands are sent
         self.alarms = dict.fromkeys(ALARMS, 0)
@@ -67,6 +70,8 @@ class ControlLoop:
             self.monitor.restart()
         self.stats.skipped += step - self.step - 1
         self.step = step
+        if self.layout.outputs:
+            x = np.where(self.sensors, x, np.nan)
         usable, alarm = True, self.monitor.alarm
         if self.stopped or not self._decide(plant, x, arrived):
             # An idle schedule is an answer too, so a plant in lockstep can go on.
@@ -78,11 +83,26 @@ class ControlLoop:
                 self.stats.skipped += 1
         if not usable:
             self.monitor.see_unusable()
-        elif self.monitor.see(x, self.setpoint) and not self.stopped:
+        elif self._see(x) and not self.stopped:
             self.failed = self.models.current.checksum
             self.roll_back("it failed its trial")
         if self.monitor.alarm and self.monitor.alarm != alarm:
             self._raise_alarm(self.monitor.alarm)
+
+    def _see(self, x: Floats) -> bool:
+        target = self.models.current.controller.target
+        if target is None:
+            return self.monitor.see(x, self.setpoint)
+        return self.monitor.see(np.where(np.isnan(x), target, x), target)
+
+    def set_sensor(self, output: int, in_service: bool) -> None:
+        self.sensors[output] = in_service
+
+    def move_reference(self, reference: Floats, plant: Peer | None = None) -> None:
+        self.reference_from = plant
+        if not np.array_equal(reference, self.reference):
+            self.reference, self._owners = reference, None
+            self.monitor.restart()
 
     def configure(self, **changes: Any) -> None:
         self.settings = replace(self.settings, **changes)
@@ -128,6 +148,8 @@ class ControlLoop:
                 self.recorder.start(model.controller, model.data)
         elif step != self._decided + 1:
             keywords = keywords | {"skipped": min(step - self._decided - 1, _MAX_SKIPPED)}
+        if self.layout.outputs and (missing := np.isnan(x)).any():
+            keywords = keywords | {"sensors": ~missing}
         learning = self.settings.learning
         explored = learning and self._random.random() < self.settings.explore
         if explored:
@@ -143,7 +165,9 @@ class ControlLoop:
         self._send(plant, decision, messages.WANTS_ACK if learning else 0, arrived)
         if learning:
             key = (self.run, step)
-            self.ack_log.add(arrived, key, x, self.setpoint, decision, explored, owners)
+            self.ack_log.add(
+                arrived, key, x, self.setpoint, self.reference, decision, explored, owners
+            )
         if self.recorder:
             self.recorder.write(self.run, step, x, decision, **keywords)
         return True
@@ -178,6 +202,8 @@ class ControlLoop:
             self._keywords["channels"] = self.in_service.copy()
         if self.setpoint.tolist() != list(self.layout.operating_point):
             self._keywords["setpoint"] = self.setpoint
+        if self.reference.tolist() != list(self.layout.reference_point):
+            self._keywords["reference"] = self.reference
 
     def _random_schedule(self) -> list[int]:
         present = [i for i, owner in enumerate(self.table.owners) if owner] or [-1]

@@ -66,16 +66,11 @@ class ModelStore:
         try:
             model = LoadedModel.from_bytes(b"".join(chunks), "the new model")
             ours, theirs = self._layout, model.controller.info.layout
-            difference = ours.mismatch(theirs)
+            difference = ours.mismatch(theirs, ("the model in service", "the new one"), strict=True)
         except InputError:
             raise
         except Exception as error:  # sealed, yet against the contract; control must outlive it
             raise InputError(f"the new model cannot run: {error!r}") from None
-        for key in ("period", "hold_steps"):  # the peers were told these at their handshakes
-            if getattr(ours, key) != getattr(theirs, key):
-                difference = (
-                    difference or f"{key} {getattr(ours, key)} against {getattr(theirs, key)}"
-                )
         if difference:
             raise InputError(f"the new model is for another loop: {difference}")
         return model

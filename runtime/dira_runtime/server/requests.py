@@ -6,6 +6,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from dira_protocol import InputError, model_file
 from dira_protocol.transport.peers import Peer
 from dira_protocol.wire import messages
@@ -92,6 +94,10 @@ class RequestHandler:
                 self._set_channel(typed(get("name"), str), typed(get("in_service"), bool))
             case "setpoint":
                 self._move_setpoint(typed(get("states"), dict))
+            case "reference":
+                self._move_reference(typed(get("outputs"), dict))
+            case "sensor":
+                self._set_sensor(typed(get("name"), str), typed(get("in_service"), bool))
             case "on_alarm":
                 loop.configure(stop_on_alarm=typed(get("stop"), bool))
             case "stop":
@@ -125,6 +131,28 @@ class RequestHandler:
                 raise InputError(f"no state is named {name[:80]!r} (the names begin {known})")
             target[name] = typed(value, float)
         self._loop.move_setpoint(list(target.values()))
+
+    def _move_reference(self, moves: dict[str, Any]) -> None:
+        loop, tracked = self._loop, self._loop.layout.tracked
+        if not tracked:
+            raise InputError("this model tracks no output; move its set-point instead")
+        if loop.reference_from and loop.reference_from is self._table.plant:
+            raise InputError("the plant sends a reference with its states, which would undo this")
+        reference = np.array(loop.reference)
+        for name, value in moves.items():
+            if name not in tracked:
+                known = ", ".join(map(repr, tracked[:16]))
+                raise InputError(f"no tracked output is named {name[:80]!r} (they begin {known})")
+            reference[tracked.index(name)] = typed(value, float)
+        loop.move_reference(reference)
+
+    def _set_sensor(self, name: str, in_service: bool) -> None:
+        names = self._loop.layout.outputs
+        if not names:
+            raise InputError("this model has no estimator, so it needs every sensor")
+        if name not in names:
+            raise InputError(f"no output is named {name[:80]!r}; dira status lists them")
+        self._loop.set_sensor(names.index(name), in_service)
 
     def _begin_upload(self, peer: Peer, size: int) -> None:
         self._check_mode(peer)

@@ -43,6 +43,7 @@ def describe(loop: ControlLoop, now: float, uptime: float, unlisted: int) -> dic
         "unsettled": len(ack_log),
         "refused": table.refused | {"unlisted_key": unlisted},
         "setpoint": dict(zip(layout.states, loop.setpoint.tolist(), strict=True)),
+        "reference": dict(zip(layout.tracked, loop.reference.tolist(), strict=True)),
         "deviation": _finite(loop.monitor.deviation),
         "alarm": loop.monitor.alarm,
         "alarms": dict(loop.alarms),

@@ -45,7 +45,7 @@ def evaluate(
     source = "the model" if hasattr(model, "data") else str(model)
     info = Controller(data, source).info
     case = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    if difference := info.layout.mismatch(case.layout):
+    if difference := info.layout.mismatch(case.layout, ("the model", "the scenario")):
         raise InputError(
             f"{source} does not fit the scenario {case.name!r}: {difference}; "
             "train a model on this scenario"
