@@ -98,6 +98,27 @@ def test_fit_says_how_well_the_bursts_match(dira, tmp_path):
     assert [note.split()[:3] for note in result["notes"]] == [["fading", "and", "twin"]]
 
 
+def test_fit_shows_what_it_took(dira, tmp_path):
+    rows = [f"{node},{k % 10},{k % 7},1" for k in range(30) for node in "ab" if k != 12]
+    (log := tmp_path / "log.csv").write_text("\n".join(["node,seq,rtt_ms,crc", *rows]))
+    words = ("fit", log, "--by", "node", "--wrap", 10, "--deadline", "5ms")
+    result = dira(*words, "--json")
+    assert (result["by"], result["passed_over"]) == (["node"], ["crc"])
+    keys = ("name", "column", "kind", "rows", "late", "lost", "packets")
+    assert [result["channels"][1][key] for key in keys] == ["b", "seq", "sequence", 29, 4, 5, 30]
+    text = dira(*words)
+    assert "# Read 29 rows of column 'seq' where 'node' is 'a', as sequence numbers." in text
+    assert [c.name for c in load_scenario(scenario_file(tmp_path, text)).channels] == ["a", "b"]
+
+
+def test_fit_names_the_flag_that_picks_each_reading(tmp_path, capsys):
+    (tmp_path / "log.csv").write_text("seq,crc ok\n5,1\n6,0\n9,1\n")
+    assert main(["fit", str(tmp_path / "log.csv")]) == 2
+    message = capsys.readouterr().err
+    assert "--column seq" in message
+    assert "--column 'crc ok'" in message
+
+
 def test_expected_bursts_match_simulated_ones():
     lengths = np.concatenate([burst_lengths(row) for row in packets(FADING, 4000)])
     for least in (1, 2, 5):

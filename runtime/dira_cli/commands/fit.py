@@ -2,6 +2,7 @@
 
 import json
 import math
+import shlex
 import textwrap
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
@@ -9,8 +10,10 @@ from itertools import combinations
 from typing import Any
 
 from dira_cli.report import Report, table
-from dira_plant.reading.fields import MAX_NAME
-from dira_plant.reading.packet_log import read_packet_log
+from dira_plant.reading.fields import MAX_NAME, shown
+from dira_plant.reading.logs.link import Link
+from dira_plant.reading.logs.options import KINDS
+from dira_plant.reading.packet_log import PacketLog, read_log
 from dira_protocol.arrays import Bools, Floats
 from dira_trainer.channels.bursts import BurstMatch, match_bursts
 from dira_trainer.channels.fit import fit_log
@@ -20,27 +23,44 @@ _REPLAY = 'Also evaluate on the log itself: log = "FILE:COLUMN".'
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("log", metavar="LOG", help="a packet log, with a column for each link")
-    parser.add_argument("--column", help="fit one link: its name, or its position from 0")
-    parser.add_argument(
+    parser.add_argument("log", metavar="LOG", help="a table of packets, or the output of ping")
+    add = parser.add_argument_group("where the log has several readings").add_argument
+    add("--column", help="the one that shows the losses: its name, or its position from 0")
+    add(
         "--kind",
-        choices=("flags", "sequence"),
-        help="delivered flags or received sequence numbers, where the values could be either",
+        type=str.lower,
+        choices=tuple(KINDS),
+        help="what it holds: 1 for delivered, 1 for lost, the numbers of the packets received, "
+        "or a value that lost packets lack",
     )
+    add("--delivered", metavar="STATUS", help="the cell that means delivered; all others are lost")
+    add("--by", metavar="COLUMN", help="fit a link for each value of this column; none merges them")
+    add("--link", metavar="NAME", help="fit only this link")
+    add("--wrap", metavar="N", help="the counter has N values, such as 256; none if it restarts")
+    add("--time", metavar="COLUMN", help="the times that settle wraps and outages, or none")
+    add = parser.add_argument_group("to count late packets as lost").add_argument
+    add("--deadline", metavar="TIME", help="the longest latency that is of use, such as 20ms")
+    add("--latency", metavar="COLUMN", help="the column of latencies, if its name does not say so")
 
 
 def run(args: Namespace) -> Report:
+    log = read_log(args.log, vars(args), lambda key, value: f"--{key} {shlex.quote(str(value))}")
     links: dict[str, Bools] = {}
-    for heading, delivered in read_packet_log(args.log, args.column, args.kind).items():
-        links[_channel_name(heading, links)] = delivered
     fits, blocks = [], []
-    for name, delivered in links.items():
+    for link in log.links:
+        name, delivered = _channel_name(link.name, links), link.delivered
+        links[name] = delivered
         channel = fit_log(delivered, name)
         bursts, lost = match_bursts(channel, delivered), int((~delivered).sum())
         fit = {
             "name": name,
             "transition": [_row(row) for row in channel.transition],
             "loss": [_rounded(loss) for loss in channel.loss],
+            "column": link.column,
+            "kind": link.kind,
+            "rows": link.rows,
+            "late": link.late,
+            "reading": _reading(link, log, args.deadline),
             "packets": len(delivered),
             "lost": lost,
             "bursts": asdict(bursts),
@@ -49,8 +69,24 @@ def run(args: Namespace) -> Report:
         fits.append(fit)
         blocks.append(_toml(fit, bursts))
     notes = _shared_losses(links)
-    text = "\n\n".join([*blocks, *map(_comment, notes)])
-    return Report({"channels": fits, "notes": notes}, text)
+    unused = ", ".join(map(shown, log.passed_over))
+    closing = [f"Columns not read as links: {unused}."] if unused else []
+    text = "\n\n".join([*blocks, *map(_comment, closing + notes)])
+    data = {"channels": fits, "notes": notes, "by": log.by, "passed_over": log.passed_over}
+    return Report(data, text)
+
+
+def _reading(link: Link, log: PacketLog, deadline: str | None) -> str:
+    """What was taken from the file, so that a wrong reading shows."""
+    if link.kind == "ping":
+        taken = f"Read {link.rows} replies from the output of ping."
+    else:
+        whose = f" where {', '.join(map(shown, log.by))} is {shown(link.name)}," if log.by else ""
+        taken = (
+            f"Read {link.rows} rows of column {shown(link.column)}{whose} as {KINDS[link.kind]}."
+        )
+    late = f"{link.late} came later than {deadline} by {shown(log.latency)}, and count as lost."
+    return " ".join([taken, *link.remarks, *([late] if deadline else [])])
 
 
 def _toml(fit: dict[str, Any], bursts: BurstMatch) -> str:
@@ -60,6 +96,7 @@ def _toml(fit: dict[str, Any], bursts: BurstMatch) -> str:
     if states > 1:
         lines.append(f"transition = {fit['transition']}")
     lines.append(f"loss = {fit['loss'] if states > 1 else fit['loss'][0]}")
+    lines.append(_comment(fit["reading"]))
     lines.append(
         _comment(f"{lost} of {packets} packets were lost ({lost / packets:.1%}); {memory}.")
     )

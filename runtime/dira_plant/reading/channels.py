@@ -1,5 +1,6 @@
 """Channels from their keys: a Markov chain, a loss rate with or without bursts, or a packet log."""
 
+import json
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,12 +10,15 @@ import numpy as np
 from dira_plant.channel import Channel
 from dira_plant.reading import fields
 from dira_plant.reading.fields import at
+from dira_plant.reading.logs.options import OPTIONS
 from dira_plant.reading.matrices import Matrices, size_of
-from dira_plant.reading.packet_log import read_packet_log
+from dira_plant.reading.packet_log import read_log
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats
 
-CHANNEL_KEYS = ("name", "count", "transition", "loss", "burst", "log", "log_kind", "reach")
+# Each option of `dira fit` is a key, but for the column, which follows the file's name.
+_LOG_KEYS = {f"log_{option}": option for option in OPTIONS if option != "column"}
+CHANNEL_KEYS = ("name", "count", "transition", "loss", "burst", "log", *_LOG_KEYS, "reach")
 MAX_CHANNELS, MAX_CHAIN_STATES = 1024, 256
 _ROUNDING = 2e-3  # rows such as 0.333, 0.333, 0.333 are meant to add up to 1
 
@@ -72,9 +76,9 @@ def _build(entry: object, place: str, actuators: int, read: Matrices) -> list[Ch
 
 
 def _check_form(keys: dict[str, Any]) -> None:
-    forms = ({"loss"}, {"loss", "burst"}, {"transition", "loss"}, {"log"}, {"log", "log_kind"})
+    forms = ({"loss"}, {"loss", "burst"}, {"transition", "loss"}, {"log"})
     given = [key for key in keys if key not in ("name", "count", "reach")]
-    if set(given) not in forms:
+    if set(given).difference(_LOG_KEYS if "log" in keys else ()) not in forms:
         raise InputError(
             f"has {' and '.join(given) or 'no loss'}; give loss alone, loss with burst, "
             "loss with transition, or log"
@@ -92,14 +96,22 @@ def _names(given: object, count: int) -> tuple[str, ...]:
 
 
 def _replay(keys: dict[str, Any], read: Matrices) -> Bools:
-    path, column = read.locate(str(keys["log"]))
-    links = read_packet_log(path, column, keys.get("log_kind"))
-    if len(links) > 1:
+    path, column = read.locate(reference := str(keys["log"]))
+    file = reference.rpartition(":")[0].strip() if column else reference
+
+    def spell(option: str, value: object) -> str:
+        key, value = ("log", f"{file}:{value}") if option == "column" else (f"log_{option}", value)
+        return f"{key} = {json.dumps(value, ensure_ascii=False)}"
+
+    options = {option: keys.get(key) for key, option in _LOG_KEYS.items()}
+    log = read_log(path, options | {"column": column}, spell)
+    if len(names := [link.name for link in log.links]) > 1:
+        by_column = names[0] == log.links[0].column
+        example = f'"{path.name}:{names[0]}"' if by_column else spell("link", names[0])
         raise InputError(
-            f"{path}: has {len(links)} links ({', '.join(list(links)[:20])}); "
-            f'name one, as in "{path.name}:{next(iter(links))}"'
+            f"{path}: has {len(names)} links ({', '.join(names[:20])}); name one, as in {example}"
         )
-    return next(iter(links.values()))
+    return log.links[0].delivered
 
 
 def _chain(keys: dict[str, Any], place: str, read: Matrices) -> tuple[Floats, Floats]:

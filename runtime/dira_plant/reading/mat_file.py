@@ -1,10 +1,12 @@
-"""One matrix from a MAT-file. scipy reads it, behind the two guards that scipy lacks.
+"""One matrix from a MAT-file. scipy reads it, behind the guards that scipy lacks.
 
-It unpacks without limit, and it trusts each element's type: one damaged byte can crash the process.
+It unpacks without limit, sets aside whatever room a header asks for, and trusts each element's
+type: one damaged byte can crash the process. So it is only ever given one checked numeric array.
 The layout is that of MathWorks' "MAT-File Format".
 """
 
 import io
+import math
 import struct
 import zlib
 from collections.abc import Iterator
@@ -17,101 +19,144 @@ from numpy.typing import NDArray
 from dira_plant.reading.fields import MAX_SIDE, check_size, choose, pick, shown
 from dira_protocol import InputError
 
+SAVE = "save('model.mat', 'A', 'B', '-v7')"
 _MAX_UNPACKED = 20 * MAX_SIDE**2  # a full matrix, even one stored as sparse
-_MAX_VARIABLES = 10_000
-_SAVE = "save('model.mat', 'A', 'B', '-v7')"
+_MAX_VARIABLES = 10_000  # of a file, or fields of a struct
 _HEADER = 128  # bytes
 # Types of data element, and classes of array.
-_PLAIN, _ARRAY, _COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}, 14, 15
-_CONTAINERS, _SPARSE, _OPAQUE, _COMPLEX_FLAG = {1, 2, 3, 16, 17}, 5, 17, 0x800
+_NUMBERS, _INT8, _INT32, _ARRAY, _COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}, 1, 5, 14, 15
+_STRUCT, _OBJECT, _SPARSE, _NUMERIC, _OPAQUE, _COMPLEX_FLAG = 2, 3, 5, range(5, 16), 17, 0x800
+
+_Element = tuple[int, memoryview]  # its type and its bytes
+
+
+def refuse_other_formats(data: bytes) -> None:
+    """MATLAB and Octave save several formats under the same name."""
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")) or b"HDF5 schema" in data[:116]:
+        raise InputError(f"is a v7.3 (HDF5) file, which is not read; in MATLAB, run: {SAVE}")
+    if data.startswith(b"Octave-1-"):
+        raise InputError(f"is in Octave's binary format, which is not read; in Octave, run: {SAVE}")
+    if data.startswith(b"\x1f\x8b"):
+        raise InputError(f"is zipped, which is not read; unpack it or, in Octave, run: {SAVE}")
 
 
 def read_mat(data: bytes, key: str | None) -> NDArray[Any]:
     """The variable "A" or the struct's field "plant.A". Damage raises whatever it runs into."""
     from scipy.io import matlab  # slow to import, and every emulator process loads a scenario
 
-    if data.startswith((b"MATLAB 7.3", b"\x89HDF")) or b"HDF5 schema" in data[:116]:
-        raise InputError(f"is a v7.3 (HDF5) file, which is not read; in MATLAB, run: {_SAVE}")
-    if data.startswith(b"# Created by Octave"):
-        raise InputError(f"is in Octave's text format; in Octave, run: {_SAVE}")
-    wanted, *fields = [None] if key is None else key.split(".")
-    if 0 not in data[:4]:  # version 4 has neither danger
-        data = _guarded(data, wanted)
-    file: Any = io.BytesIO(data)
-    variables: dict[str, Any] = matlab.loadmat(file)
-    value = variables[name := pick(wanted, [key for key in variables if key[:2] != "__"])]
-    while True:
-        if isinstance(value, matlab.MatlabObject | matlab.MatlabOpaque):
-            raise _object_refused(name)
-        members = value.dtype.names
-        if not fields:
-            break
-        if not members or value.size != 1:
-            raise InputError(f"{shown(name)} is not a single struct; in MATLAB, run: {_SAVE}")
-        field = choose(str(fields.pop(0)), members, "field")
-        value, name = value.flat[0][field], f"{name}.{field}"
-    if members:
-        example = shown(f"{name}.{members[0]}")
-        raise InputError(f"{shown(name)} is a struct; name a field, such as {example}")
+    refuse_other_formats(data)
+    file: Any = io.BytesIO(_version_4(data, key) if 0 in data[:4] else _version_5(data, key))
+    value: Any
+    [value] = (array for name, array in matlab.loadmat(file).items() if name == "A")
     check_size(value.shape)
     if hasattr(value, "check_format"):  # a sparse matrix's indices are trusted too
         value.check_format(full_check=True)
+        if (np.diff(value.indptr) < 0).any():  # which that check skips if the last one is 0
+            raise ValueError("columns out of order")
     return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
 
 
-def _object_refused(name: str) -> InputError:
-    variable = name if name.isprintable() else "sys"
-    return InputError(
-        f"{variable} is a MATLAB object, such as ss, which only MATLAB can read; "
-        f"there, run: [A, B] = ssdata({variable}); {_SAVE}"
-    )
+def _version_4(data: bytes, key: str | None) -> bytes:
+    """A file of the wanted variable alone, named A."""
+    order = "<" if 0 <= struct.unpack_from("<i", data)[0] < 1000 else ">"
+    variables: dict[str, tuple[list[int], str, memoryview]] = {}
+    at = 0
+    while at < len(data) and len(variables) < _MAX_VARIABLES:
+        *header, length = struct.unpack_from(order + "5I", data, at)
+        form, rows, columns, imaginary = header
+        item = "dfihHB"[form // 10 % 10]
+        parts = 2 if imaginary == 1 and form % 10 != 2 else 1
+        name = data[at + 20 : (start := at + 20 + length)].strip(b"\0").decode("latin-1")
+        at = start + rows * columns * parts * struct.calcsize(item)
+        if at > len(data) or not name:
+            raise ValueError("not a variable")
+        variables[name] = header, item, memoryview(data)[start:at]
+    header, item, body = variables[pick(key, variables)]
+    shape = header[1:3]
+    if header[0] % 10 == 2:  # sparse: a row for each entry, and a last row that gives the shape
+        triplets = np.frombuffer(body, order + item).reshape(shape, order="F")
+        shape = [int(side) for side in triplets[-1, :2]]
+    check_size(shape)
+    return struct.pack(order + "5I", *header, 2) + b"A\0" + body
 
 
-def _guarded(data: bytes, wanted: str | None) -> bytes:
-    """A file of the wanted variable alone, unpacked and with its elements checked."""
+def _version_5(data: bytes, key: str | None) -> bytes:
+    """A file of the wanted variable or field alone, unpacked, checked and named A."""
     order = {b"IM": "<", b"MI": ">"}[data[_HEADER - 2 : _HEADER]]
+    wanted, *fields = [None] if key is None else key.split(".")
+    name, body = _variable(memoryview(data)[_HEADER:], order, wanted)
+    for field in fields:
+        if not (members := _members(name, body, order)):
+            raise InputError(f"{shown(name)} is not a single struct; in MATLAB, run: {SAVE}")
+        field = choose(str(field), members, "field")
+        name, body = f"{name}.{field}", members[field]
+    if members := _members(name, body, order):
+        example = shown(f"{name}.{next(iter(members))}")
+        raise InputError(f"{shown(name)} is a struct; name a field, such as {example}")
+    if not body:
+        raise InputError(f"{shown(name)} is empty")
+    flags, shape, _, *numbers = islice(_elements(body, order), 8)
+    if (category := _flags(body, order) & 0xFF) not in _NUMERIC:
+        raise InputError("must hold numbers, not text, cells or objects")
+    # scipy reads as many elements as the class calls for, of whatever type.
+    expected = (3 if category == _SPARSE else 1) + bool(_flags(body, order) & _COMPLEX_FLAG)
+    sides = np.frombuffer(shape[1], order + "i4").tolist()
+    if len(numbers) != expected or any(kind not in _NUMBERS for kind, _ in numbers):
+        raise ValueError("not the elements of an array")
+    if len(flags[1]) != 8 or not 2 <= len(sides) <= 32 or min(sides) < 0:
+        raise ValueError("not the header of an array")
+    check_size(sides)
+    elements = [flags, (_INT32, shape[1]), (_INT8, memoryview(b"A")), *numbers]
+    array = b"".join(_packed(kind, bytes(part), order) for kind, part in elements)
+    return data[:_HEADER] + _packed(_ARRAY, array, order)
+
+
+def _variable(file: memoryview, order: str, wanted: str | None) -> tuple[str, memoryview]:
+    """Its name and its elements. Only the start of the other variables is unpacked."""
     variables = {}
-    for kind, body in islice(_elements(data[_HEADER:], order, padded=False), _MAX_VARIABLES):
-        start = zlib.decompressobj().decompress(body, 512)[8:] if kind == _COMPRESSED else body
-        flags, *others = (part for _, part in islice(_elements(start, order), 3))
-        opaque = struct.unpack_from(order + "I", flags)[0] & 0xFF == _OPAQUE  # it has no shape
-        variables[others[not opaque].decode("latin-1")] = kind, body, opaque
+    for kind, body in islice(_elements(file, order, padded=False), _MAX_VARIABLES):
+        start = body
+        if kind == _COMPRESSED:
+            start = memoryview(zlib.decompressobj().decompress(body, 512))[8:]
+        opaque = _flags(start, order) & 0xFF == _OPAQUE  # it has no shape before its name
+        _, name = list(islice(_elements(start, order), 3))[1 if opaque else 2]
+        variables[str(name, "latin-1")] = kind, body
     variables.pop("", None)  # the contents of its objects
-    kind, body, opaque = variables[name := pick(wanted, variables)]
-    if opaque:
-        raise _object_refused(name)
+    kind, body = variables[chosen := pick(wanted, variables)]
     if kind == _COMPRESSED:
-        body = (stream := zlib.decompressobj()).decompress(body, _MAX_UNPACKED)[8:]
+        body = memoryview((stream := zlib.decompressobj()).decompress(body, _MAX_UNPACKED))[8:]
         if stream.unconsumed_tail:
             raise InputError(f"unpacks to over the limit of {_MAX_UNPACKED // 2**20} MiB")
-    _check_array(body, order)
-    return data[:_HEADER] + struct.pack(order + "II", _ARRAY, len(body)) + body
+    return chosen, body
 
 
-def _check_array(body: bytes, order: str) -> None:
-    """scipy reads as many elements as an array's class and shape call for, of whatever type."""
-    if not (parts := list(_elements(body, order))):
-        return  # an empty field
-    flags, arrays = (
-        struct.unpack(order + "II", parts[0][1])[0],
-        [p for k, p in parts if k == _ARRAY],
-    )
-    category, plain = flags & 0xFF, sum(kind in _PLAIN for kind, _ in parts)
-    numbers = (6 if category == _SPARSE else 4) + bool(flags & _COMPLEX_FLAG)
-    if plain + len(arrays) < len(parts) or (
-        category not in _CONTAINERS and (arrays or plain != numbers)
-    ):
-        raise ValueError("not the elements of an array")
-    if category != _OPAQUE:
-        shape = np.frombuffer(parts[1][1], order + "i4").tolist()
-        if np.prod(shape, dtype=float) > len(body):  # room for it would be set aside unread
-            check_size(shape)
-    for array in arrays:
-        _check_array(array, order)
+def _members(name: str, body: memoryview, order: str) -> dict[str, memoryview]:
+    """The fields of a single struct, and none for any other array."""
+    category = _flags(body, order) & 0xFF if body else None
+    if category in (_OBJECT, _OPAQUE):
+        variable = name if name.isprintable() else "sys"
+        raise InputError(
+            f"{variable} is a MATLAB object, such as ss, which only MATLAB can read; "
+            f"there, run: [A, B] = ssdata({variable}); {SAVE}"
+        )
+    if category != _STRUCT:
+        return {}
+    elements = (part for _, part in islice(_elements(body, order), _MAX_VARIABLES))
+    _, shape, _, length, names, *values = elements
+    if math.prod(np.frombuffer(shape, order + "i4")[:32].tolist()) != 1:
+        return {}
+    [width] = struct.unpack(order + "I", length)
+    return {
+        str(names[k * width : (k + 1) * width][:256], "latin-1").partition("\0")[0]: value
+        for k, value in enumerate(values)
+    }
 
 
-def _elements(body: bytes, order: str, padded: bool = True) -> Iterator[tuple[int, bytes]]:
-    """The type and the bytes of each."""
+def _flags(array: memoryview, order: str) -> int:
+    return int(struct.unpack_from(order + "I", next(_elements(array, order))[1])[0])
+
+
+def _elements(body: memoryview, order: str, padded: bool = True) -> Iterator[_Element]:
     at = 0
     while at + 8 <= len(body):
         kind, size = struct.unpack_from(order + "II", body, at)
@@ -119,3 +164,7 @@ def _elements(body: bytes, order: str, padded: bool = True) -> Iterator[tuple[in
         if kind >> 16:  # up to four bytes share their tag's eight
             kind, size, start, at = kind & 0xFFFF, kind >> 16, start - 4, start
         yield kind, body[start : start + size]
+
+
+def _packed(kind: int, body: bytes, order: str) -> bytes:
+    return struct.pack(order + "II", kind, len(body)) + body + bytes(-len(body) % 8)

@@ -12,11 +12,15 @@ import numpy as np
 from dira_plant.reading import text
 from dira_plant.reading.array_files import MAX_FILE_BYTES, read_array
 from dira_plant.reading.fields import at, check_size, float_of, shown
+from dira_plant.reading.mat_file import refuse_other_formats
+from dira_plant.reading.matrix_text import read_saved, read_typed
+from dira_plant.reading.octave_text import is_octave_text, read_octave_text
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
 from dira_protocol.files import read_bounded
 
 _ARRAY_FILES, _TEXT_FILES = (".mat", ".npz", ".npy"), (".csv", ".tsv", ".txt", ".dat")
+_FILE_NAME = re.compile(r"\.(?![de]\d+$)[a-z]\w+\s*(:.*)?$", re.I)  # and not 1.e5
 # What printing to five digits can do to a weight whose diagonal is scaled to 1.
 _ROUNDING = 1e-4
 
@@ -74,21 +78,29 @@ class Matrices:
         return path, key or None
 
     def _from_text(self, value: str, width: int | None) -> Any:
-        if not re.search(r"\.[a-z]\w+\s*(:.*)?$", value.strip()[-1100:], re.I):
-            return _typed(value)
+        if not _FILE_NAME.search(value.strip()[-1100:]):
+            return read_typed(value)
         path, key = self.locate(value)
-        suffix = path.suffix.lower()
-        if suffix not in _ARRAY_FILES + _TEXT_FILES:
+        if (suffix := path.suffix.lower()) not in _ARRAY_FILES + _TEXT_FILES:
             raise InputError(f"{path}: cannot read {suffix} files; use .mat, .npz, .npy or .csv")
-        if key and suffix not in (".mat", ".npz"):
-            raise InputError(f"{path}: holds one matrix; remove {shown(':' + key)}")
-        if suffix in _TEXT_FILES:
-            table = text.read_table(path, width)
-            with at(path):
-                return _from_table(table)
-        data = read_bounded(path, MAX_FILE_BYTES)
+        data = read_bounded(path, MAX_FILE_BYTES if suffix in _ARRAY_FILES else text.MAX_TEXT_BYTES)
         with at(path):
-            return _floats(read_array(data, suffix, key))
+            return _floats(_from_file(data, suffix, key, width))
+
+
+def _from_file(data: bytes, suffix: str, key: str | None, width: int | None) -> Any:
+    source = None
+    if suffix not in (".npz", ".npy"):
+        refuse_other_formats(data)
+        # `save -ascii` and Octave's `save` write text under any name. A MAT-file has zero bytes.
+        if suffix != ".mat" or not (b"\0" in data or data.startswith(b"MATLAB")):
+            source = text.plain(text.decode(data))
+    if source is not None and is_octave_text(source):
+        return read_octave_text(source, key)
+    if key and (source is not None or suffix == ".npy"):
+        form = "is text, which holds" if suffix == ".mat" else "holds"
+        raise InputError(f"{form} one matrix; remove {shown(':' + key)}")
+    return read_array(data, suffix, key) if source is None else read_saved(source, width)
 
 
 def size_of(array: Floats) -> str:
@@ -132,52 +144,6 @@ def _entry(value: object) -> float:
     if isinstance(value, Real) and not isinstance(value, bool):
         return float_of(value)
     raise InputError(f"{shown(value)} is not a number")
-
-
-def _typed(value: str) -> list[list[float]]:
-    """MATLAB's notation, such as "[1 0.1; 0 1]"."""
-    if re.search(r"\d ?%\s*[\],;]|\d ?%\s*$", value):  # it would pass for a MATLAB comment
-        raise InputError("write a share, such as 0.1, and not a percentage")
-    body = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", text.plain(value))).strip().rstrip("; ")
-    transposed = body.endswith("]'")
-    body = re.sub(r"\]\s*[,;]?\s*\[", ";", body.removesuffix("'")) if "[[" in body else body
-    body = body.removesuffix("'")
-    if body.count("[") != body.count("]"):
-        raise InputError(f"the brackets of {shown(value)} do not match")
-    rows: list[list[float]] = []
-    for line in re.split(r"[;\n]", body.strip("[] ")):
-        if re.search(r"\d,\d", line) and re.search(r"\d\s+[-+\d]", line):
-            raise InputError(f"{shown(line.strip())} may have decimal commas; use decimal points")
-        if words := line.replace(",", " ").split():
-            check_size((len(rows) + 1, len(words)))
-            rows.append([_typed_number(word) for word in words])
-    return np.transpose(_floats(rows)).tolist() if transposed else rows
-
-
-def _typed_number(word: str) -> float:
-    if (value := text.to_number(word)) is None:
-        raise InputError(
-            f'{shown(word)} is not a number; write plain numbers, as in "[1 0.1; 0 1]", '
-            'or name a file, as in "model.mat:A"'
-        )
-    return value
-
-
-def _from_table(table: text.Table) -> list[list[float | None]]:
-    rows = table.rows
-    labelled = len(rows[0]) > 1 and (
-        (table.header is not None and not table.header[0] and all(table.header[1:]))
-        or all(row[0][:1].isalpha() and text.to_number(row[0]) is None for row in rows)
-    )
-    rows = [row[1:] for row in rows] if labelled else rows
-    check_size((len(rows), len(rows[0])))
-    values = text.numbers((cell for row in rows for cell in row), table.separator)
-    for line, row in zip(table.lines, rows, strict=True):
-        for cell in row:
-            if values[cell] is None:
-                fault = f"{shown(cell)} is not a number" if cell else "a cell is empty or missing"
-                raise InputError(f"line {line}: {fault}; fill the table with plain numbers")
-    return [[values[cell] for cell in row] for row in rows]
 
 
 def _semidefinite(matrix: Floats, definite: bool) -> Floats:

@@ -1,7 +1,12 @@
-"""Packet logs: a column for each link, of delivered flags or of received sequence numbers."""
+"""Packet logs: whether each packet of each link was delivered.
+
+A log is read unasked only if it has one reading. Otherwise the refusal lists the readings, each
+with the options that pick it.
+"""
 
 import logging
-import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,213 +14,215 @@ import numpy as np
 
 from dira_plant.reading import text
 from dira_plant.reading.fields import at, choose, shown
+from dira_plant.reading.logs import candidates, senders
+from dira_plant.reading.logs.clock import time_column
+from dira_plant.reading.logs.columns import LATENCY, Column, columns_of, find
+from dira_plant.reading.logs.counter import MAX_PACKETS
+from dira_plant.reading.logs.link import Link, read_link
+from dira_plant.reading.logs.messages import table_of_messages
+from dira_plant.reading.logs.options import AmbiguousLog, LogOptions, Spelling, is_none
+from dira_plant.reading.logs.ping import is_ping, read_ping
 from dira_protocol import InputError
-from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.arrays import Bools
 from dira_protocol.files import StrPath
 
-MAX_PACKETS = 10_000_000  # that one link's sequence numbers may span
-MAX_REORDERING = 32  # a sequence number further back than this is a wrap-around or a restart
-
-_COUNTER_BITS = (8, 10, 12, 15, 16, 24, 31, 32)
-_SEQUENCE = re.compile(r"seq|fcnt|counter|^sn$", re.I)
-_NOT_A_LINK = re.compile(
-    r"^(t|ts|index|row|step)$|(?<![a-z])(time|timestamp|date|rssi|snr|lqi|latency)(?![a-z])", re.I
-)
-_LINK_ID = re.compile(r"(link|node|mote|src|source|sender|device|channel)[ _]?(id|name)?", re.I)
-_INVERTED = re.compile(r"(?<![a-z])(lost|dropped|missed)(?![a-z])", re.I)
-_MAYBE_INVERTED = re.compile(
-    r"(?<![a-z])(loss|drop|error|err|fail|failed|not|no|nack|nak|timeout|missing)(?![a-z])", re.I
-)
+_MAX_IN_ALL = 10 * MAX_PACKETS  # packets of all the links together
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Column:
-    name: str
-    cells: list[str]  # without the empty ones at the end: links may differ in length
-    lines: list[int]
-    values: Floats  # NaN where a cell is neither a number nor a flag
-
-    @property
-    def looks_like_flags(self) -> bool:
-        flags = np.isin(self.values, (0, 1)).sum()
-        return bool(2 * flags > np.isfinite(self.values).sum() and 2 * flags >= len(self.values))
-
-    def require(self, good: Bools, what: str) -> None:
-        if not good.all():
-            k = int(good.argmin())
-            found = shown(self.cells[k]) if self.cells[k] else "an empty cell"
-            raise InputError(f"line {self.lines[k]}: {found} is not {what}")
+class PacketLog:
+    links: list[Link]
+    by: list[str]  # the columns that tell the links apart
+    latency: str | None  # the column that says which packets came in time
+    passed_over: list[str]  # the columns that show no link's losses
 
 
 def read_packet_log(
-    path: StrPath, column: str | None = None, kind: str | None = None
+    path: StrPath,
+    column: str | None = None,
+    kind: str | None = None,
+    *,
+    delivered: str | None = None,
+    by: str | None = None,
+    link: str | None = None,
+    wrap: int | str | None = None,
+    time: str | None = None,
+    latency: str | None = None,
+    deadline: float | str | None = None,
 ) -> dict[str, Bools]:
     """Whether each packet was delivered, for each link of a log, or for the one in `column`.
 
-    `column` is a name or a position from 0. `kind` is "flags" or "sequence", and is needed only
-    where the values could be either. A repeated or reordered packet counts as delivered once.
+    The options are those of `dira fit`, and are needed only where a log has several readings.
+    A column is a name or a position from 0. A repeated or reordered packet counts once.
     """
-    table = text.read_table(Path(path), width=2)  # no value in a log has a decimal comma
-    with at(path):
-        if kind is not None:
-            kind = choose(str(kind), ("flags", "sequence"), "kind of log")
-        columns = _columns(table)
-        _refuse_interleaved(columns)
-        chosen = _links(columns, kind) if column is None else [_named(columns, str(column))]
-        if len(table.rows) == 1 and len(chosen) > 1:
-            raise InputError("has only one row; put each packet on a line of its own")
-        links = {}
-        for link in chosen:
-            with at(f"column {shown(link.name)}"):
-                flags = kind == "flags" if kind else link.looks_like_flags
-                links[link.name] = (_flags if flags else _sequence)(link, kind is not None)
-    for name, delivered in links.items():
-        if delivered.mean() < 0.5:
+    options = {"column": column, "kind": kind, "delivered": delivered, "by": by, "link": link}
+    timing = {"wrap": wrap, "time": time, "latency": latency, "deadline": deadline}
+    log = read_log(path, options | timing, lambda key, value: f"{key}={value!r}")
+    return {link.name: link.delivered for link in log.links}
+
+
+def read_log(path: StrPath, given: Mapping[str, object], spell: Spelling) -> PacketLog:
+    """The links, and how they were read. `given` has the fields of `LogOptions`."""
+    options = LogOptions.checked(given)
+    source = text.plain(text.read_text(Path(path)))
+    with at(path), _spelled(spell):
+        text.check_length(source)
+        if is_ping(source):
+            log = PacketLog(read_ping(source, options), [], "time", [])
+        else:
+            log = _read_table(_table(source, options), options, spell)
+        links = {link.name: link for link in log.links}
+        if options.link is not None:
+            links = {(name := choose(options.link, links, "link")): links[name]}
+    for link in links.values():
+        if link.delivered.mean() < 0.5 and link.kind != "ping" and not link.late:
             logger.warning(
                 "%s: column %s reads as %.0f%% lost; check that 1 means delivered, or that it "
                 "holds sequence numbers and not times",
-                *(path, shown(name), 100 * (1 - delivered.mean())),
+                *(path, shown(link.column), 100 * (1 - link.delivered.mean())),
             )
-    return links
+    return PacketLog(list(links.values()), log.by, log.latency, log.passed_over)
 
 
-def _columns(table: text.Table) -> list[_Column]:
-    columns: dict[str, _Column] = {}
-    for j, whole in enumerate(zip(*table.rows, strict=True)):
-        cells = list(whole)
-        while not cells[-1]:
-            cells.pop()
-        unnamed = "index" if table.header and j == 0 and len(table.header) > 1 else f"link{j}"
-        name = (table.header and "".join(filter(str.isprintable, table.header[j]))) or unnamed
-        if name in columns:
-            raise InputError(f"two columns are named {shown(name)}; rename one")
-        value = {cell: _value(cell) for cell in set(cells)}
-        columns[name] = _Column(name, cells, table.lines, np.array([value[c] for c in cells]))
-    return list(columns.values())
+@contextmanager
+def _spelled(spell: Spelling) -> Iterator[None]:
+    try:
+        yield
+    except AmbiguousLog as doubt:
+        raise doubt.explained(spell) from None
 
 
-def _value(cell: str) -> float:
-    if (flag := text.FLAG_WORDS.get(cell.casefold())) is not None:
-        return float(flag)
-    if re.fullmatch(r"0x[0-9a-f]{1,12}", cell, re.I):
-        return int(cell, 16)
-    # Whole numbers as a spreadsheet formats them: "1,024", or "1,00" with a decimal comma.
-    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", cell):
-        cell = cell.replace(",", "")
-    number = text.to_number(re.sub(r",0+$", "", cell))
-    return np.nan if number is None else number
+def _table(source: str, options: LogOptions) -> text.Table:
+    try:
+        table = text.parse_table(source, width=2)  # no flag or counter has a decimal comma
+    except InputError:
+        if messages := table_of_messages(source):
+            return messages
+        raise
+    by_position = (options.column or "").removeprefix("link").isdigit()
+    numeric = any(text.to_number(cell) is not None for cell in table.rows[-1])
+    if table.header is None and not by_position and (table.separator == " " or not numeric):
+        return table_of_messages(source) or table
+    return table
 
 
-def _refuse_interleaved(columns: list[_Column]) -> None:
-    for column in columns if len(columns) > 1 else ():
-        if _LINK_ID.fullmatch(column.name) and len(set(column.cells)) > 1:
-            raise InputError(
-                f"the column {shown(column.name)} shows that its rows mix several links; "
-                "give each link a column or a file of its own"
+def _read_table(table: text.Table, options: LogOptions, spell: Spelling) -> PacketLog:
+    columns, keys, names = columns_of(table), list[Column](), [""]
+    if options.by is None:
+        senders.refuse_mixed(columns, find(columns, options.column) if options.column else None)
+    elif not is_none(options.by):
+        columns, keys, names = senders.group(columns, options.by)
+    chosen = _chosen(columns, keys, options)
+    if len(table.rows) == 1 and len(chosen) > 1:
+        raise InputError("has only one row; put each packet on a line of its own")
+    _refuse_unseen_losses(table, chosen, options)
+    time = time_column(columns, options.time)
+    latency = _latency(columns, chosen, options)
+
+    links: list[Link] = []
+    for sender, name in enumerate(names):
+        if keys and len(chosen) == 1 and options.link in names and name != options.link:
+            continue  # a fault in another link's rows need not stop this one
+        rows = np.flatnonzero(columns[0].senders == sender)
+        its_time, its_latency = (c and c.take(rows) if keys else c for c in (time, latency))
+        for column, kind in chosen:
+            place = f"column {shown(column.name)}" + (f" of {shown(name)}" if keys else "")
+            title = name if keys and len(chosen) == 1 else f"{name} {column.name}".strip()
+            with at(place), _spelled(spell):
+                own = column.take(rows) if keys else column
+                links.append(read_link(title, own, kind, its_time, its_latency, options))
+        if sum(len(link.delivered) for link in links) > _MAX_IN_ALL:
+            raise InputError(f"its links span over the limit of {_MAX_IN_ALL:,} packets")
+
+    used = [*keys, latency, *(column for column, _ in chosen)]
+    unused = [c for c in columns if c not in used]
+    if options.column is not None or options.kind is not None:
+        _warn_of_other_losses(links, unused)
+    by = [key.name for key in keys]
+    return PacketLog(links, by, latency.name if latency else None, [c.name for c in unused])
+
+
+def _chosen(
+    columns: list[Column], keys: list[Column], options: LogOptions
+) -> list[tuple[Column, str]]:
+    kind = options.kind or ("flags" if options.delivered is not None else None)
+    if options.column is not None:
+        column = find(columns, options.column)
+        return [(column, kind or candidates.kind_of(column))]
+    rest = [c for c in columns if c not in keys]
+    if options.latency is not None or options.deadline:
+        # The latency marks rows as lost. A counter only has to add the packets without a row.
+        found = candidates.survey(rest)
+        if kind is None and not found.counters and not found.flags and not found.statuses:
+            return [(_latency_column(columns, options), "value")]
+        rest = [c for c in rest if c is not _latency_column(columns, options)] or rest
+    return candidates.choose_links(rest, kind)
+
+
+def _latency(
+    columns: list[Column], chosen: list[tuple[Column, str]], options: LogOptions
+) -> Column | None:
+    if options.latency is None and not options.deadline:
+        return None
+    if len(chosen) > 1:
+        raise AmbiguousLog(
+            "has several links, and a latency belongs to one",
+            [(f"the link {shown(c.name)}", {"column": c.name}) for c, _ in chosen],
+        )
+    [(column, kind)] = chosen
+    latency = column if kind == "value" and not options.latency else None
+    latency = latency or _latency_column(columns, options)
+    with at(f"column {shown(latency.name)}"):
+        worded = np.array([not cell[:1].isdigit() for cell in latency.cells])
+        latency.require(worded | np.isfinite(latency.values), "a number")
+    return latency
+
+
+def _latency_column(columns: list[Column], options: LogOptions) -> Column:
+    if options.latency is not None:
+        return find(columns, options.latency)
+    named = [c for c in columns if c.named(LATENCY)]
+    if len(named) == 1:
+        return named[0]
+    raise AmbiguousLog(
+        "a deadline needs one column of latencies",
+        [(f"they are in {shown(c.name)}", {"latency": c.name}) for c in named or columns],
+    )
+
+
+def _refuse_unseen_losses(
+    table: text.Table, chosen: list[tuple[Column, str]], options: LogOptions
+) -> None:
+    """A table leaves out empty rows and columns, which is where these logs show their losses."""
+    column, kind = chosen[0]
+    if kind == "value" and len(table.rows[0]) == 1:
+        if (skips := np.diff(table.lines) > 1).any():
+            line = table.lines[int(skips.argmax())] + 1
+            raise InputError(f'line {line} has no value; write "lost" there, or remove the line')
+        if column.measured.all() and not (options.kind or options.column or options.deadline):
+            raise AmbiguousLog(
+                "has a latency in every row, so it may leave out the packets that were lost",
+                [("it has a row for each packet sent", {"kind": "value"})],
             )
-
-
-def _named(columns: list[_Column], wanted: str) -> _Column:
-    by_name = {column.name: column for column in columns}
-    if wanted not in by_name and wanted in map(str, range(len(columns))):
-        return columns[int(wanted)]
-    return by_name[choose(wanted, by_name, "column")]
-
-
-def _links(columns: list[_Column], kind: str | None) -> list[_Column]:
-    """The columns that describe packets. Beside flags, a counter only numbers the rows."""
-    if len(columns) == 1:
-        return columns
-    usable = [
-        c
-        for c in columns
-        if not (_NOT_A_LINK.search(c.name) or _LINK_ID.fullmatch(c.name))
-        and (_SEQUENCE.search(c.name) or (np.floor(c.values) == c.values).mean() >= 0.5)
-    ]
-    flags = [c for c in usable if c.looks_like_flags]
-    counters = [c for c in usable if not c.looks_like_flags]
-    named = [c for c in counters if _SEQUENCE.search(c.name)]
-    if kind is None and flags and any((np.diff(c.values) > 1).any() for c in named):
-        # With gaps, the rows are not every packet sent, and the flags would miss those losses.
-        if any(len(set(c.cells)) > 1 for c in flags):
-            raise InputError(
-                f"has flags in {shown(flags[0].name)} and also gaps in {shown(named[0].name)}; "
-                "name the column that shows the losses"
-            )
-        kind = "sequence"
-    links = (named or counters) if kind == "sequence" or not flags else flags
-    if not links:
-        raise InputError("has no column of delivered flags or of sequence numbers")
-    if passed := [shown(c.name) for c in columns if not any(c is link for link in links)]:
-        logger.info("columns not read as links: %s", ", ".join(passed))
-    return links
-
-
-def _flags(column: _Column, sure: bool) -> Bools:
-    column.require(
-        np.isin(column.values, (0, 1)),
-        'a flag; write 1 for delivered and 0 for lost, or give the kind "sequence"',
-    )
-    delivered: Bools = column.values == 1
-    if column.cells[0].casefold() in ("ok", "delivered", "received", "lost", "dropped", "missed"):
-        return delivered
-    if _INVERTED.search(column.name):
-        logger.info("column %s: by its name, 1 means lost", shown(column.name))
-        return ~delivered
-    if _MAYBE_INVERTED.search(column.name) and not sure:
-        raise InputError(
-            'by its name, 1 may mean lost; if so name it "lost", and if not give the kind "flags"'
+    empty = [name for name in table.unfilled if LATENCY.search(name.lower().replace("_", " "))]
+    if empty and options.column is None and kind == "sequence" and not column.has_gaps:
+        raise AmbiguousLog(
+            f"the column {shown(empty[0])} is empty, as if no packet had arrived",
+            [(f"every row of {shown(column.name)} is a packet received", {"column": column.name})],
         )
-    return delivered
 
 
-def _sequence(column: _Column, sure: bool) -> Bools:
-    values = column.values
-    blank = np.array([not cell for cell in column.cells])
-    column.require(
-        blank | ((np.floor(values) == values) & (values >= 0) & (values < 2**53)),
-        "a delivered flag (1 or 0) or a sequence number",
-    )
-    numbers, lines = values[~blank].astype(np.int64), np.array(column.lines[: len(blank)])[~blank]
-    if (np.diff(numbers) < 0).sum() > 3 * (np.diff(numbers) > 0).sum():  # newest first
-        numbers, lines = numbers[::-1], lines[::-1]
-    numbers = _unwrapped(numbers, lines)
-    distinct = np.unique(numbers)
-    if not sure and (3 * len(distinct) < len(numbers) or 1 not in np.diff(distinct)):
-        raise InputError(
-            "holds neither flags (1 or 0) nor numbers that mostly count up by one; "
-            'choose another column or, if these are sequence numbers, give the kind "sequence"'
+def _warn_of_other_losses(links: list[Link], unused: list[Column]) -> None:
+    """A column that was asked for is read as asked, even where another tells more."""
+    found = candidates.survey(unused)
+    if links[0].kind == "sequence":
+        rivals = found.marks if all(link.delivered.all() for link in links) else []
+    else:
+        rivals = [c for c in found.counters if c.counts_by_one]
+    if rivals:
+        logger.warning(
+            "column %s may show losses that %s does not, and they are not counted",
+            *(shown(rivals[0].name), shown(links[0].column)),
         )
-    if (span := distinct[-1] - distinct[0] + 1) > MAX_PACKETS:
-        raise InputError(f"spans {span:,} packets, over the limit of {MAX_PACKETS:,}")
-    delivered = np.zeros(span, dtype=bool)
-    delivered[distinct - distinct[0]] = True
-    return delivered
-
-
-def _unwrapped(numbers: Ints, lines: Ints) -> Ints:
-    """As a counter that never wraps around would have counted."""
-    steps = np.diff(numbers)
-    if not (back := steps < -MAX_REORDERING).any():
-        return numbers
-    modulus = next((2**bits for bits in _COUNTER_BITS if numbers.max() < 2**bits), 2**62)
-    # A packet that is reordered across the wrap seems to jump almost a whole turn ahead.
-    ahead = steps >= modulus - MAX_REORDERING
-    # The wrap may fall in a gap, but hardly in one far longer than any other.
-    widest = int(steps[~back & ~ahead].max(initial=0))
-    longest = max(2 * MAX_REORDERING, min(2 * widest, modulus // 16))
-    if (unexplained := back & (steps + modulus > longest)).any():
-        k = int(unexplained.argmax())
-        raise InputError(
-            f"line {lines[k + 1]}: falls from {numbers[k]} to {numbers[k + 1]}, which is neither "
-            "reordering nor a counter wrapping around; if the sender restarted, split the log there"
-        )
-    logger.info(
-        "packet log, line %d: the sequence numbers wrap around at %d",
-        lines[back.argmax() + 1],
-        modulus,
-    )
-    turns = np.cumsum(back.astype(np.int64) - ahead)
-    return np.asarray(numbers + modulus * np.concatenate([[0], turns]))

@@ -43,11 +43,18 @@ class Table:
     rows: list[list[str]]
     lines: list[int]  # each row's line in the file, from 1
     separator: str
+    unfilled: tuple[str, ...] = ()  # the header's names for columns that are empty, and left out
+    titled: bool = False  # whether it has a heading that does not fit its columns
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """A file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     data = read_bounded(path, limit)
+    with at(path):
+        return decode(data)
+
+
+def decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:2].count(0) == 1:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -56,7 +63,7 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text or data.startswith((b"PK\3\4", b"\x1f\x8b")):
-        raise InputError(f"{path}: not a text file; unpack it, or save a spreadsheet as CSV")
+        raise InputError("not a text file; unpack it, or save a spreadsheet as CSV")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -71,17 +78,19 @@ def to_number(cell: str) -> float | None:
     return float(cell) if _NUMBER.fullmatch(cell) else None
 
 
-def read_table(path: Path, width: int | None = None) -> Table:
-    """Read separated values. The expected `width` settles whether "1,5" is one cell or two."""
-    text = plain(read_text(path))
-    with at(path):
-        if text.count("\n") > MAX_LINES or max(map(text.count, ",;\t| ")) > MAX_CELLS:
-            raise InputError(f"over the limit of {MAX_LINES:,} lines or {MAX_CELLS:,} cells")
-        lines = {k: line for k, line in enumerate(text.split("\n"), 1) if _has_content(line)}
-        separator = _separator(list(lines.values()), width)
-        distinct = {line: k for k, line in lines.items()}  # a long log of flags has very few
-        cells = {line: _split(line, separator, k) for line, k in distinct.items()}
-        return _tabulate({k: cells[line] for k, line in lines.items()}, separator)
+def check_length(text: str) -> None:
+    if text.count("\n") > MAX_LINES or max(map(text.count, ",;\t| ")) > MAX_CELLS:
+        raise InputError(f"over the limit of {MAX_LINES:,} lines or {MAX_CELLS:,} cells")
+
+
+def parse_table(text: str, width: int | None = None) -> Table:
+    """Separated values. The expected `width` settles whether "1,5" is one cell or two."""
+    every_line = text.split("\n")
+    lines = {k: line for k, line in enumerate(every_line, 1) if _has_content(line)}
+    separator = _separator(list(lines.values()), width)
+    distinct = {line: k for k, line in lines.items()}  # a long log of flags has very few
+    cells = {line: _split(line, separator, k) for line, k in distinct.items()}
+    return _tabulate({k: cells[line] for k, line in lines.items()}, separator, every_line)
 
 
 def numbers(cells: Iterable[str], separator: str) -> dict[str, float | None]:
@@ -171,19 +180,20 @@ def _is_value(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell)) or cell.casefold() in FLAG_WORDS
 
 
-def _tabulate(rows: dict[int, list[str]], separator: str) -> Table:
-    header, last = None, next(reversed(rows.values()), [])
+def _tabulate(rows: dict[int, list[str]], separator: str, lines: list[str]) -> Table:
+    header, header_line, last = None, "", next(reversed(rows.values()), [])
     for k, row in list(rows.items()):
-        if not _is_heading(row, last):
+        if not (_is_heading(row, last) or _numbers_columns(row, last, lines[k - 1])):
             break
         del rows[k]
-        header = header if header and _are_units(row, header) else row
+        if not (header and _are_units(row, header)):
+            header, header_line = row, lines[k - 1]
     if len(rows) > 1 and any(map(_TOTAL.fullmatch, last)):
         rows.popitem()
+    # Files that were joined repeat their header.
+    rows = {k: row for k, row in rows.items() if row != header and any(row)}
     if not rows:
         raise InputError("has no rows of numbers")
-    # Files that were joined repeat their header.
-    rows = {k: row for k, row in rows.items() if row != header}
     width = max(map(len, rows.values()))
     if width * len(rows) > MAX_CELLS:
         raise InputError(f"over the limit of {MAX_CELLS:,} cells")
@@ -191,12 +201,49 @@ def _tabulate(rows: dict[int, list[str]], separator: str) -> Table:
     used = [j for j in range(width) if any(row[j] for row in body)]
     if len(used) < width:
         body = [[row[j] for j in used] for row in body]
-    if header is not None:
-        if separator == " " and width == 1:
-            header = [" ".join(header)]
-        fits = len(header) > used[-1] and (separator != " " or len(header) == width)
-        header = [header[j] for j in used] if fits else None
-    return Table(header, body, list(rows), separator)
+    if header is None:
+        header = _commented_header(lines[: next(iter(rows)) - 1], separator, width)
+    elif separator == " " and width == 1:
+        header = [" ".join(header)]
+    elif len(header) == width - 1 and _leaves_a_corner(header, header_line, body):
+        header = ["", *header]
+    if header is None or len(header) <= used[-1] or (separator == " " and len(header) != width):
+        return Table(None, body, list(rows), separator, titled=header is not None)
+    unfilled = tuple(header[j] for j in sorted(set(range(len(header))) - set(used)))
+    return Table([header[j] for j in used], body, list(rows), separator, unfilled)
+
+
+def counts_rows(cells: list[str]) -> bool:
+    """Whether a column reads 0, 1, 2... or 1, 2, 3..."""
+    return cells[0] in ("0", "1") and all(c == str(k) for k, c in enumerate(cells, int(cells[0])))
+
+
+def _commented_header(above: list[str], separator: str, width: int) -> list[str] | None:
+    """numpy.savetxt and gnuplot put the header in a comment. It has a name for each column."""
+    for line in reversed([line.strip() for line in above[-20:]]):
+        if line.startswith(("#", "%", "//")):
+            bare = re.sub(r"^[#%/ ]+((columns|fields):\s*)?", "", line, flags=re.I)
+            for mark in (separator, ",", " "):
+                names = [name.strip(' "') for name in bare.split(mark.strip(" ") or None)]
+                worded = all(re.match(r"[^\W\d]|$", name) for name in names)
+                if len(names) == width and worded and not re.search("[=:]", bare) and any(names):
+                    return names
+    return None
+
+
+def _leaves_a_corner(header: list[str], line: str, body: list[list[str]]) -> bool:
+    """Whether a header is one cell short because it names no row labels, unlike a title.
+
+    pandas indents it over the labels when it prints, and R quotes it.
+    """
+    labels = [row[0] for row in body]
+    labelled = counts_rows(labels) or not any(map(_is_value, labels))
+    return labelled and line.startswith((" ", '"')) and not re.search("[=:]", "".join(header))
+
+
+def _numbers_columns(row: list[str], last: list[str], line: str) -> bool:
+    """Whether it is the header 0 1 2... that pandas prints, indented over the row labels."""
+    return line[0] == " " and row[0] == "0" and len(row) == len(last) - 1 and counts_rows(row)
 
 
 def _is_heading(row: list[str], last: list[str]) -> bool:

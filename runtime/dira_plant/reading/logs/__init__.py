@@ -1,0 +1,1 @@
+"""The parts of the packet-log reader, whose entry is `reading.packet_log`."""

@@ -1,0 +1,146 @@
+"""One link's delivered flags, from a column whose kind is settled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dira_plant.reading.fields import shown
+from dira_plant.reading.logs import columns as names
+from dira_plant.reading.logs.candidates import status_choices
+from dira_plant.reading.logs.clock import holds_times, read_times
+from dira_plant.reading.logs.columns import Column, newest_first
+from dira_plant.reading.logs.counter import count_packets
+from dira_plant.reading.logs.options import AmbiguousLog, LogOptions
+from dira_protocol import InputError
+from dira_protocol.arrays import Bools, Ints
+
+_TIMEOUT_RATIO = 10  # to the median latency, from which a repeated maximum looks like a timeout
+
+
+@dataclass(frozen=True)
+class Link:
+    """Whether each packet was delivered, and how that was read from the log."""
+
+    name: str
+    delivered: Bools
+    column: str
+    kind: str  # one of KINDS, or "ping"
+    rows: int
+    late: int  # packets that arrived, and count as lost for missing the deadline
+    remarks: list[str]
+
+
+def read_link(
+    name: str,
+    column: Column,
+    kind: str,
+    times: Column | None,
+    latency: Column | None,
+    options: LogOptions,
+) -> Link:
+    remarks: list[str] = []
+    if not column.distinct and kind != "value":
+        raise InputError("is empty")
+    if kind == "sequence":
+        rows, places, remarks = _sequence(column, times, options)
+        arrived = np.ones(len(rows), dtype=bool)
+    else:
+        if kind == "value":
+            arrived = _values(column, options)
+        else:
+            arrived, kind = _flags(column, options)
+        rows = places = np.arange(len(arrived))
+    in_time = arrived
+    if latency is not None:
+        in_time = arrived = arrived & latency.measured[rows]
+        if options.deadline:
+            in_time = arrived & (latency.values[rows] <= options.deadline.in_unit(latency.unit))
+    delivered, late = tally(places, arrived, in_time, int(places.max()) + 1)
+    return Link(name, delivered, column.name, kind, len(rows), late, remarks)
+
+
+def tally(places: Ints, arrived: Bools, in_time: Bools, sent: int) -> tuple[Bools, int]:
+    """Which packets had a copy that came in time, and how many had only late ones."""
+    delivered = np.zeros(sent, dtype=bool)
+    delivered[places[in_time]] = True
+    return delivered, len(np.unique(places[arrived])) - int(delivered.sum())
+
+
+def _flags(column: Column, options: LogOptions) -> tuple[Bools, str]:
+    if options.delivered is not None:
+        wanted = options.delivered.strip().casefold()
+        delivered = np.array([cell.casefold() == wanted for cell in column.cells])
+        if not delivered.any():
+            raise AmbiguousLog(f"no cell is {shown(options.delivered)}", status_choices(column))
+        return delivered, "flags"
+    values = column.values[: np.flatnonzero(column.filled)[-1] + 1]  # links may differ in length
+    if not (known := np.isin(values, (0, 1))).all():
+        if column.holds_outcomes or column.named(names.STATUS) or not column.holds_flags:
+            k = int(known.argmin())
+            cause = f"line {column.lines[k]}: {shown(column.cells[k])} is not a flag"
+            raise AmbiguousLog(cause, status_choices(column))
+        column.require(
+            known, 'a flag; write 1 for delivered and 0 for lost, or give the kind "sequence"'
+        )
+    if column.holds_outcomes:
+        return values == 1, "flags"
+    negated = column.named(names.NEGATED)
+    if options.kind == "lost" or (column.named(names.LOST) and not negated):
+        return values == 0, "lost"
+    if options.kind is None and (negated or column.named(names.MAYBE_LOST)):
+        raise AmbiguousLog(
+            "by its name, 1 may mean lost",
+            [("1 is lost", {"kind": "lost"}), ("1 is delivered", {"kind": "flags"})],
+        )
+    return values == 1, "flags"
+
+
+def _values(column: Column, options: LogOptions) -> Bools:
+    if holds_times(column) and np.isnan(column.values).all():
+        return np.array([any(map(str.isdigit, cell)) for cell in column.cells])
+    for line, cell, known in zip(column.lines, column.cells, column.measured, strict=True):
+        if not known and cell[:1].isdigit() and cell[-1].isalpha():
+            raise InputError(f"line {line}: {shown(cell)} is not a number; put units in the header")
+    values = column.values[column.measured]
+    if column.named(names.LATENCY) and values.size and not options.deadline:
+        top = values.max()
+        if (values == top).sum() > 1 and top > _TIMEOUT_RATIO * np.median(values) > 0:
+            raise InputError(
+                f"its largest value, {top:g}, recurs like a timeout; give a deadline, "
+                "below that value if those packets were lost"
+            )
+    return column.measured
+
+
+def _sequence(
+    column: Column, time: Column | None, options: LogOptions
+) -> tuple[Ints, Ints, list[str]]:
+    """The rows that hold a number, oldest first; their places among the packets sent; remarks."""
+    values = column.values
+    column.require(
+        ~column.filled | ((np.floor(values) == values) & (values >= 0) & (values < 2**53)),
+        "a delivered flag (1 or 0) or a sequence number",
+    )
+    rows = np.flatnonzero(column.filled)
+    if newest_first(np.diff(values[rows])):
+        rows = rows[::-1]
+    numbers = values[rows].astype(np.int64)
+    sure = options.kind is not None or options.wrap is not None
+    distinct = np.unique(numbers)
+    if not (sure or (1 in np.diff(distinct) and (column.rises or 3 * len(distinct) >= len(rows)))):
+        raise AmbiguousLog(
+            "holds neither flags (1 or 0) nor numbers that mostly count up by one; "
+            'name another column or, if these are sequence numbers, give the kind "sequence"',
+            [
+                ("these are sequence numbers", {"kind": "sequence"}),
+                ("a row without a value is a lost packet", {"kind": "value"}),
+            ],
+        )
+    times = None
+    if time is not None and time.name != column.name:
+        times = read_times(time.take(rows), required=options.time is not None)
+    count = count_packets(numbers, column.lines[rows], times, options.wrap)
+    remarks = list(count.remarks)
+    if repeats := len(rows) - len(np.unique(count.places)):
+        remarks.append(f"Rows that repeat a packet, which counts once: {repeats}.")
+    return rows, count.places, remarks

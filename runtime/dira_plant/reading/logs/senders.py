@@ -1,0 +1,90 @@
+"""Logs whose rows mix several links: noticing them, and splitting them."""
+
+import re
+
+import numpy as np
+
+from dira_plant.reading.fields import MAX_SIDE, shown
+from dira_plant.reading.logs.clock import holds_times
+from dira_plant.reading.logs.columns import LATENCY, SENDER, SIGNAL, STATUS, Column, find
+from dira_plant.reading.logs.counter import MAX_REORDERING
+from dira_plant.reading.logs.options import NONE, AmbiguousLog, Choice
+from dira_protocol import InputError
+from dira_protocol.arrays import Ints
+
+_CHANNEL = re.compile(r"^channel( ?(id|name))?$")  # a link, or the frequency that one link hops to
+_MOST_COMPARED = 16  # columns of each sort, since every pair costs a pass over the log
+
+
+def refuse_mixed(columns: list[Column], asked: Column | None) -> None:
+    """Merged, each link would fill the gaps of the others."""
+    others = [c for c in columns if c is not asked and len(c.distinct) > 1]
+    counters = [
+        c for c in columns if c.holds_integers and not (c.named(SIGNAL, LATENCY) or holds_times(c))
+    ][:_MOST_COMPARED]
+    labels = [
+        c
+        for c in others
+        if 3 * len(c.distinct) <= len(c.cells)
+        and len(c.distinct) <= MAX_SIDE
+        and not (c.named(SIGNAL, LATENCY, STATUS) or c.holds_outcomes or holds_times(c))
+    ][:_MOST_COMPARED]
+    # A table with a column for each link may have one that is named like a sender.
+    keys = [
+        c for c in others if c.named(SENDER) and not (c.holds_flags and not (counters or asked))
+    ]
+    keys += [c for c in labels if any(_untangles(c, n) for n in counters if n is not c)]
+    if not any(c.rises and c.counts_by_one for c in counters):  # nothing shows a single sender
+        keys += [c for c in others if c.named(_CHANNEL)] + list(filter(_alternates, labels))
+    if keys and len(columns) > 1:
+        choices: list[Choice] = [
+            (f"a link for each of the {len(c.distinct)} values of {shown(c.name)}", {"by": c.name})
+            for c in dict.fromkeys(keys)
+        ]
+        raise AmbiguousLog(
+            f"the column {shown(keys[0].name)} shows that its rows may mix several links",
+            [*choices, ("one link, of all the rows", {"by": NONE})],
+        )
+
+
+def group(columns: list[Column], by: str) -> tuple[list[Column], list[Column], list[str]]:
+    """With each link's rows together: the columns, those of them in `by`, and the links' names."""
+    wanted = [by] if any(c.name == by for c in columns) else by.split(",")
+    keys = [find(columns, name.strip()) for name in wanted]
+    for key in keys:
+        key.require(key.filled, f"the name of a link in {shown(key.name)}")
+    names, senders = _numbered(list(map(" ".join, zip(*(k.cells for k in keys), strict=True))))
+    if len(names) > MAX_SIDE:
+        raise InputError(f"{shown(by)} has {len(names):,} values, over the limit of {MAX_SIDE}")
+    order = np.argsort(senders, kind="stable")
+    grouped = {c: c.take(order, senders[order]) for c in columns}
+    return list(grouped.values()), [grouped[key] for key in keys], names
+
+
+def _numbered(cells: list[str]) -> tuple[list[str], Ints]:
+    number = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
+    return list(number), np.array([number[cell] for cell in cells])
+
+
+def _untangles(label: Column, counter: Column) -> bool:
+    """Whether the counter counts better within each label than down the whole file.
+
+    A link that hops in frequency counts worse within each frequency.
+    """
+    senders = _numbered(label.cells)[1]
+    order = np.argsort(senders, kind="stable")
+    if not (split := counter.take(order, senders[order])).rises:
+        return False
+    merged, apart = counter.steps, split.steps
+    if merged.max(initial=0) > 2 * apart.max(initial=0) + MAX_REORDERING:
+        return True  # one link's rows follow another's, whose count stood far lower
+    stalls = (merged <= 0).sum()
+    denser = (apart == 1).sum() >= (merged == 1).sum()
+    return bool(2 * (apart <= 0).sum() < stalls and (denser or stalls > 2 + len(merged) / 10))
+
+
+def _alternates(label: Column) -> bool:
+    """Whether it holds names that take turns, unlike a remark on a stretch of the log."""
+    changes = np.count_nonzero(np.diff(_numbered(label.cells)[1]))
+    worded = np.isnan(label.values).all() and label.filled.all()
+    return bool(worded and 4 * changes > len(label.cells))

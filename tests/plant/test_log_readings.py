@@ -1,0 +1,300 @@
+"""A log is read only if it has one reading, and otherwise the refusal lists the options."""
+
+import re
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dira_emulator import make_scenario
+from dira_emulator.packet_log import read_packet_log
+from dira_protocol import InputError
+from dira_trainer import check
+
+LOGS = Path(__file__).parent / "logs"
+SENT = np.arange(600)
+ARRIVED = (np.random.default_rng(0).random(600) > 0.2) | (SENT < 2) | (SENT > 597)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(header, rows, **options):
+        lines = [row if isinstance(row, str) else ",".join(map(str, row)) for row in rows]
+        (tmp_path / "log.csv").write_text("\n".join([header, *lines]))
+        links = read_packet_log(tmp_path / "log.csv", **options)
+        return {name: flags.tolist() for name, flags in links.items()}
+
+    return read
+
+
+def counts(file, **options):
+    links = read_packet_log(LOGS / file, **options)
+    return {name: (int((~flags).sum()), len(flags)) for name, flags in links.items()}
+
+
+def refusal(*parts):
+    return pytest.raises(InputError, match="(?s)" + ".*".join(map(re.escape, parts)))
+
+
+def rssi(k):
+    return -60 - 7 * k % 31
+
+
+@pytest.mark.parametrize(
+    ("file", "link", "lost", "sent"),
+    [
+        ("status-flag-beside-id.csv", "id", 13, 60),
+        ("serial-monitor.txt", "ping", 8, 50),
+        ("radio-header-bits.csv", "fcnt", 0, 60),
+        ("tshark-frame-number.csv", "ip.id", 6, 60),
+        ("row-per-sent-packet.csv", "rtt_ms", 7, 60),
+        ("early-restart.csv", "fcnt", 13, 95),
+        ("short-counter.csv", "counter", 11, 40),
+        ("short-counter-long.csv", "counter", 56, 200),
+        ("outage-over-a-turn.csv", "seq", 310, 700),
+        ("restart-as-wrap.csv", "fcnt", 6, 265),
+        ("commented-header.csv", "lost", 7, 60),
+        ("camel-case-lost.csv", "isLost", 7, 60),
+        ("hopping-channel.csv", "fcnt", 18, 60),
+        ("ping.txt", "192.0.2.9", 8, 50),
+        ("counter-14-or-7-bit.csv", "seq", 13, 100),
+        ("outage-across-wrap.csv", "seq", 98, 600),
+    ],
+)
+def test_logs_with_one_reading(file, link, lost, sent):
+    assert counts(file) == counts(file, column=link) == {link: (lost, sent)}
+
+
+@pytest.mark.parametrize(
+    ("file", "by"), [("two-receivers-crc.csv", "mac"), ("two-senders.csv", "dev_eui")]
+)
+def test_mixed_links_are_refused_until_they_are_split(file, by):
+    with refusal(f"by='{by}'", "by='none'"):
+        counts(file)
+    assert list(counts(file, by=by).values()) == [(18, 60), (15, 60)]
+
+
+@pytest.mark.parametrize("offset", [0, 4, 5000])
+@pytest.mark.parametrize("order", ["by time", "by sender"])
+def test_senders_are_noticed_under_any_name(read, offset, order):
+    rows = [(k, 7, k, 1) for k in SENT[ARRIVED]]
+    rows += [(k, 9, k + offset, 1) for k in SENT[ARRIVED[::-1]]]
+    rows = sorted(rows) if order == "by time" else rows
+    with refusal("by='who'"):
+        read("time,who,n,crc", rows)
+    links = read("time,who,n,crc", rows, by="who")
+    assert links == {"7": ARRIVED.tolist(), "9": ARRIVED[::-1].tolist()}
+
+
+def test_a_status_flag_does_not_make_a_hopeless_link_perfect():
+    channel = {"log": str(LOGS / "status-flag-beside-id.csv")}
+    scenario = make_scenario(2.5, 1, noise=1, W=1, R=1, channels=[channel])
+    assert check(scenario).verdict == "unstabilisable"
+
+
+def test_a_scenario_takes_the_options_as_keys():
+    def replay(**keys):
+        channel = {"log": str(LOGS / "two-senders.csv"), **keys}
+        return make_scenario(2, 1, noise=1, W=1, R=1, channels=[channel]).channels[0].replay
+
+    with refusal('log_by = "dev_eui"'):
+        replay()
+    with refusal("has 2 links", 'log_link = "00aa01"'):
+        replay(log_by="dev_eui")
+    assert (~replay(log_by="dev_eui", log_link="00aa02", log_wrap=65536)).sum() == 15
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("seq,rtt_ms", lambda k, ok: (k, 3 + k % 7 / 2 if ok else "timeout")),
+        ("seq,rtt_ms", lambda k, ok: (k, 3 + k % 7 / 2 if ok else -1)),
+        ("seq,latency", lambda k, ok: (k, 3 + k % 7 / 2 if ok else 0)),
+        ("seq,rtt,rssi", lambda k, ok: (k, 3.5, rssi(k)) if ok else (k, "nan", "")),
+        ("seq,status,rssi", lambda k, ok: (k, "OK" if ok else "TIMEOUT", rssi(k))),
+        ("seq,sent,received", lambda k, ok: (k, 1, int(ok))),
+        ("seq,radio,rssi", lambda k, ok: (k, 1, rssi(k)) if ok else (k, 0, "")),
+        ("# seq pktLost", lambda k, ok: f"{k:.3e} {1 - ok:.3e}"),
+    ],
+)
+def test_a_row_for_each_packet_sent(read, header, row):
+    assert list(read(header, map(row, SENT, ARRIVED)).values()) == [ARRIVED.tolist()]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "options"),
+    [
+        ("seq,rssi", lambda k, ok: (k, rssi(k) if ok else ""), {"column": "rssi", "kind": "value"}),
+        ("seq,rssi", lambda k, ok: (k, rssi(k) if ok else 0), {"column": "rssi", "kind": "value"}),
+        (
+            "seq,status",
+            lambda k, ok: (k, 200 if ok else 504),
+            {"column": "status", "delivered": "200"},
+        ),
+        (
+            "seq,what",
+            lambda k, ok: (k, "good" if ok else "gone"),
+            {"column": "what", "delivered": "good"},
+        ),
+        ("seq,pktLoss", lambda k, ok: (k, 1 - ok), {"kind": "lost"}),
+        ("seq,lost,delivered", lambda k, ok: (k, 1 - ok, int(ok)), {"column": "lost"}),
+        ("id,moving,rssi", lambda k, ok: (k, k // 9 % 2, rssi(k)) if ok else "", {"column": "id"}),
+        ("a,b,rssi", lambda k, ok: (k, k + k // 50, rssi(k)) if ok else "", {"column": "a"}),
+    ],
+)
+def test_the_refusal_offers_the_right_reading(read, header, row, options):
+    rows = list(map(row, SENT, ARRIVED))
+    with refusal(" ".join(f"{key}={value!r}" for key, value in options.items())):
+        read(header, rows)
+    assert list(read(header, rows, **options).values()) == [ARRIVED.tolist()]
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("time,heading,fixed,rssi", lambda k: (k, k * 37 % 360, 1, rssi(k))),
+        ("fcnt,a,b,rssi", lambda k: (k, k % 2, 1, rssi(k))),
+        ("time,ok,rssi", lambda k: (k, 1, rssi(k))),
+    ],
+)
+def test_bits_that_packets_carried_are_not_taken_for_links(read, header, row):
+    with refusal("Choose:", "holds flags"):
+        read(header, map(row, SENT))
+
+
+def test_a_column_that_is_asked_for_is_read_with_a_warning(caplog):
+    assert counts("row-per-sent-packet.csv", column="seq") == {"seq": (0, 60)}
+    assert "'rtt_ms' may show losses" in caplog.text
+
+
+MIDNIGHT = datetime(2024, 1, 1) - timedelta(seconds=300)
+CLOCKS = {
+    "seconds": lambda k: 0.02 * k + 0.001 * (k % 3),
+    "milliseconds": lambda k: 1_700_000_000_000 + 20 * k,
+    "coarse": lambda k: k // 10,
+    "dates": lambda k: MIDNIGHT + timedelta(seconds=int(k)),
+    "times of day": lambda k: (MIDNIGHT + timedelta(seconds=int(k))).time(),
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS.values(), ids=CLOCKS)
+@pytest.mark.parametrize("outage", [90, 240, 255, 256, 300, 700])
+def test_times_show_an_outage_that_the_counter_hides(read, clock, outage):
+    arrived = np.insert(ARRIVED, 200, np.zeros(outage, bool))
+    rows = [(clock(k), k % 256) for k in np.flatnonzero(arrived)]
+    assert read("time,seq", rows) == read("time,seq", rows[::-1]) == {"seq": arrived.tolist()}
+
+
+@pytest.mark.parametrize("at", [6, 20, 100, 250, 500])
+def test_times_show_a_restart(read, at):
+    rows = [(k / 10, k if k < at else k - at) for k in SENT[ARRIVED]]
+    assert read("time,seq", rows) == {"seq": ARRIVED.tolist()}
+
+
+def test_a_pause_of_the_sender_is_no_loss(read):
+    rows = [(k + 400 * (k > 300), k % 256) for k in SENT[ARRIVED]]
+    assert read("time,seq", rows) == {"seq": ARRIVED.tolist()}
+
+
+@pytest.mark.parametrize("wrap", [8, 16, 32, 64, 128, 512])
+def test_a_counter_of_any_width_wraps(read, wrap):
+    assert read("seq", [(k % wrap,) for k in SENT[ARRIVED]]) == {"seq": ARRIVED.tolist()}
+
+
+@pytest.mark.parametrize(
+    ("number", "wrap"),
+    [
+        (lambda k: k % 100, 100),
+        (lambda k: k % 250, 250),
+        (lambda k: k % 100 + 1, 100),
+        (lambda k: k - 20 * (k >= 20), "none"),
+        (lambda k: k - 400 * (k >= 400), "none"),
+    ],
+)
+def test_without_times_a_doubtful_fall_needs_the_wrap(read, number, wrap):
+    arrived = SENT % 7 != 3
+    rows = [(number(k),) for k in SENT[arrived]]
+    with refusal("falls from", f"wrap={wrap!r}"):
+        read("seq", rows)
+    assert read("seq", rows, wrap=wrap) == {"seq": arrived.tolist()}
+
+
+def test_a_jump_that_the_times_deny_is_refused(read):
+    rows = [(k, k + 9000 * (k >= 300)) for k in SENT]
+    with refusal("jumps from 299 to 9300", "time='none'"):
+        read("time,seq", rows)
+    assert read("time,seq", rows, time="none")["seq"].count(False) == 9000
+
+
+@pytest.mark.parametrize("every_packet", [True, False])
+def test_late_counts_as_lost(read, every_packet):
+    rows = [(k, k % 9 + 1 if ARRIVED[k] else "") for k in SENT if every_packet or ARRIVED[k]]
+    in_time = [(ARRIVED & (SENT % 9 < 7)).tolist()]
+    assert list(read("seq,rtt_ms", rows, deadline="7ms").values()) == in_time
+    assert list(read("seq,rtt_ms", rows, deadline="0.007 s").values()) == in_time
+    assert list(read("seq,age", rows, deadline=7, latency="age").values()) == in_time
+    with refusal("deadline='7ms'", "deadline='7s'"):
+        read("seq,rtt_ms", rows, deadline=7)
+
+
+def linux(k, ms):
+    fault = f"From 192.0.2.1 icmp_seq={k + 1} Destination Host Unreachable" * (k == 2)
+    return f"64 bytes from 192.0.2.9: icmp_seq={k + 1} ttl=64 time={ms} ms" if ms else fault
+
+
+def bsd(k, ms):
+    reply = f"64 bytes from 192.0.2.9: icmp_seq={k} ttl=64 time={ms}.000 ms"
+    return reply if ms else f"Request timeout for icmp_seq {k}"
+
+
+def busybox(k, ms):
+    return f"64 bytes from 192.0.2.9: seq={k} ttl=64 time={ms}.000 ms" if ms else ""
+
+
+def windows(k, ms):
+    fault = "Reply from 192.0.2.1: Destination host unreachable." if k else "Request timed out."
+    return f"Reply from 192.0.2.9: bytes=32 time={ms}ms TTL=64" if ms else fault
+
+
+@pytest.mark.parametrize(
+    ("first", "line", "last"),
+    [
+        ("PING rig (192.0.2.9) 56(84) bytes of data.", linux, "6 packets transmitted, 3 received"),
+        ("PING rig (192.0.2.9): 56 data bytes", bsd, ""),
+        (
+            "PING rig (192.0.2.9): 56 data bytes",
+            busybox,
+            "6 packets transmitted, 3 packets received",
+        ),
+        ("Pinging rig [192.0.2.9] with 32 bytes of data:", windows, "\nPing statistics for rig:"),
+    ],
+)
+def test_ping_counts_the_first_and_last_requests_too(read, first, line, last):
+    lines = [*(line(k, ms) for k, ms in enumerate([0, 4, 0, 30, 5, 0])), last]
+    assert read(first, lines) == {"rig": [0, 1, 0, 1, 1, 0]}
+    assert read(first, [*lines, first, *lines], deadline="20ms") == {"rig": [0, 1, 0, 0, 1, 0] * 2}
+
+
+def test_ping_with_lines_cut_out_is_refused(read):
+    with refusal("totals say", "show 1 replies"):
+        read("PING rig", [linux(0, 4), "6 packets transmitted, 5 received"])
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "Received packet {k} with RSSI {rssi}",
+        "rx: seq={k}, rssi={rssi}",
+        '{{"ok": 1, "fCnt": {k}, "rssi": {rssi}}}',
+    ],
+)
+def test_printed_messages(read, message):
+    lines = [message.format(k=k, rssi=rssi(k)) for k in SENT[ARRIVED]]
+    assert list(read("LoRa Receiver", lines).values()) == [ARRIVED.tolist()]
+
+
+def test_messages_of_two_forms_are_refused(read):
+    lines = [f"Sent {k}" + f"\nGot reply {k}" * int(ARRIVED[k]) for k in SENT]
+    with refusal("several forms", "'Sent 0' and 'Got reply 0'"):
+        read("", lines)
