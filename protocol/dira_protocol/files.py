@@ -1,13 +1,18 @@
 """Reading and writing whole files, so that a failure names its cause and loses nothing."""
 
 import os
+import re
 import secrets
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from dira_protocol.errors import InputError
+
+if sys.platform != "win32":
+    import fcntl
 
 StrPath = str | os.PathLike[str]
 
@@ -47,14 +52,56 @@ def write_atomically(path: StrPath, data: bytes, mode: int = 0o666) -> None:
 def replacing(path: StrPath, mode: int = 0o666) -> Iterator[BinaryIO]:
     """`write_atomically`, for contents that are too large to hold in memory."""
     target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+    remove_abandoned_drafts(target.parent, re.escape(target.name))
     try:
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
+        with _draft_of(target, mode) as (draft, descriptor):
+            with os.fdopen(descriptor, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
+    _sync_folder(target.parent)
+
+
+def remove_abandoned_drafts(folder: Path, target: str) -> None:
+    """Remove what killed writers left, for the files whose names match the pattern `target`."""
+    pattern = re.compile(rf"\.{target}\.[0-9a-f]{{8}}\.part")
+    with suppress(OSError), os.scandir(folder) as entries:
+        for entry in entries:
+            if pattern.fullmatch(entry.name) and entry.is_file(follow_symlinks=False):
+                with suppress(OSError), ExitStack() as stack:
+                    if sys.platform != "win32":  # there, a file that is open cannot be removed
+                        file = stack.enter_context(Path(entry).open("rb"))
+                        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    Path(entry).unlink()
+
+
+@contextmanager
+def _draft_of(target: Path, mode: int) -> Iterator[tuple[Path, int]]:
+    """A new file beside `target`, and a descriptor to close. A lock shows that its writer lives."""
+    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+    with ExitStack() as stack:
+        while True:
+            draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+            descriptor = os.open(draft, flags, mode)
+            stack.callback(draft.unlink, missing_ok=True)
+            if sys.platform != "win32":
+                stack.callback(os.close, lock := os.dup(descriptor))
+                with suppress(OSError):  # where there are no locks, nothing is removed either
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+            if draft.exists():
+                break
+            os.close(descriptor)  # another writer took it for abandoned just before the lock
+        yield draft, descriptor
+
+
+def _sync_folder(folder: Path) -> None:
+    """Or a power cut could bring the old file back. Not every system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

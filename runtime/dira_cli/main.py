@@ -8,8 +8,11 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from dira_cli.report import Report
-from dira_protocol import InputError, RunError
+from dira_cli.start_up import exit_on_interrupt
+
+with exit_on_interrupt():
+    from dira_cli.report import Report
+    from dira_protocol import InputError, RunError
 
 # Each subcommand's summary, and the extra that installs what it needs.
 COMMANDS = {
@@ -26,7 +29,7 @@ COMMANDS = {
     "actuator": ("emulate one actuator or several", "emulate"),
     "learn": ("improve a served model from live experience", "train"),
     "status": ("show what a running server sees", None),
-    "operate": ("change a running server's mode, model, channels or set-point", None),
+    "operate": ("change a running server's mode, model, target, channels or alarms", None),
     "keygen": ("make a CURVE key pair", None),
     "inspect": ("describe, check and time a model file", None),
     "replay": ("reproduce a recording, compare a model with it, or export it", None),
@@ -56,7 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for package in ("protocol", "plant", "runtime", "emulator", "trainer", "cli"):
         logging.getLogger(f"dira_{package}").setLevel(logging.INFO)
     try:
-        args = _parser(name).parse_args(words)
+        with exit_on_interrupt():
+            args = _parser(name).parse_args(words)
         report: Report = args.run(args)
         if output := report.to_json() if args.json else report.text:
             encoding = sys.stdout.encoding or "utf-8"  # not every terminal can show every name

@@ -1,5 +1,6 @@
 """The processes of one emulation, which cannot outlive the process that started them."""
 
+import mmap
 import os
 import re
 import subprocess
@@ -22,8 +23,11 @@ class Child:
     log: IO[bytes]  # a file, since a pipe that nobody reads would block the writer
 
     def said(self) -> str:
-        size = os.fstat(self.log.fileno()).st_size
-        return os.pread(self.log.fileno(), size, 0).decode(errors="replace")
+        # A read would move the position in the file, which the child shares.
+        if not (size := os.fstat(self.log.fileno()).st_size):
+            return ""
+        with mmap.mmap(self.log.fileno(), size, access=mmap.ACCESS_READ) as said:
+            return said[:].decode(errors="replace")
 
 
 class ProcessGroup:

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 CHATTY = """
 import logging
 from dira_cli.lifetime import logging_in_background
@@ -17,3 +19,24 @@ def test_a_log_that_nobody_reads_holds_nothing_up():
         finally:
             process.kill()
         assert process.stderr.readline() == b"x" * 1000 + b"\n"
+
+
+INTERRUPTED = """
+import signal, sys
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == sys.argv[1]:
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt:
+                raise ImportError("as an extension module would") from None
+sys.meta_path.insert(0, Interrupt())
+from dira_cli.main import main
+main(["inspect", "model.onnx"])
+"""
+
+
+@pytest.mark.parametrize("loading", ["numpy", "onnxruntime"])
+def test_ctrl_c_while_libraries_load_gives_no_traceback(loading):
+    result = subprocess.run([sys.executable, "-c", INTERRUPTED, loading], capture_output=True)
+    assert (result.returncode, result.stderr) == (130, b"dira: interrupted\n")
