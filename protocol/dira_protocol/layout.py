@@ -1,7 +1,7 @@
 """What a model and a rig must agree on before they may run together."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, chain, count
 from typing import Any
@@ -36,10 +36,13 @@ class Layout:
         """Whether its parts fit each other, which one read from a file or a peer may not."""
         m, outputs = len(self.trim), set(self.outputs)
         return (
-            len(self.operating_point) == len(self.states)
+            all((self.states, self.actuators, self.channels))
+            and self.period > 0
+            and all(0 <= steps < 2**32 for steps in (self.hold_steps, self.delay))
+            and len(self.operating_point) == len(self.states)
             and len(self.inputs_per_actuator) == len(self.actuators)
             and sum(self.inputs_per_actuator) == m
-            and min(self.inputs_per_actuator, default=1) > 0
+            and min(self.inputs_per_actuator) > 0
             and {len(self.input_min), len(self.input_max)} <= {0, m}
             and len(self.output_point) == len(self.outputs)
             and outputs.issuperset(self.tracked)
@@ -104,7 +107,9 @@ class Layout:
                 yield f"{key} is {getattr(self, key)}", f"{getattr(other, key)}"
         for kind in ("input_min", "input_max"):
             for k, a, b in self._pairs(other, kind):
-                if a != b and (None in (a, b) or not math.isclose(a, b, rel_tol=1e-9)):
+                if a != b and (
+                    None in (a, b) or not math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12)
+                ):
                     a, b = ("unset" if limit is None else f"{limit:.12g}" for limit in (a, b))
                     yield f"{kind}[{k}] is {a}", b
                     break
@@ -117,3 +122,12 @@ class Layout:
 def contrast(ours: object, theirs: object, sides: tuple[str, str]) -> str:
     """A difference as every message words it."""
     return f"{ours} in {sides[0]}, but {theirs} in {sides[1]}"
+
+
+def input_names(actuators: Sequence[str], sizes: Sequence[int]) -> tuple[str, ...]:
+    """Each input by its actuator, with an index if that has several."""
+    return tuple(
+        name if size == 1 else f"{name}[{k}]"
+        for name, size in zip(actuators, sizes, strict=True)
+        for k in range(size)
+    )

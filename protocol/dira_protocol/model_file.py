@@ -7,12 +7,16 @@ users of other ONNX Runtime bindings. Nothing here needs `onnx` or `onnxruntime`
 import hashlib
 import json
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, TypeVar
 
+from dira_protocol import onnx_bytes
 from dira_protocol.errors import InputError, too_new
 from dira_protocol.files import StrPath, read_bounded
 from dira_protocol.layout import Layout
+from dira_protocol.wire.handshake import decode_layout
+from dira_protocol.wire.messages import Malformed, typed, typed_limits, typed_list
 
 FORMAT = 1
 OPSET, IR_VERSION = 17, 8
@@ -46,8 +50,7 @@ FORMAT_KEY, INFO_KEY, CHECKSUM_KEY = "dira.format", "dira.info", "dira.sha256"
 # description names its feature under "requires". These are the features that this release serves.
 FEATURES: frozenset[str] = frozenset({"estimator"})
 UNSEALED = "0" * 64  # stands in for the checksum while it is computed
-
-_METADATA_FIELD = 14  # ModelProto.metadata_props
+SHORT_CHECKSUM = 12  # the digits that messages show
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ class ModelInfo:
         return json.dumps(asdict(self), allow_nan=False)
 
 
-_Described = TypeVar("_Described", ModelInfo, Layout, Example)
+_Described = TypeVar("_Described", ModelInfo, Example)
 
 
 def tensor_lengths(layout: Layout) -> dict[str, int]:
@@ -116,17 +119,24 @@ def read_info(data: bytes, source: str) -> ModelInfo:
     metadata = read_metadata(data, source)
     if not {FORMAT_KEY, INFO_KEY, CHECKSUM_KEY} & metadata.keys():
         raise InputError(f"{source}: not a DIRA model (no DIRA metadata); make one with dira train")
-    checksum = metadata.get(CHECKSUM_KEY, "")
-    if checksum != _digest(data.replace(_checksum_entry(checksum), _checksum_entry(UNSEALED))):
+    stated = metadata.get(CHECKSUM_KEY, "")
+    if stated != _digest(data.replace(_checksum_entry(stated), _checksum_entry(UNSEALED))):
         raise InputError(f"{source}: damaged or edited (its checksum is wrong); copy it again")
+    with _reading_onnx(source):
+        external = onnx_bytes.has_external_data(data)
+    if external:
+        raise InputError(
+            f"{source}: takes weights from another file (external_data), which its checksum "
+            "does not cover; give a model made by dira train"
+        )
     try:
         version = int(metadata[FORMAT_KEY])
         described = json.loads(metadata[INFO_KEY]) if version <= FORMAT else {}
         lacking = sorted(set(described.get("requires", [])) - FEATURES)
         if version <= FORMAT and not lacking:
             return _parse_info(described)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{source}: its metadata is malformed ({error!r})") from None
+    except (KeyError, TypeError, ValueError, AttributeError, RecursionError, Malformed) as error:
+        raise InputError(f"{source}: its metadata is malformed ({error!r:.200})") from None
     if not lacking:
         raise too_new(source, "model", version, FORMAT)
     needs = f"it needs {', '.join(map(repr, lacking)):.200}, which this release cannot serve"
@@ -135,9 +145,19 @@ def read_info(data: bytes, source: str) -> ModelInfo:
 
 def read_metadata(data: bytes, source: str) -> dict[str, str]:
     """The `metadata_props` of an ONNX file, read before any of it reaches ONNX Runtime."""
+    with _reading_onnx(source):
+        return onnx_bytes.metadata(data)
+
+
+def checksum(data: bytes) -> str:
+    """The one identifier of a model, from bytes that `read_info` has taken."""
+    return read_metadata(data, "the model")[CHECKSUM_KEY]
+
+
+@contextmanager
+def _reading_onnx(source: str) -> Iterator[None]:
     try:
-        entries = [dict(_fields(v)) for k, v in _fields(memoryview(data)) if k == _METADATA_FIELD]
-        return {str(e.get(1, b""), "utf-8"): str(e.get(2, b""), "utf-8") for e in entries}
+        yield
     except (IndexError, ValueError):
         raise InputError(
             f"{source}: not an ONNX file, or one that is cut short or damaged; "
@@ -146,9 +166,31 @@ def read_metadata(data: bytes, source: str) -> dict[str, str]:
 
 
 def _parse_info(described: dict[str, Any]) -> ModelInfo:
-    layout = {k: tuple(v) if isinstance(v, list) else v for k, v in described["layout"].items()}
+    layout = decode_layout(described["layout"])
     examples = [_build(Example, example) for example in described["examples"]]
-    return _build(ModelInfo, described | {"layout": _build(Layout, layout), "examples": examples})
+    info = _build(ModelInfo, described | {"layout": layout, "examples": examples})
+    _check_info(info)
+    return info
+
+
+def _check_info(info: ModelInfo) -> None:
+    """A checksum shows that a file is whole, and not that its writer kept to the contract."""
+    layout = info.layout
+    n, p = len(layout.states), len(layout.measured)
+    typed_list([info.name, info.method, info.estimator], str)
+    typed(info.training, dict)
+    typed(info.perfect_network_cost, float)
+    vectors = [(info.state_scale, n), (info.measured_scale, p)]
+    vectors += [(row, n) for row in typed(info.equilibria, list)]
+    for example in info.examples:
+        typed_list(example.schedule, int)
+        vectors += [(example.state, p), (example.control, len(layout.trim))]
+    if not (
+        all(len(typed_list(values, float)) == size for values, size in vectors)
+        and all(len(typed_limits(side)) in (0, p) for side in (info.output_min, info.output_max))
+        and min(*info.state_scale, *info.measured_scale) > 0
+    ):
+        raise ValueError("its parts do not fit its layout")
 
 
 def _build(kind: type[_Described], values: dict[str, Any]) -> _Described:
@@ -161,25 +203,3 @@ def _digest(data: bytes) -> str:
 
 def _checksum_entry(checksum: str) -> bytes:
     return f"{CHECKSUM_KEY}\x12\x40{checksum}".encode()
-
-
-def _fields(message: memoryview) -> Iterator[tuple[int, memoryview]]:
-    """The length-delimited fields of a protobuf message. Integers are passed over."""
-    at = 0
-    while at < len(message):
-        tag, at = _varint(message, at)
-        value, at = _varint(message, at)
-        if tag & 7 == 2 and at + value <= len(message):
-            yield tag >> 3, message[at : at + value]
-            at += value
-        elif tag & 7:
-            raise ValueError("not a field of a model")
-
-
-def _varint(message: memoryview, at: int) -> tuple[int, int]:
-    value = 0
-    for k in range(10):
-        value |= (message[at + k] & 0x7F) << 7 * k
-        if message[at + k] < 0x80:
-            return value, at + k + 1
-    raise ValueError("not a varint")

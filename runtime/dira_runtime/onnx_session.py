@@ -26,6 +26,8 @@ class OnnxSession:
         # Higher levels fuse nodes into ones that older releases lack in float64.
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
         options.log_severity_level = 4  # failures are raised, not printed
+        # Left to guess, it would take some bytes for its own format, which nothing has checked.
+        options.add_session_config_entry("session.load_model_format", "ONNX")
         try:
             self._session = onnxruntime.InferenceSession(data, options, ["CPUExecutionProvider"])
             tensors = self._session.get_inputs() + self._session.get_outputs()
