@@ -25,6 +25,7 @@ from dira_protocol.wire.handshake import Claim, Hello, Welcome
 from dira_runtime.server.dispatch import Server
 from dira_runtime.server.models import LoadedModel, ModelStore
 from dira_runtime.server.settings import Settings
+from dira_runtime.server.state_file import StateFile
 
 ANY_PORT = "tcp://127.0.0.1:*"
 PATIENCE = 90  # seconds; only a failing test waits this long
@@ -202,13 +203,15 @@ class Rig(ExitStack):
 class Bench:
     """A server with no socket, on a clock that only the test moves. Peers are named by bytes."""
 
-    def __init__(self, data=None, save_to=None, recorder=None, **settings):
+    def __init__(self, data=None, save_to=None, recorder=None, state=None, **settings):
         self.now, self.closed, self.full = 100.0, set(), set()
         self._inbox = defaultdict(list)
         self.models = ModelStore(LoadedModel.from_bytes(data or model(), "rig"), save_to)
         self.layout = self.models.current.controller.info.layout
+        self.state_file = state and StateFile(state, self.models.current.controller)
+        parts = {"recorder": recorder, "state_file": self.state_file}
         self.server = Server(
-            self.models, Settings(**settings), self._deliver, lambda: self.now, recorder=recorder
+            self.models, Settings(**settings), self._deliver, lambda: self.now, **parts
         )
         self.alive, self.step = set(), 0
 
@@ -236,17 +239,19 @@ class Bench:
         self.server.receive(who, frame)
         self.server.work()
 
-    def state(self, x, step=None, run=None):
+    def state(self, x, step=None, run=None, reference=None):
         """The frame of the next state, or of another."""
         if step is None:
             step, self.step = self.step, self.step + 1
-        return messages.encode(messages.STATE, messages.pack_floats(x), run or self.run, step)
+        kind = messages.STATE if reference is None else messages.STATE_AND_REFERENCE
+        body = messages.pack_floats(x if reference is None else [*x, *reference])
+        return messages.encode(kind, body, run or self.run, step)
 
-    def ask(self, x):
+    def ask(self, x, reference=None):
         """Send the next state, and return the schedule."""
-        self.send(b"plant", self.state(x))
+        self.send(b"plant", self.state(x, reference=reference))
         *_, last = self.inbox(b"plant", messages.SCHEDULE)
-        return list(messages.unpack_indices(last.body, -1, 3))
+        return list(messages.unpack_indices(last.body, -1, len(self.layout.actuators)))
 
     def request(self, verb, who=b"operator", **fields):
         self.send(who, messages.encode(messages.REQUEST, messages.pack_json({"do": verb} | fields)))
@@ -279,6 +284,17 @@ class Bench:
         peers = [name.encode() for name in self.layout.actuators]
         return [(who, message) for who in peers for message in self.inbox(who, messages.COMMAND)]
 
+    def inputs(self):
+        """Take the commands, as the input that the plant gets: the trim where there is none."""
+        u = np.array(self.layout.trim)
+        for _, command in self.commands():
+            for _, i, inputs in messages.unpack_packets(command.body):
+                u[self.layout.inputs_of(i)] = inputs
+        return u
+
+    def standing(self):
+        return [(alarm["kind"], alarm["signal"]) for alarm in self.status()["standing_alarms"]]
+
     def status(self):
         return self.server.status()
 
@@ -295,3 +311,27 @@ class Bench:
         if who not in self.full:
             self._inbox[who].append(messages.decode(frame))
         return who not in self.full
+
+
+class ClosedLoop(Bench):
+    """A bench whose states come from a plant that loses no packet. Tests may change its parts."""
+
+    def __init__(self, case, data, **options):
+        super().__init__(data, **options)
+        self.join_all()
+        self.plant, self.A, self.B = case.plant, case.plant.A, case.plant.B
+        self.x, self.load = np.zeros(len(self.A)), np.zeros(case.plant.E.shape[1])
+        self._random = np.random.default_rng(0)
+
+    @property
+    def y(self):
+        return self.plant.sensors.point + self.plant.sensors.C @ self.x
+
+    def go(self, steps, read=lambda y: y, reference=lambda k: None):
+        """`read` stands for the sensors. Returns the status at the end."""
+        plant, normal = self.plant, self._random.standard_normal
+        for k in range(steps):
+            self.ask(read(self.y + plant.sensors.noise_root @ normal(len(self.y))), reference(k))
+            push = self.B @ (self.inputs() - plant.trim) + plant.E @ self.load
+            self.x = self.A @ self.x + push + plant.noise_root @ normal(len(self.x))
+        return self.status()

@@ -1,7 +1,10 @@
 """A server's status in words."""
 
+import shlex
+from collections.abc import Iterator
 from typing import Any
 
+from dira_cli.limits import show_limits
 from dira_cli.report import table
 
 
@@ -14,20 +17,33 @@ def headline(s: dict[str, Any]) -> str:
         f"Mode      {s['mode']}"
         + f", exploring in {s['explore']:.1%} of steps" * bool(s["explore"]),
     ]
-    moved = ", ".join(f"{name} {value:g}" for name, value in s["setpoint"].items() if value)
-    lines.append(f"Set-point {moved}; any other state 0" if moved else "Set-point 0")
-    lines.append(f"Deviation {_number(s['deviation'])} (about 1 with a perfect network)")
-    for label, text in (
-        ("WARNING", not any(c["in_service"] for c in s["channels"]) and "no channel is in service"),
-        ("ALARM", s["alarm"] and f"{s['alarm']} state"),
-        ("STOPPED", s["stopped"] and f"({s['stopped']}) no commands until dira operate resume"),
-        ("Saved", model["saved_to"]),
-        ("NOT SAVED", model["save_error"]),
-        ("Recording", s["recording_error"] and f"stopped: {s['recording_error']}"),
-    ):
-        if text:
-            lines.append(f"{label:<10}{text}")
-    return "\n".join(lines)
+    lines += [f"{label:<10}{text}" for label, text in _conditions(s) if text]
+    return _printable("\n".join(line.replace("\n", " ") for line in lines))
+
+
+def _conditions(s: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """An older server lacks some keys."""
+    model, outputs = s["model"], s.get("outputs", [])
+    if s.get("reference"):
+        yield "Reference", _as_typed(s["reference"])
+    else:
+        yield "Set-point", _as_typed(s["setpoint"])
+    yield "Limits", show_limits((o["name"], o["min"], o["max"]) for o in outputs)
+    known = s["deviation"] is not None
+    note = "about 1 with a perfect network" if known else "not known yet"
+    yield "Deviation", f"{_number(s['deviation'])} ({note})"
+    yield "WARNING", not any(c["in_service"] for c in s["channels"]) and "no channel is in service"
+    for o in outputs:
+        yield "WARNING", not o["in_service"] and f"the sensor of {o['name']!r} is out of service"
+        if o["name"] in s["unreachable"]:
+            yield "WARNING", f"{o['name']!r} cannot reach its reference, only {_value(o['target'])}"
+    for alarm in s.get("standing_alarms", [{"kind": s["alarm"], "text": "see its log"}]):
+        yield "ALARM", alarm["kind"] and f"{alarm['kind']}: {alarm['text']}"
+    yield "STOPPED", s["stopped"] and f"({s['stopped']}) no commands until dira operate resume"
+    yield "Saved", model["saved_to"]
+    yield "NOT SAVED", model["save_error"]
+    yield "NOT SAVED", s.get("state_file") and s["state_file"]["error"]
+    yield "Recording", s["recording_error"] and f"stopped: {s['recording_error']}"
 
 
 def counters(s: dict[str, Any]) -> str:
@@ -57,7 +73,33 @@ def tables(s: dict[str, Any]) -> str:
         ((a["name"], _yes(a["connected"]), _number(a["since_served"])) for a in s["actuators"]),
     )
     note = "Delivery counts ACKs, in learning mode only: a lost ACK looks like a lost packet."
-    return f"{channels}\n{note}\n\n{actuators}"
+    return _printable("\n\n".join([*_signals(s), f"{channels}\n{note}", actuators]))
+
+
+def _signals(s: dict[str, Any]) -> Iterator[str]:
+    estimate = s.get("estimate")
+    columns = {"Reading": "value", "Target": "target"}
+    if estimate:
+        columns["Innovation (σ)"] = "innovation"
+    if outputs := s.get("outputs"):
+        rows = ((o["name"], *(_value(o[key]) for key in columns.values())) for o in outputs)
+        yield table(("Output" if estimate else "State", *columns), rows)
+    if estimate:
+        yield table(("State", "Estimate"), ((name, _value(x)) for name, x in estimate.items()))
+
+
+def _as_typed(values: dict[str, float]) -> str:
+    """With every digit, so that `dira operate` takes it back."""
+    return " ".join(shlex.quote(f"{k}={v!r}".removesuffix(".0")) for k, v in values.items())
+
+
+def _printable(text: str) -> str:
+    """A name from a model's file must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def _value(value: float | None) -> str:
+    return "-" if value is None else f"{value:.6g}"
 
 
 def _counts(counts: dict[str, int]) -> str:

@@ -57,7 +57,9 @@ class ActuatorLink:
                     self._take(*accepted)
                 except Malformed as error:
                     self.peer_table.refused[error.cause] += 1
-        self.peer_table.expire(time.monotonic())
+        table, now = self.peer_table, time.monotonic()
+        table.closed(listener.sweep(now, table.peers))
+        table.expire(now)
 
     def dismiss(self) -> None:
         """Tell the actuators that the run is over for good."""

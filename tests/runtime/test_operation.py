@@ -52,6 +52,8 @@ def test_every_action_of_operate(live):
     (other := live.folder / "other.onnx").write_bytes(model(gain=0.9))
     first = operate(live, "swap", other)["model"]["previous"]
     assert operate(live, "rollback")["model"]["checksum"] == first
+    assert operate(live, "limit", "level=-50:", "heat=:99")["outputs"][0]["min"] == -50
+    assert operate(live, "limit", "level=default")["outputs"][0]["min"] is None
     assert operate(live, "stop")["stopped"] == "operator"
     assert operate(live, "resume")["stopped"] is None
     assert operate(live, "on-alarm", "stop")["on_alarm"] == "stop"
@@ -170,7 +172,10 @@ def test_alarms_and_a_non_finite_state_from_a_user_s_plant(rig):
         assert rig.operator.status()["stopped"] == "frozen"
         rig.operator.resume()
         assert [ask(REST + 1e3**k) for k in range(3)] == [(0, 0)] * 2 + [(-1, -1)]
-    assert rig.server.stop()["alarms"] == {"runaway": 1, "frozen": 1, "non_finite": 0}
+    assert {k: n for k, n in rig.server.stop()["alarms"].items() if n} == {
+        "runaway": 1,
+        "frozen": 1,
+    }
     assert "ALARM at step 5: frozen" in rig.server.log
 
 

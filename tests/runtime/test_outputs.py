@@ -17,19 +17,6 @@ LAYOUT = tanks().layout
 Y = np.array([10.2, 11.9])
 
 
-def control(bench):
-    packets = sorted(
-        (p for _, command in bench.commands() for p in m.unpack_packets(command.body)),
-        key=lambda packet: packet.actuator,
-    )
-    return [packet.inputs[0] for packet in packets]
-
-
-def with_reference(bench, y, reference):
-    frame = bench.state([*y, *reference])
-    return frame[:5] + bytes([m.STATE_AND_REFERENCE]) + frame[6:]
-
-
 def test_the_whole_layout_crosses_the_wire_and_a_plant_names_the_outputs():
     bench = Bench(tanks_model())
     assert "2 outputs in the loop, but 3 in" in bench.hello(b"a", Hello("plant", LAYOUT.states))
@@ -47,12 +34,12 @@ def test_missing_readings_and_references_reach_the_controller_and_the_learner():
     bench, controller = Bench(tanks_model(), learning=True).join_all(), Controller(tanks_model())
     bench.hello(b"learner", Hello("learner", experience=True))
     bench.ask([math.nan, 12.1])
-    assert control(bench) == controller.step([0, 12.1], sensors=[0, 1]).control.tolist()
+    assert bench.inputs().tolist() == controller.step([0, 12.1], sensors=[0, 1]).control.tolist()
     bench.request("reference", outputs={"right": 13})
     bench.request("sensor", name="right", in_service=False)
     bench.ask([10.1, math.inf])
     expected = controller.step([10.1, 0], sensors=[1, 0], reference=[10, 13])
-    assert control(bench) == expected.control.tolist()
+    assert bench.inputs().tolist() == expected.control.tolist()
     bench.wait(0.6)
     (rows,) = bench.inbox(b"learner", m.OUTPUT_EXPERIENCE)
     got = Experience.from_rows(unpack_rows(rows.body, LAYOUT), (0, -1))
@@ -62,13 +49,13 @@ def test_missing_readings_and_references_reach_the_controller_and_the_learner():
 
 def test_the_last_move_of_the_reference_holds_but_an_operator_cannot_fight_the_plant():
     bench = Bench(tanks_model()).join_all()
-    bench.server.receive(b"plant", with_reference(bench, Y, [11, 12]))
+    bench.server.receive(b"plant", bench.state(Y, reference=[11, 12]))
     assert "the plant sends a reference" in bench.request("reference", outputs={"left": 9})["error"]
     bench.ask(Y)  # it overtakes the state with the reference
     assert bench.request("reference", outputs={"right": 9})["reference"] == {"left": 11, "right": 9}
     (told,) = bench.inbox(b"plant", m.REFERENCE)
     assert (told.step, told.body) == (2, m.pack_floats([11, 9]))
-    bench.send(b"plant", with_reference(bench, Y, [math.nan, 1]))
+    bench.send(b"plant", bench.state(Y, reference=[math.nan, 1]))
     assert bench.refused() == {"non_finite": 1}
 
 

@@ -56,7 +56,7 @@ class ActuatorClient(Client):
     def receive(self, timeout: float = math.inf) -> Floats | None:
         """Wait until the input must change, and return it. None if `timeout` seconds pass first.
 
-        Requester it again soon: the command's expiry and the link both depend on that.
+        Call it again soon: the command's expiry and the link both depend on that.
         """
         link, deadline = self._link, time.monotonic() + timeout
         while True:

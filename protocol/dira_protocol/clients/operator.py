@@ -51,6 +51,16 @@ class OperatorClient:
         """The readings of an output that is out of service are ignored. It needs an estimator."""
         return self._request("sensor", name=name, in_service=bool(in_service))
 
+    def set_limits(
+        self, outputs: Mapping[str, tuple[float | None, float | None] | None]
+    ) -> dict[str, Any]:
+        """Alarm limits by name: `(low, high)`, where None is open, or None for the default."""
+        limits = {
+            name: None if pair is None else [None if side is None else float(side) for side in pair]
+            for name, pair in outputs.items()
+        }
+        return self._request("limits", outputs=limits)
+
     def set_stop_on_alarm(self, stop: bool) -> dict[str, Any]:
         return self._request("on_alarm", stop=bool(stop))
 

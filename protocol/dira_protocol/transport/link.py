@@ -42,6 +42,7 @@ class Link:
         self._speak_at = 0.0
         self._asked = self._echoed = 0  # the numbers of the last fence set, and passed
         self._give_up_at: float | None = None
+        self._refusal = ""  # the last one since a welcome, which was worth asking again after
 
     def join(self, timeout: float) -> Welcome:
         """Wait for the welcome. If none comes, or a refusal does, close the link and raise."""
@@ -55,7 +56,10 @@ class Link:
 
     def silence(self, timeout: float) -> str:
         """What to say when no welcome has come."""
-        hint = "that both keys are the right ones" if self._keys else "whether it needs keys"
+        if self._refusal:
+            return self._refusal
+        keys = "that both keys are the right ones (its log names a key that it refuses)"
+        hint = keys if self._keys else "whether it needs keys"
         return f"{self.other} did not answer within {timeout:g} s; check that it runs, and {hint}"
 
     def await_welcome(self, timeout: float) -> Welcome | None:
@@ -67,7 +71,7 @@ class Link:
         return self.welcome
 
     def keep_alive(self) -> bool:
-        """Beat, say hello or dial again, as due. Requester it before reading.
+        """Beat, say hello or dial again, as due. Call it before reading.
 
         Returns whether the link lapsed because this process left it alone for too long.
         """
@@ -150,7 +154,7 @@ class Link:
                 welcome.trims or welcome.layout
             ):
                 raise Malformed
-            self.welcome, self._give_up_at = welcome, None
+            self.welcome, self._give_up_at, self._refusal = welcome, None, ""
             self._echoed = self._asked
         elif message.kind == messages.BEAT and message.step == self._asked:
             self._echoed = self._asked
@@ -160,9 +164,10 @@ class Link:
             refusal = Refusal.decode(message.body)
             self.welcome = None
             self._give_up_at = self._give_up_at or self._kept_at + refusal.retry
+            self._refusal = f"{self.other} refused this {self.hello.role}: {refusal.reason}"
             if not (refusal.retry > 0 and self._kept_at < self._give_up_at):
                 error = RunError if refusal.retry > 0 else InputError
-                raise error(f"{self.other} refused this {self.hello.role}: {refusal.reason}")
+                raise error(self._refusal)
         return True
 
 

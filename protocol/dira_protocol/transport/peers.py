@@ -6,18 +6,28 @@ It has no socket and no clock: frames and the time come in as arguments.
 import logging
 import secrets
 from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass
 
 from dira_protocol.layout import Layout, contrast
+from dira_protocol.transport.connections import KEY_LENGTH
 from dira_protocol.transport.keys import Grant
+from dira_protocol.transport.rate_limit import RateLimit
 from dira_protocol.wire import messages
-from dira_protocol.wire.handshake import ACTUATOR, PLANT, SIDES, Hello, Refusal, Welcome
+from dira_protocol.wire.handshake import (
+    ACTUATOR,
+    LEARNER,
+    OPERATOR,
+    PLANT,
+    SIDES,
+    Hello,
+    Refusal,
+    Welcome,
+)
 from dira_protocol.wire.messages import Malformed, Message, Packet
 
-FLOOD_LIMIT = 100  # messages a second on one connection, besides those of steps and models
-MAX_GUESTS = 32  # learners and operators at one time
-GUEST_TIMEOUT = 10.0  # they do long work, and nothing waits for them
+MAX_OPERATORS, MAX_LEARNERS, MAX_LEARNERS_PER_KEY = 32, 32, 8  # connections at one time
+SUPERVISOR_TIMEOUT = 10.0  # learners and operators do long work, and nothing waits for them
 CAUSES = (
     "truncated",
     "oversized",
@@ -41,6 +51,8 @@ _UNMETERED = {
     messages.CHUNK,
     messages.FETCH,
 }
+_JSON = {messages.HELLO, messages.REQUEST}
+_SPARE_JSON_BYTES = 16 * 2**10
 _WHO = messages.encode(messages.WHO)
 
 log = logging.getLogger(__name__)
@@ -75,8 +87,9 @@ class PeerTable:
         self.unsent = 0  # messages that found a queue full
         self._layout, self._kinds, self._send = layout, kinds, send
         self.timeout, self._grants = timeout, grants
-        self._spent: Counter[bytes] = Counter()
-        self._meter_ends = 0.0
+        self._rate_limit = RateLimit()
+        # Parsing holds up a step, so JSON may be little longer than this loop can need.
+        self._max_json = _SPARE_JSON_BYTES + 3 * len(messages.pack_json(asdict(layout)))
         self._last_refusal = ""
 
     def receive(self, connection: bytes, frame: bytes, now: float) -> tuple[Peer, Message] | None:
@@ -87,7 +100,7 @@ class PeerTable:
                 raise Malformed("oversized")
             message = messages.decode(frame)
         except Malformed as error:
-            if self._afford(connection, now):
+            if self._afford(connection, peer, 0, now):
                 self.refused[error.cause] += 1
                 if error.cause == "version":
                     reason = contrast(f"protocol version {messages.VERSION}", frame[4], SIDES)
@@ -96,9 +109,15 @@ class PeerTable:
         kind = message.kind
         if peer:
             peer.heard = now
-            if kind in peer.kinds and (kind in _UNMETERED or self._afford(connection, now)):
+            if kind in _UNMETERED and kind in peer.kinds:
                 return peer, message
-        if not (peer and kind in peer.kinds) and self._afford(connection, now):
+        if not self._afford(connection, peer, len(frame), now):
+            return None
+        if kind in _JSON and len(frame) > self._max_json:
+            self._refuse_long(connection, peer, message)
+        elif peer and kind in peer.kinds:
+            return peer, message
+        else:
             self._housekeep(connection, peer, message, now)
         return None
 
@@ -115,6 +134,10 @@ class PeerTable:
         for peer in [p for p in self.peers.values() if now - p.heard > p.welcome.timeout]:
             self._drop(peer, f"silent for {peer.welcome.timeout:g} s")
 
+    def closed(self, connections: Iterable[bytes]) -> None:
+        for peer in filter(None, map(self.peers.get, connections)):
+            self._drop(peer, "its connection closed")
+
     def absent(self) -> list[int]:
         return [i for i, owner in enumerate(self.owners) if owner is None]
 
@@ -123,15 +146,27 @@ class PeerTable:
         absent = self.absent() if peer is self.plant else []
         self.send(peer, messages.encode(messages.BEAT, messages.pack_indices(absent), step=echo))
 
-    def _afford(self, connection: bytes, now: float) -> bool:
-        if now >= self._meter_ends:
-            self._spent.clear()
-            self._meter_ends = now + 1
-        self._spent[connection] += 1
-        if self._spent[connection] > FLOOD_LIMIT:
-            self.refused["flood"] += 1
-            return False
-        return True
+    def _afford(self, connection: bytes, peer: Peer | None, size: int, now: float) -> bool:
+        # Until they join, a key's connections share one allowance, or it could open more for more.
+        sender = connection if peer else self._key(connection) or connection
+        allowed = self._rate_limit.allows(sender, size, now)
+        self.refused["flood"] += not allowed
+        return allowed
+
+    def _key(self, connection: bytes) -> bytes:
+        """Empty if there are no keys."""
+        return connection[:KEY_LENGTH] if self._grants else b""
+
+    def _refuse_long(self, connection: bytes, peer: Peer | None, got: Message) -> None:
+        reason = f"its message is longer than the {self._max_json} bytes that this loop allows"
+        if got.kind == messages.HELLO:
+            self._refuse(connection, "oversized", Refusal(reason))
+        else:
+            self.refused["oversized"] += 1
+            reply = messages.encode(
+                messages.REPLY, messages.pack_json({"error": reason}), 0, got.step
+            )
+            self._answer(connection, reply if peer else _WHO)
 
     def _housekeep(self, connection: bytes, peer: Peer | None, got: Message, now: float) -> None:
         if got.kind == messages.HELLO:
@@ -162,7 +197,7 @@ class PeerTable:
             self._refuse(connection, "role", Refusal("that role is not open to this peer"))
         elif difference := hello.mismatch(self._layout):
             self._refuse(connection, "mismatch", Refusal(f"it does not fit: {difference}"))
-        elif refusal := self._taken(hello):
+        elif refusal := self._taken(connection, hello):
             self._refuse(connection, "taken", refusal)
         else:
             self._admit(connection, hello, now)
@@ -172,26 +207,43 @@ class PeerTable:
             return False
         if self._grants is None:
             return True
-        grant = self._grants.get(connection[:40].decode(errors="replace"))
+        grant = self._grants.get(connection[:KEY_LENGTH].decode(errors="replace"))
         names = {claim.name for claim in hello.actuators}
         return grant is not None and grant.role == hello.role and names <= grant.actuators
 
-    def _taken(self, hello: Hello) -> Refusal | None:
-        if hello.role == PLANT:
-            holders = [self.plant]
-        elif hello.role == ACTUATOR:
-            holders = [self.owners[self._layout.actuators.index(c.name)] for c in hello.actuators]
-        else:
-            guests = [p for p in self.peers.values() if p.hello.role not in (PLANT, ACTUATOR)]
-            if len(guests) < MAX_GUESTS:
-                return None
-            return Refusal(f"{MAX_GUESTS} learners and operators are connected", GUEST_TIMEOUT + 1)
+    def _taken(self, connection: bytes, hello: Hello) -> Refusal | None:
+        if hello.role == OPERATOR:
+            self._make_room_for_operator()
+            return None
+        if hello.role == LEARNER:
+            return self._too_many_learners(self._key(connection))
+        names = self._layout.actuators
+        holders = [self.owners[names.index(claim.name)] for claim in hello.actuators] or [
+            self.plant
+        ]
         for holder in dict.fromkeys(filter(None, holders)):
             self.beat(holder)  # fails at once if it was killed
             if holder.connection in self.peers:
                 reason = f"{holder.name} is already connected, and live"
                 return Refusal(reason, holder.welcome.timeout + 1)
         return None
+
+    def _too_many_learners(self, key: bytes) -> Refusal | None:
+        keys = [self._key(c) for c, peer in self.peers.items() if peer.hello.role == LEARNER]
+        if key and keys.count(key) >= MAX_LEARNERS_PER_KEY:
+            reason = f"{MAX_LEARNERS_PER_KEY} learners with this key are connected"
+        elif len(keys) >= MAX_LEARNERS:
+            reason = f"{MAX_LEARNERS} learners are connected"
+        else:
+            return None
+        return Refusal(reason, SUPERVISOR_TIMEOUT + 1)
+
+    def _make_room_for_operator(self) -> None:
+        """A stop must get through, so the oldest connection of the busiest key gives way."""
+        operators = [peer for peer in self.peers.values() if peer.hello.role == OPERATOR]
+        if len(operators) >= MAX_OPERATORS:
+            held = Counter(self._key(peer.connection) for peer in operators)
+            self._drop(max(operators, key=lambda peer: held[self._key(peer.connection)]), None)
 
     def _admit(self, connection: bytes, hello: Hello, now: float) -> None:
         layout, name = self._layout, f"the {hello.role}"
@@ -203,7 +255,7 @@ class PeerTable:
         elif hello.role == ACTUATOR:
             name = name_actuators(layout, indices)
         else:
-            timeout = max(timeout, GUEST_TIMEOUT)
+            timeout = max(timeout, SUPERVISOR_TIMEOUT)
         trims = tuple(Packet(0, i, layout.trim[layout.inputs_of(i)]) for i in indices)
         welcome = Welcome(run, timeout, layout.period, layout.hold_steps, trims, told)
         peer = Peer(connection, hello, welcome, name, self._kinds[hello.role], now)

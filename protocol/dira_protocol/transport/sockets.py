@@ -7,7 +7,7 @@ import select
 import socket
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,14 @@ import zmq
 from zmq.utils import z85
 
 from dira_protocol.errors import InputError
+from dira_protocol.transport.connections import KEY_LENGTH, Connections
 from dira_protocol.transport.keys import Keys, ServerKeys
 
 RUNTIME_ADDRESS, PLANT_ADDRESS = "tcp://127.0.0.1:5750", "tcp://127.0.0.1:5751"
 MAX_FRAME_BYTES = 2**20  # libzmq cuts a connection that announces more
 QUEUED_MESSAGES = 128  # for each connection and direction
-WAKE_SECONDS = 0.1  # the longest that a listener's wait lasts
+MAX_FRAMES = 16  # a few frames too many are a mistake, such as a delimiter; more are an attack
+WAKE_SECONDS = 0.05  # the longest that a listener's wait lasts
 
 Socket = zmq.Socket[bytes]
 
@@ -30,7 +32,7 @@ _Raw: Any = zmq.backend.Socket
 send_frame, receive_frame, _option = _Raw.send, _Raw.recv, _Raw.get
 DONTWAIT = int(zmq.DONTWAIT)
 _MORE, _POLLIN = int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.POLLIN)
-_EVENTS, _RCVMORE = zmq.EVENTS, zmq.RCVMORE
+_EVENTS, _RCVMORE, _SRCFD = zmq.EVENTS, zmq.RCVMORE, int(zmq.SRCFD)
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +85,7 @@ class Listener:
         self._socket = router = _socket(self._context, zmq.ROUTER, address)
         router.router_mandatory = True
         router.rcvtimeo = int(1000 * WAKE_SECONDS)
+        self._connections = Connections(router, server_keys.grants if server_keys else None)
         if server_keys:
             router.curve_server, router.curve_secretkey = True, server_keys.secret.encode()
             # Without both, libzmq lets every key in if the handler is missing.
@@ -109,20 +112,34 @@ class Listener:
         With keys, the connection's name starts with the 40 characters of its proven key: a peer
         may choose its own identity, and so could otherwise inherit that of one that just left.
         """
-        router = self._socket
+        router, connections = self._socket, self._connections
         try:
-            connection = receive_frame(router)
+            name = receive_frame(router)
         except zmq.Again:
             return None
-        if self._server_keys:
-            part = receive_frame(router, 0, False)
-            connection, frame = part.get("User-Id").encode() + connection, part.bytes
+        if self._server_keys or not (connection := connections.named.get(name)):
+            part = receive_frame(router, 0, False)  # slower, but it says where it came from
+            name = part.get("User-Id").encode() + name if self._server_keys else name
+            connection = connections.named.get(name) or connections.identify(name, part.get(_SRCFD))
+            frame, more = part.bytes, part.more
         else:
-            frame = receive_frame(router)
-        while _option(router, _RCVMORE):
-            receive_frame(router)
-            frame = b""  # a message is one frame, so this counts as a truncated one
-        return connection, frame
+            frame, more = receive_frame(router), _option(router, _RCVMORE)
+        connection.spoke = True
+        if more:
+            frame, frames = b"", 2  # a message is one frame, so this counts as a truncated one
+            while receive_frame(router, 0, False).more:
+                frames += 1
+                if frames == MAX_FRAMES:
+                    connections.expel(connection, f"sent a message of {frames} frames or more")
+        return name, frame
+
+    def sweep(self, now: float, joined: Container[bytes]) -> list[bytes]:
+        """Call it often. It cuts connections that pass a limit, and names those that closed."""
+        return self._connections.sweep(now, joined)
+
+    def refused(self) -> dict[str, int]:
+        """Connections, by cause."""
+        return {"unlisted_key": self.unlisted, "cut": self._connections.cuts}
 
     def pending(self) -> bool:
         return bool(_option(self._socket, _EVENTS) & _POLLIN)
@@ -138,7 +155,9 @@ class Listener:
     def send(self, connection: bytes, frame: bytes) -> bool:
         """Never blocks: false if the queue is full. `ConnectionError` if the connection is gone."""
         try:
-            send_frame(self._socket, connection[40:] if self._server_keys else connection, _MORE)
+            send_frame(
+                self._socket, connection[KEY_LENGTH:] if self._server_keys else connection, _MORE
+            )
             send_frame(self._socket, frame, DONTWAIT)
         except zmq.Again:
             return False
@@ -149,6 +168,8 @@ class Listener:
         return True
 
     def close(self) -> None:
+        self._socket.disable_monitor()
+        self._connections.close()
         self._socket.close(linger=100)  # for the goodbyes
         self._context.term()
 
@@ -164,7 +185,7 @@ class Listener:
                     self.unlisted += 1
                     if key != last:
                         log.warning("refused the unlisted key %s", last := key)
-                status = b"200" if listed else b"400"
+                status = b"200" if listed and not self._connections.banned(key) else b"400"
                 handler.send_multipart([version, request, status, b"", key.encode(), b""])
         except zmq.ContextTerminated:
             handler.close(linger=0)

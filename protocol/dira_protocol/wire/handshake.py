@@ -3,6 +3,7 @@
 import struct
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, Self
 
 from dira_protocol.layout import Layout, contrast
@@ -17,6 +18,7 @@ SIDES = ("the loop", "the peer")
 
 _WELCOME = struct.Struct("<ddII")  # time-out, period, hold steps, bytes of trims
 _RETRY = struct.Struct("<d")
+_LONGEST_REASON = 1000
 
 
 @dataclass(frozen=True)
@@ -77,21 +79,19 @@ class Hello:
             return None
         if not 0 < len({claim.name for claim in self.actuators}) == len(self.actuators):
             return "an actuator must name one actuator or more, each once"
+        trim, index = list(layout.trim), {name: i for i, name in enumerate(layout.actuators)}
+        starts = [0, *accumulate(layout.inputs_per_actuator)]
         for claim in self.actuators:
-            if claim.name not in layout.actuators:
+            if (i := index.get(claim.name)) is None:
                 known = ", ".join(map(repr, layout.actuators[:8]))
                 return f"no actuator is named {claim.name[:80]!r} (the names begin {known})"
-            span = layout.inputs_of(layout.actuators.index(claim.name))
-            trim = list(layout.trim)
-            size = len(trim[span])
+            size = layout.inputs_per_actuator[i]
             for given in (claim.inputs, size if claim.trim is None else len(claim.trim)):
                 if given != size:
                     return contrast(f"{claim.name!r} has {size} inputs", given, SIDES)
             if claim.trim is not None:
-                trim[span] = claim.trim
-                if difference := layout.mismatch(replace(layout, trim=tuple(trim)), SIDES):
-                    return difference
-        return None
+                trim[starts[i] : starts[i + 1]] = claim.trim
+        return layout.mismatch(replace(layout, trim=tuple(trim)), SIDES)
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,8 @@ class Refusal:
     retry: float = 0.0  # seconds for which it is worth asking again: the holder may be dead
 
     def encode(self) -> bytes:
-        return messages.encode(messages.REFUSE, _RETRY.pack(self.retry) + self.reason.encode())
+        text = self.reason[:_LONGEST_REASON].encode(errors="replace")
+        return messages.encode(messages.REFUSE, _RETRY.pack(self.retry) + text)
 
     @classmethod
     def decode(cls, body: bytes) -> Self:

@@ -16,6 +16,7 @@ from dira_protocol.arrays import Floats, Ints
 
 MAGIC, VERSION = b"DIRA", 1
 MAX_MESSAGE_BYTES = 256 * 2**10  # what a listener takes; it refuses and counts a longer one
+LARGEST = 1e308  # of a number in JSON
 CHUNK_BYTES = 64 * 2**10  # models and experience travel in pieces that hold no step up
 
 # Plain integers: an enum's lookups would show in the latency.
@@ -144,7 +145,7 @@ def unpack_json(body: bytes) -> dict[str, Any]:
 
 def typed(value: Any, kind: type) -> Any:
     """A JSON value that must be of one type. A float is finite, and may be written as an int."""
-    if kind is float and type(value) in (int, float) and abs(value) < 1e308:
+    if kind is float and type(value) in (int, float) and abs(value) < LARGEST:
         return float(value)
     if kind is float or type(value) is not kind:
         raise Malformed

@@ -3,12 +3,16 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from dataclasses import asdict
+from itertools import zip_longest
 from typing import Any
 
 from dira_cli import options
+from dira_cli.limits import show_limits
 from dira_cli.report import Report, table
 from dira_protocol import model_file
+from dira_protocol.layout import input_names
 from dira_runtime import Controller
+from dira_runtime.input_limits import with_input_limits
 from dira_runtime.timing import Timing, time_steps
 
 
@@ -30,7 +34,9 @@ def run(args: Namespace) -> Report:
         "bytes": len(data),
         "checksum": metadata[model_file.CHECKSUM_KEY],
         "examples_reproduced": len(info.examples),
-        "layout": asdict(info.layout),
+        "layout": asdict(with_input_limits(controller)),
+        "output_min": info.output_min,
+        "output_max": info.output_max,
         "perfect_network_cost": info.perfect_network_cost,
         "training": info.training,
         "back_to_back": asdict(back_to_back),
@@ -43,12 +49,17 @@ def run(args: Namespace) -> Report:
 def _describe(path: str, facts: dict[str, Any]) -> str:
     layout = facts["layout"]
     hold = f"hold for {layout['hold_steps']} steps, then " if layout["hold_steps"] else ""
+    inputs = input_names(layout["actuators"], layout["inputs_per_actuator"])
+    measured = layout["outputs"] or layout["states"]
     rows = {
         "file": f"{path}, {facts['bytes']:,} bytes, format {facts['format']}",
-        "checksum": facts["checksum"][:12],
+        "checksum": facts["checksum"][: model_file.SHORT_CHECKSUM],
         "scenario": facts["name"],
         "method": facts["method"],
         **{k: f"{len(layout[k])}: {_some(layout[k])}" for k in ("states", "actuators", "channels")},
+        **{k: f"{len(layout[k])}: {_some(layout[k])}" for k in ("outputs", "tracked") if layout[k]},
+        "input limits": _ranges(inputs, layout["input_min"], layout["input_max"]),
+        "alarm limits": _ranges(measured, facts["output_min"], facts["output_max"]),
         "period": f"{layout['period']:g} s",
         "delay": f"{layout['delay']} steps",
         "on loss": f"{hold}the trim: {_some(layout['trim'])}",
@@ -69,6 +80,12 @@ def _describe(path: str, facts: dict[str, Any]) -> str:
 def _some(values: Sequence[object]) -> str:
     words = [f"{value:.5g}" if isinstance(value, float) else str(value) for value in values[:8]]
     return ", ".join(words) + (", …" if values[8:] else "")
+
+
+def _ranges(
+    names: Sequence[str], lows: Sequence[float | None], highs: Sequence[float | None]
+) -> str:
+    return show_limits(zip_longest(names, lows, highs)) or "none"
 
 
 def _timings(back_to_back: Timing, paced: Timing, period: float) -> str:

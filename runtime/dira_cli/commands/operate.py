@@ -6,6 +6,7 @@ channel-out NAME           take a channel out of service; channel-in NAME puts i
 setpoint [NAME=VALUE ...]  move the set-point; a state left out is at its operating point
 reference NAME=VALUE ...   move the reference of tracked outputs; the others keep theirs
 sensor-out NAME            ignore an output's readings; sensor-in NAME takes them again
+limit NAME=LOW:HIGH ...    set alarm limits; a side may be empty, and NAME=default undoes it
 stop, resume               send no commands; clear the alarm and send them again
 on-alarm stop|continue     whether an alarm stops the commands
 """
@@ -14,6 +15,7 @@ from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from typing import Any
 
 from dira_cli import network_options, summaries
+from dira_cli.limits import read_limits
 from dira_cli.options import positive
 from dira_cli.report import Report
 from dira_protocol import InputError, OperatorClient, model_file
@@ -29,6 +31,7 @@ _ACTIONS = {
     "reference": "NAME=VALUE ...",
     "sensor-out": "NAME",
     "sensor-in": "NAME",
+    "limit": "NAME=LOW:HIGH ...",
     "stop": "",
     "resume": "",
     "on-alarm": "stop|continue",
@@ -76,6 +79,8 @@ def _act(operator: OperatorClient, args: Namespace) -> dict[str, Any]:
             return operator.set_reference(_moves(moves))
         case ["sensor-out" | "sensor-in" as action, name]:
             return operator.set_sensor(name, action == "sensor-in")
+        case ["limit", *limits] if limits:
+            return operator.set_limits(read_limits(limits))
         case ["stop"]:
             return operator.stop()
         case ["resume"]:

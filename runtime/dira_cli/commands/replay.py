@@ -7,6 +7,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 
 from dira_cli.report import Report, table
+from dira_protocol.model_file import SHORT_CHECKSUM
 from dira_runtime.recording.replay import Difference, replay
 
 
@@ -18,7 +19,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Report:
     found = replay(args.recording, args.model, args.csv)
-    lines = [f"steps: {found.steps:,}, runs: {found.runs}, models: {', '.join(found.models)}"]
+    models = ", ".join(checksum[:SHORT_CHECKSUM] for checksum in dict.fromkeys(found.checksums))
+    lines = [f"steps: {found.steps:,}, runs: {found.runs}, models: {models}"]
     if found.unreadable_bytes:
         lines.append(
             f"{found.unreadable_bytes:,} bytes are cut short or damaged, and were left out"

@@ -6,8 +6,8 @@ from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 
-from dira_cli import lifetime, network_options, options, summaries
-from dira_cli.options import count, positive, whole
+from dira_cli import alarm_options, lifetime, network_options, options, summaries
+from dira_cli.options import count, positive
 from dira_cli.report import Report
 from dira_protocol import InputError, model_file
 from dira_protocol.files import check_writable
@@ -16,6 +16,7 @@ from dira_runtime.recording.recorder import Recorder
 from dira_runtime.server.models import LoadedModel, ModelStore
 from dira_runtime.server.serve import serve
 from dira_runtime.server.settings import Settings
+from dira_runtime.server.state_file import StateFile
 
 log = logging.getLogger(__name__)
 
@@ -44,24 +45,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         Settings.rollback_at,
         "undo a swap that raises the deviation this many times",
     )
-    add(
-        "--on-alarm",
-        choices=("continue", "stop"),
-        default="continue",
-        help="whether an alarm stops the commands (default: %(default)s)",
-    )
-    option(
-        "--runaway FACTOR",
-        positive,
-        Settings.runaway,
-        "alarm at this many times the usual distance to the set-point",
-    )
-    option(
-        "--frozen-steps K",
-        whole,
-        Settings.frozen_steps,
-        "alarm after this many equal states; 0 for never",
-    )
+    alarm_options.add_arguments(parser)
+    add("--state", metavar="FILE", help="keep what operators set in this file, across restarts")
     add("--stopped", action="store_true", help="send no commands until dira operate resume")
     add("--record", metavar="FOLDER", help="keep a log of the steps, for dira replay")
     option("--record-mib SIZE", count, 256, "the log's limit; the oldest steps give way")
@@ -79,11 +64,14 @@ def run(args: Namespace) -> Report:
         listener = stack.enter_context(closing(Listener(args.bind, server_keys, args.insecure)))
         stack.enter_context(lifetime.logging_in_background())
         models = stack.enter_context(closing(ModelStore(model, save_to)))
+        state_file = None
+        if args.state is not None:
+            state_file = stack.enter_context(closing(StateFile(Path(args.state), model.controller)))
         del model  # the store decides how long it lives
         recorder = None
         if args.record is not None:
             recorder = stack.enter_context(closing(Recorder(args.record, args.record_mib * 2**20)))
-        status = serve(models, settings, listener, server_keys, recorder, stopping)
+        status = serve(models, settings, listener, server_keys, recorder, state_file, stopping)
     return Report(status, f"{summaries.headline(status)}\n{summaries.counters(status)}")
 
 
@@ -92,17 +80,15 @@ def _settings(args: Namespace) -> Settings:
         raise InputError("--key needs --allow, the list of keys to let in")
     if args.explore > 1 or (args.explore and not args.learning):
         raise InputError("--explore is a share of at most 1, and needs --learning")
-    if min(args.runaway, args.rollback_at) <= 1 or args.frozen_steps == 1:
-        raise InputError("--runaway, --rollback-at and --frozen-steps must be above 1")
+    if args.rollback_at <= 1:
+        raise InputError("--rollback-at must be above 1")
     return Settings(
         learning=args.learning,
         explore=args.explore,
         start_stopped=args.stopped,
-        stop_on_alarm=args.on_alarm == "stop",
-        runaway=args.runaway,
-        frozen_steps=args.frozen_steps,
         rollback_at=args.rollback_at,
         peer_timeout=args.peer_timeout,
+        **alarm_options.settings(args),
     )
 
 

@@ -1,6 +1,5 @@
 """A recording on disk: numbered segments and the models that they ran, within a size limit."""
 
-import hashlib
 import os
 import sys
 from collections import deque
@@ -10,7 +9,7 @@ from io import BufferedWriter
 from pathlib import Path
 
 from dira_protocol import InputError, RunError
-from dira_protocol.files import write_atomically
+from dira_protocol.files import remove_abandoned_drafts, write_atomically
 from dira_runtime.recording import format as fmt
 
 
@@ -42,7 +41,7 @@ class RecordingFolder:
 
     def begin_segment(self, model: bytes) -> None:
         self._end_segment()
-        digest = hashlib.sha256(model).digest()
+        digest = fmt.digest_of(model)
         path = fmt.model_path(self._path, digest)
         number = self._segments[-1].number + 1 if self._segments else 0
         self._segments.append(_Segment(number, path, 0))
@@ -79,6 +78,7 @@ class RecordingFolder:
                 raise InputError(message) from None
 
     def _take_stock(self) -> None:
+        remove_abandoned_drafts(self._path, r"model-[0-9a-f]{16}\.onnx")
         for number in fmt.segment_numbers(self._path):
             path = fmt.segment_path(self._path, number)
             with path.open("rb") as file:

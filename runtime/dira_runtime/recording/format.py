@@ -1,5 +1,6 @@
 """The bytes of a recording, which docs/recording.md describes, and how to read them back."""
 
+import hashlib
 import re
 import struct
 import zlib
@@ -10,21 +11,28 @@ from typing import Any
 
 import numpy as np
 
-from dira_protocol import Layout
+from dira_protocol import Layout, model_file
 from dira_protocol.arrays import Floats
 from dira_protocol.errors import InputError, too_new
 from dira_runtime.controller import Decision
 
-FORMAT = 1
+FORMAT = 2
 MAGIC = b"DIRA-REC"
-HEADER = struct.Struct("<8sI32s")  # magic, format, the SHA-256 of the model file
+HEADER = struct.Struct("<8sI32s")  # magic, format, the digest of its model
 BLOCK = struct.Struct("<BII")  # kind, length, CRC-32 of the kind and the contents
 STEP = struct.Struct("<QQdQB")  # run, step, Unix time, skipped states, flags
 
 # Kinds of block. The first two hold a snapshot of the controller's memory.
 BEGIN, CARRY_ON, STEPS = 1, 2, 3
 # The keywords of `Controller.step` that follow a step, each if the flag 1 << position is set.
-KEYWORDS = (("setpoint", "<f8"), ("channels", "?"), ("actuators", "?"), ("schedule", "<i8"))
+KEYWORDS = (
+    ("setpoint", "<f8"),
+    ("channels", "?"),
+    ("actuators", "?"),
+    ("schedule", "<i8"),
+    ("reference", "<f8"),
+    ("sensors", "?"),
+)
 AFTER_RESET = 0x80
 
 
@@ -33,7 +41,7 @@ class Step:
     run: int
     step: int
     time: float
-    state: Floats
+    state: Floats  # what was measured; with an estimator, NaN where there was no reading
     decision: Decision
     keywords: dict[str, Any]  # as they were given to `Controller.step`
     after_reset: bool
@@ -41,6 +49,15 @@ class Step:
 
 def segment_path(folder: Path, number: int) -> Path:
     return folder / f"segment-{number:08}.dira"
+
+
+def digest_of(model: bytes) -> bytes:
+    return bytes.fromhex(model_file.checksum(model))
+
+
+def is_model(digest: bytes, model: bytes) -> bool:
+    """Whether a segment's header names this sound model. Format 1 hashed the file as it stands."""
+    return digest in (digest_of(model), hashlib.sha256(model).digest())
 
 
 def model_path(folder: Path, digest: bytes) -> Path:
@@ -86,6 +103,7 @@ def blocks(segment: bytes) -> tuple[list[tuple[int, bytes]], int]:
 def steps(contents: bytes, layout: Layout) -> Iterator[Step]:
     """The steps in one block."""
     n, M, N = len(layout.states), len(layout.channels), len(layout.actuators)
+    p, sizes = len(layout.measured), (n, M, N, M, len(layout.tracked), len(layout.measured))
     at = 0
 
     def take(dtype: str, size: int) -> Any:
@@ -97,9 +115,9 @@ def steps(contents: bytes, layout: Layout) -> Iterator[Step]:
     while at < len(contents):
         run, step, time, skipped, flags = STEP.unpack_from(contents, at)
         at += STEP.size
-        state, decision = take("<f8", n), Decision(take("<i8", M), take("<f8", len(layout.trim)))
+        state, decision = take("<f8", p), Decision(take("<i8", M), take("<f8", len(layout.trim)))
         keywords = {"skipped": skipped}
-        for k, ((name, dtype), size) in enumerate(zip(KEYWORDS, (n, M, N, M), strict=True)):
+        for k, ((name, dtype), size) in enumerate(zip(KEYWORDS, sizes, strict=True)):
             if flags >> k & 1:
                 keywords[name] = take(dtype, size)
         yield Step(run, step, time, state, decision, keywords, bool(flags & AFTER_RESET))

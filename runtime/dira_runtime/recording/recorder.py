@@ -52,7 +52,7 @@ class Recorder:
         self._thread.start()
 
     def start(self, controller: Controller, model_bytes: bytes) -> None:
-        """Requester at each new run or swapped model, after the reset."""
+        """Call it at each new run or swapped model, after the reset."""
         self._controller, self._model, self._in_step = controller, model_bytes, False
         if 2 * len(model_bytes) > self._max_bytes:
             self._stop(
@@ -62,7 +62,7 @@ class Recorder:
             self._snapshot(controller)
 
     def write(self, run: int, step: int, x: ArrayLike, decision: Decision, **keywords: Any) -> None:
-        """Requester after each `Controller.step`, with the keywords that it was given."""
+        """Call it after each `Controller.step`, with the keywords that it was given."""
         controller = self._controller
         if self.error is not None or controller is None:
             return

@@ -1,22 +1,20 @@
 """Run a recording's states through its own models, or through another, and compare decisions."""
 
-import csv
-import hashlib
-import io
 import struct
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from dira_protocol import InputError, Layout
 from dira_protocol.files import StrPath, check_writable, read_bounded, replacing
-from dira_protocol.model_file import MAX_MODEL_BYTES
+from dira_protocol.model_file import MAX_MODEL_BYTES, checksum
 from dira_runtime.controller import Controller, Decision
 from dira_runtime.recording import format as fmt
+from dira_runtime.recording.csv_export import CsvExport
 from dira_runtime.recording.format import Step
 
 LISTED = 10  # differences that are kept in full
@@ -38,6 +36,7 @@ class Replay:
     steps: int = 0
     runs: int = 0
     models: list[str] = field(default_factory=list)  # the recorded ones, as files in the folder
+    checksums: list[str] = field(default_factory=list)  # of those, as every command shows them
     differing: int = 0  # steps with another schedule, or another control beyond rounding
     differing_schedules: int = 0
     largest_control_difference: float = 0.0
@@ -59,7 +58,7 @@ def replay(
         spreadsheet = None
         if export is not None:
             check_writable(export)
-            spreadsheet = _CsvExport(
+            spreadsheet = CsvExport(
                 stack.enter_context(replacing(export)), compared=model is not None
             )
         for layout, step, decision in _Player(folder, model, found).play():
@@ -76,11 +75,12 @@ def replay(
 class _Player:
     def __init__(self, folder: Path, model: StrPath | None, found: Replay) -> None:
         self._folder, self._found = folder, found
-        self._other: tuple[bytes, Controller] | None = None
+        self._other: tuple[str, Controller] | None = None
         self._other_path = model
         if model is not None:
             data = read_bounded(model, MAX_MODEL_BYTES)
-            self._other = hashlib.sha256(data).digest(), Controller(data, str(model))
+            controller = Controller(data, str(model))
+            self._other = checksum(data), controller
         self._digest = b""
         self._unbroken = False  # whether the last step played came right before the next
 
@@ -112,18 +112,20 @@ class _Player:
             return
         path = fmt.model_path(self._folder, digest)
         data = read_bounded(path, MAX_MODEL_BYTES)
-        if hashlib.sha256(data).digest() != digest:
+        self._own = Controller(data, str(path))
+        if not fmt.is_model(digest, data):
             raise InputError(f"{path}: is not the model that was recorded; copy the folder again")
-        self._digest, self._own = digest, Controller(data, str(path))
+        self._digest, self._checksum = digest, checksum(data)
         if path.name not in self._found.models:
             self._found.models.append(path.name)
+            self._found.checksums.append(self._checksum)
         sides, recorded = ("the model", "the recording"), self._own.info.layout
         if self._other and (fault := self._other[1].info.layout.mismatch(recorded, sides)):
             raise InputError(f"{self._other_path}: does not fit the recording: {fault}")
 
     def _play_block(self, kind: int, contents: bytes) -> Iterator[tuple[Layout, Step, Decision]]:
         layout, controller = self._own.info.layout, self._own
-        if self._other and self._other[0] != self._digest:
+        if self._other and self._other[0] != self._checksum:
             controller = self._other[1]
         if kind == fmt.STEPS:
             for step in fmt.steps(contents, layout):
@@ -131,7 +133,8 @@ class _Player:
         elif controller is self._own:
             controller.restore(contents)
         elif kind == fmt.BEGIN or not self._unbroken:
-            controller.reset()  # one model's memory means nothing to another
+            self._own.restore(contents)
+            controller.take_over(self._own)  # as in a swap
 
     def _decide(self, controller: Controller, step: Step) -> Decision:
         if step.after_reset:
@@ -169,44 +172,3 @@ def _compare(found: Replay, layout: Layout, step: Step, decision: Decision) -> b
         )
         found.differences.append(Difference(step.run, step.step, was, now, float(gaps.max())))
     return differs
-
-
-class _CsvExport:
-    """One row a step. Users' names stand only behind a prefix, so no cell can be a formula."""
-
-    def __init__(self, file: BinaryIO, compared: bool) -> None:
-        self._file, self._compared = file, compared
-        self._layout: Layout | None = None
-
-    def add(self, layout: Layout, step: Step, decision: Decision, differs: bool) -> None:
-        if self._layout is None:
-            header = io.StringIO()
-            csv.writer(header, csv.unix_dialect).writerow(self._header(layout))
-            self._file.write(header.getvalue().encode())
-        elif layout is not self._layout and (
-            fault := self._layout.mismatch(layout, ("the first", "a later one"))
-        ):
-            raise InputError(
-                f"the recording holds different plants ({fault}), which one CSV file cannot; "
-                "copy one plant's segments and models to a folder of their own"
-            )
-        self._layout = layout
-        row: list[Any] = [step.run, step.step, step.time, step.keywords["skipped"]]
-        row += step.state.tolist()
-        row += np.asarray(step.keywords.get("setpoint", layout.operating_point)).tolist()
-        for each in (step.decision, decision) if self._compared else (step.decision,):
-            row += each.schedule.tolist() + each.control.tolist()
-        self._file.write(",".join(map(str, [*row, int(differs)])).encode() + b"\n")
-
-    def _header(self, layout: Layout) -> list[str]:
-        inputs = [
-            name if size == 1 else f"{name}[{k}]"
-            for name, size in zip(layout.actuators, layout.inputs_per_actuator, strict=True)
-            for k in range(size)
-        ]
-        groups = {"state": layout.states, "setpoint": layout.states}
-        for prefix in ("", "other_") if self._compared else ("",):
-            groups |= {f"{prefix}schedule": layout.channels, f"{prefix}control": tuple(inputs)}
-        # A spreadsheet in another locale splits at semicolons, even inside quotes.
-        named = [f"{kind}:{name}" for kind, names in groups.items() for name in names]
-        return ["run", "step", "time", "skipped", *(n.replace(";", " ") for n in named), "differs"]

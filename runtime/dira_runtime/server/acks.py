@@ -82,6 +82,8 @@ class AckLog:
         entry = self._open.get((ack.run, ack.step))
         if entry is None:
             raise Malformed("stale")
+        if len(ack.body) > 2 * len(entry.schedule):
+            raise Malformed("oversized")
         for j in messages.unpack_indices(ack.body, 0, len(entry.schedule)):
             i = entry.schedule[j]
             if i < 0 or entry.owners[i] is not peer:

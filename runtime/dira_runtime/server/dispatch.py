@@ -8,13 +8,16 @@ import numpy as np
 from dira_protocol.arrays import Floats
 from dira_protocol.transport.keys import Grant
 from dira_protocol.transport.peers import Peer, PeerTable
+from dira_protocol.transport.sockets import Listener
 from dira_protocol.wire import experience, messages
 from dira_protocol.wire.handshake import ACTUATOR, LEARNER, OPERATOR, PLANT
 from dira_protocol.wire.messages import (
     ACK,
     CHUNK,
     FETCH,
+    REFERENCE,
     REQUEST,
+    SETPOINT,
     STATE,
     STATE_AND_REFERENCE,
     Malformed,
@@ -25,12 +28,14 @@ from dira_runtime.server.control_loop import ControlLoop
 from dira_runtime.server.models import ModelStore
 from dira_runtime.server.requests import RequestHandler
 from dira_runtime.server.settings import Settings
+from dira_runtime.server.state_file import StateFile
 from dira_runtime.server.status import describe
 
 _STATES, _REQUESTS = frozenset({STATE, STATE_AND_REFERENCE}), frozenset({REQUEST, CHUNK, FETCH})
 _KINDS = {PLANT: _STATES, ACTUATOR: frozenset({ACK}), LEARNER: _REQUESTS, OPERATOR: _REQUESTS}
 _HOUSEKEEPING_SECONDS = 0.02  # often, so that each round is short
 _PATIENCE = 16  # other messages that a waiting state lets pass before it is answered
+_PATIENCE_SECONDS = 0.001  # and for how long
 _BACKLOG_SECONDS = 0.05  # how long ever newer states may put the answer off
 
 
@@ -45,20 +50,22 @@ class Server:
         clock: Callable[[], float],
         grants: Mapping[str, Grant] | None = None,
         recorder: Recorder | None = None,
-        unlisted: Callable[[], int] = lambda: 0,
+        listener: Listener | None = None,
+        state_file: StateFile | None = None,
     ) -> None:
-        layout = models.current.controller.info.layout
+        layout = models.current.layout
         self._table = PeerTable(layout, _KINDS, send, settings.peer_timeout, grants)
-        self._loop = ControlLoop(models, self._table, settings, clock, recorder)
+        self._loop = ControlLoop(models, self._table, settings, clock, recorder, state_file)
         self._requests = RequestHandler(self._loop, self.status)
-        self._clock, self._unlisted = clock, unlisted
+        self._clock, self._listener = clock, listener
         self._measured, self._tracked = len(layout.measured), len(layout.tracked)
         self._started = self._housekept = clock()
         self._waiting: tuple[Peer, int, Floats, float] | None = None  # the newest state
         self._newest = (0, -1)  # its run and step
         self._passed, self._backlog_ends = 0, 0.0
-        self._told: tuple[Peer | None, Floats | None] = (None, None)  # which plant, which set-point
-        self._told_reference: tuple[Peer | None, Floats | None] = (None, None)
+        self._told: dict[
+            int, tuple[Peer, Floats]
+        ] = {}  # which plant knows which set-point or reference
 
     @property
     def due(self) -> bool:
@@ -70,7 +77,8 @@ class Server:
         if now - self._housekept > self._loop.settings.peer_timeout:
             # This process stalled. Its peers must join again, which voids what they had queued.
             self._housekeep(now)
-        self._passed += 1
+        late = self._waiting and now - self._waiting[3] > _PATIENCE_SECONDS
+        self._passed += _PATIENCE if late else 1
         if accepted := self._table.receive(connection, frame, now):
             peer, message = accepted
             try:
@@ -81,8 +89,7 @@ class Server:
                 self._requests.handle(peer, message)
             except Malformed as error:
                 self._table.refused[error.cause] += 1
-        self._tell_setpoint()
-        self._tell_reference()
+        self._tell_plant()
         return None
 
     def work(self) -> None:
@@ -96,7 +103,8 @@ class Server:
 
     def status(self) -> dict[str, Any]:
         now = self._clock()
-        return describe(self._loop, now, now - self._started, self._unlisted())
+        refused = self._listener.refused() if self._listener else {}
+        return describe(self._loop, now, now - self._started, refused)
 
     def _take_state(self, plant: Peer, message: Message, now: float) -> None:
         kind, _, run, step, body = message
@@ -118,31 +126,36 @@ class Server:
         """It holds even if a newer state overtakes this one. Returns the measurement."""
         values = messages.unpack_floats(body, self._measured + self._tracked)
         reference = values[self._measured :]
-        if not np.isfinite(reference).all():
+        if not (np.abs(reference) < messages.LARGEST).all():
             raise Malformed("non_finite")
-        self._loop.move_reference(reference, plant)
-        self._told_reference = plant, self._loop.reference
+        self._loop.follow_plant(plant, reference)
+        self._told[REFERENCE] = plant, self._loop.state.reference
         return values[: self._measured]
 
-    def _tell_reference(self) -> None:
-        plant, reference, told = self._table.plant, self._loop.reference, self._told_reference
-        if plant and self._tracked and (plant is not told[0] or reference is not told[1]):
-            run, body = plant.welcome.run, messages.pack_floats(reference)
+    def _tell_plant(self) -> None:
+        if not (plant := self._table.plant):
+            return
+        state, run = self._loop.state, plant.welcome.run
+        self._tell(plant, SETPOINT, state.setpoint)
+        if self._tracked:
+            # With the first step not yet seen, the plant can tell whether its own move came later.
             step = self._newest[1] + 1 if self._newest[0] == run else 0
-            if self._table.send(plant, messages.encode(messages.REFERENCE, body, run, step)):
-                self._told_reference = plant, reference
+            self._tell(plant, REFERENCE, state.reference, run, step)
 
-    def _tell_setpoint(self) -> None:
-        plant, setpoint = self._table.plant, self._loop.setpoint
-        if plant and (plant is not self._told[0] or setpoint is not self._told[1]):
-            frame = messages.encode(messages.SETPOINT, messages.pack_floats(setpoint))
+    def _tell(self, plant: Peer, kind: int, values: Floats, run: int = 0, step: int = 0) -> None:
+        told = self._told.get(kind)
+        if not (told and told[0] is plant and told[1] is values):
+            frame = messages.encode(kind, messages.pack_floats(values), run, step)
             if self._table.send(plant, frame):
-                self._told = plant, setpoint
+                self._told[kind] = plant, values
 
     def _housekeep(self, now: float) -> None:
         self._housekept = now
+        if self._listener:
+            self._table.closed(self._listener.sweep(now, self._table.peers))
         self._table.expire(now)
         self._requests.finish_swap()
+        self._tell_plant()  # in case its queue was full
         for rows in self._loop.ack_log.settle(now):
             frame = messages.encode(experience.message_kind(self._loop.layout), rows)
             for peer in list(self._table.peers.values()):

@@ -45,6 +45,8 @@ def export(status: Callable[[], dict[str, Any]], host: str, port: int) -> int:
 
 def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
     model, latency = s["model"], s["latency"]
+    s = {"reference": {}, "unreachable": [], "estimate": {}, "outputs": []} | s  # an older server's
+    state_file_failed = s["state_file"]["error"] is not None if s.get("state_file") else None
     for kind, name, meaning, value in (
         (Gauge, "uptime_seconds", "Time since the start", s["uptime"]),
         (Gauge, "learning", "Whether it is in learning mode", s["mode"] == "learning"),
@@ -56,6 +58,8 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
         (Gauge, "deviation", "Mean squared scaled distance from the set-point", s["deviation"]),
         (Gauge, "recording", "Whether it records", s["recording"]),
         (Gauge, "save_failed", "Whether the last save failed", model["save_error"] is not None),
+        (Gauge, "latency_worst_seconds", "The longest latency ever", latency["worst"]),
+        (Gauge, "state_file_failed", "Whether its last write failed", state_file_failed),
         (Counter, "steps", "States answered", s["steps"]),
         (Counter, "packets", "Packets sent", s["packets"]),
         (Counter, "unsent", "Messages that found a queue full", s["unsent"]),
@@ -70,15 +74,27 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
     def column(table: str, key: str) -> dict[str, Any]:
         return {row["name"]: row[key] for row in s[table]}
 
-    quantiles = {"0.5": latency["p50"], "0.99": latency["p99"], "1": latency["worst"]}
     yield _family(Gauge, "model", "The model in service", "checksum", {model["checksum"]: 1})
-    yield _family(Gauge, "latency_seconds", "State read to commands sent", "quantile", quantiles)
+    yield _latency(latency)
     yield _family(Gauge, "setpoint", "The set-point", "state", s["setpoint"])
     yield _family(Gauge, "peers", "Connections", "role", s["peers"])
     yield _family(Counter, "misses", "Steps without a timely answer", "cause", s["misses"])
     yield _family(Counter, "refused", "Messages and keys refused", "cause", s["refused"])
     yield _family(Counter, "alarms", "Alarms raised", "kind", s["alarms"])
+    yield _standing_alarms(s.get("standing_alarms", []))
+    yield _family(Gauge, "estimate", "The model's estimate", "state", s["estimate"])
+    yield _family(Gauge, "reference", "The reference", "output", s["reference"])
+    unreachable = {name: name in s["unreachable"] for name in s["reference"]}
+    yield _family(
+        Gauge, "reference_unreachable", "Whether it is out of reach", "output", unreachable
+    )
     for label, name, meaning, key in (
+        ("output", "value", "The last reading", "value"),
+        ("output", "target", "Where the loop steers it", "target"),
+        ("output", "innovation", "The reading less its forecast, in deviations", "innovation"),
+        ("output", "limit_low", "The alarm limit below", "min"),
+        ("output", "limit_high", "The alarm limit above", "max"),
+        ("output", "in_service", "Whether the sensor is in service", "in_service"),
         ("channel", "in_service", "Whether the channel is in service", "in_service"),
         ("channel", "quality", "The model's estimate of the delivery chance", "quality"),
         ("channel", "ack_rate", "The share of packets acknowledged", "ack_rate"),
@@ -86,6 +102,21 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
         ("actuator", "since_served_seconds", "Time since its last packet", "since_served"),
     ):
         yield _family(Gauge, f"{label}_{name}", meaning, label, column(f"{label}s", key))
+
+
+def _latency(latency: Mapping[str, float | None]) -> Metric:
+    family = Metric("dira_latency_seconds", "State read to commands sent", "summary")
+    for quantile, key in (("0.5", "p50"), ("0.99", "p99"), ("1", "worst")):
+        if (value := latency[key]) is not None:
+            family.add_sample(family.name, {"quantile": quantile}, value)
+    return family
+
+
+def _standing_alarms(alarms: list[dict[str, Any]]) -> Metric:
+    family = Gauge("dira_alarm_standing", "Each alarm that stands", labels=["kind", "signal"])
+    for alarm in alarms:
+        family.add_metric([alarm["kind"], alarm["signal"] or ""], 1)
+    return family
 
 
 def _family(

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from dira_protocol import InputError, model_file
+from dira_protocol import InputError, Layout, model_file
 from dira_protocol.files import write_atomically
 from dira_runtime.controller import Controller
+from dira_runtime.input_limits import with_input_limits
 
 log = logging.getLogger(__name__)
 
@@ -18,13 +19,12 @@ class LoadedModel:
     data: bytes
     controller: Controller
     checksum: str
+    layout: Layout  # with the input limits, even if the file does not state them
 
     @classmethod
     def from_bytes(cls, data: bytes, source: str) -> Self:
         controller = Controller(data, source)
-        return cls(
-            data, controller, model_file.read_metadata(data, source)[model_file.CHECKSUM_KEY]
-        )
+        return cls(data, controller, model_file.checksum(data), with_input_limits(controller))
 
 
 class ModelStore:
@@ -34,7 +34,7 @@ class ModelStore:
         self.swaps = self.rollbacks = 0
         self.save_error: str | None = None
         self.saved: str | None = None  # the checksum of the model last written
-        self._layout = model.controller.info.layout
+        self._layout = model.layout
         # One each, so that a disk that hangs holds up no swap.
         self._loader, self._saver = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
 
@@ -65,7 +65,7 @@ class ModelStore:
     def _load(self, chunks: list[bytes]) -> LoadedModel:
         try:
             model = LoadedModel.from_bytes(b"".join(chunks), "the new model")
-            ours, theirs = self._layout, model.controller.info.layout
+            ours, theirs = self._layout, model.layout
             difference = ours.mismatch(theirs, ("the model in service", "the new one"), strict=True)
         except InputError:
             raise

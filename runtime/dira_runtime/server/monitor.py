@@ -1,89 +1,223 @@
-"""Judging the loop from its states: the alarms, and the trial of a swapped model.
+"""Judging the loop from what is measured: the alarms, and the trial of a swapped model.
 
-Both go by the *deviation*: the mean over the states of `((x − setpoint) / scale)²`, where `scale`
-is each state's standard deviation with a perfect network. So that network holds it at 1 on average.
+The loop as a whole is judged by its *deviation*: the mean over the signals of
+`((y − target) / scale)²`, where `scale` is each one's standard deviation with a perfect network.
+So that network holds it at 1 on average.
 """
 
 import math
-import sys
 
 import numpy as np
 
-from dira_protocol.arrays import Floats
+from dira_protocol.arrays import Bools, Floats
+from dira_protocol.model_file import ModelInfo
+from dira_runtime.server import alarms
+from dira_runtime.server.alarms import FROZEN, NON_FINITE, RUNAWAY, Alarms, Findings
+from dira_runtime.server.operating_state import Limits, OperatingState, index_of
+from dira_runtime.server.settings import Settings
+from dira_runtime.server.settling import Settling
+from dira_runtime.server.signal_checks import (
+    BLOCK_STEPS,
+    LimitCheck,
+    MisfitCheck,
+    OffTargetCheck,
+    Spell,
+    StuckCheck,
+)
+from dira_runtime.server.trial import Trial
 
-RUNAWAY, FROZEN, NON_FINITE = ALARMS = ("runaway", "frozen", "non_finite")
 NON_FINITE_STEPS = 10  # in a row; a single bad sample is only counted
-TRIAL_STEPS = 2000
-SETTLING_STEPS = 200  # after a new run or a set-point move, no model is to blame for the deviation
 _MEMORY_STEPS = 1000
+_LARGEST = 1e300  # a deviation that sums can still take
+_OVERSHOOT = 2.0  # times a transient, since other signals move while one travels
+# A target moves with the estimate of the loads too, which a bad model can send anywhere. So only
+# this many times the reference's own move is put down to the reference.
+_LEVERAGE = 30.0
+_UNREACHABLE, _UNREACHABLE_STEPS = 0.5, 100  # scales between a target and its reference
 
 
 class Monitor:
-    def __init__(self, scale: list[float], runaway: float, frozen_steps: int) -> None:
-        self.alarm: str | None = None  # what the last state showed
-        self.deviation = 0.0  # its mean over the last `_MEMORY_STEPS` or so
-        self._weights = 1 / (np.array(scale) * math.sqrt(len(scale)))
-        self._runaway, self._frozen_steps = runaway, frozen_steps
-        self._steps, self._latest = 0, 0.0
-        self._trial: _Trial | None = None
+    def __init__(self, info: ModelInfo, settings: Settings, state: OperatingState) -> None:
+        layout, scale = info.layout, np.array(info.measured_scale)
+        p, window = len(scale), settings.settling_steps
+        self.alarms = Alarms(layout.measured)
+        self.deviation: float | None = None  # its mean over the last `_MEMORY_STEPS` or so
+        self.unreachable: list[int] = []  # of the tracked outputs
+        self.trial: Trial | None = None
+        self.limit_check = LimitCheck(p)
+        self._settings, self._state, self._scale = settings, state, scale
+        self._weights = 1 / (scale * math.sqrt(p))
+        self._tracked = [layout.outputs.index(name) for name in layout.tracked]
+        self._settling = Settling(window)
+        self._anchor = np.array(layout.measured_point), state.reference  # when its window began
+        self._target, self._reference = self._anchor
+        # The deviation that no transient accounts for, while commands flow: its mean, and its last.
+        self._usual = self._latest = 0.0
+        self._steps = self._driven_steps = 0
+        for name in (*settings.stuck_steps_of, *settings.limits):
+            index_of(name, layout.measured, "measured signal")
+        pauses = [settings.stuck_steps_of.get(k, settings.stuck_steps) for k in layout.measured]
+        self._stuck = StuckCheck(scale, pauses)
+        self._off_target = OffTargetCheck(scale, settings.off_target, window)
+        self._misfit = MisfitCheck(p, settings.misfit, window)
+        self._out_of_reach = Spell(len(self._tracked), _UNREACHABLE_STEPS)
+        self._block, self._innovations = np.zeros((2, BLOCK_STEPS, p))
+        self._row = 0
+        self._default_limits: list[Limits] = [(None, None)] * p
+        self.adopt_limits(info)
         self.restart()
 
-    @property
-    def on_trial(self) -> bool:
-        return self._trial is not None
+    def adopt_limits(self, info: ModelInfo) -> None:
+        """Take a model's alarm limits. A side that it leaves open keeps the limit that it had."""
+        unset = [None] * len(self._scale)
+        sides = zip(info.output_min or unset, info.output_max or unset, strict=True)
+        self._default_limits = [
+            (old[0] if low is None else low, old[1] if high is None else high)
+            for old, (low, high) in zip(self._default_limits, sides, strict=True)
+        ]
+        self.follow(self._state)
+
+    def follow(self, state: OperatingState) -> None:
+        """Take an operator's limits and sensors."""
+        self._state, given = state, {**self._settings.limits, **state.limits}
+        limits = map(given.get, state.layout.measured, self._default_limits)
+        self.alarms.update(alarms.LIMIT, self.limit_check.set(list(limits), state.sensors))
+        self._off_target.spell.clear(~state.sensors)
+        self._misfit.spell.clear(~state.sensors)
 
     def restart(self) -> None:
-        """The next state may be far from the set-point through no fault of the loop's."""
-        self._limit: float | None = None
-        self._last_state, self._repeats = b"", 0
-        self._unusable = 0
-        self._settling = SETTLING_STEPS
+        """The next state may be far from the target through no fault of the loop's."""
+        self._settling.restart()
+        self._last_state, self._repeats, self._unusable = b"", 0, 0
 
-    def begin_trial(self, factor: float) -> None:
+    def clear(self) -> None:
+        """Clear the alarms. One for a limit stays: raised anew, it would stop the recovery."""
+        for kind in set(self.alarms.by_kind) - {alarms.LIMIT}:
+            self.alarms.update(kind, {})
+        self._stuck.clear()
+        self._off_target.spell.clear()
+        self._misfit.spell.clear()
+        self.restart()
+
+    def begin_trial(self, resources: int) -> None:
         # The last term keeps a plant that was already running away from failing its rescuer.
-        self._trial = _Trial(factor * max(1.0, self.deviation, self._latest / 10))
+        before = max(1.0, self._usual, self._latest / 10)
+        self.trial = Trial(self._settings.rollback_at * before, resources)
 
-    def end_trial(self) -> None:
-        self._trial = None
+    def see_unusable(self, y: Floats, unusable: Bools) -> bool:
+        """Take a step with such readings, or else with no finite control.
 
-    def see_unusable(self) -> None:
-        """Take a step whose state or control was not finite."""
+        Returns whether a model on trial has failed.
+        """
         self._unusable += 1
-        if self._unusable >= NON_FINITE_STEPS:
-            self.alarm = NON_FINITE
+        if self.limit_check.active:  # the other readings still count
+            self._check_limits(y)
+        if self._unusable < NON_FINITE_STEPS:
+            return False
+        found: Findings = dict.fromkeys(np.flatnonzero(unusable).tolist(), "is not finite")
+        self.alarms.update(NON_FINITE, found or {None: "the control is not finite"})
+        return self.trial is not None and not found
 
-    def see(self, x: Floats, setpoint: Floats) -> bool:
-        """Take a finite state. Returns whether a model on trial has just failed."""
-        self._unusable = 0
-        scaled = (x - setpoint) * self._weights
-        self._latest = deviation = min(float(scaled.dot(scaled)), sys.float_info.max)
-        if self._limit is None:
-            self._limit = self._runaway * self._runaway * max(1.0, deviation)
-        state = x.tobytes()
+    def see(
+        self,
+        y: Floats,
+        target: Floats,
+        reference: Floats,
+        innovation: Floats | None,
+        resources: int,
+    ) -> bool:
+        """Take a usable step. Returns whether a model on trial has failed.
+
+        `resources` counts the actuators, channels and sensors at work, or is 0 if no command flows.
+        """
+        if self._unusable:
+            self._unusable = 0
+            self.alarms.update(NON_FINITE, {})
+        scaled = (y - target) * self._weights
+        deviation = float(scaled.dot(scaled))
+        if not deviation < _LARGEST:
+            scaled = np.where(np.isnan(scaled), 0, scaled)
+            read = max(1, len(y) - int(np.isnan(y).sum()))
+            deviation = min(float(scaled.dot(scaled)) * len(y) / read, _LARGEST)
+        distance = math.sqrt(deviation)
+        if self._tracked:
+            self._settle(distance, target, reference)
+        else:
+            self._settling.see(distance)
+        runaway = self._check_whole(y, scaled, distance)
+        if self.limit_check.active:
+            self._check_limits(y)
+        self._block[self._row] = y
+        if self._state.layout.outputs:
+            self._innovations[self._row] = 0 if innovation is None else innovation
+        self._row += 1
+        if self._row == BLOCK_STEPS:
+            self._check_block(target, reference, driven=resources > 0)
+        if settled := self._settling.steps > self._settling.window:
+            self._average(distance, driven=resources > 0)
+        if not (self.trial and resources):
+            return False
+        # A model is not to blame for an actuator, a channel or a sensor that went after it came.
+        if not settled or resources < self.trial.resources:
+            return runaway
+        self.trial.see(self._latest)
+        if self.trial.passed:
+            self.trial = None
+        return self.trial is not None and self.trial.failed
+
+    def _settle(self, distance: float, target: Floats, reference: Floats) -> None:
+        if self._settling.window_begins:
+            first = not self._settling.steps
+            self._anchor = (target, reference) if first else (self._target, self._reference)
+        self._settling.see(distance)
+        if reference is not self._reference:
+            moved = (target - self._anchor[0]) * self._weights
+            asked = (reference - self._anchor[1]) * self._weights[self._tracked]
+            self._settling.moved(min(math.hypot(*moved), _LEVERAGE * math.hypot(*asked)))
+        self._target, self._reference = target, reference
+
+    def _check_whole(self, y: Floats, scaled: Floats, distance: float) -> bool:
+        """Returns whether the plant is running away."""
+        standing, state = self.alarms.by_kind, y.tobytes()
         self._repeats = self._repeats + 1 if state == self._last_state else 1
         self._last_state = state
-        if deviation > self._limit:
-            self.alarm = RUNAWAY
-        elif 0 < self._frozen_steps <= self._repeats:
-            self.alarm = FROZEN
-        else:
-            self.alarm = None
-        if self._settling:
-            self._settling -= 1
-            return self._trial is not None and self.alarm == RUNAWAY
-        self._steps += 1
+        if (frozen := 0 < self._settings.frozen_steps <= self._repeats) != (FROZEN in standing):
+            fault = f"no reading has changed for {self._repeats} steps"
+            self.alarms.update(FROZEN, {None: fault} if frozen else {})
+        runaway = distance > self._settings.runaway * max(1.0, self._settling.transient)
+        if runaway != (RUNAWAY in standing):
+            k = int(np.abs(scaled).argmax())
+            fault = f"is {y[k]:.6g}, the furthest from its target"
+            self.alarms.update(RUNAWAY, {k: fault} if runaway else {})
+        return runaway
+
+    def _check_limits(self, y: Floats) -> None:
+        if (found := self.limit_check.see(y)) is not None:
+            self.alarms.update(alarms.LIMIT, found)
+
+    def _check_block(self, target: Floats, reference: Floats, driven: bool) -> None:
+        self._row, block, update = 0, self._block, self.alarms.update
+        stuck = self._stuck.see(block, target, self._state.sensors, driven)
+        if FROZEN not in self.alarms.by_kind:  # that says it of all of them
+            update(alarms.STUCK, stuck)
+        if not driven:
+            return
+        transient = _OVERSHOOT * self._settling.transient * math.sqrt(len(target))
+        update(alarms.OFF_TARGET, self._off_target.see(block, target, transient))
+        if self._state.layout.outputs:
+            update(alarms.MISFIT, self._misfit.see(block, self._innovations))
+            gap = np.abs(target[self._tracked] - reference) / self._scale[self._tracked]
+            self.unreachable = self._out_of_reach.see(gap > _UNREACHABLE)
+
+    def _average(self, distance: float, driven: bool) -> None:
         # Capped, or one runaway would still be most of the mean when the next trial begins.
-        capped = min(deviation, self._runaway * self._runaway)
-        self.deviation += (capped - self.deviation) / min(self._steps, _MEMORY_STEPS)
-        if trial := self._trial:
-            trial.steps, trial.total = trial.steps + 1, trial.total + deviation
-            if trial.total > trial.allowance * max(trial.steps, SETTLING_STEPS):
-                return True
-            if trial.steps >= TRIAL_STEPS:
-                self._trial = None
-        return False
-
-
-class _Trial:
-    def __init__(self, allowance: float) -> None:
-        self.allowance, self.steps, self.total = allowance, 0, 0.0
+        cap, mean = self._settings.runaway, self.deviation or 0.0
+        self._steps += 1
+        self.deviation = mean + (min(distance, cap) ** 2 - mean) / min(self._steps, _MEMORY_STEPS)
+        if not driven:
+            return
+        unexplained = max(0.0, distance - _OVERSHOOT * self._settling.transient)
+        self._latest = unexplained * unexplained
+        self._driven_steps += 1
+        share = 1 / min(self._driven_steps, _MEMORY_STEPS)
+        self._usual += (min(self._latest, cap * cap) - self._usual) * share

@@ -3,10 +3,8 @@
 import logging
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from dira_protocol import InputError, model_file
 from dira_protocol.transport.peers import Peer
@@ -79,6 +77,7 @@ class RequestHandler:
         loop, verb, get = self._loop, typed(fields.get("do"), str), fields.get
         if peer.hello.role == LEARNER and verb not in _LEARNER_VERBS:
             raise Malformed("role")
+        state = loop.state
         match verb:
             case "status":
                 return True
@@ -90,18 +89,21 @@ class RequestHandler:
                 return False
             case "mode":
                 self._set_mode(typed(get("learning"), bool), typed(get("explore", 0), float))
-            case "channel":
-                self._set_channel(typed(get("name"), str), typed(get("in_service"), bool))
+            case "channel" | "sensor":
+                switch = state.with_channel if verb == "channel" else state.with_sensor
+                loop.change(switch(typed(get("name"), str), typed(get("in_service"), bool)))
             case "setpoint":
-                self._move_setpoint(typed(get("states"), dict))
+                loop.change(state.with_setpoint(typed(get("states"), dict)))
             case "reference":
-                self._move_reference(typed(get("outputs"), dict))
-            case "sensor":
-                self._set_sensor(typed(get("name"), str), typed(get("in_service"), bool))
+                if loop.reference_from and loop.reference_from is self._table.plant:
+                    raise InputError("the plant sends a reference with its states, and so sets it")
+                loop.change(state.with_reference(typed(get("outputs"), dict)))
+            case "limits":
+                loop.change(state.with_limits(typed(get("outputs"), dict)))
             case "on_alarm":
-                loop.configure(stop_on_alarm=typed(get("stop"), bool))
+                loop.set_stop_on_alarm(typed(get("stop"), bool))
             case "stop":
-                loop.stopped = "operator"
+                loop.stop("operator")
             case "resume":
                 loop.resume()
             case "rollback":
@@ -114,45 +116,7 @@ class RequestHandler:
     def _set_mode(self, learning: bool, explore: float) -> None:
         if not 0 <= explore <= 1 or (explore and not learning):
             raise InputError("explore must be from 0 to 1, and needs learning mode")
-        self._loop.configure(learning=learning, explore=explore)
-
-    def _set_channel(self, name: str, in_service: bool) -> None:
-        names = self._loop.layout.channels
-        if name not in names:
-            raise InputError(f"no channel is named {name[:80]!r}; dira status lists them")
-        self._loop.set_channel(names.index(name), in_service)
-
-    def _move_setpoint(self, moves: dict[str, Any]) -> None:
-        layout = self._loop.layout
-        target = dict(zip(layout.states, layout.operating_point, strict=True))
-        for name, value in moves.items():
-            if name not in target:
-                known = ", ".join(map(repr, layout.states[:16]))
-                raise InputError(f"no state is named {name[:80]!r} (the names begin {known})")
-            target[name] = typed(value, float)
-        self._loop.move_setpoint(list(target.values()))
-
-    def _move_reference(self, moves: dict[str, Any]) -> None:
-        loop, tracked = self._loop, self._loop.layout.tracked
-        if not tracked:
-            raise InputError("this model tracks no output; move its set-point instead")
-        if loop.reference_from and loop.reference_from is self._table.plant:
-            raise InputError("the plant sends a reference with its states, which would undo this")
-        reference = np.array(loop.reference)
-        for name, value in moves.items():
-            if name not in tracked:
-                known = ", ".join(map(repr, tracked[:16]))
-                raise InputError(f"no tracked output is named {name[:80]!r} (they begin {known})")
-            reference[tracked.index(name)] = typed(value, float)
-        loop.move_reference(reference)
-
-    def _set_sensor(self, name: str, in_service: bool) -> None:
-        names = self._loop.layout.outputs
-        if not names:
-            raise InputError("this model has no estimator, so it needs every sensor")
-        if name not in names:
-            raise InputError(f"no output is named {name[:80]!r}; dira status lists them")
-        self._loop.set_sensor(names.index(name), in_service)
+        self._loop.settings = replace(self._loop.settings, learning=learning, explore=explore)
 
     def _begin_upload(self, peer: Peer, size: int) -> None:
         self._check_mode(peer)
@@ -189,7 +153,7 @@ class RequestHandler:
     def _check_offer(self, upload: _Upload, model: LoadedModel) -> None:
         self._check_mode(upload.peer)
         current = self._loop.models.current.checksum
-        if upload.replaces not in (None, current):
+        if upload.replaces not in (None, current, current[: model_file.SHORT_CHECKSUM]):
             raise InputError(f"the model in service has changed meanwhile, to {current:.12}")
         if model.checksum == current:
             raise InputError("that model is in service already")

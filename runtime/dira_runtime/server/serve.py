@@ -15,6 +15,7 @@ from dira_runtime.recording.recorder import Recorder
 from dira_runtime.server.dispatch import Server
 from dira_runtime.server.models import ModelStore
 from dira_runtime.server.settings import Settings
+from dira_runtime.server.state_file import StateFile
 
 log = logging.getLogger(__name__)
 
@@ -25,17 +26,18 @@ def serve(
     listener: Listener,
     server_keys: ServerKeys | None,
     recorder: Recorder | None,
+    state_file: StateFile | None,
     stopping: Callable[[], bool],
 ) -> dict[str, Any]:
     """Serve until `stopping()`, and return the last status. It tunes the whole process for that."""
     grants = server_keys.grants if server_keys else None
     server = Server(
-        models, settings, listener.send, time.monotonic, grants, recorder, lambda: listener.unlisted
+        models, settings, listener.send, time.monotonic, grants, recorder, listener, state_file
     )
     gc.freeze()  # a full collection would otherwise walk every imported module, mid-step
     sys.setswitchinterval(1e-4)  # a thread that loads or records gives way this soon
     log.info("serving on %s", listener.address)
-    with np.errstate(over="ignore"):  # the deviation of a state that has run away
+    with np.errstate(over="ignore", invalid="ignore"):  # the deviation of a state that has run away
         while not stopping():
             if received := listener.receive():
                 server.receive(*received)

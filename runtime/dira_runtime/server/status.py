@@ -1,18 +1,24 @@
 """Everything that a server can say about itself, as one JSON object."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
+from dira_protocol.arrays import Floats
 from dira_protocol.wire.handshake import ROLES
 from dira_runtime.server.control_loop import ControlLoop
 
 
-def describe(loop: ControlLoop, now: float, uptime: float, unlisted: int) -> dict[str, Any]:
-    """docs/deployment.md explains each key."""
+def describe(
+    loop: ControlLoop, now: float, uptime: float, connections: dict[str, int]
+) -> dict[str, Any]:
+    """docs/operating.md explains each key. `connections` counts those that were refused."""
     table, stats, ack_log, models = (loop.table, loop.stats, loop.ack_log, loop.models)
     layout, settings, model = loop.layout, loop.settings, models.current
-    estimate = model.controller.quality if stats.steps else None
-    quality = [math.nan] * len(layout.channels) if estimate is None else estimate.tolist()
+    state, monitor, state_file = loop.state, loop.monitor, loop.state_file
+    decided = loop.deciding
+    quality = _listed(decided.quality if decided else None, len(layout.channels))
+    estimate = _listed(decided.estimate if decided else None, len(layout.states))
     roles = [peer.hello.role for peer in table.peers.values()]
     return {
         "uptime": uptime,
@@ -23,7 +29,7 @@ def describe(loop: ControlLoop, now: float, uptime: float, unlisted: int) -> dic
             "method": model.controller.info.method,
             "checksum": model.checksum,
             "previous": models.previous.checksum if models.previous else None,
-            "on_trial": loop.monitor.on_trial,
+            "on_trial": monitor.trial is not None,
             "swaps": models.swaps,
             "rollbacks": models.rollbacks,
             "saved_to": str(models.save_to) if models.saved == model.checksum else None,
@@ -41,21 +47,27 @@ def describe(loop: ControlLoop, now: float, uptime: float, unlisted: int) -> dic
         "unsent": table.unsent,
         "acks": ack_log.acks,
         "unsettled": len(ack_log),
-        "refused": table.refused | {"unlisted_key": unlisted},
-        "setpoint": dict(zip(layout.states, loop.setpoint.tolist(), strict=True)),
-        "reference": dict(zip(layout.tracked, loop.reference.tolist(), strict=True)),
-        "deviation": _finite(loop.monitor.deviation),
-        "alarm": loop.monitor.alarm,
-        "alarms": dict(loop.alarms),
-        "on_alarm": "stop" if settings.stop_on_alarm else "continue",
-        "stopped": loop.stopped,
+        "refused": table.refused | connections,
+        "setpoint": dict(zip(layout.states, state.setpoint.tolist(), strict=True)),
+        "reference": dict(zip(layout.tracked, state.reference.tolist(), strict=True)),
+        "unreachable": [layout.tracked[k] for k in monitor.unreachable],
+        "estimate": dict(zip(layout.states, estimate, strict=True)) if layout.outputs else {},
+        "outputs": _outputs(loop),
+        "deviation": monitor.deviation,
+        "alarm": monitor.alarms.gravest,
+        "standing_alarms": [asdict(alarm) for alarm in monitor.alarms.standing],
+        "alarms": dict(monitor.alarms.counts),
+        "on_alarm": "stop" if loop.stops_on_alarm else "continue",
+        "stopped": state.stopped,
+        "state_file": state_file
+        and {"path": str(state_file.path), "saved": state_file.saved, "error": state_file.error},
         "recording": bool(loop.recorder and not loop.recorder.error),
         "recording_error": loop.recorder.error if loop.recorder else None,
         "channels": [
             {
                 "name": name,
-                "in_service": bool(loop.in_service[j]),
-                "quality": _finite(quality[j]),
+                "in_service": bool(state.channels[j]),
+                "quality": quality[j],
                 "ack_rate": rate,
                 "sent": int(ack_log.sent[j]),
                 "acked": int(ack_log.acked[j]),
@@ -69,6 +81,26 @@ def describe(loop: ControlLoop, now: float, uptime: float, unlisted: int) -> dic
             )
         ],
     }
+
+
+def _outputs(loop: ControlLoop) -> list[dict[str, Any]]:
+    """Each measured signal, which is each state if the model has no estimator."""
+    layout, decided, limits = loop.layout, loop.deciding, loop.monitor.limit_check.limits
+    target = loop.target if decided else None
+    columns = {
+        "name": layout.measured,
+        "in_service": loop.state.sensors.tolist(),
+        "value": _listed(loop.measurement, len(limits)),
+        "target": _listed(target if layout.outputs else loop.state.setpoint, len(limits)),
+        "innovation": _listed(decided.innovation if decided else None, len(limits)),
+        "min": [low for low, _ in limits],
+        "max": [high for _, high in limits],
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _listed(values: Floats | None, size: int) -> list[float | None]:
+    return [None] * size if values is None else list(map(_finite, values.tolist()))
 
 
 def _finite(value: float) -> float | None:

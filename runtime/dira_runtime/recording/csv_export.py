@@ -1,0 +1,57 @@
+"""A recording as a spreadsheet."""
+
+import csv
+import io
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from dira_protocol import InputError, Layout
+from dira_protocol.layout import input_names
+from dira_runtime.controller import Decision
+from dira_runtime.recording.format import Step
+
+
+class CsvExport:
+    """One row a step. Users' names stand only behind a prefix, so no cell can be a formula."""
+
+    def __init__(self, file: BinaryIO, compared: bool) -> None:
+        self._file, self._compared = file, compared
+        self._layout: Layout | None = None
+
+    def add(self, layout: Layout, step: Step, decision: Decision, differs: bool) -> None:
+        if self._layout is None:
+            header = io.StringIO()
+            csv.writer(header, csv.unix_dialect).writerow(self._header(layout))
+            self._file.write(header.getvalue().encode())
+        elif layout is not self._layout and (
+            fault := self._layout.mismatch(layout, ("the first", "a later one"))
+        ):
+            raise InputError(
+                f"the recording holds different plants ({fault}), which one CSV file cannot; "
+                "copy one plant's segments and models to a folder of their own"
+            )
+        self._layout = layout
+        row: list[Any] = [step.run, step.step, step.time, step.keywords["skipped"]]
+        read = np.asarray(step.keywords.get("sensors", [True] * len(step.state)), int).tolist()
+        row += [
+            value if flag else "" for value, flag in zip(step.state.tolist(), read, strict=True)
+        ]
+        row += np.asarray(step.keywords.get("setpoint", layout.operating_point)).tolist()
+        if layout.outputs:
+            row += (
+                np.asarray(step.keywords.get("reference", layout.reference_point)).tolist() + read
+            )
+        for each in (step.decision, decision) if self._compared else (step.decision,):
+            row += each.schedule.tolist() + each.control.tolist()
+        self._file.write(",".join(map(str, [*row, int(differs)])).encode() + b"\n")
+
+    def _header(self, layout: Layout) -> list[str]:
+        inputs = input_names(layout.actuators, layout.inputs_per_actuator)
+        groups = {"output" if layout.outputs else "state": layout.measured}
+        groups |= {"setpoint": layout.states, "reference": layout.tracked, "sensor": layout.outputs}
+        for prefix in ("", "other_") if self._compared else ("",):
+            groups |= {f"{prefix}schedule": layout.channels, f"{prefix}control": inputs}
+        # A spreadsheet in another locale splits at semicolons, even inside quotes.
+        named = [f"{kind}:{name}" for kind, names in groups.items() for name in names]
+        return ["run", "step", "time", "skipped", *(n.replace(";", " ") for n in named), "differs"]

@@ -1,0 +1,126 @@
+"""What operators have set on a running loop: the part of it that a restart must not forget."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from dira_protocol import InputError, Layout
+from dira_protocol.arrays import Bools, Floats
+from dira_protocol.wire.messages import Malformed, typed, typed_limits, typed_list
+
+Limits = tuple[float | None, float | None]  # the lowest and the highest; None is an open side
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingState:
+    """Its methods take names and JSON values, and raise `InputError` or `Malformed`."""
+
+    layout: Layout
+    setpoint: Floats
+    reference: Floats
+    channels: Bools  # which are in service
+    sensors: Bools
+    stopped: str | None = None  # why no commands are sent
+    # These two take the place of the command line's and the model's.
+    limits: Mapping[str, Limits] = field(default_factory=dict)
+    stop_on_alarm: bool | None = None
+
+    @classmethod
+    def initial(cls, layout: Layout) -> Self:
+        points = np.array(layout.operating_point), np.array(layout.reference_point)
+        flags = np.ones(len(layout.channels), bool), np.ones(len(layout.measured), bool)
+        return cls(layout, *points, *flags)
+
+    def with_setpoint(self, values: Mapping[str, Any]) -> Self:
+        """A state that is left out is at its operating point."""
+        point = np.array(self.layout.operating_point)
+        return replace(self, setpoint=_assign(point, self.layout.states, "state", values))
+
+    def with_reference(self, values: Mapping[str, Any]) -> Self:
+        """An output that is left out keeps its reference."""
+        if values and not self.layout.tracked:
+            raise InputError("this model tracks no output; move its set-point instead")
+        moved = _assign(self.reference.copy(), self.layout.tracked, "tracked output", values)
+        return replace(self, reference=moved)
+
+    def with_channel(self, name: str, in_service: bool) -> Self:
+        channels = self.channels.copy()
+        channels[index_of(name, self.layout.channels, "channel")] = in_service
+        return replace(self, channels=channels)
+
+    def with_sensor(self, name: str, in_service: bool) -> Self:
+        if not self.layout.outputs:
+            raise InputError("this model has no estimator, so it needs every sensor")
+        sensors = self.sensors.copy()
+        sensors[index_of(name, self.layout.outputs, "output")] = in_service
+        return replace(self, sensors=sensors)
+
+    def with_limits(self, given: Mapping[str, Any]) -> Self:
+        """Each is `[low, high]`, or null to go back to the default."""
+        limits = dict(self.limits)
+        for name, pair in given.items():
+            index_of(name, self.layout.measured, "measured signal")
+            if pair is None:
+                limits.pop(name, None)
+            elif len(sides := typed_limits(pair)) == 2:
+                limits[name] = ordered(name, *sides)
+            else:
+                raise Malformed
+        return replace(self, limits=limits)
+
+    def to_fields(self) -> dict[str, Any]:
+        """By name, and only what has been moved, so that it reads well and outlasts a retrim."""
+        layout = self.layout
+        return {
+            "stopped": self.stopped,
+            "setpoint": _moved(layout.states, self.setpoint, layout.operating_point),
+            "reference": _moved(layout.tracked, self.reference, layout.reference_point),
+            "channels_out": [layout.channels[j] for j in np.flatnonzero(~self.channels)],
+            "sensors_out": [layout.measured[k] for k in np.flatnonzero(~self.sensors)],
+            "limits": dict(self.limits),
+            "stop_on_alarm": self.stop_on_alarm,
+        }
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any], layout: Layout) -> Self:
+        state = cls.initial(layout).with_setpoint(typed(fields["setpoint"], dict))
+        state = state.with_reference(typed(fields["reference"], dict))
+        for name in typed_list(fields["channels_out"], str):
+            state = state.with_channel(name, False)
+        for name in typed_list(fields["sensors_out"], str):
+            state = state.with_sensor(name, False)
+        stopped, stop_on_alarm = fields["stopped"], fields["stop_on_alarm"]
+        if stopped is not None and not typed(stopped, str).isidentifier():
+            raise Malformed
+        return replace(
+            state.with_limits(typed(fields["limits"], dict)),
+            stopped=stopped,
+            stop_on_alarm=None if stop_on_alarm is None else typed(stop_on_alarm, bool),
+        )
+
+
+def index_of(name: str, names: Sequence[str], kind: str) -> int:
+    if name not in names:
+        known = ", ".join(map(repr, names[:16]))
+        raise InputError(f"no {kind} is named {name[:80]!r} (the names begin {known})")
+    return names.index(name)
+
+
+def ordered(name: str, low: float | None, high: float | None) -> Limits:
+    if low is not None and high is not None and low >= high:
+        raise InputError(
+            f"the low limit of {name!r}, {low:g}, must be below the high one, {high:g}"
+        )
+    return low, high
+
+
+def _assign(array: Floats, names: Sequence[str], kind: str, values: Mapping[str, Any]) -> Floats:
+    for name, value in values.items():
+        array[index_of(name, names, kind)] = typed(value, float)
+    return array
+
+
+def _moved(names: Sequence[str], values: Floats, point: Sequence[float]) -> dict[str, float]:
+    return {k: v for k, v, rest in zip(names, values.tolist(), point, strict=True) if v != rest}

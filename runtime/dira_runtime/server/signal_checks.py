@@ -1,0 +1,153 @@
+"""Checks of each measured signal on its own. docs/operating.md says what each is for.
+
+All but the limits look at a block of steps at once, which costs a step next to nothing. In a
+block, a row is a step and NaN is a missing reading.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dira_protocol.arrays import Bools, Floats, Ints
+from dira_runtime.server.alarms import Findings
+from dira_runtime.server.operating_state import Limits
+
+BLOCK_STEPS = 25
+
+_CLEAR_STEPS = 20  # inside its limits, so that noise on a limit raises one alarm and not many
+_LIVELY_BLOCKS = 3  # in which a signal has changed, before it is expected to go on changing
+_ROUNDING = 1e-6  # of a signal's scale: one whose last change was smaller has just converged
+_COARSE = 10  # times the longest pause that a signal has come out of
+_PUSHED = 3.0  # scales from its target, where even a signal that never moved ought to
+
+
+class LimitCheck:
+    def __init__(self, signals: int) -> None:
+        self.limits: list[Limits] = [(None, None)] * signals
+        self.active = False
+        self._low, self._high = np.full(signals, -np.inf), np.full(signals, np.inf)
+        self._found: dict[int | None, str] = {}
+        self._inside: Ints = np.zeros(signals, np.int64)
+
+    def set(self, limits: Sequence[Limits], in_service: Bools) -> Findings:
+        """Forgets the alarms of signals that have new limits or are out of service."""
+        for k, (old, new) in enumerate(zip(self.limits, limits, strict=True)):
+            if old != new or not in_service[k]:
+                self._found.pop(k, None)
+        self.limits = list(limits)
+        self._low, self._high = np.array(limits, float).T  # None becomes NaN, which nothing passes
+        self.active = any(pair != (None, None) for pair in limits)
+        return self._found
+
+    def see(self, y: Floats) -> Findings | None:
+        """None while there is nothing to report."""
+        beyond = (y < self._low) | (y > self._high)
+        if not (self._found or beyond.any()):
+            return None
+        self._inside = np.where(beyond, 0, self._inside + ~np.isnan(y))
+        self._found = {k: v for k, v in self._found.items() if self._inside[k] < _CLEAR_STEPS}
+        for k in np.flatnonzero(beyond).tolist():
+            side, limit = (
+                ("below", self._low[k]) if y[k] < self._low[k] else ("above", self._high[k])
+            )
+            self._found[k] = f"is {y[k]:.6g}, {side} its limit of {limit:.6g}"
+        return self._found
+
+
+class StuckCheck:
+    """A signal that has stopped changing, or arriving."""
+
+    def __init__(self, scale: Floats, steps: Sequence[int]) -> None:
+        """`steps` is each signal's longest pause, or 0 for no check."""
+        self._scale, self._steps = scale, np.where(steps, steps, np.inf)
+        self._value = np.full(len(scale), np.nan)
+        self._pause, self._longest, self._lively, self._last_change = np.zeros((4, len(scale)))
+        self._stuck = np.zeros(len(scale), bool)
+
+    def clear(self) -> None:
+        self._pause.fill(0)
+
+    def see(self, block: Floats, target: Floats, in_service: Bools, driven: bool) -> Findings:
+        """A plant that is not `driven` may come to rest, so those steps are no part of a pause."""
+        high, low = np.fmax.reduce(block), np.fmin.reduce(block)
+        change = np.fmax(np.abs(high - self._value), np.abs(low - self._value))
+        change = np.fmax(change, high - low)
+        changed = change > 0
+        self._lively += changed
+        if changed.all() and not self._pause.any():
+            self._value, self._last_change = high, change
+            return {}
+        self._value = np.where(np.isnan(high), self._value, high)
+        self._last_change = np.where(changed, change, self._last_change)
+        ended = changed & ~self._stuck & (self._lively > 1)
+        self._longest = np.where(ended, np.maximum(self._longest, self._pause), self._longest)
+        self._pause = np.where(changed | ~in_service, 0, self._pause + driven * len(block))
+        halted = (self._lively >= _LIVELY_BLOCKS) & (self._last_change > _ROUNDING * self._scale)
+        pushed = np.abs(self._value - target) > _PUSHED * self._scale
+        overdue = self._pause >= np.maximum(self._steps, _COARSE * self._longest)
+        self._stuck = overdue & (halted | pushed | np.isnan(high))
+        return {
+            k: f"has had no reading for {self._pause[k]:.0f} steps"
+            if np.isnan(high[k])
+            else f"has read {high[k]:.6g} for {self._pause[k]:.0f} steps"
+            for k in np.flatnonzero(self._stuck).tolist()
+        }
+
+
+class Spell:
+    """For each signal, whether a fault has lasted. A step without it takes one off the count."""
+
+    def __init__(self, signals: int, steps: int) -> None:
+        self.steps = steps
+        self.count, self.lasting = np.zeros(signals), np.zeros(signals, bool)
+
+    def clear(self, signals: Bools | slice = slice(None)) -> None:
+        self.count[signals], self.lasting[signals] = 0, False
+
+    def see(self, fault: Bools, steps: Ints | int = BLOCK_STEPS) -> list[int]:
+        """Returns the signals whose count has reached the top, and not been back to 0 since."""
+        if not (fault.any() or self.count.any()):
+            return []
+        self.count = np.clip(self.count + np.where(fault, steps, -steps), 0, self.steps)
+        self.lasting = (self.lasting | (self.count == self.steps)) & (self.count > 0)
+        found: list[int] = np.flatnonzero(self.lasting).tolist()
+        return found
+
+
+class OffTargetCheck:
+    """A signal that stays far from its target, and is not on its way back."""
+
+    def __init__(self, scale: Floats, factor: float, steps: int) -> None:
+        self.spell = Spell(len(scale), steps)
+        self._scale, self._factor = scale, factor or np.inf
+        self._peak = np.zeros(len(scale))
+
+    def see(self, block: Floats, target: Floats, transient: float) -> Findings:
+        """`transient` is the distance, in scales, that a start or a move accounts for."""
+        gap = np.fmax.reduce(np.abs(block - target))  # the peak, since it may swing through
+        far = gap > (self._factor + transient) * self._scale
+        if not (far.any() or self.spell.count.any()):
+            return {}
+        self._peak = np.fmax(gap, np.where(self.spell.count > 0, self._peak, 0))
+        self.spell.clear((gap < self._peak / 2) & far & ~self.spell.lasting)
+        self._peak = np.where(self.spell.count > 0, self._peak, gap)
+        return {
+            k: f"stays {gap[k]:.3g} from its target, {gap[k] / self._scale[k]:.0f} times the usual"
+            for k in self.spell.see(far, np.where(np.isnan(gap), 0, len(block)))
+        }
+
+
+class MisfitCheck:
+    """Readings that the model keeps failing to forecast."""
+
+    def __init__(self, signals: int, factor: float, steps: int) -> None:
+        self.spell = Spell(signals, steps)
+        self._factor = factor or np.inf
+
+    def see(self, block: Floats, innovations: Floats) -> Findings:
+        readings = len(block) - np.isnan(block).sum(0)
+        level = np.sqrt(np.square(innovations).sum(0) / np.maximum(readings, 1))
+        return {
+            k: f"misses the model's forecast by {level[k]:.1f} standard deviations"
+            for k in self.spell.see(level > self._factor, np.where(readings, len(block), 0))
+        }
