@@ -115,6 +115,10 @@ def test_a_scenario_takes_the_options_as_keys():
         ("seq,status,rssi", lambda k, ok: (k, "OK" if ok else "TIMEOUT", rssi(k))),
         ("seq,sent,received", lambda k, ok: (k, 1, int(ok))),
         ("seq,radio,rssi", lambda k, ok: (k, 1, rssi(k)) if ok else (k, 0, "")),
+        ("seq,lost", lambda k, ok: (k, not ok)),
+        ("lost", lambda k, ok: (not ok,)),
+        ("ms,radio", lambda k, ok: (20 * k, int(ok))),
+        ("", lambda k, ok: f"Packet {k}: {'ok' if ok else 'lost'}"),
         ("# seq pktLost", lambda k, ok: f"{k:.3e} {1 - ok:.3e}"),
     ],
 )
@@ -137,6 +141,11 @@ def test_a_row_for_each_packet_sent(read, header, row):
             lambda k, ok: (k, "good" if ok else "gone"),
             {"column": "what", "delivered": "good"},
         ),
+        ("seq,status", lambda k, ok: (k, 1 - ok), {"kind": "lost"}),
+        ("# 1 = lost", lambda k, ok: (1 - ok,), {"kind": "lost"}),
+        ("seq,lost", lambda k, ok: (k, "" if ok else "x"), {"column": "lost", "delivered": ""}),
+        ("seq,size", lambda k, ok: (k, 32 * ok), {"column": "size", "delivered": "32"}),
+        ("seq,at", lambda k, ok: (k, (k + 0.5) * ok), {"column": "at", "kind": "value"}),
         ("seq,pktLoss", lambda k, ok: (k, 1 - ok), {"kind": "lost"}),
         ("seq,lost,delivered", lambda k, ok: (k, 1 - ok, int(ok)), {"column": "lost"}),
         ("id,moving,rssi", lambda k, ok: (k, k // 9 % 2, rssi(k)) if ok else "", {"column": "id"}),
@@ -155,12 +164,39 @@ def test_the_refusal_offers_the_right_reading(read, header, row, options):
     [
         ("time,heading,fixed,rssi", lambda k: (k, k * 37 % 360, 1, rssi(k))),
         ("fcnt,a,b,rssi", lambda k: (k, k % 2, 1, rssi(k))),
+        ("time,crc", lambda k: (k + k // 9, 1)),
         ("time,ok,rssi", lambda k: (k, 1, rssi(k))),
     ],
 )
 def test_bits_that_packets_carried_are_not_taken_for_links(read, header, row):
     with refusal("Choose:", "holds flags"):
         read(header, map(row, SENT))
+
+
+@pytest.mark.parametrize("path", ["channel", "gateway"])
+@pytest.mark.parametrize("paths", [3, 16])
+def test_one_sender_on_several_paths_is_one_link(read, path, paths):
+    rows = [(k, k % paths, k % 256) for k in SENT[ARRIVED]]
+    assert read(f"time,{path},n", rows) == {"n": ARRIVED.tolist()}
+
+
+def test_a_timeout_is_not_taken_for_a_latency(read):
+    rows = [(k, 3 + k % 7 if ARRIVED[k] else 1000) for k in SENT]
+    with refusal("column='rtt_ms'"):
+        read("seq,rtt_ms", rows)
+    with refusal("1000, recurs like a timeout"):
+        read("seq,rtt_ms", rows, column="rtt_ms")
+    assert read("seq,rtt_ms", rows, deadline="999ms") == {"rtt_ms": ARRIVED.tolist()}
+
+
+def test_a_garbled_latency_is_not_a_loss(read):
+    with refusal("line 4: 'about 4' is not a number"):
+        read("seq,rtt", ["0,3.5", "1,", "2,about 4", "3,2.5"])
+
+
+def test_a_first_row_of_words_is_a_packet(read):
+    assert read("rtt", ["timeout", "3.5", "timeout", "4.5"]) == {"rtt": [0, 1, 0, 1]}
+    assert read("result", ["timeout", "ok", "ok"]) == {"result": [0, 1, 1]}
 
 
 def test_a_column_that_is_asked_for_is_read_with_a_warning(caplog):
@@ -186,10 +222,21 @@ def test_times_show_an_outage_that_the_counter_hides(read, clock, outage):
     assert read("time,seq", rows) == read("time,seq", rows[::-1]) == {"seq": arrived.tolist()}
 
 
-@pytest.mark.parametrize("at", [6, 20, 100, 250, 500])
+@pytest.mark.parametrize("at", [4, 6, 20, 100, 250, 500])
 def test_times_show_a_restart(read, at):
     rows = [(k / 10, k if k < at else k - at) for k in SENT[ARRIVED]]
     assert read("time,seq", rows) == {"seq": ARRIVED.tolist()}
+
+
+def test_an_outage_that_rough_times_cannot_count_is_refused(read):
+    rows = [(k // 10, k % 16) for k in SENT if not 300 <= k < 400]
+    with refusal("silence of about", "time='none'"):
+        read("time,seq", rows)
+
+
+def test_a_late_packet_just_before_a_wrap_is_no_restart(read):
+    rows = sorted((255.5 if k == 250 else k, k % 256) for k in SENT)
+    assert read("time,seq", rows) == {"seq": [True] * 600}
 
 
 def test_a_pause_of_the_sender_is_no_loss(read):

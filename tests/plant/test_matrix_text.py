@@ -80,6 +80,7 @@ def test_notation_and_displays_read_alike_when_typed_and_when_saved(read, conten
     [
         '"force"\n"1" 0.02\n"2" 0.3\n',
         '"","force"\n"1",0.02\n"2",0.3\n',
+        "force,index\n0.02,0\n0.3,1\n",
         "Unnamed: 0,force\n0,0.02\n1,0.3\n",
         "      0\n0  0.02\n1  0.30\n",
         "# row,force\n10,0.02\n20,0.3\n",
@@ -119,11 +120,14 @@ REFUSED = [
     (OCTAVE_A.replace("rows: 2", "rows: 99999999"), "m.txt", "over the limit"),
     (octave("s", "scalar struct", "# length: 1") + OCTAVE_A, "m.mat:A", "more than matrices"),
     (octave("P", "permutation matrix", "# size: 2\n2\n1"), "m.txt", "real, full matrix"),
+    ("index,force\n0,nan\n1,0.3\n", "m.csv", "entry [0][0] is nan"),
+    ("index,force\n0,\n1,\n", "m.csv", "has only row numbers"),
     ("1 2\n3 4\n", "m.mat:A", "is text, which holds one matrix; remove ':A'"),
     ("A (x 1e-3)\n5 2\n3 4\n", "m.txt", "line 1: 'A (x 1e-3)' may change what the numbers mean"),
     ("# scaled by 1000\n5 2\n3 4\n", "m.txt", "may change what the numbers mean"),
     ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 5\n", "m.txt", "may change"),
     (str(np.ones((40, 40))), "m.txt", "leaves out entries"),
+    ("[1 " + "1" * 100_000 + "x]", "m.txt", "is not a number; write plain numbers"),
     ("[[1; 2] [3; 4]]", "m.txt", "'1;' is not a number"),
 ]
 

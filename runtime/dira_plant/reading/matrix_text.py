@@ -21,7 +21,7 @@ _MAYBE_SCALE = re.compile(
     r"|(^|[\s(\[])[x×*] ?1(e[+-]?\d|0\^|0{2})|\b10\^|MatrixMarket.{0,20}coordinate",
     re.I,
 )
-_INDEX = re.compile(r"|index|idx|row|row[._ ]?names?|unnamed: 0|level_0", re.I)
+_INDEX = re.compile(r"index|idx|row|row[._ ]?names?|unnamed: 0|level_0", re.I)
 
 
 def read_typed(value: str) -> Floats:
@@ -125,7 +125,10 @@ def _number(word: str) -> float:
 
 def _table(source: str, width: int | None) -> Floats:
     table = text.parse_table(source, width)
-    rows = [row[1:] for row in table.rows] if _has_row_labels(table, width) else table.rows
+    labels = _row_labels(table, width)
+    rows = [[cell for j, cell in enumerate(row) if j not in labels] for row in table.rows]
+    if not rows[0]:
+        raise InputError("has only row numbers; add the matrix's own columns")
     check_size((len(rows), len(rows[0])))
     values = text.numbers((cell for row in rows for cell in row), table.separator)
     for line, row in zip(table.lines, rows, strict=True):
@@ -136,14 +139,20 @@ def _table(source: str, width: int | None) -> Floats:
     return np.array([[values[cell] for cell in row] for row in rows])
 
 
-def _has_row_labels(table: text.Table, width: int | None) -> bool:
-    """Whether the first column names or numbers the rows. Taken as data, it would be an input."""
+def _row_labels(table: text.Table, width: int | None) -> set[int]:
+    """The columns that name or number the rows. Taken as data, they would be inputs."""
+    header = table.header or []
+    named = {j for j, name in enumerate(header) if _INDEX.fullmatch(name)}
+    if len(header) > 1 and not header[0] and all(header[1:]):
+        named.add(0)  # pandas and R leave the corner empty
+    return named or ({0} if _starts_with_labels(table, width) else set())
+
+
+def _starts_with_labels(table: text.Table, width: int | None) -> bool:
     first, header = [row[0] for row in table.rows], table.header
     height, columns = len(first), len(table.rows[0])
     if columns == 1:
         return False
-    if header and _INDEX.fullmatch(header[0]) and all(header[1:]):
-        return True
     if all(cell[:1].isalpha() and text.to_number(cell) is None for cell in first):
         return True
     # A width of 2 is also how a square matrix is asked for.

@@ -5,6 +5,7 @@ with the options that pick it.
 """
 
 import logging
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from dira_plant.reading.logs import candidates, senders
 from dira_plant.reading.logs.clock import time_column
 from dira_plant.reading.logs.columns import LATENCY, Column, columns_of, find
 from dira_plant.reading.logs.counter import MAX_PACKETS
-from dira_plant.reading.logs.link import Link, read_link
+from dira_plant.reading.logs.link import POLARITIES, Link, read_link, require_numbers
 from dira_plant.reading.logs.messages import table_of_messages
 from dira_plant.reading.logs.options import AmbiguousLog, LogOptions, Spelling, is_none
 from dira_plant.reading.logs.ping import is_ping, read_ping
@@ -27,6 +28,7 @@ from dira_protocol.arrays import Bools
 from dira_protocol.files import StrPath
 
 _MAX_IN_ALL = 10 * MAX_PACKETS  # packets of all the links together
+_COLOURS = re.compile(r"\x1b\[[\d;]*m")  # as a terminal's capture has them
 
 logger = logging.getLogger(__name__)
 
@@ -66,13 +68,14 @@ def read_packet_log(
 def read_log(path: StrPath, given: Mapping[str, object], spell: Spelling) -> PacketLog:
     """The links, and how they were read. `given` has the fields of `LogOptions`."""
     options = LogOptions.checked(given)
-    source = text.plain(text.read_text(Path(path)))
+    source = _COLOURS.sub("", text.plain(text.read_text(Path(path))))
     with at(path), _spelled(spell):
         text.check_length(source)
         if is_ping(source):
             log = PacketLog(read_ping(source, options), [], "time", [])
         else:
             log = _read_table(_table(source, options), options, spell)
+            _refuse_inverted(source, log.links, options)
         links = {link.name: link for link in log.links}
         if options.link is not None:
             links = {(name := choose(options.link, links, "link")): links[name]}
@@ -103,9 +106,16 @@ def _table(source: str, options: LogOptions) -> text.Table:
         raise
     by_position = (options.column or "").removeprefix("link").isdigit()
     numeric = any(text.to_number(cell) is not None for cell in table.rows[-1])
-    if table.header is None and not by_position and (table.separator == " " or not numeric):
+    worded = table.header is None and (table.separator == " " or not numeric)
+    if worded and not by_position and not _has_outcomes(table):
         return table_of_messages(source) or table
     return table
+
+
+def _has_outcomes(table: text.Table) -> bool:
+    """Whether one column says "ok" or "lost" in every row, as in "Packet 7: lost"."""
+    columns = ({cell.casefold() for cell in cells} for cells in zip(*table.rows, strict=True))
+    return any(len(words) > 1 and words <= text.FLAG_WORDS.keys() for words in columns)
 
 
 def _read_table(table: text.Table, options: LogOptions, spell: Spelling) -> PacketLog:
@@ -175,8 +185,7 @@ def _latency(
     latency = column if kind == "value" and not options.latency else None
     latency = latency or _latency_column(columns, options)
     with at(f"column {shown(latency.name)}"):
-        worded = np.array([not cell[:1].isdigit() for cell in latency.cells])
-        latency.require(worded | np.isfinite(latency.values), "a number")
+        require_numbers(latency)
     return latency
 
 
@@ -214,11 +223,19 @@ def _refuse_unseen_losses(
         )
 
 
+def _refuse_inverted(source: str, links: list[Link], options: LogOptions) -> None:
+    """A comment may be all that says what 1 means."""
+    doubtful = any(link.kind == "flags" and link.delivered.mean() < 0.5 for link in links)
+    said = re.search(r"(?im)^[#%/].*(\b1 ?(=|:|is|means|for|if) ?)(lost|loss|drop)", source[:5000])
+    if doubtful and said and options.kind is None:
+        raise AmbiguousLog("by a comment, 1 may mean lost", POLARITIES)
+
+
 def _warn_of_other_losses(links: list[Link], unused: list[Column]) -> None:
     """A column that was asked for is read as asked, even where another tells more."""
     found = candidates.survey(unused)
     if links[0].kind == "sequence":
-        rivals = found.marks if all(link.delivered.all() for link in links) else []
+        rivals = found.marks + found.suspects if all(link.delivered.all() for link in links) else []
     else:
         rivals = [c for c in found.counters if c.counts_by_one]
     if rivals:

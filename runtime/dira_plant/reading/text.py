@@ -14,10 +14,17 @@ from dira_protocol.files import read_bounded
 MAX_TEXT_BYTES = 32 * 2**20
 MAX_LINES, MAX_CELLS = 1_000_000, 8_000_000
 
-FLAG_WORDS = {
-    **dict.fromkeys(["true", "yes", "y", "ok", "delivered", "received", "wahr", "vrai"], True),
-    **dict.fromkeys(["false", "no", "n", "lost", "dropped", "missed", "falsch", "faux"], False),
+# Words that say the same under any heading, unlike "yes" or 1.
+OUTCOMES = {
+    **dict.fromkeys(["ok", "delivered", "received", "success", "ack", "acked"], True),
+    **dict.fromkeys(["lost", "dropped", "missed", "timeout", "timed out", "fail", "failed"], False),
+    **dict.fromkeys(["nack", "noack", "no_ack", "no ack", "loss", "drop"], False),
 }
+_BOOLEANS = {
+    **dict.fromkeys(["true", "yes", "y", "wahr", "vrai"], True),
+    **dict.fromkeys(["false", "no", "n", "falsch", "faux"], False),
+}
+FLAG_WORDS = OUTCOMES | _BOOLEANS
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,7 +33,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""}
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
 _NUMERIC = re.compile(r"[+-]?([.,]?\d[\d.,]*(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _NO_VALUE = re.compile(r"[+-]?\.?\d\S*|n/?a|null|none|#\S+", re.I)
@@ -185,6 +192,8 @@ def _tabulate(rows: dict[int, list[str]], separator: str, lines: list[str]) -> T
     for k, row in list(rows.items()):
         if not (_is_heading(row, last) or _numbers_columns(row, last, lines[k - 1])):
             break
+        if header and len(header) == len(row) and _is_lost_packet(row, last):
+            break
         del rows[k]
         if not (header and _are_units(row, header)):
             header, header_line = row, lines[k - 1]
@@ -226,7 +235,8 @@ def _commented_header(above: list[str], separator: str, width: int) -> list[str]
             for mark in (separator, ",", " "):
                 names = [name.strip(' "') for name in bare.split(mark.strip(" ") or None)]
                 worded = all(re.match(r"[^\W\d]|$", name) for name in names)
-                if len(names) == width and worded and not re.search("[=:]", bare) and any(names):
+                prose = re.search("[=:]", bare) or (width == 1 and len(bare.split()) > 2)
+                if len(names) == width and worded and any(names) and not prose:
                     return names
     return None
 
@@ -252,13 +262,19 @@ def _is_heading(row: list[str], last: list[str]) -> bool:
     if not any(map(_NUMERIC.fullmatch, cells)):
         # "delivered" and "y" are flags in a column of flags, and names above numbers.
         words = [j for j, cell in enumerate(last[: len(row)]) if cell.casefold() in FLAG_WORDS]
-        return not any(_is_value(row[j]) for j in words) and not (
-            len(cells) == 1 and _NO_VALUE.fullmatch(cells[0])
-        )
+        flags = [(row[j].casefold(), last[j].casefold()) for j in words if _is_value(row[j])]
+        named = all(cell in OUTCOMES and below in _BOOLEANS for cell, below in flags)
+        return named and not (len(cells) == 1 and _NO_VALUE.fullmatch(cells[0]))
     if not row[0] and last[0] and row[1:] == [str(j) for j in range(len(row) - 1)]:
         return True  # pandas numbers the columns, and leaves the corner empty
     # Words and then a number, as in "Exported,2024".
     return cells[0][0].isalpha() and not _is_value(cells[0]) and len(cells) != len(data)
+
+
+def _is_lost_packet(row: list[str], last: list[str]) -> bool:
+    """A log's first row may hold only words such as "timeout". Over flags they are names."""
+    worded = all(c.casefold() in OUTCOMES or _NO_VALUE.fullmatch(c) for c in row if c)
+    return worded and not all(cell.casefold() in ("0", "1", *_BOOLEANS) for cell in last)
 
 
 def _are_units(row: list[str], header: list[str]) -> bool:

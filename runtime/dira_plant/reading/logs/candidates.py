@@ -11,10 +11,12 @@ import numpy as np
 
 from dira_plant.reading.fields import shown
 from dira_plant.reading.logs import columns as names
-from dira_plant.reading.logs.clock import holds_times
+from dira_plant.reading.logs.clock import holds_times, read_times
 from dira_plant.reading.logs.columns import Column
 from dira_plant.reading.logs.options import KINDS, AmbiguousLog, Choice
+from dira_plant.reading.text import OUTCOMES
 from dira_protocol import InputError
+from dira_protocol.arrays import Floats
 
 _MOST_STATUSES = 8  # different cells in a column of outcomes
 
@@ -34,14 +36,16 @@ class Candidates:
         return [*filter(_varies, self.flags), *self.values, *self.statuses]
 
     @property
-    def labels(self) -> list[Column]:
-        """Those with a few words, which could be outcomes if nothing else shows a loss."""
-        worded = [c for c in self.others if np.isnan(c.values).all()]
-        return [c for c in worded if len(c.distinct) <= _MOST_STATUSES < len(c.cells)]
+    def suspects(self) -> list[Column]:
+        """Those that may show losses in a way that is not known, if nothing else shows any."""
+        tallies = [c for c in self.unbroken if c.named(names.LOST, names.DELIVERED)]
+        return [c for c in tallies if (c.steps == 0).any()] + list(filter(_may_mark, self.others))
 
     def choices(self) -> list[Choice]:
         counters = [*self.counters, *(c for c in self.unbroken if not c.named(names.ROW_NUMBER))]
-        kinds = {"sequence": counters, "flags": self.flags, "value": self.values}
+        coded = [c for c in self.suspects if len(c.distinct) <= _MOST_STATUSES]
+        peaked = [c for c in self.suspects if c.named(names.LATENCY)]
+        kinds = {"sequence": counters, "flags": self.flags, "value": self.values + peaked}
         return [
             (
                 f"{shown(c.name)} holds {'flags' if kind == 'flags' else KINDS[kind]}",
@@ -49,7 +53,7 @@ class Candidates:
             )
             for kind, columns in kinds.items()
             for c in columns
-        ] + [choice for c in self.statuses + self.labels for choice in status_choices(c)]
+        ] + [choice for c in self.statuses + coded for choice in status_choices(c)]
 
 
 def kind_of(column: Column) -> str:
@@ -65,14 +69,14 @@ def status_choices(column: Column) -> list[Choice]:
             f"{shown(cell)} in {shown(column.name)} means delivered",
             {"column": column.name, "delivered": cell},
         )
-        for cell in column.distinct[:_MOST_STATUSES]
+        for cell in list(dict.fromkeys(column.cells))[:_MOST_STATUSES]
     ]
 
 
 def survey(columns: list[Column]) -> Candidates:
     found = Candidates([], [], [], [], [], [])
     for c in columns:
-        timed = holds_times(c)
+        timed = holds_times(c) or _ticks(c)
         measure = timed or c.named(names.SIGNAL, names.LATENCY)
         sender = c.named(names.SENDER) and len(c.distinct) == 1
         if c.named(names.ROW_NUMBER) and not measure and not _holds_statuses(c):
@@ -81,11 +85,11 @@ def survey(columns: list[Column]) -> Candidates:
             found.flags.append(c)
         elif _holds_statuses(c) and not measure:
             found.statuses.append(c)
-        elif not measure and (c.named(names.SEQUENCE) or (c.holds_integers and c.rises)):
+        elif not measure and (c.named(names.SEQUENCE) or _counts(c)):
             (found.counters if c.has_gaps else found.unbroken).append(c)
         elif _lacks_values(c, timed):
             found.values.append(c)
-        elif not timed and len(c.distinct) > 1:
+        elif not timed and len(set(c.cells)) > 1:
             found.others.append(c)
     return found
 
@@ -134,7 +138,7 @@ def _only_reading(found: Candidates, columns: list[Column]) -> list[Column]:
     if any(map(_varies, stated)):
         return stated if _stand_alone(stated, varying) else []
     if stated and not found.marks:
-        return stated if _complete(found, stated) else []
+        return stated if _complete(found, columns) else []
     if found.statuses:
         return []
     if varying:
@@ -142,11 +146,11 @@ def _only_reading(found: Candidates, columns: list[Column]) -> list[Column]:
     if found.values:
         agree = all((c.measured == found.values[0].measured).all() for c in found.values)
         return latencies[:1] if agree else []
-    if found.labels:
+    if found.suspects:
         return []
     if any(c.named(names.SEQUENCE) for c in found.unbroken) or not found.flags:
         return _unbroken(found)
-    return found.flags if _are_links(found) else []
+    return found.flags if _are_links(found) and _complete(found, columns) else []
 
 
 def _stand_alone(stated: list[Column], varying: list[Column]) -> bool:
@@ -155,9 +159,12 @@ def _stand_alone(stated: list[Column], varying: list[Column]) -> bool:
     return not rivals and len({c.named(names.LOST, names.MAYBE_LOST) for c in stated}) == 1
 
 
-def _complete(found: Candidates, flags: list[Column]) -> bool:
+def _complete(found: Candidates, columns: list[Column]) -> bool:
     """Whether flags that never change are every packet's, and not only those of the received."""
-    return bool(found.unbroken or not found.others or len(flags) > 1)
+    if found.unbroken or len(found.flags) == len(columns):
+        return True
+    times = (read_times(c, required=False) for c in columns if holds_times(c) or _ticks(c))
+    return not found.others and any(t is not None and _steady(np.diff(t)) for t in times)
 
 
 def _counters(found: Candidates, columns: list[Column]) -> list[Column]:
@@ -195,9 +202,31 @@ def _are_links(found: Candidates) -> bool:
     )
 
 
+def _counts(column: Column) -> bool:
+    return column.holds_integers and column.rises and not column.named(names.PATH)
+
+
+def _ticks(column: Column) -> bool:
+    """Whether it rises in equal steps that are too long for a counter, as a timer does."""
+    unnamed = not column.named(names.SEQUENCE, names.LATENCY)
+    return unnamed and len(column.steps) > 2 and column.steps.min() > 1 and _steady(column.steps)
+
+
+def _steady(steps: Floats) -> bool:
+    return bool(steps.size and steps.max() < 1.5 * np.median(steps))
+
+
+def _may_mark(column: Column) -> bool:
+    if column.named(names.LATENCY, names.SIGNAL, names.PATH):
+        return column.named(names.LATENCY) and column.peaks
+    most = _MOST_STATUSES if np.isnan(column.values).all() else 2  # words, or two codes
+    few = len(set(column.cells)) <= most and len(column.cells) > _MOST_STATUSES
+    return few or column.named(names.LOST, names.MAYBE_LOST, names.STATUS)
+
+
 def _says_outcome(column: Column) -> bool:
     meanings = names.DELIVERED, names.LOST, names.MAYBE_LOST
-    worded = all(cell.casefold() in names.OUTCOMES for cell in column.distinct)
+    worded = all(cell.casefold() in OUTCOMES for cell in column.distinct)
     return (worded or column.named(*meanings)) and not column.named(names.RADIO_STATE)
 
 

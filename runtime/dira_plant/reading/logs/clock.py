@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from dira_plant.reading.fields import shown
 from dira_plant.reading.logs.columns import LATENCY, SEQUENCE, TIME, Column, find
 from dira_plant.reading.logs.options import is_none
 from dira_protocol import InputError
@@ -41,20 +42,16 @@ def time_column(columns: list[Column], wanted: str | None) -> Column | None:
 
 
 def read_times(column: Column, required: bool) -> Floats | None:
-    """In any one unit, since only their ratio to the period matters."""
-    if np.isfinite(column.values).all():
-        return column.values
-    times = np.array([_date(cell) for cell in column.cells])
-    if np.isnan(times).any():
-        times = np.array([_time_of_day(cell) for cell in column.cells])
-        if required:
-            column.require(np.isfinite(times) | np.isfinite(column.values), "a time")
-        if np.isnan(times).any():
-            if required:
-                raise InputError("its time column mixes numbers and times of day")
-            return None
-        times = np.unwrap(times, period=_DAY)  # past midnight
-    return times
+    """In any one unit, since only their ratio to the period matters. A few may be missing."""
+    for read in (None, _date, _time_of_day):
+        times = column.values if read is None else np.array([read(cell) for cell in column.cells])
+        if (known := np.isfinite(times)).mean() >= 0.9:
+            times = times[known]
+            times = np.unwrap(times, period=_DAY) if read is _time_of_day else times
+            return np.interp(np.arange(len(known)), np.flatnonzero(known), times)
+    if required:
+        raise InputError(f"{shown(column.name)} holds no numbers, ISO dates or times of day")
+    return None
 
 
 def clock_of(times: Floats, steps: Ints) -> Clock | None:

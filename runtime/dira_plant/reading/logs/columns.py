@@ -10,6 +10,7 @@ import numpy as np
 from dira_plant.reading import text
 from dira_plant.reading.fields import MAX_SIDE, choose, shown
 from dira_plant.reading.logs.options import SECONDS
+from dira_plant.reading.text import OUTCOMES
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats, Ints
 
@@ -25,9 +26,11 @@ TIME = _any_word(r"^t$|^t (s|ms|us)|ts|\w*time|timestamp|date|clock|epoch|elapse
 LATENCY = _any_word("rtt|latency|delay|round ?trip|owd|(response|reply|ping) (time|ms)")
 SIGNAL = _any_word("rssi|snr|lqi|rsrp|rsrq|sinr|dbm")
 SENDER = re.compile(
-    r"^(link|node|mote|src|source|sender|device|dev|host|gateway|gw|receiver)( ?(id|name))?$"
+    r"^(link|node|mote|src|source|sender|device|dev|host)( ?(id|name))?$"
     r"|eui\b|^mac$|addr(ess)?$"
 )
+# A link for each value, or the paths that one sender's packets took: the counter shows which.
+PATH = re.compile(r"^(channel|gateway|gw|receiver)( ?(id|name|eui))?$")
 STATUS = _any_word("status|result|outcome")
 DELIVERED = _any_word("delivered|received|recv|rcvd|rx|arrived|success|acked|ok")
 LOST = re.compile(r"lost\b|\blost|dropped|\bmissed\b")
@@ -37,14 +40,9 @@ MAYBE_LOST = re.compile(
 NEGATED = _any_word("not|no|non|un(delivered|received|acked)")
 RADIO_STATE = _any_word("adr|gps|fix|lock|confirmed|retry|retries|pending|port|battery")
 
-# Words that say the same under any heading, unlike "yes" or 1.
-OUTCOMES = {
-    **dict.fromkeys(["ok", "delivered", "received", "success", "ack", "acked"], True),
-    **dict.fromkeys(["lost", "dropped", "missed", "timeout", "timed out", "fail", "failed"], False),
-    **dict.fromkeys(["nack", "noack", "no_ack", "no ack", "loss", "drop"], False),
-}
 # What loggers write in place of a measurement that they do not have.
 _PLACEHOLDERS = (0, -1, -127, -128, 255, -255, 999, -999, 9999, -9999, 65535, 99999)
+_TIMEOUT_RATIO = 20  # to a quick reply: more than queueing adds, less than a timeout does
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +93,8 @@ class Column:
     @cached_property
     def holds_flags(self) -> bool:
         flags = np.isin(self.values, (0, 1)).sum()
-        mostly = 2 * flags > np.isfinite(self.values).sum() and 2 * flags >= self.filled.sum()
-        return bool(mostly)
+        others = np.isfinite(self.values).sum() - flags  # a few are slips, and many are counts
+        return bool(others < min(flags, 3 + flags / 20) and 2 * flags >= self.filled.sum())
 
     @property
     def holds_outcomes(self) -> bool:
@@ -131,13 +129,23 @@ class Column:
             known &= np.array([cell.casefold() not in OUTCOMES for cell in self.cells])
         levels = np.unique(self.values[known])
         if self.named(LATENCY):  # only a clock that rounds to whole units can show a real 0
-            rounded = 1 in levels and (np.floor(levels) == levels).all()
+            rounded = np.isin((1, 2, 3), levels).any() and (np.floor(levels) == levels).all()
             known &= self.values >= 0 if rounded else self.values > 0
         if len(levels) > 4 and not self.rises:
             for end, rest in ((levels[0], levels[1:]), (levels[-1], levels[:-1])):
                 if end in _PLACEHOLDERS and 2 * np.abs(rest - end).min() > np.ptp(rest):
                     known &= self.values != end
+        rest = self.values[known & (self.values != 0)]
+        if (self.values == 0).sum() > 1 and (rest % 1).any() and (np.diff(rest) > 0).all():
+            known &= self.values != 0  # times of arrival, where nothing arrived
         return known
+
+    @property
+    def peaks(self) -> bool:
+        """Whether its largest value recurs far above the usual ones, as a timeout would."""
+        values = self.values[self.measured]
+        recurs = (values == values.max(initial=0)).sum() > 1
+        return bool(recurs and values.max() > _TIMEOUT_RATIO * np.quantile(values, 0.25) > 0)
 
     def require(self, good: Bools, what: str) -> None:
         if not good.all():
@@ -177,7 +185,7 @@ def find(columns: Sequence[Column], wanted: str) -> Column:
 
 def _value(cell: str) -> float:
     word = cell.casefold()
-    if (flag := OUTCOMES.get(word, text.FLAG_WORDS.get(word))) is not None:
+    if (flag := text.FLAG_WORDS.get(word)) is not None:
         return float(flag)
     if re.fullmatch(r"0x[0-9a-f]{1,12}", word):
         return float(int(word, 16))

@@ -7,6 +7,7 @@ The clock settles which. Without one, only a wrap that loses no more than usual 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dira_plant.reading.logs.clock import Clock, clock_of
 from dira_plant.reading.logs.options import NONE, AmbiguousLog, Choice
@@ -18,6 +19,7 @@ MAX_REORDERING = 32  # a sequence number further back than this is a wrap or a r
 
 _BYTE = 256  # the shortest counter that is suspected of turns when no wrap was seen
 _LONG_BURST = 64  # packets
+_NEARBY = 16  # rows, among which some packet is sure to be on time
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,9 @@ def count_packets(numbers: Ints, lines: Ints, times: Floats | None, wrap: int | 
     elif wrap is None:
         modulus = max(modulus, _BYTE)
     clock = None if times is None else clock_of(times, steps)
-    if clock and clock.jitter > modulus / 4:
-        clock = None
+
+    if clock:
+        falls |= _stays_behind(steps + modulus * falls, clock)
 
     usual = 2 * int(steps.max(initial=1)) + 2  # a step over a burst that would surprise nobody
     wrapped = steps + modulus * falls
@@ -53,7 +56,13 @@ def count_packets(numbers: Ints, lines: Ints, times: Floats | None, wrap: int | 
         _refuse_jumps(numbers, lines, steps, clock)
         if wrap != 0:
             turns, timed = _hidden_turns(wrapped, modulus, clock)
-        restarts = falls & ~timed & _may_restart(numbers[1:], usual, clock)
+        if wrap or (wrap is None and falls.any()):
+            _refuse_untimed_outages(wrapped, lines, modulus, clock)
+    if clock and clock.jitter <= modulus / 4:
+        # The step from a late packet is quick too, even across a wrap.
+        before = np.append(0, np.cumsum(wrapped[:-1], dtype=float))
+        on_time = before == np.maximum.accumulate(before)
+        restarts = falls & ~timed & on_time & _may_restart(numbers[1:], usual, clock)
         if clock.jitter < 1:  # it also counts what was lost just before the restart
             restarted = np.where(restarts, clock.elapsed.round().clip(1, 2**53), restarted)
     if wrap == 0:
@@ -103,6 +112,20 @@ def _lateness(numbers: Ints, modulus: int) -> int:
     return min(2, modulus // 8) if (from_the_start | at_length).any() else MAX_REORDERING
 
 
+def _stays_behind(steps: Ints, clock: Clock) -> Bools:
+    """The steps back after which the counter does not catch up with the clock again.
+
+    After a late packet it does, with the next one that is on time.
+    """
+    if (steps < 0).sum() > 2 + len(steps) / 50:
+        return np.zeros(len(steps), dtype=bool)  # reordering is the rule, and blurs the clock
+    lag = np.pad(np.append(0, np.cumsum(clock.elapsed - steps)), _NEARBY - 1, mode="edge")
+    least = sliding_window_view(lag, _NEARBY).min(axis=1)
+    slip = least[_NEARBY:] - least[: len(steps)]
+    followed = np.arange(len(steps)) < len(steps) - _NEARBY // 2
+    return (steps < 0) & followed & (slip > np.maximum(2 * clock.jitter + 1, -steps))
+
+
 def _hidden_turns(steps: Ints, modulus: int, clock: Clock) -> tuple[Ints, Bools]:
     """The whole turns that make each step as long as the clock says, and where some do."""
     turns = ((clock.elapsed - steps) / modulus).round().clip(0, MAX_PACKETS)
@@ -123,6 +146,8 @@ def _clean(numbers: Ints, steps: Ints, falls: Bools, modulus: int, usual: int) -
     if falls.sum() > 1 and unseen * int(falls.sum()) > usual:
         return np.zeros_like(falls)  # values that every turn skips are not the counter's
     longest = min(usual, max(_LONG_BURST, modulus // 16), modulus // 2)
+    if falls.sum() == 1 and modulus != _BYTE:  # nothing else speaks for this width
+        longest = min(longest, usual // 2)
     # A restart lands near 0, and is unlikely to come just as a wide counter is full.
     no_restart = (numbers[1:] > usual) | (steps <= modulus // 64)
     return (steps <= longest) | (no_restart & (steps <= min(_LONG_BURST, modulus // 4)))
@@ -135,6 +160,19 @@ def _refuse_jumps(numbers: Ints, lines: Ints, steps: Ints, clock: Clock) -> None
             f"line {lines[k + 1]}: jumps from {numbers[k]} to {numbers[k + 1]} in the time of "
             f"{abs(clock.elapsed[k]):.0f} packets; if that number is corrupt, remove its line",
             [(f"{steps[k] - 1} packets were lost there, whatever the times say", {"time": NONE})],
+        )
+
+
+def _refuse_untimed_outages(steps: Ints, lines: Ints, modulus: int, clock: Clock) -> None:
+    silence = clock.elapsed - steps
+    unsure = (silence > np.maximum(clock.tolerance, modulus / 2)) & (clock.tolerance > modulus / 4)
+    if unsure.any():
+        k = int(unsure.argmax())
+        raise AmbiguousLog(
+            f"line {lines[k + 1]}: follows a silence of about {clock.elapsed[k]:.0f} packets, and "
+            f"the times are too rough to count the turns of a counter of {modulus} values; "
+            "split the log there",
+            [("the sender paused, and only the counter shows losses", {"time": NONE})],
         )
 
 

@@ -10,11 +10,11 @@ from dira_plant.reading.logs.candidates import status_choices
 from dira_plant.reading.logs.clock import holds_times, read_times
 from dira_plant.reading.logs.columns import Column, newest_first
 from dira_plant.reading.logs.counter import count_packets
-from dira_plant.reading.logs.options import AmbiguousLog, LogOptions
+from dira_plant.reading.logs.options import AmbiguousLog, Choice, LogOptions
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Ints
 
-_TIMEOUT_RATIO = 10  # to the median latency, from which a repeated maximum looks like a timeout
+POLARITIES: list[Choice] = [("1 is lost", {"kind": "lost"}), ("1 is delivered", {"kind": "flags"})]
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,12 @@ def tally(places: Ints, arrived: Bools, in_time: Bools, sent: int) -> tuple[Bool
     return delivered, len(np.unique(places[arrived])) - int(delivered.sum())
 
 
+def require_numbers(column: Column) -> None:
+    """A word may stand for a lost packet, but a cell with digits is a measurement gone wrong."""
+    worded = np.array([not any(map(str.isdigit, cell)) for cell in column.cells])
+    column.require(worded | np.isfinite(column.values), "a number; put any unit in the header")
+
+
 def _flags(column: Column, options: LogOptions) -> tuple[Bools, str]:
     if options.delivered is not None:
         wanted = options.delivered.strip().casefold()
@@ -75,7 +81,11 @@ def _flags(column: Column, options: LogOptions) -> tuple[Bools, str]:
         return delivered, "flags"
     values = column.values[: np.flatnonzero(column.filled)[-1] + 1]  # links may differ in length
     if not (known := np.isin(values, (0, 1))).all():
-        if column.holds_outcomes or column.named(names.STATUS) or not column.holds_flags:
+        if (
+            column.holds_outcomes
+            or column.named(names.STATUS, names.LOST)
+            or not column.holds_flags
+        ):
             k = int(known.argmin())
             cause = f"line {column.lines[k]}: {shown(column.cells[k])} is not a flag"
             raise AmbiguousLog(cause, status_choices(column))
@@ -87,28 +97,21 @@ def _flags(column: Column, options: LogOptions) -> tuple[Bools, str]:
     negated = column.named(names.NEGATED)
     if options.kind == "lost" or (column.named(names.LOST) and not negated):
         return values == 0, "lost"
-    if options.kind is None and (negated or column.named(names.MAYBE_LOST)):
-        raise AmbiguousLog(
-            "by its name, 1 may mean lost",
-            [("1 is lost", {"kind": "lost"}), ("1 is delivered", {"kind": "flags"})],
-        )
+    exit_codes = column.named(names.STATUS) and values.mean() < 0.5  # where 0 is success
+    if options.kind is None and (negated or exit_codes or column.named(names.MAYBE_LOST)):
+        raise AmbiguousLog("by its name, 1 may mean lost", POLARITIES)
     return values == 1, "flags"
 
 
 def _values(column: Column, options: LogOptions) -> Bools:
     if holds_times(column) and np.isnan(column.values).all():
         return np.array([any(map(str.isdigit, cell)) for cell in column.cells])
-    for line, cell, known in zip(column.lines, column.cells, column.measured, strict=True):
-        if not known and cell[:1].isdigit() and cell[-1].isalpha():
-            raise InputError(f"line {line}: {shown(cell)} is not a number; put units in the header")
-    values = column.values[column.measured]
-    if column.named(names.LATENCY) and values.size and not options.deadline:
-        top = values.max()
-        if (values == top).sum() > 1 and top > _TIMEOUT_RATIO * np.median(values) > 0:
-            raise InputError(
-                f"its largest value, {top:g}, recurs like a timeout; give a deadline, "
-                "below that value if those packets were lost"
-            )
+    require_numbers(column)
+    if column.named(names.LATENCY) and column.peaks and not options.deadline:
+        raise InputError(
+            f"its largest value, {np.nanmax(column.values):g}, recurs like a timeout; "
+            "give a deadline, below that value if those packets were lost"
+        )
     return column.measured
 
 

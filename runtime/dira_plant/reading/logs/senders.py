@@ -1,18 +1,15 @@
 """Logs whose rows mix several links: noticing them, and splitting them."""
 
-import re
-
 import numpy as np
 
 from dira_plant.reading.fields import MAX_SIDE, shown
 from dira_plant.reading.logs.clock import holds_times
-from dira_plant.reading.logs.columns import LATENCY, SENDER, SIGNAL, STATUS, Column, find
+from dira_plant.reading.logs.columns import LATENCY, PATH, SENDER, SIGNAL, STATUS, Column, find
 from dira_plant.reading.logs.counter import MAX_REORDERING
 from dira_plant.reading.logs.options import NONE, AmbiguousLog, Choice
 from dira_protocol import InputError
 from dira_protocol.arrays import Ints
 
-_CHANNEL = re.compile(r"^channel( ?(id|name))?$")  # a link, or the frequency that one link hops to
 _MOST_COMPARED = 16  # columns of each sort, since every pair costs a pass over the log
 
 
@@ -20,7 +17,9 @@ def refuse_mixed(columns: list[Column], asked: Column | None) -> None:
     """Merged, each link would fill the gaps of the others."""
     others = [c for c in columns if c is not asked and len(c.distinct) > 1]
     counters = [
-        c for c in columns if c.holds_integers and not (c.named(SIGNAL, LATENCY) or holds_times(c))
+        c
+        for c in columns
+        if c.holds_integers and not (c.named(SIGNAL, LATENCY, PATH) or holds_times(c))
     ][:_MOST_COMPARED]
     labels = [
         c
@@ -30,12 +29,17 @@ def refuse_mixed(columns: list[Column], asked: Column | None) -> None:
         and not (c.named(SIGNAL, LATENCY, STATUS) or c.holds_outcomes or holds_times(c))
     ][:_MOST_COMPARED]
     # A table with a column for each link may have one that is named like a sender.
-    keys = [
-        c for c in others if c.named(SENDER) and not (c.holds_flags and not (counters or asked))
-    ]
+    named = [c for c in others if counters or asked or not c.holds_flags]
+    keys = [c for c in named if c.named(SENDER) and not c.named(PATH)]
     keys += [c for c in labels if any(_untangles(c, n) for n in counters if n is not c)]
     if not any(c.rises and c.counts_by_one for c in counters):  # nothing shows a single sender
-        keys += [c for c in others if c.named(_CHANNEL)] + list(filter(_alternates, labels))
+        keys += [c for c in named if c.named(PATH)]
+        times = [c for c in columns if holds_times(c)][:1]
+        keys += [
+            c
+            for c in labels
+            if _alternates(c) or any(_untangles(c, t) for t in times if not c.holds_flags)
+        ]
     if keys and len(columns) > 1:
         choices: list[Choice] = [
             (f"a link for each of the {len(c.distinct)} values of {shown(c.name)}", {"by": c.name})
