@@ -123,7 +123,8 @@ def _stays_behind(steps: Ints, clock: Clock) -> Bools:
     least = sliding_window_view(lag, _NEARBY).min(axis=1)
     slip = least[_NEARBY:] - least[: len(steps)]
     followed = np.arange(len(steps)) < len(steps) - _NEARBY // 2
-    return (steps < 0) & followed & (slip > np.maximum(2 * clock.jitter + 1, -steps))
+    behind: Bools = slip > np.maximum(2 * clock.jitter + 1, -steps)
+    return (steps < 0) & followed & behind
 
 
 def _hidden_turns(steps: Ints, modulus: int, clock: Clock) -> tuple[Ints, Bools]:
