@@ -45,11 +45,16 @@ def loads(layout):
         "acks": ("actuator", 1, [messages.encode(messages.ACK, bytes(2))], 0),
         "connections": ("actuator", 400, [messages.encode(messages.BEAT)], 0),
         "requests": ("learner", 40, [status], 0),
-        "fetches": ("learner", 8, [messages.encode(messages.FETCH, bytes(8))], 0),
+        "paced-requests": ("learner", 4, [status], 0.01),
+        "paced-fetches": ("learner", 4, [messages.encode(messages.FETCH, bytes(8))], 0.01),
+        "fetches": ("learner", 4, [messages.encode(messages.FETCH, bytes(8))], 0),
     }, {"actuator": Hello("actuator", actuators=(claim,)), "learner": Hello("learner")}
 
 
-def flood(address, keys, hello, count, frames, pause):
+def flood(address, keys, layout, name):
+    known, hellos = loads(layout)
+    role, count, frames, pause = known[name]
+    keys, hello = keys[role], hellos[role]
     os.nice(10)
     context = zmq.Context()
     while True:
@@ -101,15 +106,13 @@ def run_loop(plant, gateway, info, seconds):
 
 def measure(model, info, folder, keys, name, seconds):
     layout = info.layout
-    known, hellos = loads(layout)
-    role, *load = known[name]
     claims = tuple(map(Claim, layout.actuators[:-1], layout.inputs_per_actuator))
     guard = ("--key", folder / "server.key", "--allow", folder / "allowed")
     with ProcessGroup() as children:
         server = children.start("the runtime", "serve", model, "--bind=tcp://127.0.0.1:*", *guard)
         address = children.address_of(server, PATIENCE)
         peer = multiprocessing.get_context("spawn").Process(
-            target=flood, args=(address, keys[role], hellos[role], *load)
+            target=flood, args=(address, keys, layout, name)
         )
         with (
             closing(Link(address, Hello("actuator", actuators=claims), keys["gateway"])) as gateway,

@@ -21,9 +21,8 @@ class ActuatorLink:
         self, layout: Layout, listener: Listener, server_keys: ServerKeys | None, timeout: float
     ) -> None:
         kinds = {ACTUATOR: frozenset({messages.DRIVE})}
-        self.peer_table = PeerTable(
-            layout, kinds, listener.send, timeout, server_keys.grants if server_keys else None
-        )
+        grants = server_keys.grants if server_keys else None
+        self.peer_table = PeerTable(layout, kinds, listener.send, timeout, grants, listener.expel)
         self.control = np.array([layout.trim])  # (1, m) valid where `reached`
         self.reached = np.zeros((1, len(layout.actuators)), dtype=bool)
         self.delivered = 0  # packets that got through in this step

@@ -8,7 +8,7 @@ import pytest
 import zmq
 
 from dira_protocol import Keys, RunError
-from dira_protocol.transport import connections, peers, sockets
+from dira_protocol.transport import connections, places, sockets
 from dira_protocol.transport.keys import Grant, ServerKeys
 from dira_protocol.transport.link import Link
 from dira_protocol.transport.peers import PeerTable
@@ -36,14 +36,10 @@ def test_a_waiting_state_lets_no_slow_messages_pile_up_before_it():
     assert bench.server.due
 
 
-def keyed_table():
-    answers, grants = (
-        {},
-        {"L" * 40: Grant("learner"), "M" * 40: Grant("learner"), "O" * 40: Grant("operator")},
-    )
-    table = PeerTable(
-        scenario().layout, ROLES, lambda *sent: answers.setdefault(*sent), 1.0, grants
-    )
+def keyed_table(expel=None):
+    grants = {"L" * 40: Grant("learner"), "M" * 40: Grant("learner"), "O" * 40: Grant("operator")}
+    answers = {}
+    table = PeerTable(scenario().layout, ROLES, answers.setdefault, 1.0, grants, expel)
 
     def join(key, number):
         name = f"{key * 40}{number}".encode()
@@ -56,15 +52,32 @@ def keyed_table():
 def test_a_learner_s_key_takes_only_its_share_of_places_and_of_time():
     table, join = keyed_table()
     answers = [join("L", k) for k in range(500)]
-    assert len(table.peers) == peers.MAX_LEARNERS_PER_KEY
-    assert b"8 learners with this key" in answers[8] and table.refused["flood"] == 400
+    assert len(table.peers) == places.MAX_LEARNERS_PER_KEY
+    assert b"4 learners with this key" in answers[4] and table.refused["flood"] == 400
     assert join("M", 0)[5] == join("O", 0)[5] == m.WELCOME
+
+
+def test_a_key_that_goes_on_flooding_is_cut_off():
+    expelled = []
+    _, join = keyed_table(expelled.append)
+    for k in range(601):
+        join("L", k)
+    assert expelled == [b"L" * 40 + b"600"]
+
+
+def test_a_model_is_handed_out_a_few_chunks_at_a_time():
+    bench = Bench().join_all()
+    for _ in range(6):
+        bench.send(b"operator", m.encode(m.FETCH, bytes(8)))
+    assert (len(bench.inbox(b"operator", m.CHUNK)), bench.refused()) == (4, {"flood": 1})
+    bench.wait(0.1)
+    assert len(bench.inbox(b"operator", m.CHUNK)) == 1
 
 
 def test_an_operator_always_gets_in():
     table, join = keyed_table()
     assert all(join("O", k)[5] == m.WELCOME for k in range(50))
-    assert len(table.peers) == peers.MAX_OPERATORS
+    assert len(table.peers) == places.MAX_OPERATORS
 
 
 def test_a_peer_that_gives_up_while_it_is_refused_says_why():

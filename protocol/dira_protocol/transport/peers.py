@@ -5,14 +5,20 @@ It has no socket and no clock: frames and the time come in as arguments.
 
 import logging
 import secrets
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass
 
 from dira_protocol.layout import Layout, contrast
+from dira_protocol.transport import places
 from dira_protocol.transport.connections import KEY_LENGTH
 from dira_protocol.transport.keys import Grant
-from dira_protocol.transport.rate_limit import RateLimit
+from dira_protocol.transport.rate_limit import (
+    FLOOD_LIMIT,
+    WASTE_LIMIT,
+    WASTE_PER_ACTUATOR,
+    RateLimit,
+    work_of,
+)
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import (
     ACTUATOR,
@@ -26,8 +32,6 @@ from dira_protocol.wire.handshake import (
 )
 from dira_protocol.wire.messages import Malformed, Message, Packet
 
-MAX_OPERATORS, MAX_LEARNERS, MAX_LEARNERS_PER_KEY = 32, 32, 8  # connections at one time
-SUPERVISOR_TIMEOUT = 10.0  # learners and operators do long work, and nothing waits for them
 CAUSES = (
     "truncated",
     "oversized",
@@ -76,6 +80,7 @@ class PeerTable:
         send: Callable[[bytes, bytes], bool],
         timeout: float,
         grants: Mapping[str, Grant] | None = None,
+        expel: Callable[[bytes], None] = lambda connection: None,
     ) -> None:
         """`kinds` holds the roles that may join, and what each may send."""
         self.peers: dict[bytes, Peer] = {}
@@ -87,7 +92,7 @@ class PeerTable:
         self.unsent = 0  # messages that found a queue full
         self._layout, self._kinds, self._send = layout, kinds, send
         self.timeout, self._grants = timeout, grants
-        self._rate_limit = RateLimit()
+        self._rate_limit, self._waste_limit, self._expel = RateLimit(), RateLimit(), expel
         # Parsing holds up a step, so JSON may be little longer than this loop can need.
         self._max_json = _SPARE_JSON_BYTES + 3 * len(messages.pack_json(asdict(layout)))
         self._last_refusal = ""
@@ -100,7 +105,7 @@ class PeerTable:
                 raise Malformed("oversized")
             message = messages.decode(frame)
         except Malformed as error:
-            if self._afford(connection, peer, 0, now):
+            if self._afford(connection, peer, len(frame), now):
                 self.refused[error.cause] += 1
                 if error.cause == "version":
                     reason = contrast(f"protocol version {messages.VERSION}", frame[4], SIDES)
@@ -134,6 +139,16 @@ class PeerTable:
         for peer in [p for p in self.peers.values() if now - p.heard > p.welcome.timeout]:
             self._drop(peer, f"silent for {peer.welcome.timeout:g} s")
 
+    def waste(self, connection: bytes, cause: str, work: float, now: float) -> None:
+        """Count a refused message that no rate limit has held back. A key is cut off for many."""
+        self.refused[cause] += 1
+        grant = self._grant(connection)
+        # Without the plant there is no control, so cutting it off would help nobody.
+        if grant and grant.role != PLANT:
+            limit = WASTE_LIMIT + WASTE_PER_ACTUATOR * len(grant.actuators)
+            if not self._waste_limit.allows(self._key(connection), work, limit, now):
+                self._expel(connection)
+
     def closed(self, connections: Iterable[bytes]) -> None:
         for peer in filter(None, map(self.peers.get, connections)):
             self._drop(peer, "its connection closed")
@@ -149,13 +164,17 @@ class PeerTable:
     def _afford(self, connection: bytes, peer: Peer | None, size: int, now: float) -> bool:
         # Until they join, a key's connections share one allowance, or it could open more for more.
         sender = connection if peer else self._key(connection) or connection
-        allowed = self._rate_limit.allows(sender, size, now)
-        self.refused["flood"] += not allowed
-        return allowed
+        if self._rate_limit.allows(sender, work_of(size), FLOOD_LIMIT, now):
+            return True
+        self.waste(connection, "flood", work_of(size), now)
+        return False
 
     def _key(self, connection: bytes) -> bytes:
         """Empty if there are no keys."""
         return connection[:KEY_LENGTH] if self._grants else b""
+
+    def _grant(self, connection: bytes) -> Grant | None:
+        return (self._grants or {}).get(self._key(connection).decode(errors="replace"))
 
     def _refuse_long(self, connection: bytes, peer: Peer | None, got: Message) -> None:
         reason = f"its message is longer than the {self._max_json} bytes that this loop allows"
@@ -207,16 +226,19 @@ class PeerTable:
             return False
         if self._grants is None:
             return True
-        grant = self._grants.get(connection[:KEY_LENGTH].decode(errors="replace"))
+        grant = self._grant(connection)
         names = {claim.name for claim in hello.actuators}
         return grant is not None and grant.role == hello.role and names <= grant.actuators
 
     def _taken(self, connection: bytes, hello: Hello) -> Refusal | None:
-        if hello.role == OPERATOR:
-            self._make_room_for_operator()
+        if hello.role in (LEARNER, OPERATOR):
+            others = [peer for peer in self.peers.values() if peer.hello.role == hello.role]
+            keys = [self._key(peer.connection) for peer in others]
+            if hello.role == LEARNER:
+                return places.refuse_learner(keys, self._key(connection))
+            if (k := places.operator_to_drop(keys)) is not None:
+                self._drop(others[k], None)
             return None
-        if hello.role == LEARNER:
-            return self._too_many_learners(self._key(connection))
         names = self._layout.actuators
         holders = [self.owners[names.index(claim.name)] for claim in hello.actuators] or [
             self.plant
@@ -228,23 +250,6 @@ class PeerTable:
                 return Refusal(reason, holder.welcome.timeout + 1)
         return None
 
-    def _too_many_learners(self, key: bytes) -> Refusal | None:
-        keys = [self._key(c) for c, peer in self.peers.items() if peer.hello.role == LEARNER]
-        if key and keys.count(key) >= MAX_LEARNERS_PER_KEY:
-            reason = f"{MAX_LEARNERS_PER_KEY} learners with this key are connected"
-        elif len(keys) >= MAX_LEARNERS:
-            reason = f"{MAX_LEARNERS} learners are connected"
-        else:
-            return None
-        return Refusal(reason, SUPERVISOR_TIMEOUT + 1)
-
-    def _make_room_for_operator(self) -> None:
-        """A stop must get through, so the oldest connection of the busiest key gives way."""
-        operators = [peer for peer in self.peers.values() if peer.hello.role == OPERATOR]
-        if len(operators) >= MAX_OPERATORS:
-            held = Counter(self._key(peer.connection) for peer in operators)
-            self._drop(max(operators, key=lambda peer: held[self._key(peer.connection)]), None)
-
     def _admit(self, connection: bytes, hello: Hello, now: float) -> None:
         layout, name = self._layout, f"the {hello.role}"
         run, timeout, told = 0, self.timeout, None if hello.role == ACTUATOR else layout
@@ -255,7 +260,7 @@ class PeerTable:
         elif hello.role == ACTUATOR:
             name = name_actuators(layout, indices)
         else:
-            timeout = max(timeout, SUPERVISOR_TIMEOUT)
+            timeout = max(timeout, places.SUPERVISOR_TIMEOUT)
         trims = tuple(Packet(0, i, layout.trim[layout.inputs_of(i)]) for i in indices)
         welcome = Welcome(run, timeout, layout.period, layout.hold_steps, trims, told)
         peer = Peer(connection, hello, welcome, name, self._kinds[hello.role], now)

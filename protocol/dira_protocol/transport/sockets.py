@@ -23,7 +23,7 @@ RUNTIME_ADDRESS, PLANT_ADDRESS = "tcp://127.0.0.1:5750", "tcp://127.0.0.1:5751"
 MAX_FRAME_BYTES = 2**20  # libzmq cuts a connection that announces more
 QUEUED_MESSAGES = 128  # for each connection and direction
 MAX_FRAMES = 16  # a few frames too many are a mistake, such as a delimiter; more are an attack
-WAKE_SECONDS = 0.05  # the longest that a listener's wait lasts
+WAKE_SECONDS = 0.025  # the longest that a listener's wait lasts
 
 Socket = zmq.Socket[bytes]
 
@@ -136,6 +136,10 @@ class Listener:
     def sweep(self, now: float, joined: Container[bytes]) -> list[bytes]:
         """Call it often. It cuts connections that pass a limit, and names those that closed."""
         return self._connections.sweep(now, joined)
+
+    def expel(self, name: bytes) -> None:
+        if connection := self._connections.named.get(name):
+            self._connections.expel(connection, "flooded this server")
 
     def refused(self) -> dict[str, int]:
         """Connections, by cause."""

@@ -8,6 +8,7 @@ import numpy as np
 from dira_protocol.arrays import Floats
 from dira_protocol.transport.keys import Grant
 from dira_protocol.transport.peers import Peer, PeerTable
+from dira_protocol.transport.rate_limit import work_of
 from dira_protocol.transport.sockets import Listener
 from dira_protocol.wire import experience, messages
 from dira_protocol.wire.handshake import ACTUATOR, LEARNER, OPERATOR, PLANT
@@ -54,7 +55,8 @@ class Server:
         state_file: StateFile | None = None,
     ) -> None:
         layout = models.current.layout
-        self._table = PeerTable(layout, _KINDS, send, settings.peer_timeout, grants)
+        expel = listener.expel if listener else lambda connection: None
+        self._table = PeerTable(layout, _KINDS, send, settings.peer_timeout, grants, expel)
         self._loop = ControlLoop(models, self._table, settings, clock, recorder, state_file)
         self._requests = RequestHandler(self._loop, self.status)
         self._clock, self._listener = clock, listener
@@ -88,7 +90,8 @@ class Server:
                     return self._loop.ack_log.acknowledge(peer, message)
                 self._requests.handle(peer, message)
             except Malformed as error:
-                self._table.refused[error.cause] += 1
+                work = work_of(len(frame), of_a_step=message.kind not in _REQUESTS)
+                self._table.waste(connection, error.cause, work, now)
         self._tell_plant()
         return None
 
@@ -155,6 +158,7 @@ class Server:
             self._table.closed(self._listener.sweep(now, self._table.peers))
         self._table.expire(now)
         self._requests.finish_swap()
+        self._requests.continue_fetches()
         self._tell_plant()  # in case its queue was full
         for rows in self._loop.ack_log.settle(now):
             frame = messages.encode(experience.message_kind(self._loop.layout), rows)

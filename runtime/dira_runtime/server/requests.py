@@ -15,6 +15,7 @@ from dira_runtime.server.control_loop import ControlLoop
 from dira_runtime.server.models import LoadedModel
 
 _LEARNER_VERBS = ("status", "upload", "swap")
+_CHUNKS_PER_ROUND = 4  # of housekeeping: about 10 MB a second, which holds up no step
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,8 @@ class RequestHandler:
     def __init__(self, loop: ControlLoop, status: Callable[[], dict[str, Any]]) -> None:
         self._loop, self._table, self._status = loop, loop.table, status
         self._upload: _Upload | None = None
+        self._fetches: dict[Peer, Message] = {}  # that await their turn
+        self._chunks_left = _CHUNKS_PER_ROUND
 
     def handle(self, peer: Peer, message: Message) -> None:
         """Every question gets one answer. A malformed one also raises `Malformed`."""
@@ -48,10 +51,16 @@ class RequestHandler:
                 self._reply(peer, message.step, self._status())
         except InputError as error:
             self._reply(peer, message.step, {"error": str(error)[:1000]})
+            if message.kind == messages.CHUNK:  # no rate limit holds these back
+                raise Malformed("stale") from None
         except Malformed as error:
             cause = "not open to this role" if error.cause == "role" else error.cause
             self._reply(peer, message.step, {"error": f"the request is {cause}"})
             raise
+
+    def continue_fetches(self) -> None:
+        self._chunks_left = _CHUNKS_PER_ROUND
+        self._send_chunks()
 
     def finish_swap(self) -> None:
         """Swap in a model whose check has ended. This runs between two steps."""
@@ -163,9 +172,18 @@ class RequestHandler:
     def _fetch(self, peer: Peer, message: Message) -> None:
         if len(message.body) != 8:
             raise Malformed
-        at = int.from_bytes(message.body, "little")
-        chunk = self._loop.models.current.data[at : at + CHUNK_BYTES]
-        self._table.send(peer, messages.encode(messages.CHUNK, chunk, step=message.step))
+        if peer in self._fetches:
+            raise Malformed("flood")  # it did not wait for its answer
+        self._fetches[peer] = message
+        self._send_chunks()
+
+    def _send_chunks(self) -> None:
+        while self._fetches and self._chunks_left:
+            self._chunks_left -= 1
+            message = self._fetches.pop(peer := next(iter(self._fetches)))
+            at = int.from_bytes(message.body, "little")
+            chunk = self._loop.models.current.data[at : at + CHUNK_BYTES]
+            self._table.send(peer, messages.encode(messages.CHUNK, chunk, step=message.step))
 
     def _reply(self, peer: Peer, number: int, fields: dict[str, Any]) -> None:
         body = messages.pack_json(fields)
