@@ -74,6 +74,12 @@ class PerfectNetwork:
         return np.asarray(np.sqrt(np.where(moved, variance, stand_in)))
 
     @property
+    def typical_input(self) -> Floats:
+        """Each input's standard deviation, or a stand-in for one that is never used."""
+        variance = np.sum(self.gain @ self.covariance * self.gain, axis=1)
+        return np.asarray(np.sqrt(np.maximum(variance, 1e-6 * self.input_scale**2)))
+
+    @property
     def input_scale(self) -> Floats:
         """The size at which each input's error alone would double the cost."""
         return np.asarray(np.sqrt(self.cost / np.diag(self.H)))

@@ -13,6 +13,7 @@ from dira_emulator import load_scenario
 from dira_protocol import InputError, RunError
 from dira_protocol.files import check_writable
 from dira_trainer.methods import train
+from dira_trainer.stabilisability.verdict import disprove_scenario
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -31,6 +32,8 @@ def run(args: Namespace) -> Report:
         raise InputError(
             f"{output}: is the scenario itself; give -o another file, such as model.onnx"
         )
+    if proof := disprove_scenario(scenario):  # the learner itself never reads the channels' tables
+        raise RunError(f"no stabilising policy exists, so no model was written. {proof.argument}")
     checkpoint = output.with_name(f"{output.name}.checkpoint")
     try:
         model = train(
@@ -53,11 +56,16 @@ def run(args: Namespace) -> Report:
     training, seconds = model.info.training, time.monotonic() - started
     summary = {key: training.get(key) for key in ("ratio", "chosen", "candidates")}
     data = {"model": str(output), "method": args.method, "seed": args.seed, "seconds": seconds}
+    variants = list(training.get("variants", {}))
     rows = [
-        (c["name"], "diverged" if c["ratio"] is None else f"{c['ratio']:.4f}")
+        [c["name"], *map(_ratio, [c["ratio"], *c["variants"].values()])]
         for c in summary["candidates"] or []
     ]
-    lines = [table(("candidate", "cost / perfect network"), rows), ""] if rows else []
+    lines = [table(("candidate", "cost / perfect network", *variants), rows), ""] if rows else []
     outcome = f"{summary['chosen']}, at {summary['ratio']:.4g} times the perfect network's cost"
     lines.append(f"Wrote {output} after {seconds:.0f} s: {outcome}.")
     return Report(data | summary, "\n".join(lines))
+
+
+def _ratio(value: float | None) -> str:
+    return "diverged" if value is None else f"{value:.4f}"

@@ -104,11 +104,12 @@ def score(
     warm_up: int = 200,
     seed: Seed = 0,
     dynamics: Dynamics | None = None,
+    settling: int | None = None,
 ) -> Score:
     """Run `warm_up + steps` steps from rest. Equal seeds and episodes give equal draws.
 
-    Loads and references act from the start. They reverse after the warm-up, and `settling_steps`
-    more pass before the scoring begins.
+    Loads and references act from the start. They reverse after the warm-up, and `settling` more
+    steps, by default `settling_steps`, pass before the scoring begins.
     """
     N, M = scenario.plant.actuators, len(scenario.channels)
     regret, costs = np.zeros(episodes), np.zeros((steps, episodes))
@@ -118,7 +119,10 @@ def score(
     alive, rows = np.ones(episodes, dtype=bool), np.arange(episodes)[:, None]
     plant, simulator = scenario.plant, Simulator(scenario, episodes, seed, dynamics=dynamics)
     loads, moves = disturbances.draw(plant, episodes, Stream.LOADS.generator(seed))
-    point, settling = simulator.actuated.reference, settling_steps(plant)
+    point, settling = (
+        simulator.actuated.reference,
+        settling_steps(plant) if settling is None else settling,
+    )
     simulator.disturb(-loads, point - moves)
     run = _run(scenario, simulator, policy, warm_up + settling + steps)
     for k, (state, schedule, outcome, alive) in enumerate(run, start=-warm_up - settling):

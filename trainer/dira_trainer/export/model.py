@@ -12,7 +12,8 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from dira_plant import Plant, Scenario, Simulator
+from dira_plant import Plant, Scenario, Simulator, disturbances
+from dira_plant.plant import open_sided
 from dira_plant.simulator import Policy
 from dira_protocol import Layout, RunError, model_file
 from dira_protocol.files import StrPath, write_atomically
@@ -20,6 +21,7 @@ from dira_protocol.model_file import MEMORY, NEXT, Example, ModelInfo
 from dira_runtime import Controller
 from dira_trainer.export.step import Request, Step, StepPolicy
 from dira_trainer.export.tracer import trace
+from dira_trainer.training.checkpoint import fingerprint
 
 _CHECK_RUNS, _CHECK_STEPS, _EXAMPLES = 6, 40, 4
 
@@ -53,16 +55,25 @@ def export(
     The check runs in closed loop on `scenario`, of whose channels only the names reach the file.
     `training` is what training measured; a figure that is not finite is stored as null.
     """
-    plant = scenario.plant
+    plant, estimates = scenario.plant, scenario.plant.C is not None
+    output_scale = np.hypot(
+        disturbances.output_scale(plant), np.sqrt(plant.sensors.noise.diagonal())
+    )
     info = ModelInfo(
         name=scenario.name,
         method=method,
         layout=scenario.layout,
         state_scale=plant.perfect_network.state_scale.tolist(),
-        equilibria=_equilibria(plant),
+        equilibria=[] if plant.track else _equilibria(plant),
         perfect_network_cost=plant.perfect_network.cost,
         training=json.loads(json.dumps(training), parse_constant=lambda _: None),
         examples=[],
+        requires=["estimator"] * estimates,
+        plant=plant.signature,
+        estimator=_estimator_digest(plant) if estimates else "",
+        output_scale=output_scale.tolist() if estimates else [],
+        output_min=list(open_sided(plant.output_min)),
+        output_max=list(open_sided(plant.output_max)),
     )
     model = onnx.helper.make_model(
         _graph(step, scenario.layout),
@@ -78,12 +89,16 @@ def export(
 
 def _graph(step: Step, layout: Layout) -> onnx.GraphProto:
     given = {
-        model_file.STATE: torch.zeros(1, len(layout.states), dtype=torch.float64),
+        model_file.STATE: torch.zeros(1, len(layout.measured), dtype=torch.float64),
         model_file.SETPOINT: torch.zeros(1, len(layout.states), dtype=torch.float64),
         model_file.OVERRIDE: torch.full((1, len(layout.channels)), model_file.FREE),
         model_file.ACTUATOR_UP: torch.ones(1, len(layout.actuators), dtype=torch.bool),
         model_file.OBSERVED: torch.ones(1, 1, dtype=torch.float64),
     }
+    if layout.outputs:
+        given[model_file.SENSORS] = torch.ones(1, len(layout.outputs), dtype=torch.bool)
+    if layout.tracked:
+        given[model_file.REFERENCE] = torch.zeros(1, len(layout.tracked), dtype=torch.float64)
     memory = step.blank_memory(1)
 
     def run() -> dict[str, Tensor]:
@@ -91,7 +106,11 @@ def _graph(step: Step, layout: Layout) -> onnx.GraphProto:
         outputs = {model_file.SCHEDULE: response.schedule, model_file.CONTROL: response.control}
         if response.quality is not None:
             outputs[model_file.QUALITY] = response.quality
-        return outputs | {NEXT + MEMORY + name: response.memory[name] for name in memory}
+        return (
+            outputs
+            | response.reports
+            | {NEXT + MEMORY + name: response.memory[name] for name in memory}
+        )
 
     return trace(run, given | {MEMORY + name: value for name, value in memory.items()})
 
@@ -104,6 +123,10 @@ def _serialise(model: onnx.ModelProto, info: ModelInfo, metadata: Mapping[str, s
     }
     onnx.helper.set_model_props(model, {**metadata, **contract})
     return model_file.seal(model.SerializeToString())
+
+
+def _estimator_digest(plant: Plant) -> str:
+    return fingerprint(Scenario("", replace(plant, output_min=None, output_max=None), ()))
 
 
 def _equilibria(plant: Plant) -> list[list[float]]:
@@ -137,7 +160,7 @@ def _agreed_steps(
     reference.reset(1)
     steps = []
     for _ in range(_CHECK_STEPS):
-        x = simulator.state
+        x = simulator.outputs
         schedule, control = reference.step(x)
         decision = controller.step(x[0])
         sent = np.isin(plant.owner, schedule)

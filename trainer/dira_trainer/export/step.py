@@ -27,6 +27,8 @@ class Request:
     override: Tensor | None = None
     actuator_up: Tensor | None = None
     observed: Tensor | None = None
+    sensors: Tensor | None = None
+    reference: Tensor | None = None
 
     def overrule(self, schedule: Tensor) -> Tensor:
         """The schedule with the caller's forced and idle channels put in."""
@@ -51,6 +53,7 @@ class Response:
     control: Tensor  # (episodes, m) in the user's units
     quality: Tensor | None = None  # (episodes, M) the delivery chance expected of each channel
     memory: Memory = field(default_factory=dict)
+    reports: Memory = field(default_factory=dict)  # further outputs of the file, by name
 
 
 class Step(Protocol):
@@ -71,9 +74,12 @@ class StepPolicy:
 
     def reset(self, episodes: int) -> None:
         self._memory = self._step.blank_memory(episodes)
+        self._observed: Tensor | None = torch.zeros(episodes, 1, dtype=torch.float64)
 
     def step(self, states: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
+        moved = None if reference is None else tensor(reference)
+        request = Request(torch.from_numpy(states), observed=self._observed, reference=moved)
         with torch.inference_mode():
-            response = self._step(Request(torch.from_numpy(states)), self._memory)
-        self._memory = response.memory
+            response = self._step(request, self._memory)
+        self._memory, self._observed = response.memory, None
         return response.schedule.numpy(), response.control.numpy()

@@ -23,6 +23,8 @@ _BINARY = {
     "div": "Div",
     "matmul": "MatMul",
     "eq": "Equal",
+    "lt": "Less",
+    "gt": "Greater",
     "maximum": "Max",
     "minimum": "Min",
 }
@@ -137,6 +139,11 @@ class _Tracer(TorchFunctionMode):
 
     def _op_narrow(self, x: Tensor, dim: int, start: int, length: int) -> list[str]:
         return self._node("Slice", x, *(torch.tensor([k]) for k in (start, start + length, dim)))
+
+    def _op_transpose(self, x: Tensor, first: int, second: int) -> list[str]:
+        order = list(range(x.dim()))
+        order[first], order[second] = order[second], order[first]
+        return self._node("Transpose", x, perm=order)
 
     def _op_expand(self, x: Tensor, *sizes: int) -> list[str]:
         return self._node("Expand", x, torch.tensor(x.expand(*sizes).shape))

@@ -9,7 +9,7 @@ from dira_protocol.arrays import Bools, Floats, Ints
 from dira_trainer.control.exportable_law import SURE, Blocks
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.live.history import History
-from dira_trainer.structured.arrivals import InputEstimator, pushed
+from dira_trainer.structured.arrivals import InputEstimator, nothing_sent, pushed
 
 _CONVINCING = 20.0  # nats by which the state must contradict a group's missing ACKs
 _LEAST_SHARE = 0.05  # fewer than this may be outliers in the noise, and would change little
@@ -56,15 +56,21 @@ def _arrival_odds(history: History, plant: Plant) -> Floats:
     for which, value in ((history.schedule >= 0, 0.5), (history.delivered, SURE)):
         chance[(*which.nonzero()[:2], history.schedule[which])] = value
     estimator, lag = InputEstimator(plant, Blocks(plant)), plant.delay + 1
-    memory, odds, unbroken = estimator.blank_memory(count), np.ones(chance.shape), np.zeros(count)
+    memory, odds, unbroken = (
+        estimator.blank_memory(count) | nothing_sent(plant, count),
+        np.ones(chance.shape),
+        np.zeros(count),
+    )
     for k in range(steps):
         unbroken = (unbroken + 1) * history.present[:, k]
         state, sound = tensor(history.state[:, k]), unbroken > lag + plant.hold_steps
-        found = estimator.infer(Request(state, observed=tensor(sound[:, None])), state, memory)
-        if k >= lag:
+        found = estimator.infer(Request(state, observed=tensor(sound[:, None])), memory)
+        if k >= lag and found.loss_odds is not None:
             odds[:, k - lag] = 1 / found.loss_odds.numpy()
         control, q = tensor(history.control[:, k] - plant.trim), tensor(chance[:, k])
-        memory = found.memory | pushed(memory, plant.delay, control=control, chance=q)
+        memory = found.memory | pushed(
+            memory, plant.delay, control=control, chance=q, sound_chance=q
+        )
     sent, packets = history.schedule >= 0, np.zeros(chance.shape)
     np.add.at(packets, (*sent.nonzero()[:2], history.schedule[sent]), 1)
     return np.where((packets == 1) & np.isfinite(odds), odds, 1.0)

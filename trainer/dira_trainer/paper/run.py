@@ -47,8 +47,13 @@ def run(
     scenario: Scenario, seed: int, settings: PaperSettings, path: Path | None, progress: bool
 ) -> Model:
     plant = scenario.plant
-    if plant.hold_steps or plant.delay:
-        feature = 'on_loss = "hold"' if plant.hold_steps else "a delay"
+    lacking = {
+        'on_loss = "hold"': plant.hold_steps,
+        "a delay": plant.delay,
+        "outputs, references or loads": plant.C is not None,
+        "variants": plant.variants,
+    }
+    for feature in filter(lacking.get, lacking):
         raise UnsupportedError(
             f"{scenario.name}: the paper's method has no design for {feature}; "
             "use the default method, structured"

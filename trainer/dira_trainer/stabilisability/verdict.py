@@ -14,7 +14,7 @@ from dira_trainer.evidence.random_agent import random_agent_rates
 from dira_trainer.evidence.scoring import score
 from dira_trainer.stabilisability import fading
 from dira_trainer.stabilisability.fewest import fewest_channels
-from dira_trainer.stabilisability.proofs import disprove, unstable_parts
+from dira_trainer.stabilisability.proofs import Proof, disprove, unstable_parts
 from dira_trainer.stabilisability.search import Search
 
 _BUDGET = 2.4e11  # floating-point operations: a few seconds
@@ -85,6 +85,12 @@ def check(scenario: Scenario | StrPath) -> Check:
         fewest_channels=fewest,
         fewest_certified=certified,
     )
+
+
+def disprove_scenario(scenario: Scenario) -> Proof | None:
+    """The part of `check` that can find a scenario hopeless, which is quick."""
+    channels = [fading.reduced(_as_chain(channel)) for channel in scenario.channels]
+    return disprove(scenario.plant, unstable_parts(scenario.plant), channels)
 
 
 def _as_chain(channel: Channel) -> Channel:

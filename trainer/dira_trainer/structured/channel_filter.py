@@ -12,6 +12,7 @@ from dira_trainer.export.step import tensor
 # Each fitted chain gains a state that delivers nothing, for the failure that training never saw.
 # It takes 9 nats of evidence to enter, which chance rarely gives, and under 5 to leave.
 DEATH, REVIVAL = 1e-4, 1e-2
+_SPELL = 8  # steps: about how long filters on noisy outputs take to tell that a channel is out
 _BLANK = 1e-100  # the weight of the prior: it decides only while the memory is all zeros
 
 
@@ -33,6 +34,7 @@ class ChannelFilter:
         self.mean = tensor(np.sum(prior.T * delivery, axis=0, keepdims=True))  # (1, M)
         self._transition = tensor(transition.transpose(1, 2, 0))
         self._delivery, self._ahead = tensor(delivery), tensor(ahead)
+        self._lasting_loss = tensor((1 - delivery) * np.einsum("jss->sj", transition) ** _SPELL)
         self._prior = tensor(_BLANK * prior.T)
 
     def update(self, belief: Tensor, loss_odds: Tensor, others: Tensor, reach: Tensor) -> Tensor:
@@ -43,7 +45,13 @@ class ChannelFilter:
         actuator failed, and the channel's reach to it (0 if it was idle).
         """
         surprise = (others * (loss_odds - 1)).unsqueeze(1)
-        likelihood = 1 + surprise * (1 - reach.unsqueeze(1) * self._delivery)
+        return self._moved(belief, 1 + surprise * (1 - reach.unsqueeze(1) * self._delivery))
+
+    def update_by_outage(self, belief: Tensor, odds: Tensor) -> Tensor:
+        """The same, for the odds (episodes, M) that each channel has been out for a while."""
+        return self._moved(belief, 1 + (odds - 1).unsqueeze(1) * self._lasting_loss)
+
+    def _moved(self, belief: Tensor, likelihood: Tensor) -> Tensor:
         moved = ((belief * likelihood + self._prior).unsqueeze(2) * self._transition).sum(1)
         return moved / moved.sum(1, keepdim=True)
 

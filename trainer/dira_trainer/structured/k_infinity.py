@@ -14,8 +14,8 @@ from dira_plant import Scenario
 from dira_protocol.arrays import Floats
 from dira_trainer.control.design import Design
 from dira_trainer.control.exportable_law import STRONG_COUPLING, Quadratic
-from dira_trainer.evidence.scoring import score
 from dira_trainer.export.step import StepPolicy, tensor
+from dira_trainer.structured.candidates import assess
 from dira_trainer.structured.policy import Estimator
 from dira_trainer.structured.q_network import stakes
 from dira_trainer.structured.rollout import Episodes, Window, batch_size
@@ -27,6 +27,7 @@ _TRIM = 0.995  # stakes are heavy-tailed, and are capped at this quantile
 _RETREATS = 4  # halvings, after which the last rates are as near
 _NEAR_CRITICAL = 10.0  # times the perfect network's cost, as K∞ forecasts it
 _EASINGS = (0.03, 0.1, 0.3)  # shares of the way from the rates to 1
+_CAUTIONS = (0.87, 0.75)  # shares of the rates; learning finds what lies between
 _NEGLIGIBLE_COUPLING = 0.1  # a radius at which the two savings differ by about its square
 _WORTH_EXACT = 0.01  # of the cost
 
@@ -43,6 +44,8 @@ def find_prior(
     prior = replace(prior, exact=exact)
     count = batch_size(fitted, exact)
     episodes = Episodes(fitted, estimator.blank_memory(count), seed)
+    if fitted.plant.disturbed:  # the estimate of the loads has to settle first
+        episodes.run(PolicyFamily(prior, estimator).policy({}), _STEPS)
     for k in range(_ROUNDS):
         window = episodes.run(PolicyFamily(prior, estimator).policy({}), _STEPS)
         rates, mean_stakes, z = _measure(window, prior, estimator, settings.stake_weighting)
@@ -53,14 +56,15 @@ def find_prior(
 
     def ratio(option: Prior, count: int, draws: int) -> float:
         policy = StepPolicy(PolicyFamily(option, estimator).policy({}))
-        return score(
-            fitted, policy, episodes=count, steps=150, warm_up=50, seed=(*seed, draws)
-        ).ratio
+        return float(assess("", policy, fitted, count, (*seed, draws), brief=True).ratios.mean())
 
     # Near its critical rates K∞ magnifies their noise. Then slightly higher ones may do better.
-    if design.forecast_ratio(prior.K) >= _NEAR_CRITICAL:
-        eased = (prior.rates + share * (1 - prior.rates) for share in _EASINGS)
-        solved = ((design.solve(rates, prior.K), rates) for rates in eased)
+    near_critical = design.forecast_ratio(prior.K) >= _NEAR_CRITICAL
+    others = [prior.rates + share * (1 - prior.rates) for share in _EASINGS if near_critical]
+    # Lower ones give a firmer gain, which a variant may need.
+    others += [share * prior.rates for share in _CAUTIONS if fitted.plant.variants]
+    if others:
+        solved = ((design.solve(rates, prior.K), rates) for rates in others)
         options = [replace(prior, K=K, rates=rates) for K, rates in solved if K is not None]
         prior = min([prior, *options], key=lambda option: ratio(option, count, 2))
     # The exact saving makes a step several times slower, so it has to earn that.

@@ -18,8 +18,9 @@ from dira_trainer.control.exportable_law import (
     user_control,
 )
 from dira_trainer.export.step import Memory, Request, Response, tensor
-from dira_trainer.structured.arrivals import InputEstimator, pushed
+from dira_trainer.structured.arrivals import InputEstimator, nothing_sent, pushed
 from dira_trainer.structured.channel_filter import ChannelFilter
+from dira_trainer.structured.outputs import OutputEstimator
 from dira_trainer.structured.q_network import Chooser, QNetwork, greedy
 
 
@@ -31,22 +32,28 @@ class InformationState:
     delivery: Tensor  # (episodes, M)
     held: Tensor | None
     memory: Memory
+    reports: Memory
 
 
 class Estimator:
-    """The part of a step that is derived and not learned: from states to an `InformationState`."""
+    """The part of a step that is derived and not learned: all that comes before the schedule."""
 
     def __init__(self, plant: Plant, channels: Sequence[Channel], tracking: bool) -> None:
         self.plant, self.blocks, self.tracking = plant, Blocks(plant), tracking
         uneven = any(channel.reach is not None for channel in channels)
         self.reach = tensor(reach_matrix(channels, plant.actuators)) if uneven else None
-        self._inputs = InputEstimator(plant, self.blocks)
-        self._channels = ChannelFilter(channels, plant.delay)
-        self._origin, self._bounds = tensor(plant.operating_point), input_bounds(plant)
+        self._channels, self._bounds = ChannelFilter(channels, plant.delay), input_bounds(plant)
+        self.sound_delivery = self._channels.mean
+        self._inputs = (
+            InputEstimator(plant, self.blocks)
+            if plant.C is None
+            else OutputEstimator(plant, self.blocks, self._channels.mean, tracking)
+        )
 
     def blank_memory(self, episodes: int) -> Memory:
-        memory, (S, M) = self._inputs.blank_memory(episodes), self._channels.shape
+        memory = self._inputs.blank_memory(episodes) | nothing_sent(self.plant, episodes)
         if self.tracking:
+            S, M = self._channels.shape
             memory["belief"] = torch.zeros(episodes, S, M, dtype=torch.float64)
             for lag in range(self.plant.delay + 1):
                 memory[f"served{lag}"] = torch.zeros(episodes, M, dtype=torch.int64)
@@ -55,18 +62,18 @@ class Estimator:
         return memory
 
     def estimate(self, request: Request, memory: Memory) -> InformationState:
-        target = self._origin if request.setpoint is None else request.setpoint
-        found = self._inputs.infer(request, request.state - target, memory)
-        z = found.forecast if found.held is None else torch.cat([found.forecast, found.held], 1)
-        delivery, updated = self._channels.mean.expand(len(z), -1), found.memory
-        if self.tracking:
-            served, *packet = (
-                memory[f"{k}{self.plant.delay}"] for k in ("served", "others", "reach")
-            )
-            odds = found.loss_odds.gather(1, served)
-            belief = self._channels.update(memory["belief"], odds, *packet)
+        found = self._inputs.infer(request, memory)
+        delivery, updated = self._channels.mean.expand(len(found.z), -1), found.memory
+        if self.tracking and (odds := found.loss_odds) is not None:
+            if self.plant.C is None:
+                served, *packet = (
+                    memory[f"{k}{self.plant.delay}"] for k in ("served", "others", "reach")
+                )
+                belief = self._channels.update(memory["belief"], odds.gather(1, served), *packet)
+            else:
+                belief = self._channels.update_by_outage(memory["belief"], odds)
             delivery, updated = self._channels.delivery(belief), updated | {"belief": belief}
-        return InformationState(z, delivery, found.held, updated)
+        return InformationState(found.z, delivery, found.held, updated, found.reports)
 
     def bounds(self, held: Tensor | None) -> Bounds | None:
         """The limits on the design's input, which is a change if inputs are held."""
@@ -117,5 +124,10 @@ class StructuredPolicy:
             u = u + now.held
         others = missed.gather(1, served) / loss
         sent = {"control": u, "chance": q, "served": served, "others": others, "reach": reach}
+        if estimator.plant.C is None:
+            sound_loss = 1 - estimator.sound_delivery * reach
+            sent["sound_chance"] = 1 - miss_chances(served, sound_loss, estimator.plant.actuators)
         memory = now.memory | pushed(memory, estimator.plant.delay, **sent)
-        return Response(schedule, user_control(u, estimator.plant), now.delivery, memory)
+        return Response(
+            schedule, user_control(u, estimator.plant), now.delivery, memory, now.reports
+        )

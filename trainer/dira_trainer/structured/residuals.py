@@ -61,10 +61,8 @@ class ResidualGenerator:
 def _filter(plant: Plant) -> Floats:
     best = plant.perfect_network
     root = np.linalg.cholesky(plant.noise + _NOISE_FLOOR * np.diag(best.state_scale**2))
-    typical = np.sum(best.gain @ best.covariance * best.gain, axis=1)
-    typical = np.maximum(typical, 1e-6 * best.cost / np.diag(best.H))
-    B = scipy.linalg.solve_triangular(root, plant.B * np.sqrt(typical), lower=True)
-    F = np.linalg.solve(np.eye(len(typical)) + _DOUBT * B.T @ B, B.T)
+    B: Floats = scipy.linalg.solve_triangular(root, plant.B * best.typical_input, lower=True)
+    F = np.linalg.solve(np.eye(len(plant.trim)) + _DOUBT * B.T @ B, B.T)
     for i in range(plant.actuators):
         rows = plant.owner == i
         left, sizes, right = np.linalg.svd(F[rows], full_matrices=False)

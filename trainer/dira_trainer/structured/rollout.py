@@ -1,8 +1,8 @@
 """Closed-loop runs for training: many episodes, carried on from one window of steps to the next."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,12 +11,13 @@ from torch import Tensor
 from dira_plant import Scenario
 from dira_plant.actuators import Actuators
 from dira_plant.channel import Fading, deliveries, reach_matrix, reached_actuators
-from dira_plant.dynamics import forecast
-from dira_protocol.arrays import Array
+from dira_plant.draws import Stream
 from dira_trainer.export.step import Memory, Request, tensor
+from dira_trainer.structured.plant_batch import PlantBatch
 from dira_trainer.structured.policy import InformationState, StructuredPolicy
 from dira_trainer.structured.q_network import Chooser, greedy
 
+_ESTIMATED_EPISODES = 36  # each has a covariance to carry, which is most of the work
 _LOST = 1e4  # standard deviations of a state, past which an episode starts again
 
 
@@ -33,8 +34,8 @@ class Window:
         """These steps of every episode as one batch, with no gradients."""
         z = torch.cat([estimate.z for estimate in self.estimates[steps]]).detach()
         delivery = torch.cat([estimate.delivery for estimate in self.estimates[steps]])
-        held = self.estimates[0].held
-        return InformationState(z, delivery, None if held is None else z[:, -held.shape[1] :], {})
+        held = [estimate.held for estimate in self.estimates[steps] if estimate.held is not None]
+        return InformationState(z, delivery, torch.cat(held).detach() if held else None, {}, {})
 
 
 def step_work(scenario: Scenario, exact: bool) -> int:
@@ -47,39 +48,53 @@ def step_work(scenario: Scenario, exact: bool) -> int:
 
 def batch_size(scenario: Scenario, exact: bool) -> int:
     """How many episodes to run at once: fewer for a large loop, to train it in minutes."""
-    return int(np.clip(2**18 // step_work(scenario, exact), 16, 128))
+    most = 128 if scenario.plant.C is None else _ESTIMATED_EPISODES
+    plants = 1 + len(scenario.plant.variants)
+    return plants * math.ceil(min(max(2**18 // step_work(scenario, exact), 16), most) / plants)
 
 
 class Episodes:
-    """Episodes on the fitted channels. Copies of one share its starting state and its draws."""
+    """Episodes on the fitted channels. Copies of one share its starting state and its draws.
+
+    They run on the plant and its variants in turn, each under steady loads and a reference.
+    """
 
     def __init__(self, fitted: Scenario, blank: Memory, seed: tuple[int, ...]) -> None:
         self._plant = plant = fitted.plant
-        self.count, best = len(next(iter(blank.values()))), plant.perfect_network
+        self.count, self._plants = len(next(iter(blank.values()))), PlantBatch(plant)
         self._fading = Fading(fitted.channels, self.count, seed)
         self._reach = reach_matrix(fitted.channels, plant.actuators)
-        self._rng, self._memory = np.random.default_rng(seed), blank
+        self._rng, self._memory, self._started = np.random.default_rng(seed), blank, False
         self._x = torch.zeros(self.count, len(plant.A), dtype=torch.float64)
         self._actuators = Actuators.at_rest(plant, self.count).map(tensor)
-        self._A, self._B = tensor(plant.A), tensor(plant.B)
-        self._origin, self._trim = tensor(plant.operating_point), tensor(plant.trim)
-        self._best = replace(
-            best, H=cast(Array, tensor(best.H)), gain=cast(Array, tensor(best.gain))
+        self._trim, self._bound = (
+            tensor(plant.trim),
+            _LOST * tensor(plant.perfect_network.state_scale),
         )
-        self._bound = _LOST * tensor(best.state_scale)
+        self._conditions = self._plants.conditions(self.count, Stream.LOADS.generator(seed))
 
     def run(
         self, policy: StructuredPolicy, steps: int, chooser: Chooser = greedy, copies: int = 1
     ) -> Window:
         """Gradients flow through the control law and the plant, and never through a choice."""
-        plant, estimates, rows = self._plant, [], []
-        fades = np.stack([self._fading.draw() for _ in range(steps)])
-        noise = self._rng.standard_normal((steps, *self._x.shape)) @ plant.noise_root.T
+        plant, plants, estimates, rows = self._plant, self._plants, [], []
+        draws = [np.stack([self._fading.draw() for _ in range(steps)])]
+        for root in (
+            plant.noise_root,
+            np.empty((0, 0)) if plant.C is None else plant.sensors.noise_root,
+        ):
+            draws.append(self._rng.standard_normal((steps, self.count, len(root))) @ root.T)
         self._change(lambda rows: torch.cat([rows] * copies))
         x, actuators, memory = self._x, self._actuators, self._memory
-        ahead = forecast(self._A, self._B, x, actuators.under_way)
-        for fade, w in zip(*(np.tile(v, (1, copies, 1)) for v in (fades, noise)), strict=True):
-            request = Request(x + self._origin)
+        push, reference, x_rest, u_rest = (torch.cat([v] * copies) for v in self._conditions)
+        ahead = plants.forecast(x - x_rest, [u - u_rest for u in actuators.under_way])
+        for fade, w, v in zip(*(np.tile(draw, (1, copies, 1)) for draw in draws), strict=True):
+            fresh, self._started = not self._started, True
+            request = Request(
+                plants.measure(x, v),
+                observed=x.new_zeros(len(x), 1) if fresh else None,
+                reference=reference if plant.track else None,
+            )
             estimate = policy.estimator.estimate(request, memory)
             with torch.no_grad():
                 schedule = policy.schedule(request, estimate, chooser)
@@ -89,15 +104,16 @@ class Episodes:
             actuators = actuators.step(
                 response.control - self._trim, tensor(reached[:, plant.owner])
             )
-            regret, memory = self._best.regret(ahead, actuators.applied), response.memory
-            x = forecast(self._A, self._B, x, [actuators.acting]) + torch.from_numpy(w)
-            ahead = forecast(self._A, self._B, x, actuators.under_way)
-            z = torch.cat([ahead, actuators.applied], 1) if plant.hold_steps else ahead
+            memory, applied = response.memory, actuators.applied - u_rest
+            regret = plants.regret(ahead, applied)
+            x = plants.forecast(x, [actuators.acting]) + (torch.from_numpy(w) + push)
+            ahead = plants.forecast(x - x_rest, [u - u_rest for u in actuators.under_way])
+            z = torch.cat([ahead, applied], 1) if plant.hold_steps else ahead
             estimates.append(estimate)
             rows.append((torch.from_numpy(reached), regret, z))
         self._x, self._actuators, self._memory = x, actuators, memory
         # Carry on with the first copy, from rest wherever it has run away.
-        lost = ~(x[: self.count].abs() < self._bound).all(1)
+        lost = ~((x - x_rest)[: self.count].abs() < self._bound).all(1)
         self._change(lambda rows: rows[: self.count].detach().index_put([lost], rows.new_zeros(())))
         return Window(estimates, *map(torch.stack, zip(*rows, strict=True)))
 

@@ -15,12 +15,11 @@ from dira_plant import Scenario
 from dira_plant.simulator import Policy
 from dira_protocol import RunError
 from dira_trainer.channels.probing import measured
-from dira_trainer.evidence.scoring import score
 from dira_trainer.export.model import Model, export
 from dira_trainer.export.step import StepPolicy
 from dira_trainer.stabilisability.proofs import refuse_hopeless
 from dira_trainer.structured import stored
-from dira_trainer.structured.candidates import Candidate, assess, best
+from dira_trainer.structured.candidates import Candidate, assess, best, trial
 from dira_trainer.structured.k_infinity import find_prior
 from dira_trainer.structured.learning import Learner
 from dira_trainer.structured.policy import Estimator
@@ -89,11 +88,13 @@ class Run:
         refuse_hopeless(fitted := self.fitted)
         family, (curve, options) = self.family, self.learn()
         chosen, candidates = self.choose(options)
-        if chosen.score.diverged:
-            raise RunError(
-                f"no stabilising policy: the best candidate diverged in {chosen.score.diverged} of "
-                f"{len(chosen.score.ratios)} runs, so no model was written; try dira check"
-            )
+        for name, result in {"": chosen.score, **chosen.variants}.items():
+            if result.diverged:
+                where = f" on the variant {name!r}" * bool(name)
+                raise RunError(
+                    f"no stabilising policy: the best candidate diverged in {result.diverged} of "
+                    f"{len(result.ratios)} runs{where}, so no model was written; try dira check"
+                )
         if chosen.unrecovered:
             logger.warning("from far off the operating point, some runs did not settle")
         training = {
@@ -106,6 +107,7 @@ class Run:
             "candidates": [candidate.record() for candidate in candidates],
             "chosen": chosen.name,
             "ratio": chosen.score.ratio,
+            "variants": chosen.record()["variants"],
         }
         policy, metadata = family.policy(options[chosen.name]), stored.pack(options[chosen.name])
         return export(policy, fitted, "structured", training, metadata=metadata)
@@ -113,7 +115,9 @@ class Run:
     def choose(self, options: dict[str, Weights]) -> tuple[Candidate, list[Candidate]]:
         if self.progress:
             logger.info("scoring the candidates on fresh draws")
-        episodes = 2 * batch_size(self.fitted, self.family.prior.exact)
+        episodes = batch_size(self.fitted, self.family.prior.exact) * (
+            1 if self.fitted.plant.variants else 2
+        )
         policies = {name: StepPolicy(self.family.policy(w)) for name, w in options.items()}
         draws = (self.seed, Draws.CHOICE)
         candidates = [assess(k, v, self.fitted, episodes, draws) for k, v in policies.items()]
@@ -133,7 +137,7 @@ class Run:
 
         def point(done: int) -> dict[str, Any]:
             policy, draws = StepPolicy(family.policy(learner.weights)), (seed, Draws.CURVE)
-            result = score(fitted, policy, episodes=count, steps=150, warm_up=_SETTLE, seed=draws)
+            result = trial(policy, fitted, count, draws)
             return {"step": done * updates * learner.horizon, "ratio": result.ratio}
 
         if saved := self.store and self.store.load():

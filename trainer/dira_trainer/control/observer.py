@@ -1,0 +1,76 @@
+"""The model on which a plant with measured outputs is estimated: states, loads and held inputs.
+
+Its state ξ has a block for each subsystem, padded to one size: the states, then the loads, then
+any held inputs. Everything is in `ScaledPlant`'s units.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dira_plant import Plant
+from dira_protocol.arrays import Floats, Ints
+from dira_trainer.control.load_model import LoadModel
+from dira_trainer.control.subsystems import ScaledPlant, subsystems
+
+# A load too small to be noticed as a jump fades by this many time constants within `settle`.
+_QUICKNESS = 2.0
+
+
+class ObserverModel:
+    """`ξ' = A ξ + B u + w` and `y = C ξ + v`, for the applied input u and the padded outputs y."""
+
+    def __init__(self, plant: Plant) -> None:
+        self.scaled = scaled = ScaledPlant.of(plant)
+        parts = subsystems(plant, scaled)
+        loads = [LoadModel.of(scaled, part, bool(plant.track)) for part in parts]
+        self.blocks = len(parts)
+        counts = [len(load.prior) for load in loads]
+        numbered = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        groups: list[Sequence[Ints]] = [
+            [part.states for part in parts],
+            numbered,
+            [part.inputs for part in parts],
+        ]
+        widths = [max(map(len, group)) for group in groups]
+        self.size = size = widths[0] + widths[1] + widths[2] * bool(plant.hold_steps)
+        # Matrices of 0 and 1 that put each quantity in its place in ξ, or in a padded vector.
+        x = self.states = _placing(groups[0], size, 0)
+        d = self.loads = _placing(groups[1], size, widths[0])
+        self.inputs = _placing(groups[2], max(1, widths[2]), 0)
+        self.outputs = _placing(
+            [part.outputs for part in parts], max(len(p.outputs) for p in parts), 0
+        )
+        self.held: Floats = np.zeros((len(x), len(plant.trim)))
+        if plant.hold_steps:
+            self.held = _placing(groups[2], size, widths[0] + widths[1])
+
+        def joined(blocks: Sequence[Floats], rows: int, columns: int) -> Floats:
+            whole = np.zeros([sum(map(len, groups[k])) for k in (rows, columns)])
+            for block, i, j in zip(blocks, groups[rows], groups[columns], strict=True):
+                whole[np.ix_(i, j)] = block
+            return whole
+
+        self.push = joined([load.push for load in loads], 0, 1)  # (n, loads)
+        self.A = x @ (scaled.A @ x.T + self.push @ d.T) + d @ d.T
+        self.B = x @ scaled.B + self.held
+        self.C = self.outputs @ scaled.C @ x.T
+        self.V = self.outputs @ scaled.V @ self.outputs.T + np.diag(1 - self.outputs.sum(axis=1))
+        drift = (_QUICKNESS / plant.settle_steps) ** 2
+        self.noise = x @ joined([part.noise for part in parts], 0, 0) @ x.T + d * drift @ d.T
+        # The error in ξ that goes with a steady error in the loads.
+        self.load_error = (x @ joined([load.lag for load in loads], 0, 1) + d) @ d.T
+        self.prior = x @ joined([part.P for part in parts], 0, 0) @ x.T
+        self.prior += d @ joined([load.prior for load in loads], 1, 1) @ d.T
+
+    def diagonal(self, matrix: Floats) -> Floats:
+        """(blocks, rows, columns) the blocks on a padded matrix's diagonal."""
+        rows, columns = (side // self.blocks for side in matrix.shape)
+        return np.asarray(np.einsum("bibj->bij", matrix.reshape(self.blocks, rows, -1, columns)))
+
+
+def _placing(groups: Sequence[Ints], width: int, start: int) -> Floats:
+    placing = np.zeros((len(groups) * width, sum(map(len, groups))))
+    for b, group in enumerate(groups):
+        placing[b * width + start + np.arange(len(group)), group] = 1
+    return placing
