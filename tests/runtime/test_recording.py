@@ -279,3 +279,12 @@ def test_inspect_describes_checks_and_times_a_model(tmp_path, model, capsys):
     path.write_bytes(model.replace(b"toy", b"tox"))
     assert main(["inspect", str(path)]) == 2
     assert "checksum" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("schedule", "control"), [([0, 3], 0.0), ([0, 1], np.nan)])
+def test_a_decision_that_no_model_makes_is_refused(tmp_path, model, schedule, control):
+    recorder, _ = started(tmp_path / "log", model)
+    recorder.write(1, 0, np.zeros(3), Decision(np.array(schedule), np.full(3, control)))
+    recorder.close()
+    with pytest.raises(InputError, match="does not fit its model"):
+        replay(tmp_path / "log")

@@ -32,7 +32,7 @@ _Raw: Any = zmq.backend.Socket
 send_frame, receive_frame, _option = _Raw.send, _Raw.recv, _Raw.get
 DONTWAIT = int(zmq.DONTWAIT)
 _MORE, _POLLIN = int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.POLLIN)
-_EVENTS, _RCVMORE, _SRCFD = zmq.EVENTS, zmq.RCVMORE, int(zmq.SRCFD)
+_EVENTS, _SRCFD = zmq.EVENTS, int(zmq.SRCFD)
 
 log = logging.getLogger(__name__)
 
@@ -117,15 +117,12 @@ class Listener:
             name = receive_frame(router)
         except zmq.Again:
             return None
-        if self._server_keys or not (connection := connections.named.get(name)):
-            part = receive_frame(router, 0, False)  # slower, but it says where it came from
-            name = part.get("User-Id").encode() + name if self._server_keys else name
-            connection = connections.named.get(name) or connections.identify(name, part.get(_SRCFD))
-            frame, more = part.bytes, part.more
-        else:
-            frame, more = receive_frame(router), _option(router, _RCVMORE)
-        connection.spoke = True
-        if more:
+        part = receive_frame(router, 0, False)  # uncopied, it also says where it came from
+        if self._server_keys:
+            name = part.get("User-Id").encode() + name
+        connection = connections.named.get(name) or connections.identify(name, part.get(_SRCFD))
+        connection.spoke, frame = True, part.bytes
+        if part.more:
             frame, frames = b"", 2  # a message is one frame, so this counts as a truncated one
             while receive_frame(router, 0, False).more:
                 frames += 1

@@ -116,6 +116,9 @@ def steps(contents: bytes, layout: Layout) -> Iterator[Step]:
         run, step, time, skipped, flags = STEP.unpack_from(contents, at)
         at += STEP.size
         state, decision = take("<f8", p), Decision(take("<i8", M), take("<f8", len(layout.trim)))
+        indices = decision.schedule
+        if not (-1 <= indices.min() <= indices.max() < N and np.isfinite(decision.control).all()):
+            raise ValueError("no model decides so")
         keywords = {"skipped": skipped}
         for k, ((name, dtype), size) in enumerate(zip(KEYWORDS, sizes, strict=True)):
             if flags >> k & 1:

@@ -40,8 +40,8 @@ class Monitor:
     def __init__(self, info: ModelInfo, settings: Settings, state: OperatingState) -> None:
         layout, scale = info.layout, np.array(info.measured_scale)
         p, window = len(scale), settings.settling_steps
+        cap = settings.runaway * settings.runaway
         self.alarms = Alarms(layout.measured)
-        self.deviation: float | None = None  # its mean over the last `_MEMORY_STEPS` or so
         self.unreachable: list[int] = []  # of the tracked outputs
         self.trial: Trial | None = None
         self.limit_check = LimitCheck(p)
@@ -52,8 +52,8 @@ class Monitor:
         self._anchor = np.array(layout.measured_point), state.reference  # when its window began
         self._target, self._reference = self._anchor
         # The deviation that no transient accounts for, while commands flow: its mean, and its last.
-        self._usual = self._latest = 0.0
-        self._steps = self._driven_steps = 0
+        self._usual, self._latest = _RecentMean(cap), 0.0
+        self._mean = _RecentMean(cap)  # and all of it
         for name in (*settings.stuck_steps_of, *settings.limits):
             index_of(name, layout.measured, "measured signal")
         pauses = [settings.stuck_steps_of.get(k, settings.stuck_steps) for k in layout.measured]
@@ -66,6 +66,10 @@ class Monitor:
         self._default_limits: list[Limits] = [(None, None)] * p
         self.adopt_limits(info)
         self.restart()
+
+    @property
+    def deviation(self) -> float | None:
+        return self._mean.value if self._mean.steps else None
 
     def adopt_limits(self, info: ModelInfo) -> None:
         """Take a model's alarm limits. A side that it leaves open keeps the limit that it had."""
@@ -101,7 +105,7 @@ class Monitor:
 
     def begin_trial(self, resources: int) -> None:
         # The last term keeps a plant that was already running away from failing its rescuer.
-        before = max(1.0, self._usual, self._latest / 10)
+        before = max(1.0, self._usual.value, self._latest / 10)
         self.trial = Trial(self._settings.rollback_at * before, resources)
 
     def see_unusable(self, y: Floats, unusable: Bools) -> bool:
@@ -148,13 +152,13 @@ class Monitor:
         if self.limit_check.active:
             self._check_limits(y)
         self._block[self._row] = y
-        if self._state.layout.outputs:
-            self._innovations[self._row] = 0 if innovation is None else innovation
+        if innovation is not None:
+            self._innovations[self._row] = innovation
         self._row += 1
         if self._row == BLOCK_STEPS:
             self._check_block(target, reference, driven=resources > 0)
         if settled := self._settling.steps > self._settling.window:
-            self._average(distance, driven=resources > 0)
+            self._average(distance, resources > 0)
         if not (self.trial and resources):
             return False
         # A model is not to blame for an actuator, a channel or a sensor that went after it came.
@@ -184,7 +188,8 @@ class Monitor:
         if (frozen := 0 < self._settings.frozen_steps <= self._repeats) != (FROZEN in standing):
             fault = f"no reading has changed for {self._repeats} steps"
             self.alarms.update(FROZEN, {None: fault} if frozen else {})
-        runaway = distance > self._settings.runaway * max(1.0, self._settling.transient)
+        limit = self._settings.runaway
+        runaway = distance > limit and distance > limit * self._settling.transient
         if runaway != (RUNAWAY in standing):
             k = int(np.abs(scaled).argmax())
             fault = f"is {y[k]:.6g}, the furthest from its target"
@@ -197,27 +202,35 @@ class Monitor:
 
     def _check_block(self, target: Floats, reference: Floats, driven: bool) -> None:
         self._row, block, update = 0, self._block, self.alarms.update
-        stuck = self._stuck.see(block, target, self._state.sensors, driven)
+        low, high = np.fmin.reduce(block), np.fmax.reduce(block)
+        stuck = self._stuck.see(low, high, target, self._state.sensors, driven)
         if FROZEN not in self.alarms.by_kind:  # that says it of all of them
             update(alarms.STUCK, stuck)
         if not driven:
             return
         transient = _OVERSHOOT * self._settling.transient * math.sqrt(len(target))
-        update(alarms.OFF_TARGET, self._off_target.see(block, target, transient))
+        update(alarms.OFF_TARGET, self._off_target.see(low, high, target, transient))
         if self._state.layout.outputs:
             update(alarms.MISFIT, self._misfit.see(block, self._innovations))
             gap = np.abs(target[self._tracked] - reference) / self._scale[self._tracked]
             self.unreachable = self._out_of_reach.see(gap > _UNREACHABLE)
 
     def _average(self, distance: float, driven: bool) -> None:
-        # Capped, or one runaway would still be most of the mean when the next trial begins.
-        cap, mean = self._settings.runaway, self.deviation or 0.0
-        self._steps += 1
-        self.deviation = mean + (min(distance, cap) ** 2 - mean) / min(self._steps, _MEMORY_STEPS)
-        if not driven:
-            return
-        unexplained = max(0.0, distance - _OVERSHOOT * self._settling.transient)
-        self._latest = unexplained * unexplained
-        self._driven_steps += 1
-        share = 1 / min(self._driven_steps, _MEMORY_STEPS)
-        self._usual += (min(self._latest, cap * cap) - self._usual) * share
+        self._mean.add(distance * distance)
+        if driven:
+            unexplained = distance - _OVERSHOOT * self._settling.transient
+            self._latest = unexplained * unexplained if unexplained > 0 else 0.0
+            self._usual.add(self._latest)
+
+
+class _RecentMean:
+    """Over the last `_MEMORY_STEPS` or so."""
+
+    def __init__(self, cap: float) -> None:
+        """Without a cap, one runaway would still be most of the mean when the next trial begins."""
+        self.value, self.steps, self._cap = 0.0, 0, cap
+
+    def add(self, value: float) -> None:
+        if self.steps < _MEMORY_STEPS:
+            self.steps += 1
+        self.value += ((value if value < self._cap else self._cap) - self.value) / self.steps

@@ -33,7 +33,7 @@ class Settling:
         self.transient = self._carried + self._moved
 
     def see(self, distance: float) -> None:
-        if self.window_begins:
+        if not self.steps % self.window:
             self._begin_window(distance)
         self.steps += 1
         self._total += distance

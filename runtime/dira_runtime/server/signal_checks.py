@@ -1,7 +1,7 @@
 """Checks of each measured signal on its own. docs/operating.md says what each is for.
 
 All but the limits look at a block of steps at once, which costs a step next to nothing. In a
-block, a row is a step and NaN is a missing reading.
+block, a row is a step and NaN is a missing reading. `low` and `high` are a block's extremes.
 """
 
 from collections.abc import Sequence
@@ -67,21 +67,22 @@ class StuckCheck:
     def clear(self) -> None:
         self._pause.fill(0)
 
-    def see(self, block: Floats, target: Floats, in_service: Bools, driven: bool) -> Findings:
+    def see(
+        self, low: Floats, high: Floats, target: Floats, in_service: Bools, driven: bool
+    ) -> Findings:
         """A plant that is not `driven` may come to rest, so those steps are no part of a pause."""
-        high, low = np.fmax.reduce(block), np.fmin.reduce(block)
-        change = np.fmax(np.abs(high - self._value), np.abs(low - self._value))
-        change = np.fmax(change, high - low)
+        change = high - low
+        if np.count_nonzero(change > 0) == len(change) and not np.count_nonzero(self._pause):
+            self._value, self._last_change, self._lively = high, change, self._lively + 1
+            return {}
+        change = np.fmax(change, np.abs(high - self._value))
         changed = change > 0
         self._lively += changed
-        if changed.all() and not self._pause.any():
-            self._value, self._last_change = high, change
-            return {}
         self._value = np.where(np.isnan(high), self._value, high)
         self._last_change = np.where(changed, change, self._last_change)
         ended = changed & ~self._stuck & (self._lively > 1)
         self._longest = np.where(ended, np.maximum(self._longest, self._pause), self._longest)
-        self._pause = np.where(changed | ~in_service, 0, self._pause + driven * len(block))
+        self._pause = np.where(changed | ~in_service, 0, self._pause + driven * BLOCK_STEPS)
         halted = (self._lively >= _LIVELY_BLOCKS) & (self._last_change > _ROUNDING * self._scale)
         pushed = np.abs(self._value - target) > _PUSHED * self._scale
         overdue = self._pause >= np.maximum(self._steps, _COARSE * self._longest)
@@ -122,18 +123,18 @@ class OffTargetCheck:
         self._scale, self._factor = scale, factor or np.inf
         self._peak = np.zeros(len(scale))
 
-    def see(self, block: Floats, target: Floats, transient: float) -> Findings:
+    def see(self, low: Floats, high: Floats, target: Floats, transient: float) -> Findings:
         """`transient` is the distance, in scales, that a start or a move accounts for."""
-        gap = np.fmax.reduce(np.abs(block - target))  # the peak, since it may swing through
+        gap = np.maximum(high - target, target - low)  # the peak, since it may swing through
         far = gap > (self._factor + transient) * self._scale
-        if not (far.any() or self.spell.count.any()):
+        if not (np.count_nonzero(far) or np.count_nonzero(self.spell.count)):
             return {}
         self._peak = np.fmax(gap, np.where(self.spell.count > 0, self._peak, 0))
         self.spell.clear((gap < self._peak / 2) & far & ~self.spell.lasting)
         self._peak = np.where(self.spell.count > 0, self._peak, gap)
         return {
             k: f"stays {gap[k]:.3g} from its target, {gap[k] / self._scale[k]:.0f} times the usual"
-            for k in self.spell.see(far, np.where(np.isnan(gap), 0, len(block)))
+            for k in self.spell.see(far, np.where(np.isnan(gap), 0, BLOCK_STEPS))
         }
 
 
