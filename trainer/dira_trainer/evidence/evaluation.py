@@ -3,7 +3,9 @@
 import logging
 from collections.abc import Callable
 
-from dira_plant import Scenario, load_scenario
+from dira_plant import Plant, Scenario, load_scenario
+from dira_plant.draws import Seed
+from dira_plant.dynamics import Dynamics
 from dira_plant.simulator import Policy
 from dira_protocol import InputError, RunError, model_file
 from dira_protocol.errors import check_whole
@@ -30,9 +32,11 @@ def evaluate(
     steps: int = 1000,
     warm_up: int = 200,
     seed: int = 0,
+    dynamics: Callable[[Plant, int, Seed], Dynamics] | None = None,
 ) -> Evaluation:
     """Run a model through `Controller`, and each baseline, on the same noise and fades.
 
+    `dynamics(plant, episodes, seed)` makes a plant to run in place of the linear model.
     Raises `ValueError` if the model was made for other states, actuators or channels.
     """
     check_whole(episodes=(episodes, 2), steps=(steps, 1), warm_up=(warm_up, 0), seed=(seed, 0))
@@ -57,6 +61,11 @@ def evaluate(
     ]
     if case.plant.limited:
         notes.append("Every method keeps to the input limits. A ratio of 1 is a loop without them.")
+    if dynamics:
+        notes.append(
+            "The ratio is approximate on your own plant: it is taken about the linear model's "
+            "equilibrium. The runs from far off rest on the linear model."
+        )
     methods: dict[str, Callable[[], tuple[Scenario, Policy]]] = {
         MODEL: lambda: (case, ModelPolicy(data, source)),
         PERFECT: lambda: baselines.perfect_network(case.plant),
@@ -74,8 +83,9 @@ def evaluate(
         except RunError as error:
             notes.append(f"The {name} could not be built: {error}")
             continue
+        own = dynamics(case.plant, episodes, seed) if dynamics else None
         score = scoring.score(
-            loop, policy, episodes=episodes, steps=steps, warm_up=warm_up, seed=seed
+            loop, policy, episodes=episodes, steps=steps, warm_up=warm_up, seed=seed, dynamics=own
         )
         lost = scoring.unrecovered(loop, policy, episodes=RECOVERY_RUNS, seed=seed)
         reference = results[MODEL].score if results else score
