@@ -35,7 +35,12 @@ COMMANDS = {
     "replay": ("reproduce a recording, compare a model with it, or export it", None),
 }
 # Libraries that only one option of a subcommand needs.
-OPTIONAL = {"dask": "cluster", "distributed": "cluster", "prometheus_client": "metrics"}
+OPTIONAL = {
+    "dask": "cluster",
+    "distributed": "cluster",
+    "fmpy": "fmu",
+    "prometheus_client": "metrics",
+}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,0 +1,122 @@
+"""A Functional Mock-up Unit, made to look like a plant that was written as a Python class.
+
+It must be for Model Exchange: the process noise moves the states between two periods, which
+Co-Simulation does not allow.
+"""
+
+import shutil
+import tempfile
+import weakref
+from ctypes import POINTER, c_double
+from pathlib import Path
+from typing import Any
+
+import fmpy
+import numpy as np
+from fmpy.fmi2 import FMU2Model
+
+from dira_protocol import InputError
+from dira_protocol.arrays import Floats
+
+_MOST_EVENT_ITERATIONS = 1000
+
+
+class FmuFile:
+    """An FMU, unpacked for as long as it or one of its instances is in use."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.folder = path, tempfile.mkdtemp(prefix="dira-fmu-")
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        try:
+            fmpy.extract(path, self.folder)
+            self.description = description = fmpy.read_model_description(self.folder)
+        except Exception as error:  # FMPy raises the base class
+            cause = " ".join(str(error).split())
+            raise InputError(f"{path}: is not a valid FMU: {cause:.300}") from error
+        if description.fmiVersion != "2.0" or description.modelExchange is None:
+            kind = "Co-Simulation" if description.modelExchange is None else "Model Exchange"
+            raise InputError(
+                f"{path}: is for FMI {description.fmiVersion} {kind}; "
+                "export it for FMI 2.0 Model Exchange"
+            )
+        if fmpy.platform not in fmpy.supported_platforms(self.folder):
+            raise InputError(
+                f"{path}: has no binary for {fmpy.platform}; export it with one, "
+                f"or if it has its sources, run: fmpy compile {path}"
+            )
+        self._instances: weakref.WeakSet[Fmu] = weakref.WeakSet()
+
+    def instantiate(self) -> "Fmu":
+        if self._instances and self.description.modelExchange.canBeInstantiatedOnlyOncePerProcess:
+            raise InputError(f"{self.path}: allows one instance in a process, so one episode only")
+        self._instances.add(instance := Fmu(self))
+        return instance
+
+
+class Fmu:
+    """Its continuous states, and its real inputs and outputs, under the FMU's own names."""
+
+    def __init__(self, file: FmuFile) -> None:
+        description = file.description
+        inputs, outputs = (
+            [v for v in description.modelVariables if (v.causality, v.type) == (causality, "Real")]
+            for causality in ("input", "output")
+        )
+        self.state_names = [d.variable.derivative.name for d in description.derivatives]
+        self.input_names, self.output_names = ([v.name for v in vs] for vs in (inputs, outputs))
+        self._inputs, self._outputs = ([v.valueReference for v in vs] for vs in (inputs, outputs))
+        self._fmu = fmu = FMU2Model(
+            guid=description.guid,
+            unzipDirectory=file.folder,
+            modelIdentifier=description.modelExchange.modelIdentifier,
+            instanceName=file.path.stem,
+        )
+        fmu.instantiate()
+        weakref.finalize(self, _free, fmu, file)
+        fmu.setupExperiment(startTime=0.0)
+        fmu.enterInitializationMode()
+        fmu.exitInitializationMode()
+        self.initial_state, self.trim = self._settle_events(), fmu.getReal(self._inputs)
+
+    def jump(self, x: Floats, u: Floats, t: float) -> Floats:
+        """A new input is an event. Any that fell due in the last period is handled with it."""
+        self._put(x, t)
+        self._fmu.completedIntegratorStep()
+        self._fmu.enterEventMode()
+        self._fmu.setReal(self._inputs, u.tolist())
+        return self._settle_events()
+
+    def derivative(self, x: Floats, u: Floats, t: float) -> Floats:
+        """`jump` has set the input for this period."""
+        self._put(x, t)
+        self._fmu.getDerivatives(*_buffer(rate := np.empty(len(x))))
+        return rate
+
+    def outputs(self, x: Floats, t: float) -> Any:
+        self._put(x, t)
+        return self._fmu.getReal(self._outputs)
+
+    def _put(self, x: Floats, t: float) -> None:
+        self._fmu.setTime(t)
+        self._fmu.setContinuousStates(*_buffer(x))
+
+    def _settle_events(self) -> Floats:
+        """From event mode to continuous time. Returns the state, which an event may have moved."""
+        for _ in range(_MOST_EVENT_ITERATIONS):
+            again, terminate, *_ = self._fmu.newDiscreteStates()
+            if terminate:
+                raise RuntimeError("the FMU asked to end the simulation")
+            if not again:
+                self._fmu.enterContinuousTimeMode()
+                self._fmu.getContinuousStates(*_buffer(x := np.empty(len(self.state_names))))
+                return x
+        raise RuntimeError("the FMU's events do not settle")
+
+
+def _buffer(values: Floats) -> tuple[Any, int]:
+    return values.ctypes.data_as(POINTER(c_double)), len(values)
+
+
+def _free(fmu: Any, _file: FmuFile) -> None:
+    """Holding the file keeps its library on disk until now."""
+    fmu.freeInstance()
