@@ -153,3 +153,10 @@ def test_only_a_summary_has_quantiles_as_promtool_demands():
     assert [f.type for f in families if any("quantile" in s.labels for s in f.samples)] == [
         "summary"
     ]
+
+
+def test_a_far_start_is_no_runaway_even_if_its_first_reading_is_missing():
+    loop = rig()
+    loop.x[0] = 8
+    loop.go(2, lambda y: [math.nan, y[1]])
+    assert raised(loop.go(60)) == {}

@@ -178,3 +178,14 @@ def test_the_set_point_is_accepted_as_it_is_printed():
 def test_a_trim_may_have_been_through_single_precision(trim, taken):
     hello = Hello("actuator", actuators=(Claim("pump", 1, (float(trim),)),))
     assert (hello.mismatch(tanks(trim=0.1).layout) is None) == taken
+
+
+def test_a_server_that_comes_back_stopped_judges_the_plant_by_the_kept_reference(tmp_path):
+    first = Bench(tanks_model(), state=tmp_path / "state").join_all()
+    first.request("reference", outputs={"left": 50})
+    first.request("stop")
+    first.state_file.close()
+    second = Bench(tanks_model(), state=tmp_path / "state").join_all()
+    for k in range(210):
+        second.ask([50 + 0.01 * np.sin(k), 12])
+    assert second.status()["deviation"] < 1

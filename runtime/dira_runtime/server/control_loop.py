@@ -53,7 +53,7 @@ class ControlLoop:
         self.failed: str | None = None  # the checksum of the last model to fail its trial
         self.run, self.step = 0, -1  # of the last state answered
         self.measurement: Floats | None = None  # that state
-        self.target: Floats = np.array(layout.measured_point)  # for each signal, as last decided
+        self.target: Floats = _first_target(self.state)  # for each signal, as last decided
         self.deciding: Controller | None = None  # the controller that made the last decision
         self._clock, self._random = clock, random.Random()
         self._decided: int | None = None  # the last step that the controller's memory holds
@@ -264,3 +264,13 @@ class ControlLoop:
             else:
                 nearest = self.target[self.layout.outputs.index(name)]
                 log.warning("%r cannot reach %g; the loop steers it to %g", name, wanted, nearest)
+
+
+def _first_target(state: OperatingState) -> Floats:
+    """Before any decision. It is NaN where only the model could say."""
+    layout = state.layout
+    at_rest = np.array_equal(state.setpoint, layout.operating_point)
+    at_rest &= np.array_equal(state.reference, layout.reference_point)
+    target = np.where(at_rest, layout.measured_point, np.nan)
+    target[[layout.outputs.index(name) for name in layout.tracked]] = state.reference
+    return target

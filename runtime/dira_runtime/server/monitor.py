@@ -64,8 +64,8 @@ class Monitor:
         self._block, self._innovations = np.zeros((2, BLOCK_STEPS, p))
         self._row = 0
         self._default_limits: list[Limits] = [(None, None)] * p
-        self.adopt_limits(info)
         self.restart()
+        self.adopt_limits(info)
 
     @property
     def deviation(self) -> float | None:
@@ -88,10 +88,12 @@ class Monitor:
         self.alarms.update(alarms.LIMIT, self.limit_check.set(list(limits), state.sensors))
         self._off_target.spell.clear(~state.sensors)
         self._misfit.spell.clear(~state.sensors)
+        self._unread |= set(np.flatnonzero(~state.sensors).tolist())
 
     def restart(self) -> None:
         """The next state may be far from the target through no fault of the loop's."""
         self._settling.restart()
+        self._distance, self._unread = 0.0, set(range(len(self._scale)))
         self._last_state, self._repeats, self._unusable = b"", 0, 0
 
     def clear(self) -> None:
@@ -140,14 +142,14 @@ class Monitor:
         scaled = (y - target) * self._weights
         deviation = float(scaled.dot(scaled))
         if not deviation < _LARGEST:
-            scaled = np.where(np.isnan(scaled), 0, scaled)
-            read = max(1, len(y) - int(np.isnan(y).sum()))
-            deviation = min(float(scaled.dot(scaled)) * len(y) / read, _LARGEST)
-        distance = math.sqrt(deviation)
+            deviation = self._deviation_of_known(scaled)
+        self._distance = distance = math.sqrt(deviation)
         if self._tracked:
             self._settle(distance, target, reference)
         else:
             self._settling.see(distance)
+        if self._unread:
+            self._allow_for_first_readings(y, distance)
         runaway = self._check_whole(y, scaled, distance)
         if self.limit_check.active:
             self._check_limits(y)
@@ -168,6 +170,19 @@ class Monitor:
         if self.trial.passed:
             self.trial = None
         return self.trial is not None and self.trial.failed
+
+    def _deviation_of_known(self, scaled: Floats) -> float:
+        """Of the signals with a reading and a target. With none, it is as it was."""
+        known = scaled[~np.isnan(scaled)]
+        if not len(known):
+            return self._distance**2
+        return min(float(known.dot(known)) * len(scaled) / len(known), _LARGEST)
+
+    def _allow_for_first_readings(self, y: Floats, distance: float) -> None:
+        """A signal that was missing at the start may turn out to have started far away."""
+        if first := {k for k in self._unread if not math.isnan(y[k])}:
+            self._unread -= first
+            self._settling.allow(distance)
 
     def _settle(self, distance: float, target: Floats, reference: Floats) -> None:
         if self._settling.window_begins:
@@ -191,7 +206,7 @@ class Monitor:
         limit = self._settings.runaway
         runaway = distance > limit and distance > limit * self._settling.transient
         if runaway != (RUNAWAY in standing):
-            k = int(np.abs(scaled).argmax())
+            k = int(np.fmax(np.abs(scaled), 0).argmax())
             fault = f"is {y[k]:.6g}, the furthest from its target"
             self.alarms.update(RUNAWAY, {k: fault} if runaway else {})
         return runaway

@@ -32,6 +32,10 @@ class Settling:
         self._moved = max(self._moved, distance)
         self.transient = self._carried + self._moved
 
+    def allow(self, distance: float) -> None:
+        self._carried = max(self._carried, distance)
+        self.transient = self._carried + self._moved
+
     def see(self, distance: float) -> None:
         if not self.steps % self.window:
             self._begin_window(distance)
