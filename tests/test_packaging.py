@@ -18,7 +18,7 @@ EDGE = {"numpy", "onnxruntime", "zmq"}
 ALLOWED = {
     "protocol/dira_protocol": {"numpy", "zmq"},
     "runtime/dira_runtime": {"dira_protocol", "prometheus_client", *EDGE},
-    "runtime/dira_plant": {"dira_protocol", "numpy", "scipy"},
+    "runtime/dira_plant": {"dira_protocol", "numpy", "scipy", "fmpy"},
     "runtime/dira_emulator": {"dira_protocol", "dira_plant", "scipy", *EDGE},
 }
 # Runs a command as if only some libraries were installed.

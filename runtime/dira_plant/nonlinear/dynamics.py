@@ -46,7 +46,7 @@ class NonlinearDynamics:
             equations.outputs(x, self._output_count, loads, self._step * plant.dt, plant.dt)
             for equations, x, loads in zip(self._episodes, self._x, self._loads, strict=True)
         ]
-        return np.hstack([outputs, self._x])[:, self._outputs] - plant.sensors.point
+        return np.asarray(np.hstack([outputs, self._x])[:, self._outputs] - plant.sensors.point)
 
     def advance(self, u: Floats, loads: Floats) -> None:
         plant, inputs = self._plant, np.tile(self._trim, (len(u), 1))
