@@ -8,8 +8,8 @@ import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any, TypeVar
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
 
 from dira_protocol import onnx_bytes
 from dira_protocol.errors import InputError, too_new
@@ -90,9 +90,6 @@ class ModelInfo:
         return json.dumps(asdict(self), allow_nan=False)
 
 
-_Described = TypeVar("_Described", ModelInfo, Example)
-
-
 def tensor_lengths(layout: Layout) -> dict[str, int]:
     """The inputs and outputs that the graph of such a loop has."""
     n, N, M = len(layout.states), len(layout.actuators), len(layout.channels)
@@ -166,35 +163,39 @@ def _reading_onnx(source: str) -> Iterator[None]:
 
 
 def _parse_info(described: dict[str, Any]) -> ModelInfo:
+    """A checksum shows that a file is whole, and not that its writer kept to the contract."""
     layout = decode_layout(described["layout"])
-    examples = [_build(Example, example) for example in described["examples"]]
-    info = _build(ModelInfo, described | {"layout": layout, "examples": examples})
-    _check_info(info)
+    n, m, p = len(layout.states), len(layout.trim), len(layout.measured)
+    info = ModelInfo(
+        **{f.name: described[f.name] for f in fields(ModelInfo) if f.name in described}
+    )
+    typed_list([info.name, info.method, info.estimator], str)
+    typed(info.training, dict)
+    info = replace(
+        info,
+        layout=layout,
+        state_scale=_numbers(info.state_scale, n),
+        output_scale=_numbers(info.output_scale, len(layout.outputs)),
+        equilibria=[_numbers(row, n) for row in typed(info.equilibria, list)],
+        perfect_network_cost=typed(info.perfect_network_cost, float),
+        examples=[
+            Example(_numbers(e["state"], p), e["schedule"], _numbers(e["control"], m))
+            for e in described["examples"]
+        ],
+        output_min=list(typed_limits(info.output_min)),
+        output_max=list(typed_limits(info.output_max)),
+    )
+    if {len(info.output_min), len(info.output_max)} - {0, p}:
+        raise ValueError(f"{p} limits are needed")
+    if min(info.state_scale + info.output_scale) <= 0:
+        raise ValueError("a scale is not above 0")
     return info
 
 
-def _check_info(info: ModelInfo) -> None:
-    """A checksum shows that a file is whole, and not that its writer kept to the contract."""
-    layout = info.layout
-    n, p = len(layout.states), len(layout.measured)
-    typed_list([info.name, info.method, info.estimator], str)
-    typed(info.training, dict)
-    typed(info.perfect_network_cost, float)
-    vectors = [(info.state_scale, n), (info.measured_scale, p)]
-    vectors += [(row, n) for row in typed(info.equilibria, list)]
-    for example in info.examples:
-        typed_list(example.schedule, int)
-        vectors += [(example.state, p), (example.control, len(layout.trim))]
-    if not (
-        all(len(typed_list(values, float)) == size for values, size in vectors)
-        and all(len(typed_limits(side)) in (0, p) for side in (info.output_min, info.output_max))
-        and min(*info.state_scale, *info.measured_scale) > 0
-    ):
-        raise ValueError("its parts do not fit its layout")
-
-
-def _build(kind: type[_Described], values: dict[str, Any]) -> _Described:
-    return kind(**{f.name: values[f.name] for f in fields(kind) if f.name in values})
+def _numbers(values: Any, size: int) -> list[float]:
+    if len(numbers := typed_list(values, float)) != size:
+        raise ValueError(f"{size} numbers are needed, not {len(numbers)}")
+    return list(numbers)
 
 
 def _digest(data: bytes) -> str:

@@ -51,6 +51,8 @@ class Controller:
         self._sensors = rows.get(model_file.SENSORS, np.empty(0, bool))
         self._reference = rows.get(model_file.REFERENCE, np.empty(0))
         self._reference_point = np.array(self.info.layout.reference_point)
+        if len(self._reference) != len(self._reference_point):
+            raise InputError(f"{source}: its graph takes a reference, but it tracks no output")
         self._origin = np.array(self.info.layout.operating_point)
         self._what = "the measurement" if self.info.layout.outputs else "the state"
         self._accepted: Floats = self._origin  # the last set-point that passed its check

@@ -62,3 +62,18 @@ def test_a_sealed_description_with_any_value_in_any_place_loads_or_is_refused(da
         assert str(error)
     else:
         assert len(controller.info.measured_scale) == len(controller.step([10, 12]).control)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda info: info["layout"].update(tracked=[]),
+        lambda info: info["examples"][0].update(control=[2**64, 0]),
+        lambda info: info.update(output_scale=[0, 1]),
+    ],
+)
+def test_a_sealed_description_that_is_not_its_graph_s_is_refused(change):
+    whole = wire_rig.tanks_model()
+    change(info := asdict(model_file.read_info(whole, "model")))
+    with pytest.raises(InputError):
+        Controller(resealed(onnx.load_from_string(whole), info))
