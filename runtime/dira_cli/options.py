@@ -31,6 +31,13 @@ def positive(text: str) -> float:
     raise ArgumentTypeError(f"{text!r} is not a number above 0")
 
 
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a list of numbers, such as 3,1.5") from None
+
+
 def add(
     parser: ArgumentParser, flag: str, kind: Callable[[str], object], default: object, meaning: str
 ) -> None:

@@ -3,15 +3,18 @@
 import io
 from argparse import ArgumentParser, Namespace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from dira_cli import options
+from dira_cli import dynamics_option, event_option, options
 from dira_cli.options import positive, whole
-from dira_cli.report import Report
-from dira_emulator.plant_process import PlantReport
+from dira_cli.report import Report, table
+from dira_emulator.plant_report import PlantReport
 from dira_protocol import InputError
 from dira_protocol.files import check_writable, write_atomically
+
+_TRACES = ("states", "outputs")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,21 +23,28 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--realtime", action="store_true", help="advance at the period, and wait for nobody")
     add("--period", metavar="SECONDS", type=positive, help="in real time, in place of dt")
     add("--states", metavar="FILE.npy", help="save the trajectory, or its first 256 MiB")
+    add("--outputs", metavar="FILE.npy", help="likewise, the readings that were sent")
+    event_option.add_arguments(parser)
+    add("--variant", metavar="NAME", help="run this [[variant]] as the true plant")
+    dynamics_option.add_arguments(parser)
 
 
 def check(args: Namespace) -> None:
     if args.period and not args.realtime:
         raise InputError("--period needs --realtime")
-    if args.states is not None:
-        check_writable(args.states)
-        if not args.states.endswith(".npy"):
-            raise InputError(f"{args.states}: --states writes NumPy's format; end the name in .npy")
+    for trace, file in _files(args).items():
+        check_writable(file)
+        if not file.endswith(".npy"):
+            raise InputError(f"{file}: --{trace} writes NumPy's format; end the name in .npy")
+    if args.states and args.outputs and Path(args.states).resolve() == Path(args.outputs).resolve():
+        raise InputError("--states and --outputs name the same file; give each its own")
 
 
-def finish(args: Namespace, run: PlantReport, more: str = "") -> Report:
-    if args.states is not None:
-        np.save(buffer := io.BytesIO(), run.states)
-        write_atomically(args.states, buffer.getvalue())
+def finish(args: Namespace, run: PlantReport, *more: str) -> Report:
+    """Save the traces. `more` are the paragraphs that the command adds."""
+    for trace, file in _files(args).items():
+        np.save(buffer := io.BytesIO(), getattr(run, trace))
+        write_atomically(file, buffer.getvalue())
     lines = [f"{run.steps} steps in {run.seconds:.2f} s, {run.missed} missed"]
     if args.realtime:
         lines[0] += f"; the plant itself overslept {run.slipped} periods"
@@ -45,5 +55,19 @@ def finish(args: Namespace, run: PlantReport, more: str = "") -> Report:
             f"Mean cost {run.mean_cost:.4g} (perfect network: {run.perfect_network_cost:.4g})",
             f"Ratio {run.ratio:.4g}, estimated from the regret",
         ]
-    data = {key: value for key, value in vars(run).items() if key != "states"}
-    return Report(data, "\n".join(lines) + more, int(run.diverged))
+        if args.at or args.dynamics:
+            lines.append("Both count the transients, and are about the linear model's equilibrium.")
+        if run.steady_error:
+            header = (f"Last {run.steady_steps} steps", "Steady error", "RMS error")
+            rows = ((k, f"{v:.3g}", f"{run.rms_error[k]:.3g}") for k, v in run.steady_error.items())
+            more = (table(header, rows), *more)
+    data = {key: value for key, value in vars(run).items() if key not in _TRACES}
+    return Report(data, "\n\n".join(["\n".join(lines), *more]), int(run.diverged))
+
+
+def share(rate: float | None) -> str:
+    return "-" if rate is None else f"{rate:.3f}"
+
+
+def _files(args: Namespace) -> dict[str, str]:
+    return {trace: file for trace in _TRACES if (file := getattr(args, trace)) is not None}

@@ -1,17 +1,23 @@
 """A whole loop on real sockets: the plant in this process, the runtime and actuators in others."""
 
 import math
+import re
 import time
+from collections.abc import Iterable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from dira_emulator.actuator_link import ActuatorLink
+from dira_emulator.events import Event
 from dira_emulator.one_core import FAST_PERIOD, one_core
-from dira_emulator.plant_process import PlantProcess, PlantReport
+from dira_emulator.plant_process import PlantProcess
+from dira_emulator.plant_report import PlantReport
 from dira_emulator.subprocesses import ProcessGroup
+from dira_emulator.true_plant import TruePlant
 from dira_plant import load_scenario
+from dira_plant.nonlinear.sources import Source
 from dira_protocol import InputError, OperatorClient, PlantClient, model_file
 from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
@@ -28,6 +34,8 @@ class Emulation(PlantReport):
     acks: int  # that the runtime received
     ack_rates: dict[str, float | None]  # each channel's, over the run; None outside learning mode
     status: dict[str, Any]  # the runtime's at the end, as `dira status --json` gives it
+    quality: dict[str, float | None] = field(default_factory=dict)  # each channel's, as a mean
+    alarms: tuple[str, ...] = ()  # each that was raised, as the runtime logged it
 
 
 def emulate(
@@ -42,6 +50,9 @@ def emulate(
     processes: int | None = None,
     record: StrPath | None = None,
     timeout: float = 60.0,
+    events: Iterable[Event] = (),
+    variant: str | None = None,
+    dynamics: Source | None = None,
 ) -> Emulation:
     """Run a model file against a scenario file. In lockstep it follows `Simulator(.., 1, seed)`.
 
@@ -50,6 +61,9 @@ def emulate(
     processes: how many the actuators share: by default two, or one in real time.
     record: a folder for the runtime's recording.
     timeout: the longest wait for a process, in seconds.
+    events: changes of the loads, the reference and the sensors, at given steps.
+    variant: the name of a [[variant]] to run as the true plant.
+    dynamics: your own plant to run instead: a class, "FILE.py:CLASS" or an FMU's path.
     """
     processes = (1 if realtime else 2) if processes is None else processes
     check_whole(steps=(steps, 1), seed=(seed, 0), processes=(processes, 1))
@@ -68,6 +82,7 @@ def emulate(
         layout = loaded.layout
         if difference := info.layout.mismatch(layout, ("the model", "the scenario")):
             raise InputError(f"{model}: does not fit {scenario}: {difference}; train one for it")
+        true_plant = TruePlant(loaded.plant, seed, steps, events, variant, dynamics)
         address = children.address_of(server, timeout)
         parts = min(processes, len(layout.actuators))
         for k in range(parts):
@@ -80,10 +95,11 @@ def emulate(
         actuator_link = ActuatorLink(layout, listener, None, max(timeout, 1.0))
         with PlantClient(layout, address, timeout=timeout) as client:
             plant = PlantProcess(
-                loaded, seed, client, actuator_link, timeout, _ChildCheck(children)
+                loaded, true_plant, seed, client, actuator_link, timeout, _ChildCheck(children)
             )
             report = plant.run(steps, (period or layout.period) if realtime else None, True)
         status = _settled_status(OperatorClient(address, timeout=timeout))
+        alarms = re.findall(r"^ALARM (.*); ", server.said(), re.MULTILINE)
     return Emulation(
         **vars(report),
         acks=status["acks"],
@@ -91,6 +107,8 @@ def emulate(
             c["name"]: c["acked"] / c["sent"] if c["sent"] else None for c in status["channels"]
         },
         status=status,
+        quality={c["name"]: c["mean_quality"] for c in status["channels"]},
+        alarms=tuple(alarms),
     )
 
 

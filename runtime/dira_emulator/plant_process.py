@@ -2,43 +2,25 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-
-import numpy as np
 
 from dira_emulator.actuator_link import ActuatorLink
+from dira_emulator.plant_report import PlantReport, Tally
+from dira_emulator.true_plant import TruePlant
 from dira_plant import Scenario
-from dira_plant.actuated_plant import ActuatedPlant
 from dira_plant.channel import Fading
-from dira_plant.dynamics import LinearDynamics
 from dira_protocol import PlantClient, RunError
 from dira_protocol.arrays import Floats
 from dira_protocol.transport.peers import name_actuators
 from dira_protocol.wire.handshake import BEAT_SECONDS
 
-_DIVERGED = 1e100  # a stage cost, over the perfect network's, that is close to overflowing
-_MAX_STATE_BYTES = 2**28
 _SLICE_SECONDS = BEAT_SECONDS / 2
-
-
-@dataclass(frozen=True)
-class PlantReport:
-    steps: int
-    mean_cost: float  # of `x'Wx + u'Ru`, about the set-point; infinite if it diverged
-    perfect_network_cost: float
-    ratio: float  # of those two in the long run, estimated from the regret, which is less noisy
-    diverged: bool
-    missed: int  # steps with a command that did not arrive in time, or with an actuator absent
-    slipped: int  # periods that the plant itself slept through, in real time
-    delivered: int  # packets that the channels let through
-    seconds: float
-    states: Floats  # a row for each step in the user's units, for as many as fit in 256 MiB
 
 
 class PlantProcess:
     def __init__(
         self,
         scenario: Scenario,
+        plant: TruePlant,
         seed: int,
         client: PlantClient,
         actuator_link: ActuatorLink,
@@ -46,49 +28,47 @@ class PlantProcess:
         stopping: Callable[[], bool],
     ) -> None:
         """`timeout` is the longest wait for a peer. `stopping` is asked at every step and wait."""
-        self._plant, self._layout = scenario.plant, scenario.layout
+        self._scenario, self._layout, self._plant = scenario, scenario.layout, plant
         self._fading = Fading(scenario.channels, 1, seed)
-        self._actuated = ActuatedPlant(self._plant, LinearDynamics(self._plant, 1, seed), seed)
         self._client, self._actuator_link = client, actuator_link
         self._timeout, self._stopping = timeout, stopping
         self._fade: Floats | None = None  # the next step's, drawn ahead
+        self._moves: dict[str, float] = {}  # of the reference, until the runtime has answered them
         self._slipped, self._deadline = 0, 0.0
 
-    def run(self, steps: int | None, period: float | None, keep_states: bool) -> PlantReport:
+    def run(self, steps: int | None, period: float | None, keep_traces: bool) -> PlantReport:
         """In lockstep, or with a `period` in real time."""
-        n = len(self._plant.A)
-        room = _MAX_STATE_BYTES // (8 * n) if keep_states else 0
-        states = np.empty((min(steps or room, room), n))
-        step = missed = delivered = 0
-        diverged, costs, regrets, floor = False, 0.0, 0.0, self._plant.perfect_network.cost
+        plant, client, link = self._plant, self._client, self._actuator_link
+        tally = Tally(self._scenario, steps, keep_traces)
         self._gather()
         started = self._deadline = time.monotonic()
-        while step != steps and not diverged:
-            x, fade, self._fade = self._actuated.state[0], self._next_fade(), None
-            whole = self._in_time(step, x, fade, period) if period else self._in_turn(step, x, fade)
+        while (step := tally.steps) != steps and not plant.diverged:
+            (y, moves), fade, self._fade = plant.begin(), self._next_fade(), None
+            self._moves |= moves
+            whole = self._in_time(step, y, fade, period) if period else self._in_turn(step, y, fade)
             if self._stopping():
                 break
-            if step < len(states):
-                states[step] = x
-            step, missed = step + 1, missed + (not whole or bool(self._client.absent))
-            delivered += self._actuator_link.delivered
-            link = self._actuator_link
-            cost, regret = self._actuated.step(link.control, link.reached, self._client.setpoint)
-            costs, regrets = costs + float(cost[0]), regrets + float(regret[0])
-            diverged = not cost[0] < _DIVERGED * floor
-        count = step or np.nan
-        return PlantReport(
-            steps=step,
-            mean_cost=np.inf if diverged else costs / count,
-            perfect_network_cost=floor,
-            ratio=np.inf if diverged else 1 + regrets / count,
-            diverged=diverged,
-            missed=missed,
-            slipped=self._slipped,
-            delivered=delivered,
-            seconds=time.monotonic() - started,
-            states=states[:step],
-        )
+            if (schedule := client.schedule()) is not None:
+                self._moves.clear()
+                tally.add_packets(schedule, fade)
+            tally.missed += not whole or bool(client.absent)
+            tally.delivered += link.delivered
+            plant.follow(client.setpoint, client.reference)
+            tally.add_signals(plant.state, y)
+            if self._layout.tracked:
+                tally.add_error(plant.tracking_error)
+            tally.end_step(*plant.advance(link.control, link.reached))
+        tally.slipped, floor = self._slipped, plant.model.perfect_network.cost
+        return tally.report(floor, plant.diverged, time.monotonic() - started)
+
+    def _send(self, step: int, y: Floats) -> None:
+        """A move of the reference goes with the readings, so it acts in just that step."""
+        client, reference = self._client, None
+        if self._moves:
+            now = dict(zip(self._layout.tracked, client.reference, strict=True))
+            reference = list((now | self._moves).values())
+        client.step = step
+        client.send(y, reference)
 
     def _next_fade(self) -> Floats:
         """Drawn once for each step. That is best done while the peers work."""
@@ -96,11 +76,11 @@ class PlantProcess:
             self._fade = self._fading.draw()[0]
         return self._fade
 
-    def _in_time(self, step: int, x: Floats, fade: Floats, period: float) -> bool:
-        """Send the state when it is due. Returns whether every command came within one period.
+    def _in_time(self, step: int, y: Floats, fade: Floats, period: float) -> bool:
+        """Send readings when they are due. Returns whether every command came within one period.
 
         It returns as soon as they have, so that the plant's own sums and the next tick are out of
-        the way by the time that the next state is due.
+        the way by the time that the next readings are due.
         """
         client, actuator_link, run = self._client, self._actuator_link, self._client.run
         actuator_link.tick(run or 0, step, fade)
@@ -112,8 +92,7 @@ class PlantProcess:
         behind = max(0, int((time.monotonic() - self._deadline) / period))
         self._slipped += behind
         self._deadline += (behind + 1) * period
-        client.step = step
-        client.send(x)
+        self._send(step, y)
         if client.run != run:
             actuator_link.tick(client.run or 0, step, fade)
         self._next_fade()
@@ -132,14 +111,13 @@ class PlantProcess:
             return 0.0 if self._stopping() else _SLICE_SECONDS
         return left
 
-    def _in_turn(self, step: int, x: Floats, fade: Floats) -> bool:
+    def _in_turn(self, step: int, y: Floats, fade: Floats) -> bool:
         """Wait for every answer. If the runtime is lost meanwhile, the step begins again."""
         client, actuator_link, schedule = self._client, self._actuator_link, None
         while schedule is None:
             if not self._gather():
                 return False
-            client.step = step
-            client.send(x)
+            self._send(step, y)
             actuator_link.tick(client.run or 0, step, fade)
             self._next_fade()
             run, deadline = client.run, time.monotonic() + self._timeout

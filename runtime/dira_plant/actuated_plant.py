@@ -36,6 +36,11 @@ class ActuatedPlant:
             self._rest = plant.equilibrium.at(self.loads @ plant.E.T, move)
 
     @property
+    def rest(self) -> Sequence[Array]:
+        """The equilibrium's state and input, less the operating point and the trim."""
+        return self._rest
+
+    @property
     def state(self) -> Floats:
         return self._dynamics.x + self._plant.operating_point
 

@@ -3,10 +3,12 @@
 from argparse import ArgumentParser, Namespace
 from functools import partial
 
-from dira_cli import options, plant_run
+from dira_cli import event_option, options, plant_run
 from dira_cli.options import count, positive
 from dira_cli.report import Report, table
 from dira_emulator import emulate
+
+_MOST_ALARMS = 10
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,9 +31,21 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     plant_run.check(args)
     names = ("steps", "seed", "learning", "realtime", "period", "processes", "record", "timeout")
-    result = emulate(args.scenario, args.model, **{name: getattr(args, name) for name in names})
-    text = f"\n{result.acks} ACKs"
+    given = {name: getattr(args, name) for name in (*names, "variant", "dynamics")}
+    result = emulate(args.scenario, args.model, events=event_option.events(args), **given)
+    columns = {"True delivery": result.delivery, "Mean quality": result.quality}
     if args.learning:
-        rates = ((k, "-" if v is None else f"{v:.3f}") for k, v in result.ack_rates.items())
-        text += "\n\n" + table(("Channel", "Delivery (from ACKs)"), rates)
-    return plant_run.finish(args, result, text)
+        columns["Delivery (from ACKs)"] = result.ack_rates
+    rows = (
+        (name, *(plant_run.share(column[name]) for column in columns.values()))
+        for name in result.delivery
+    )
+    channels = f"{table(('Channel', *columns), rows)}\n{result.acks} ACKs"
+    return plant_run.finish(args, result, channels, _alarms(result.alarms))
+
+
+def _alarms(alarms: tuple[str, ...]) -> str:
+    lines = [f"ALARM {alarm}" for alarm in alarms[:_MOST_ALARMS]]
+    if len(alarms) > _MOST_ALARMS:
+        lines.append(f"and {len(alarms) - _MOST_ALARMS} more, which --json lists")
+    return "\n".join(lines) or "No alarm was raised."

@@ -4,12 +4,13 @@ import logging
 from argparse import ArgumentParser, Namespace
 from contextlib import closing
 
-from dira_cli import lifetime, network_options, plant_run
+from dira_cli import event_option, lifetime, network_options, plant_run
 from dira_cli.options import count
-from dira_cli.report import Report
+from dira_cli.report import Report, table
 from dira_emulator import load_scenario
 from dira_emulator.actuator_link import ActuatorLink
 from dira_emulator.plant_process import PlantProcess
+from dira_emulator.true_plant import TruePlant
 from dira_protocol import PlantClient
 from dira_protocol.transport.link import JOIN_TIMEOUT
 from dira_protocol.transport.sockets import PLANT_ADDRESS, Listener, check_bind
@@ -32,6 +33,10 @@ def run(args: Namespace) -> Report:
     plant_run.check(args)
     scenario = load_scenario(args.scenario)
     layout = scenario.layout
+    events = event_option.events(args)
+    true_plant = TruePlant(
+        scenario.plant, args.seed, args.steps, events, args.variant, args.dynamics
+    )
     keys, server_keys = network_options.keys(args), network_options.server_keys(args, layout)
     # It binds only once the runtime has let it in, so a second plant hears why it is not wanted.
     check_bind(args.bind, bool(server_keys) or args.insecure)
@@ -42,9 +47,12 @@ def run(args: Namespace) -> Report:
     ):
         log.info("awaiting actuators on %s", listener.address)
         actuator_link = ActuatorLink(layout, listener, server_keys, args.peer_timeout)
-        plant = PlantProcess(scenario, args.seed, client, actuator_link, args.timeout, stopping)
+        plant = PlantProcess(
+            scenario, true_plant, args.seed, client, actuator_link, args.timeout, stopping
+        )
         period = (args.period or layout.period) if args.realtime else None
-        report = plant.run(args.steps, period, args.states is not None)
+        report = plant.run(args.steps, period, bool(args.states or args.outputs))
         if not stopping():  # after a signal the actuators stay, for the plant's restart
             actuator_link.dismiss()
-    return plant_run.finish(args, report)
+    rates = ((name, plant_run.share(rate)) for name, rate in report.delivery.items())
+    return plant_run.finish(args, report, table(("Channel", "True delivery"), rates))

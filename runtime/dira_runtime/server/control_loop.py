@@ -179,6 +179,7 @@ class ControlLoop:
             return None
         self._decided, self.deciding, owners = step, controller, self.table.owners
         self._send(plant, decision, messages.WANTS_ACK if learning else 0, arrived)
+        self.stats.count_quality(controller.quality)
         if self.layout.outputs and (target := controller.target) is not None:
             self.target = target
         if learning:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dira_protocol.arrays import Floats
+
 WINDOW = 4096  # the latest steps, which the rate and the percentiles are taken from
 _RATE_SECONDS = 2.0
 
@@ -17,6 +19,8 @@ class StepStatistics:
         self.unanswered = 0  # states for which the control was not finite
         self.packets = 0
         self.served = [-math.inf] * actuators  # when each was last sent a packet
+        self._quality_sum: Floats | float = 0.0
+        self._rated = 0  # steps in that sum
         self._period, self._worst = period, 0.0
         self._arrivals, self._latencies = np.zeros(WINDOW), np.zeros(WINDOW)
 
@@ -27,6 +31,15 @@ class StepStatistics:
         self.late += latency > self._period
         if latency > self._worst:
             self._worst = latency
+
+    def count_quality(self, quality: Floats | None) -> None:
+        if quality is not None:
+            self._quality_sum += quality
+            self._rated += 1
+
+    @property
+    def mean_quality(self) -> Floats | None:
+        return np.asarray(self._quality_sum) / self._rated if self._rated else None
 
     def rate(self, now: float) -> float:
         """Steps a second, of late."""

@@ -18,6 +18,7 @@ def describe(
     state, monitor, state_file = loop.state, loop.monitor, loop.state_file
     decided = loop.deciding
     quality = _listed(decided.quality if decided else None, len(layout.channels))
+    mean_quality = _listed(stats.mean_quality, len(layout.channels))
     estimate = _listed(decided.estimate if decided else None, len(layout.states))
     roles = [peer.hello.role for peer in table.peers.values()]
     return {
@@ -68,6 +69,7 @@ def describe(
                 "name": name,
                 "in_service": bool(state.channels[j]),
                 "quality": quality[j],
+                "mean_quality": mean_quality[j],
                 "ack_rate": rate,
                 "sent": int(ack_log.sent[j]),
                 "acked": int(ack_log.acked[j]),

@@ -12,13 +12,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from dira_plant import Plant, Scenario, Simulator, disturbances
+from dira_plant.divergence import within_bounds
 from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import Dynamics
 from dira_plant.simulator import Outcome, Policy
 from dira_protocol.arrays import Bools, Floats, Ints
 
-DIVERGED_REGRET = 1e7  # one step's regret, in perfect-network costs
-DIVERGED_STATE = 1e9  # a state, in its standard deviations with a perfect network
 TAIL = 0.01  # the share of steps, the costliest, whose mean is the tail cost
 TRACE_STEPS = 200
 _MOST_SETTLING = 5000  # steps, whatever `settle` says
@@ -198,7 +197,6 @@ def _run(
     The run ends early once all have diverged.
     """
     plant = scenario.plant
-    bound = DIVERGED_STATE * plant.perfect_network.state_scale
     alive = np.ones(len(simulator.state), dtype=bool)
     policy.reset(len(alive))
     for _ in range(steps):
@@ -206,8 +204,8 @@ def _run(
         with np.errstate(over="ignore", invalid="ignore"):
             schedule, control = simulator.consult(policy)
             outcome = simulator.step(schedule, control)
-            alive = alive & np.isfinite(control).all(axis=1) & (outcome.regret < DIVERGED_REGRET)
-            alive &= (np.abs(simulator.state - plant.operating_point) < bound).all(axis=1)
+            alive = alive & np.isfinite(control).all(axis=1)
+            alive &= within_bounds(plant, simulator.state, outcome.regret)
         yield state, schedule, outcome, alive
         if not alive.any():
             return
