@@ -72,7 +72,7 @@ def test_the_command_reports_saves_the_states_and_records(rig):
 
 
 def test_a_diverging_run_ends_and_says_so(tmp_path):
-    result = emulate(*wire_rig.write(tmp_path, gain=1e4), steps=5000)
+    result = emulate(*wire_rig.write(tmp_path, gain=4), steps=5000)
     assert result.diverged and result.steps < 5000 and result.mean_cost == np.inf
     assert result.status["alarms"]["runaway"] >= 1
 
