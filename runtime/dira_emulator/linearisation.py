@@ -1,7 +1,8 @@
 """The user's equations, linearised about an equilibrium: `dx/dt` or `x'` is `Ax + Bu + Ed`."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from dira_protocol.arrays import Floats
 _DIFFERENCE = 1e-5  # of a value's size: central differences then err by about 1e-10
 _AT_REST = 1e-9  # the most that a state may move in a period, as a share of its size
 _MOST_ITERATIONS, _MOST_HALVINGS = 100, 30
+_SETTLING_PERIODS = 200
 
 log = logging.getLogger(__name__)
 
@@ -63,12 +65,18 @@ def linearise(
         count = None if output_names is None else len(output_names)
         return equations.outputs(equations.jump(x, u, d, 0.0, dt), count, d, 0.0, dt)
 
-    x, drift = _rest(lambda x: dt * motion(x) if equations.continuous else motion(x) - x, x)
-    if (moving := np.abs(drift) / _size(x)).max() > _AT_REST:
+    def drift(x: Floats) -> Floats:
+        return dt * motion(x) if equations.continuous else motion(x) - x
+
+    for start in _starts(equations, x, u, d, dt):
+        x = _nearest_rest(drift, start)
+        if (moving := np.abs(drift(x)) / _size(x)).max() <= _AT_REST:
+            break
+    else:
         k = moving.argmax()
         raise RunError(
-            f"{equations.label}: found no equilibrium under that trim: at best {state_names[k]!r} "
-            f"still moves by {drift[k]:.3g} in a period; try another trim or guess"
+            f"{equations.label}: found no equilibrium under that trim: {state_names[k]!r} "
+            f"still moves by {drift(x)[k]:.3g} in a period; try another trim or guess"
         )
     if jacobian(lambda u: outputs(x, u), u).any():
         log.warning("an input acts on an output directly; a scenario has no D, so that is left out")
@@ -102,8 +110,17 @@ def _size(values: Floats) -> Floats:
     return np.maximum(np.abs(values), 0.01)
 
 
-def _rest(drift: Callable[[Floats], Floats], x: Floats) -> tuple[Floats, Floats]:
-    """Where damped Newton steps take `drift` nearest to zero, and what is left of it.
+def _starts(equations: Equations, x: Floats, u: Floats, d: Floats, dt: float) -> Iterator[Floats]:
+    """The guess, and then where the plant goes from it, which helps if it is stable."""
+    yield x
+    with suppress(RunError):  # an unstable plant may leave the range of its equations
+        for _ in range(_SETTLING_PERIODS):
+            x = equations.advance(x, u, d, 0.0, dt, float(_size(x).min()))
+        yield x
+
+
+def _nearest_rest(drift: Callable[[Floats], Floats], x: Floats) -> Floats:
+    """Where damped Newton steps take `drift` nearest to zero.
 
     Each is the shortest that serves, so a state that can rest anywhere stays at its guess.
     """
@@ -120,7 +137,7 @@ def _rest(drift: Callable[[Floats], Floats], x: Floats) -> tuple[Floats, Floats]
         else:
             break
         x, left = trial, after
-    return x, left
+    return x
 
 
 def _point(

@@ -1,0 +1,112 @@
+"""A real FMU, built from C, beside the same plant as a Python class."""
+
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import fmpy
+import numpy as np
+import pytest
+
+from dira_cli.main import main
+from dira_emulator import linearise, load_plant, make_scenario
+from dira_plant.nonlinear.sources import dynamics_factory
+from dira_protocol import InputError, RunError
+
+SOURCES = Path(__file__).with_name("fmu")
+DESCRIPTION = (SOURCES / "modelDescription.xml").read_text()
+
+
+class Tank:
+    state_names, input_names, output_names = ("level", "flow"), ("pump",), ("pressure",)
+    initial_state = (3, 1)
+
+    def derivative(self, x, u):
+        return x[1] - 0.5 * np.sqrt(x[0]), u[0] - 2 * x[1]
+
+    def jump(self, x, u):
+        return min(x[0], 9), x[1]
+
+    def outputs(self, x):
+        return 98.1 * x[0]
+
+
+def pack(path, description, library=None):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("modelDescription.xml", description)
+        if library:
+            archive.write(library, f"binaries/{fmpy.platform}/{library.name}")
+    return path
+
+
+@pytest.fixture(scope="module")
+def fmu(tmp_path_factory):
+    library = tmp_path_factory.mktemp("fmu") / f"tank{fmpy.sharedLibraryExtension}"
+    flags = ["-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
+    headers = Path(fmpy.__file__).with_name("c-code")
+    command = ["gcc", *flags, "-I", headers, *SOURCES.glob("*.c"), "-o", library, "-lm"]
+    subprocess.run(command, check=True)
+    return pack(library.with_suffix(".fmu"), DESCRIPTION, library)
+
+
+def level_only(**keys):
+    """A model that leaves out the pump's lag."""
+    names = {"state_names": ["level"], "actuator_names": ["pump"], "output_names": ["pressure"]}
+    given = {"C": 98.1, "operating_point": 4, "trim": 2, "dt": 0.5, **names, **keys}
+    return make_scenario(0.94, 0.25, noise=1e-4, W=1, R=1, channels=[0], **given).plant
+
+
+def test_it_is_linearised_about_its_own_start_values(fmu, tmp_path):
+    model = linearise(fmu, 0.5)
+    np.testing.assert_allclose(model.A, [[-0.125, 1], [0, -2]], atol=1e-8)
+    np.testing.assert_allclose(model.B, [[0], [1]], atol=1e-8)
+    assert main(["new", str(tmp_path / "rig.toml"), "--linearise", str(fmu), "--dt", "0.5"]) == 0
+    plant = load_plant(tmp_path / "rig.toml")
+    assert (plant.state_names, plant.sensors.names) == (("level", "flow"), ("pressure",))
+    np.testing.assert_allclose([*plant.operating_point, *plant.C[0]], [4, 1, 98.1, 0])
+
+
+def test_it_moves_like_the_class_with_a_hidden_state_and_an_event(fmu):
+    unit, twin = (dynamics_factory(source)(level_only(), 2, 5) for source in (fmu, Tank))
+    for _ in range(40):
+        for dynamics in (unit, twin):
+            dynamics.advance(np.array([[-0.5], [2.0]]), np.zeros((2, 0)))
+        np.testing.assert_allclose(unit.y, twin.y, rtol=1e-6)
+    assert unit.x[:, 0] + 4 == pytest.approx([2.3, 9.25], abs=0.15)  # the second is spilling
+
+
+def test_a_missing_variable_is_named(fmu):
+    for key, kind in [("state", "state"), ("actuator", "input"), ("output", "output")]:
+        with pytest.raises(
+            InputError, match=f"tank.fmu: lacks the scenario's {kind} 'h'; it has '"
+        ):
+            dynamics_factory(fmu)(level_only(**{f"{key}_names": ["h"]}), 1, 0)
+
+
+def test_a_failure_inside_it_is_one_message(fmu):
+    dynamics = dynamics_factory(fmu)(level_only(), 1, 0)
+    dynamics.place(np.array([True]), np.array([[-5.0]]))
+    with pytest.raises(RunError, match=r"derivative, at t = 0 s with x = \[-1, 1\].*GetDeriv"):
+        dynamics.advance(np.zeros((1, 1)), np.zeros((1, 0)))
+
+
+@pytest.mark.parametrize(
+    ("description", "message"),
+    [
+        ("<no", "is not a valid FMU"),
+        (DESCRIPTION.replace("ModelExchange", "CoSimulation"), "for FMI 2.0 Model Exchange"),
+        (DESCRIPTION, "has no binary for"),
+    ],
+    ids=["damaged", "co-simulation", "no-binary"],
+)
+def test_one_that_cannot_be_run_is_refused(tmp_path, description, message):
+    with pytest.raises(InputError, match=message):
+        dynamics_factory(pack(tmp_path / "tank.fmu", description))
+
+
+def test_the_missing_extra_is_named(fmu, tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "fmpy", None)
+    monkeypatch.delitem(sys.modules, "dira_plant.nonlinear.fmu", raising=False)
+    assert main(["new", str(tmp_path / "rig.toml"), "--linearise", str(fmu), "--dt", "1"]) == 2
+    assert 'pip install ".[fmu]"' in capsys.readouterr().err
