@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dira_plant import Scenario
+from dira_plant import Channel, Scenario
 from dira_plant.channel import Fading, deliveries, reach_matrix
 from dira_plant.draws import Seed, Stream
 from dira_protocol.arrays import Bools, Ints
@@ -34,4 +34,9 @@ def probe(scenario: Scenario, seed: Seed, packets: int = PROBE_PACKETS) -> tuple
 def measured(scenario: Scenario, seed: Seed, packets: int = PROBE_PACKETS) -> Scenario:
     schedule, delivered = probe(scenario, seed, packets)
     channels = fit_channels(schedule, delivered, scenario.plant.actuators, scenario.layout.channels)
+    # A fit keeps every loss off 0, and a plant with near-equal actuators would pay to hedge that.
+    channels = tuple(
+        Channel.memoryless(0.0, channel.name) if delivered[..., j].all() else channel
+        for j, channel in enumerate(channels)
+    )
     return replace(scenario, channels=channels)

@@ -82,7 +82,7 @@ def improve(
         steps=int(history.present.sum()),
         delivery={channel.name: channel.delivery for channel in fitted.channels},
         contradicted=int((arrived & ~folded.delivered).sum()),
-        incumbent=old.score.ratio,
+        incumbent=old.ratio,
         candidate=np.inf,
         outcome="kept",
         model=None,
@@ -92,9 +92,9 @@ def improve(
     except RunError as error:
         return replace(result, outcome=str(error))
     new = assess("candidate", ModelPolicy(model.data), fitted, _EPISODES, draws)
-    gains = new.score.ratio - 1 < (1 - _LEAST_GAIN) * (old.score.ratio - 1)
+    gains = new.ratio - 1 < (1 - _LEAST_GAIN) * (old.ratio - 1)
     wins = gains and new.beats(old, _MARGIN)
-    return replace(result, candidate=new.score.ratio, model=model if wins else None)
+    return replace(result, candidate=new.ratio, model=model if wins else None)
 
 
 def _gather(client: LearnerClient, history: History | None, every: int, window: int) -> History:

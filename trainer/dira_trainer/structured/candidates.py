@@ -1,88 +1,93 @@
-"""The end of training: score each candidate on the same fresh draws, and keep the best."""
+"""Comparing policies on the same fresh draws, by the plant and by its worst variant."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import torch
+
 from dira_plant import Scenario
-from dira_plant.draws import Seed
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats
-from dira_trainer.evidence.scoring import Score, estimate, score, unrecovered
+from dira_trainer.evidence.scoring import DIVERGED_REGRET, estimate, score, unrecovered
+from dira_trainer.export.step import StepPolicy
+from dira_trainer.structured.policy import StructuredPolicy
+from dira_trainer.structured.rollout import Episodes
 
-STEPS, WARM_UP = 600, 100  # long enough for the longest fades that ACKs can show to recur
-_SETTLING = 100  # steps for new loads, which an estimator that has just started absorbs quickly
+NOMINAL = "nominal"
+# Steps of warm-up, and steps that are scored.
+THOROUGH = 100, 600  # long enough for the longest fades that ACKs can show to recur
+BRIEF = 50, 150  # enough to tell first designs apart, and for a learning curve
+_SETTLING = 100  # the warm-up under loads, which an estimator that has just started absorbs quickly
+_WINDOW = 50  # steps at a time, which bounds the memory
+
+Ratios = dict[str, Floats]  # each episode's, on each plant; infinite if it diverged
 
 
 @dataclass(frozen=True)
 class Candidate:
     name: str
-    score: Score
-    variants: dict[str, Score]
-    unrecovered: int
+    ratios: Ratios
+    unrecovered: int = 0
 
     @property
-    def diverged(self) -> int:
-        return sum(each.diverged for each in (self.score, *self.variants.values()))
+    def ratio(self) -> float:
+        return float(self.ratios[NOMINAL].mean())
 
     @property
-    def ratios(self) -> Floats:
+    def diverged(self) -> dict[str, int]:
+        return {plant: int(np.isinf(ratios).sum()) for plant, ratios in self.ratios.items()}
+
+    @property
+    def merit(self) -> Floats:
         """(episodes,) what it is judged by: the mean of the plant's and its worst variant's."""
-        worst = max(self.variants.values(), key=lambda each: each.ratio, default=self.score)
-        return (self.score.ratios + worst.ratios) / 2
+        nominal, *variants = self.ratios.values()
+        return (nominal + max(variants, key=lambda ratios: ratios.mean(), default=nominal)) / 2
 
     def beats(self, other: "Candidate", margin: float) -> bool:
         """Fewer failures, or as few and a cost that is lower by `margin` standard errors."""
-        ours, theirs = ((c.diverged, c.unrecovered) for c in (self, other))
-        if ours != theirs or self.diverged:
+        ours, theirs = ((sum(c.diverged.values()), c.unrecovered) for c in (self, other))
+        if ours != theirs or ours[0]:
             return ours < theirs
-        difference = estimate(self.ratios - other.ratios)
+        difference = estimate(self.merit - other.merit)
         return difference.mean + margin * difference.standard_error < 0
 
     def record(self) -> dict[str, Any]:
         return {
             "name": self.name,
-            "ratio": self.score.ratio,
-            "standard_error": self.score.standard_error,
-            "diverged": self.score.diverged,
+            "ratio": self.ratio,
+            "standard_error": estimate(self.ratios[NOMINAL]).standard_error,
+            "diverged": self.diverged[NOMINAL],
             "unrecovered": self.unrecovered,
-            "variants": {name: each.ratio for name, each in self.variants.items()},
+            "variants": {k: float(v.mean()) for k, v in self.ratios.items() if k != NOMINAL},
         }
 
 
-def trial(
-    policy: Policy,
+def assess(
+    name: str,
+    policy: Policy | StructuredPolicy,
     scenario: Scenario,
     episodes: int,
-    seed: Seed,
-    steps: int = 150,
-    warm_up: int = 50,
-) -> Score:
-    """A score from a run that is just long enough to compare policies by."""
-    warm_up, settling = (0, _SETTLING) if scenario.plant.disturbed else (warm_up, 0)
-    return score(
-        scenario,
-        policy,
-        episodes=episodes,
-        steps=steps,
-        warm_up=warm_up,
-        seed=seed,
-        settling=settling,
-    )
-
-
-def assess(
-    name: str, policy: Policy, scenario: Scenario, episodes: int, seed: Seed, brief: bool = False
+    seed: tuple[int, ...],
+    length: tuple[int, int] = THOROUGH,
 ) -> Candidate:
-    length = () if brief else (STEPS, WARM_UP)
-    nominal = trial(policy, scenario, episodes, seed, *length)
-    variants = {
-        key: trial(policy, replace(scenario, plant=plant), episodes, seed, *length)
-        for key, plant in scenario.plant.varied.items()
-    }
-    return Candidate(
-        name, nominal, variants, 0 if brief else unrecovered(scenario, policy, seed=seed)
-    )
+    """A thorough test also starts some runs from far off."""
+    plant, (warm_up, steps) = scenario.plant, length
+    warm_up, settling = (0, _SETTLING) if plant.disturbed else (warm_up, 0)
+    simulated = StepPolicy(policy) if isinstance(policy, StructuredPolicy) else policy
+    if plant.variants and isinstance(policy, StructuredPolicy):
+        ratios = _side_by_side(policy, scenario, episodes, seed, warm_up + settling, steps)
+    else:
+        run: dict[str, Any] = {"episodes": episodes, "steps": steps, "seed": seed}
+        ratios = {
+            key: score(
+                replace(scenario, plant=each), simulated, warm_up=warm_up, settling=settling, **run
+            ).ratios
+            for key, each in ({NOMINAL: plant} | plant.varied).items()
+        }
+    lost = unrecovered(scenario, simulated, seed=seed) if length == THOROUGH else 0
+    return Candidate(name, ratios, lost)
 
 
 def best(candidates: Sequence[Candidate]) -> Candidate:
@@ -92,3 +97,21 @@ def best(candidates: Sequence[Candidate]) -> Candidate:
         if candidate.beats(chosen, margin=1.0):
             chosen = candidate
     return chosen
+
+
+@torch.inference_mode()
+def _side_by_side(
+    policy: StructuredPolicy,
+    scenario: Scenario,
+    episodes: int,
+    seed: tuple[int, ...],
+    warm_up: int,
+    steps: int,
+) -> Ratios:
+    """With the episodes shared among the plants, in one batch: most of a step's time is fixed."""
+    names = [NOMINAL, *scenario.plant.varied]
+    batch = Episodes(scenario, policy.blank_memory(episodes), seed)
+    windows = (batch.run(policy, _WINDOW).regret for _ in range((warm_up + steps) // _WINDOW))
+    regret = torch.cat(list(windows)).numpy()
+    ratios = np.where((regret < DIVERGED_REGRET).all(0), 1 + regret[warm_up:].mean(0), np.inf)
+    return dict(zip(names, ratios.reshape(-1, len(names)).T, strict=True))

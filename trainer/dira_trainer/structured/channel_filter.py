@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from dira_plant import Channel
@@ -13,6 +14,7 @@ from dira_trainer.export.step import tensor
 # It takes 9 nats of evidence to enter, which chance rarely gives, and under 5 to leave.
 DEATH, REVIVAL = 1e-4, 1e-2
 _SPELL = 8  # steps: about how long filters on noisy outputs take to tell that a channel is out
+_TRUSTED = 0.9  # a lossless channel counts as sure until the evidence takes it below this
 _BLANK = 1e-100  # the weight of the prior: it decides only while the memory is all zeros
 
 
@@ -35,6 +37,8 @@ class ChannelFilter:
         self._transition = tensor(transition.transpose(1, 2, 0))
         self._delivery, self._ahead = tensor(delivery), tensor(ahead)
         self._lasting_loss = tensor((1 - delivery) * np.einsum("jss->sj", transition) ** _SPELL)
+        lossless = np.array([not channel.loss.any() for channel in channels])
+        self._trusted_above = tensor(np.where(lossless, _TRUSTED, 1.0)) if lossless.any() else None
         self._prior = tensor(_BLANK * prior.T)
 
     def update(self, belief: Tensor, loss_odds: Tensor, others: Tensor, reach: Tensor) -> Tensor:
@@ -57,4 +61,7 @@ class ChannelFilter:
 
     def delivery(self, belief: Tensor) -> Tensor:
         """(episodes, M) the chance that a packet sent now arrives, at full reach."""
-        return (belief * self._ahead).sum(1)
+        chance = (belief * self._ahead).sum(1)
+        if self._trusted_above is None:
+            return chance
+        return torch.where(chance > self._trusted_above, self.mean, chance)

@@ -4,6 +4,7 @@ A scheduler that sees the state serves a link when it matters. Plain averages of
 far too gloomy, and often admit no K∞ at all. The rates depend on K∞ in turn, so this iterates.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,8 @@ from dira_plant import Scenario
 from dira_protocol.arrays import Floats
 from dira_trainer.control.design import Design
 from dira_trainer.control.exportable_law import STRONG_COUPLING, Quadratic
-from dira_trainer.export.step import StepPolicy, tensor
-from dira_trainer.structured.candidates import assess
+from dira_trainer.export.step import tensor
+from dira_trainer.structured.candidates import BRIEF, assess
 from dira_trainer.structured.policy import Estimator
 from dira_trainer.structured.q_network import stakes
 from dira_trainer.structured.rollout import Episodes, Window, batch_size
@@ -34,7 +35,11 @@ _WORTH_EXACT = 0.01  # of the cost
 
 @torch.no_grad()
 def find_prior(
-    fitted: Scenario, estimator: Estimator, settings: StructuredSettings, seed: tuple[int, ...]
+    fitted: Scenario,
+    estimator: Estimator,
+    settings: StructuredSettings,
+    seed: tuple[int, ...],
+    report: Callable[[str], None] = lambda _: None,
 ) -> Prior:
     """Iterate from the ordinary Riccati solution."""
     design, N = Design.of(fitted.plant), fitted.plant.actuators
@@ -47,6 +52,7 @@ def find_prior(
     if fitted.plant.disturbed:  # the estimate of the loads has to settle first
         episodes.run(PolicyFamily(prior, estimator).policy({}), _STEPS)
     for k in range(_ROUNDS):
+        report(f"solving for K∞: round {k + 1} of {_ROUNDS}")
         window = episodes.run(PolicyFamily(prior, estimator).policy({}), _STEPS)
         rates, mean_stakes, z = _measure(window, prior, estimator, settings.stake_weighting)
         # Later rounds only average out the noise.
@@ -55,14 +61,17 @@ def find_prior(
         prior = Prior(design, K, rates, mean_stakes, _whitening(z, design), exact)
 
     def ratio(option: Prior, count: int, draws: int) -> float:
-        policy = StepPolicy(PolicyFamily(option, estimator).policy({}))
-        return float(assess("", policy, fitted, count, (*seed, draws), brief=True).ratios.mean())
+        report("comparing first designs")
+        policy = PolicyFamily(option, estimator).policy({})
+        return float(assess("", policy, fitted, count, (*seed, draws), BRIEF).merit.mean())
 
     # Near its critical rates K∞ magnifies their noise. Then slightly higher ones may do better.
     near_critical = design.forecast_ratio(prior.K) >= _NEAR_CRITICAL
     others = [prior.rates + share * (1 - prior.rates) for share in _EASINGS if near_critical]
     # Lower ones give a firmer gain, which a variant may need.
     others += [share * prior.rates for share in _CAUTIONS if fitted.plant.variants]
+    # An actuator that others stand in for is seldom served, though little is lost by that.
+    others += [np.ones(N)] * exact
     if others:
         solved = ((design.solve(rates, prior.K), rates) for rates in others)
         options = [replace(prior, K=K, rates=rates) for K, rates in solved if K is not None]

@@ -17,7 +17,7 @@ from dira_trainer.structured.plant_batch import PlantBatch
 from dira_trainer.structured.policy import InformationState, StructuredPolicy
 from dira_trainer.structured.q_network import Chooser, greedy
 
-_ESTIMATED_EPISODES = 36  # each has a covariance to carry, which is most of the work
+_ESTIMATED_EPISODES = 24  # each has a covariance to carry, which is most of the work
 _LOST = 1e4  # standard deviations of a state, past which an episode starts again
 
 
@@ -50,7 +50,9 @@ def batch_size(scenario: Scenario, exact: bool) -> int:
     """How many episodes to run at once: fewer for a large loop, to train it in minutes."""
     most = 128 if scenario.plant.C is None else _ESTIMATED_EPISODES
     plants = 1 + len(scenario.plant.variants)
-    return plants * math.ceil(min(max(2**18 // step_work(scenario, exact), 16), most) / plants)
+    return plants * max(
+        4, math.ceil(min(max(2**18 // step_work(scenario, exact), 16), most) / plants)
+    )
 
 
 class Episodes:

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dira_plant import Scenario
+from dira_plant import Channel, Scenario
 from dira_plant.simulator import Policy
 from dira_protocol import RunError
 from dira_trainer.channels.probing import measured
@@ -19,7 +20,7 @@ from dira_trainer.export.model import Model, export
 from dira_trainer.export.step import StepPolicy
 from dira_trainer.stabilisability.proofs import refuse_hopeless
 from dira_trainer.structured import stored
-from dira_trainer.structured.candidates import Candidate, assess, best, trial
+from dira_trainer.structured.candidates import BRIEF, NOMINAL, Candidate, assess, best
 from dira_trainer.structured.k_infinity import find_prior
 from dira_trainer.structured.learning import Learner
 from dira_trainer.structured.policy import Estimator
@@ -27,7 +28,7 @@ from dira_trainer.structured.rollout import Episodes, batch_size, step_work
 from dira_trainer.structured.settings import StructuredSettings
 from dira_trainer.structured.weights import PolicyFamily, Weights
 from dira_trainer.training.checkpoint import Checkpoint, fingerprint
-from dira_trainer.training.progress import bar
+from dira_trainer.training.progress import Stages, bar
 
 logger = logging.getLogger(__name__)
 
@@ -56,6 +57,7 @@ def train_structured(
     identity = {"scenario": fingerprint(scenario), "method": "structured", "seed": seed}
     store = Checkpoint(checkpoint, identity | {"settings": asdict(settings)})
     store.load()  # another run's file is refused before any work
+    Stages(progress)("fitting the channels from their ACKs")
     fitted = measured(scenario, (seed, Draws.PROBE), settings.packets)
     return Run(fitted, seed, settings, store, progress).model()
 
@@ -80,20 +82,30 @@ class Run:
     @cached_property
     def family(self) -> PolicyFamily:
         estimator = Estimator(self.fitted.plant, self.fitted.channels, self.settings.tracking)
-        prior = find_prior(self.fitted, estimator, self.settings, (self.seed, Draws.PRIOR))
+        prior = find_prior(
+            self.fitted, estimator, self.settings, (self.seed, Draws.PRIOR), self._report
+        )
         return PolicyFamily(prior, estimator)
+
+    @cached_property
+    def _report(self) -> Callable[[str], None]:
+        return Stages(self.progress)
 
     def model(self) -> Model:
         """Learn, and export the best candidate."""
-        refuse_hopeless(fitted := self.fitted)
+        fitted = self.fitted
+        # The fit's pseudo-count gives a chance even to a channel that never delivered a packet.
+        silent = 1 / self.settings.packets
+        heard = [c if c.delivery > silent else Channel.memoryless(1.0) for c in fitted.channels]
+        refuse_hopeless(replace(fitted, channels=tuple(heard)))
         family, (curve, options) = self.family, self.learn()
         chosen, candidates = self.choose(options)
-        for name, result in {"": chosen.score, **chosen.variants}.items():
-            if result.diverged:
-                where = f" on the variant {name!r}" * bool(name)
+        for name, diverged in chosen.diverged.items():
+            if diverged:
+                where = f" on the variant {name!r}" * (name != NOMINAL)
                 raise RunError(
-                    f"no stabilising policy: the best candidate diverged in {result.diverged} of "
-                    f"{len(result.ratios)} runs{where}, so no model was written; try dira check"
+                    f"no stabilising policy: the best candidate diverged in {diverged} of "
+                    f"{len(chosen.merit)} runs{where}, so no model was written; try dira check"
                 )
         if chosen.unrecovered:
             logger.warning("from far off the operating point, some runs did not settle")
@@ -106,19 +118,19 @@ class Run:
             "curve": curve,
             "candidates": [candidate.record() for candidate in candidates],
             "chosen": chosen.name,
-            "ratio": chosen.score.ratio,
+            "ratio": chosen.ratio,
             "variants": chosen.record()["variants"],
         }
+        self._report("exporting")
         policy, metadata = family.policy(options[chosen.name]), stored.pack(options[chosen.name])
         return export(policy, fitted, "structured", training, metadata=metadata)
 
     def choose(self, options: dict[str, Weights]) -> tuple[Candidate, list[Candidate]]:
-        if self.progress:
-            logger.info("scoring the candidates on fresh draws")
-        episodes = batch_size(self.fitted, self.family.prior.exact) * (
-            1 if self.fitted.plant.variants else 2
+        self._report("scoring the candidates on fresh draws")
+        episodes = (3 if self.fitted.plant.variants else 2) * batch_size(
+            self.fitted, self.family.prior.exact
         )
-        policies = {name: StepPolicy(self.family.policy(w)) for name, w in options.items()}
+        policies = {name: self.family.policy(weights) for name, weights in options.items()}
         draws = (self.seed, Draws.CHOICE)
         candidates = [assess(k, v, self.fitted, episodes, draws) for k, v in policies.items()]
         return best(candidates), candidates
@@ -136,8 +148,8 @@ class Run:
         rounds = _ROUNDS if updates else 0
 
         def point(done: int) -> dict[str, Any]:
-            policy, draws = StepPolicy(family.policy(learner.weights)), (seed, Draws.CURVE)
-            result = trial(policy, fitted, count, draws)
+            policy, draws = family.policy(learner.weights), (seed, Draws.CURVE)
+            result = assess("", policy, fitted, count, draws, BRIEF)
             return {"step": done * updates * learner.horizon, "ratio": result.ratio}
 
         if saved := self.store and self.store.load():
