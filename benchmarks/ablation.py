@@ -4,6 +4,7 @@ python benchmarks/ablation.py [SCENARIO...]   # by default, all in benchmarks/sc
 """
 
 import argparse
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,18 +22,22 @@ from dira_trainer.training.threads import one_thread
 SCENARIOS = sorted(Path(__file__).with_name("scenarios").glob("*.toml"))
 
 
-def study(path: Path) -> None:
+def study(path: Path, keep: Path | None) -> None:
     scenario = load_scenario(path)
     episodes = 64 if scenario.plant.actuators <= 32 else 16
 
     def run(policy):
         return score(scenario, policy, episodes=episodes)
 
+    started = time.process_time()
     training = Run(measured(scenario, (0, Draws.PROBE)), 0, StructuredSettings())
-    _, options = training.learn()
+    model, (_, options) = training.model(), training.learned
+    seconds = time.process_time() - started
+    if keep:
+        model.save(keep / f"{path.stem}.onnx")
     scores = {k: run(StepPolicy(training.family.policy(v))) for k, v in options.items()}
     untrained, gain, both = scores.values()
-    chosen = training.choose(options)[0].name
+    chosen = model.info.training["chosen"]
     untracked, unweighted = (
         run(StepPolicy(replace(training, settings=StructuredSettings(**off)).family.policy({})))
         for off in ({"tracking": False}, {"stake_weighting": False})
@@ -41,21 +46,22 @@ def study(path: Path) -> None:
     row(
         *(scenario.name, *textbook, ratio(untrained), ratio(scores[chosen], error=True)),
         *(cut(gain, untrained), cut(both, gain), "yes" if "Q-network" in chosen else "no"),
-        *(cut(untrained, untracked), cut(untrained, unweighted)),
+        *(cut(untrained, untracked), cut(untrained, unweighted), f"{seconds:.0f}"),
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenarios", nargs="*", type=Path, default=SCENARIOS)
-    paths = parser.parse_args().scenarios
+    parser.add_argument("--keep", type=Path, help="a folder for the models")
+    args = parser.parse_args()
     header(
         *("Scenario", "Round robin", "Greedy", "Untrained", "Default", "Tuned gain", "Q-network"),
-        *("Q-network exported", "Channel tracking", "Stake weighting"),
+        *("Q-network exported", "Channel tracking", "Stake weighting", "Training (s)"),
     )
     with one_thread():
-        for path in paths:
-            study(path)
+        for path in args.scenarios:
+            study(path, args.keep)
 
 
 if __name__ == "__main__":

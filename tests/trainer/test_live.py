@@ -16,10 +16,13 @@ from dira_emulator.subprocesses import ProcessGroup
 from dira_protocol import Experience, OperatorClient
 from dira_runtime import Controller
 from dira_trainer import Model, train
-from dira_trainer.live.acks import arrivals
+from dira_trainer.export.model import export
+from dira_trainer.live.acks import arrivals, unheard
+from dira_trainer.live.cost import measured_ratio
 from dira_trainer.live.history import History
 from dira_trainer.live.loop import improve
 from dira_trainer.structured import StructuredSettings
+from structured_policies import untrained
 
 UNTRAINED = {"steps": 0, "packets": 4000}
 
@@ -27,7 +30,7 @@ UNTRAINED = {"steps": 0, "packets": 4000}
 def experience(scenario, model, steps=3000):
     simulator, controller, rows = Simulator(scenario), Controller(model.data), []
     for _ in range(steps):
-        x = simulator.state[0]
+        x = simulator.outputs[0]
         decision = controller.step(x)
         outcome = simulator.step(decision.schedule[None], decision.control[None])
         rows.append((x, decision.schedule, decision.control, outcome.delivered[0]))
@@ -38,12 +41,13 @@ def experience(scenario, model, steps=3000):
         step,
         step > 0,
         state,
-        0 * state,
+        np.tile(scenario.plant.operating_point, (steps, 1)),
         schedule,
         control,
         never,
         delivered,
         schedule >= 0,
+        np.tile(scenario.layout.reference_point, (steps, 1)),
     )
 
 
@@ -155,3 +159,37 @@ def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
     saved = (tmp_path / "model.live.onnx").read_bytes()
     assert saved == (tmp_path / "copy.onnx").read_bytes()
     assert Model(saved).info.training["channels"][0]["reach"][0] < 0.5
+
+
+@pytest.fixture(scope="module")
+def estimated():
+    scenario = loop(C=np.eye(3)[:2], measurement_noise=0.05 * np.eye(2), hold_steps=3, track=(0,))
+    model = export(untrained(scenario), scenario, "structured", {})
+    return scenario, model, experience(scenario, model)
+
+
+def true_ratio(scenario, batch):
+    simulator = Simulator(scenario)
+    steps = zip(batch.schedule[:, None], batch.control[:, None], strict=True)
+    return (
+        np.mean([simulator.step(*step).cost for step in steps])
+        / scenario.plant.perfect_network.cost
+    )
+
+
+def test_the_measured_cost_is_the_plants_own(recorded, estimated):
+    plant, _, batch = recorded
+    for scenario, steps in ((replace(loop(), plant=plant), batch), estimated[::2]):
+        folded = History.of(steps).folded()
+        measured = measured_ratio(folded, folded.delivered, scenario.plant)
+        assert measured == pytest.approx(true_ratio(scenario, steps), rel=0.06)
+
+
+def test_a_round_with_outputs_passes_over_a_channel_that_only_lacks_acks(estimated):
+    scenario, model, batch = estimated
+    history = History.of(replace(batch, delivered=batch.delivered & [False, True]))
+    assert unheard(history, model.data).mean(axis=0).tolist() == [1, 0]
+    assert not unheard(History.of(batch), model.data).any()
+    result = improve(History.of(batch), scenario.plant, model, 0, StructuredSettings(steps=0))
+    assert list(result.delivery.values()) == pytest.approx([0.9, 0.7], abs=0.03)
+    assert result.measured == pytest.approx(result.incumbent, rel=0.1)

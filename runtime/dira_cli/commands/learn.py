@@ -67,11 +67,13 @@ def run(args: Namespace) -> Report:
                 done.append({key: value for key, value in vars(result).items() if key != "model"})
                 log.info(
                     "round %d, on %d steps: %s\n  delivery: %s\n"
-                    "  cost over the perfect network's: %.4f in service, %.4f learned",
+                    "  cost over the perfect network's: %.4f measured; "
+                    "simulated, %.4f in service and %.4f learned",
                     len(done),
                     result.steps,
                     "kept the model in service" if result.outcome == "kept" else result.outcome,
                     ", ".join(f"{name} {rate:.3f}" for name, rate in result.delivery.items()),
+                    result.measured,
                     result.incumbent,
                     result.candidate,
                 )

@@ -19,6 +19,7 @@ from dira_trainer.structured.k_infinity import find_prior
 from dira_trainer.structured.policy import Estimator
 from dira_trainer.structured.rollout import Episodes
 from dira_trainer.structured.weights import PolicyFamily, Prior
+from structured_policies import untrained
 
 FADES = [[0.98, 0.02], [0.06, 0.94]]
 A = [[1.0, 0.1, 0.0], [0.0, 1.02, 0.05], [0.0, 0.0, 0.9]]
@@ -168,3 +169,22 @@ def test_stake_weighted_rates_exceed_the_share_of_packets():
     weighted, plain = (family(scenario, stake_weighting=flag).prior for flag in (True, False))
     assert weighted.rates.sum() > 1.5  # though one channel delivers only one packet a step
     assert weighted.rates.sum() > plain.rates.sum()
+
+
+@pytest.mark.parametrize("hold_steps", [0, 10])
+@pytest.mark.parametrize("gain", [0.95, 0.8, 1.2])
+def test_a_load_and_a_wrong_gain_do_not_look_like_loss(hold_steps, gain):
+    plant = rigs.plant(
+        np.diag([0.98, 0.99]), 0.08 * np.eye(2), noise=1e-4 * np.eye(2), hold_steps=hold_steps
+    )
+    scenario = rigs.scenario(plant, rigs.channel(0.02), rigs.channel(0.4))
+    controller = Controller(export(untrained(scenario), scenario, "structured", {}).data)
+    # The gain acts on the trim too, here of 3, and that is a load.
+    true = replace(plant, B=gain * plant.B, loads=3 * (gain - 1) * plant.B)
+    simulator, quality = Simulator(replace(scenario, plant=true)), []
+    simulator.disturb(loads=1)
+    for _ in range(1500):
+        decision = controller.step(simulator.state[0])
+        simulator.step(decision.schedule[None], decision.control[None])
+        quality.append(controller.quality)
+    assert np.mean(quality, axis=0) == pytest.approx([0.98, 0.6], abs=0.07)

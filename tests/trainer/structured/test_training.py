@@ -12,7 +12,7 @@ import onnx
 import pytest
 
 import rigs
-from dira_emulator import load_scenario
+from dira_emulator import load_scenario, make_scenario
 from dira_emulator.examples import example_path
 from dira_protocol import InputError, RunError
 from dira_runtime import Controller
@@ -150,3 +150,24 @@ def test_a_broken_run_resumes_to_the_same_file(tmp_path, how):
     assert "resuming" in result.stderr
     assert not checkpoint.exists()
     assert output.read_bytes() == train(load_scenario(path), settings=settings).data
+
+
+def test_a_lossless_channel_for_each_actuator_costs_nothing():
+    A = [[0.99, 0.02, 0], [0, 0.98, 0.01], [0, 0, 0.97]]
+    B = [[1, 1, 0.9], [0.02, 0.06, 0], [0, 0.01, 0.05]]  # they nearly stand in for each other
+    scenario = make_scenario(A, B, noise=1, W=[100, 1, 1], R=0.01, channels=[0, 0, 0])
+    assert train(scenario, settings=QUICK).info.training["ratio"] == pytest.approx(1, abs=5e-5)
+
+
+def test_a_channel_that_never_delivers_gives_no_model():
+    scenario = rigs.scenario(rigs.plant(np.eye(2), np.eye(2)), rigs.channel(1.0))
+    with pytest.raises(RunError, match="No packet ever reaches"):
+        train(scenario, settings=QUICK)
+
+
+def test_the_command_writes_no_model_where_check_has_a_proof(tmp_path):
+    text = "[plant]\nA = 2\nB = 1\nnoise = 1\n[cost]\nW = 1\nR = 1\n[[channel]]\nloss = 0.2501"
+    (tmp_path / "rig.toml").write_text(text)  # too close for any fit to tell
+    result = rigs.dira("train", tmp_path / "rig.toml", "-o", tmp_path / "rig.onnx")
+    assert (result.returncode, (tmp_path / "rig.onnx").exists()) == (1, False)
+    assert "no stabilising policy exists" in result.stderr

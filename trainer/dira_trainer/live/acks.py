@@ -6,12 +6,15 @@ from scipy.optimize import minimize_scalar
 
 from dira_plant import Plant
 from dira_protocol.arrays import Bools, Floats, Ints
+from dira_runtime import Controller
 from dira_trainer.control.exportable_law import SURE, Blocks
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.live.history import History
 from dira_trainer.structured.arrivals import InputEstimator, nothing_sent, pushed
 
 _CONVINCING = 20.0  # nats by which the state must contradict a group's missing ACKs
+_ENOUGH_SILENCE = 200  # packets with no ACK at all, which no fade explains
+_SOUND = 0.6  # a dead channel's mean quality stays below this, however weak the evidence
 _LEAST_SHARE = 0.05  # fewer than this may be outliers in the noise, and would change little
 
 
@@ -29,6 +32,33 @@ def arrivals(history: History, plant: Plant, rng: np.random.Generator) -> Bools:
     arrived = history.delivered.copy()
     arrived[silent] = rng.random(len(odds)) * (share * odds + 1 - share) < share * odds
     return arrived
+
+
+def unheard(history: History, model: bytes) -> Bools:
+    """(steps, M) the packets whose missing ACKs say nothing, for a plant with an estimator.
+
+    Noisy outputs do not show single arrivals. But if a channel or an actuator never sends an ACK,
+    while the model's own test finds the channels sound, it is the way back that has failed.
+    """
+    channel = np.broadcast_to(np.arange(history.known.shape[1]), history.known.shape)
+    groups = [
+        history.known & (of == k) for of in (channel, history.schedule) for k in np.unique(of)
+    ]
+    mute = [g for g in groups if g.sum() >= _ENOUGH_SILENCE and not history.delivered[g].any()]
+    quality = _quality(history, Controller(model)) if mute else np.zeros(channel.shape)
+    sound = [group for group in mute if quality[group].mean() > _SOUND]
+    return np.asarray(np.any([np.zeros_like(history.known), *sound], axis=0))
+
+
+def _quality(history: History, controller: Controller) -> Floats:
+    quality, last = np.zeros(history.known.shape), -1
+    for k in np.flatnonzero(history.present):
+        y, reference, schedule = history.state[k], history.reference[k], history.schedule[k]
+        controller.step(
+            y, sensors=~np.isnan(y), reference=reference, schedule=schedule, skipped=k - last - 1
+        )
+        quality[k], last = controller.quality, k
+    return quality
 
 
 def _shares(odds: Floats, groups: Ints) -> tuple[Floats, float]:

@@ -19,7 +19,9 @@ class History:
     """Arrays with a row for each step, or (sequences, steps, ...) once folded."""
 
     present: Bools  # false in a gap
-    state: Floats
+    state: Floats  # what was measured: with an estimator the outputs, and NaN for no reading
+    setpoint: Floats
+    reference: Floats
     control: Floats
     schedule: Ints
     delivered: Bools
@@ -40,6 +42,10 @@ class History:
         return cls(
             present=spread(np.ones(len(batch), dtype=bool)),
             state=spread(batch.state),
+            setpoint=spread(batch.setpoint),
+            reference=spread(
+                batch.reference.reshape(len(batch), -1 if batch.reference.size else 0)
+            ),
             control=spread(batch.control),
             schedule=spread(batch.schedule, IDLE),
             delivered=spread(batch.delivered),

@@ -13,7 +13,8 @@ from dira_protocol.model_file import CHECKSUM_KEY, IDLE, read_metadata
 from dira_trainer.channels.fit import fit_channels
 from dira_trainer.evidence.model_policy import ModelPolicy
 from dira_trainer.export.model import Model
-from dira_trainer.live.acks import arrivals
+from dira_trainer.live.acks import arrivals, unheard
+from dira_trainer.live.cost import measured_ratio
 from dira_trainer.live.history import History
 from dira_trainer.structured import StructuredSettings, stored
 from dira_trainer.structured.candidates import assess
@@ -31,11 +32,12 @@ _QUIET_SECONDS = 10.0
 
 @dataclass(frozen=True)
 class Round:
-    """Ratios are on the fitted channels, and infinite if a run diverged."""
+    """Simulated ratios are on the fitted channels, and infinite if a run diverged."""
 
     steps: int  # of experience that it rests on
     delivery: dict[str, float]  # each channel's fitted rate
     contradicted: int  # missing ACKs whose packets arrived, by the state
+    measured: float  # on the real plant, from the newest steps
     incumbent: float
     candidate: float
     outcome: str  # "swapped", "kept", or why there was no swap
@@ -62,7 +64,7 @@ def rounds(
             continue
         logger.info("refitting the channels and training")
         with one_thread():
-            result = improve(history, plant, incumbent, seed + number, settings)
+            result = improve(history, plant, incumbent, seed + number, settings, every)
         if result.model is not None:
             result = _offer(client, result, result.model, incumbent)
         number += 1
@@ -70,11 +72,28 @@ def rounds(
 
 
 def improve(
-    history: History, plant: Plant, incumbent: Model, seed: int, settings: StructuredSettings
+    history: History,
+    plant: Plant,
+    incumbent: Model,
+    seed: int,
+    settings: StructuredSettings,
+    newest: int | None = None,
 ) -> Round:
-    """One round, with no sockets. It has a model only if that beat the incumbent."""
-    folded = history.folded()
-    arrived = arrivals(folded, plant, np.random.default_rng(seed))
+    """One round, with no sockets. It has a model only if that beat the incumbent.
+
+    The cost is measured over the `newest` steps, by default all.
+    """
+    if plant.C is None:
+        folded = history.folded()
+        arrived = arrivals(folded, plant, np.random.default_rng(seed))
+    else:
+        doubted = unheard(history, incumbent.data)
+        folded = replace(history, known=history.known & ~doubted).folded()
+        arrived = replace(history, delivered=history.delivered | doubted).folded().delivered
+    # The incumbent has been in service for the newest steps only.
+    older = len(history.present) - len(history.last(newest or len(history.present)).present)
+    is_new = np.arange(folded.present.size).reshape(folded.present.shape) >= older
+    measured = measured_ratio(replace(folded, present=folded.present & is_new), arrived, plant)
     fitted = Scenario(incumbent.info.name, plant, _refit(folded, arrived, plant, incumbent))
     draws = (seed, 0, 1)  # apart from all that training uses
     old = assess("incumbent", ModelPolicy(incumbent.data), fitted, _EPISODES, draws)
@@ -82,6 +101,7 @@ def improve(
         steps=int(history.present.sum()),
         delivery={channel.name: channel.delivery for channel in fitted.channels},
         contradicted=int((arrived & ~folded.delivered).sum()),
+        measured=measured,
         incumbent=old.ratio,
         candidate=np.inf,
         outcome="kept",

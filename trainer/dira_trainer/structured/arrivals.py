@@ -26,6 +26,7 @@ class Inference:
     held: Tensor | None  # (episodes, m) what an actuator applies now if its packet is lost
     memory: Memory
     reports: Memory = field(default_factory=dict)  # further outputs of the model file
+    rest: tuple[Tensor, Tensor] | None = None  # the target's state and input, if it is estimated
 
 
 class InputEstimator:

@@ -33,6 +33,9 @@ class OutageTest:
         self._input_of = torch.tensor(model.inputs.argmax(axis=1))
         outputs = model.outputs.sum(axis=1).reshape(model.blocks, -1)
         self._outputs = tensor(outputs.sum(axis=1, keepdims=True).clip(1))
+        self._surprise = (self._outputs + 5 * (2 * self._outputs).sqrt()).unsqueeze(
+            2
+        )  # chi-squared
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of its memory."""
@@ -58,13 +61,15 @@ class OutageTest:
         innovation = correction.innovation - shown - memory["offsets"]
         if correction.read is not None:
             innovation = innovation * correction.read
-        misfit = (innovation * (correction.precision @ innovation)).sum(2)
-        sound, dead = torch.split(misfit, misfit.shape[2] // 2, 2)
+        misfit = (innovation * (correction.precision @ innovation)).sum(2, True)
+        sound, dead = torch.split(misfit.squeeze(2), misfit.shape[3] // 2, 2)
         # Where both fit badly, something else is wrong, and their difference counts for less.
         level = (torch.minimum(sound, dead) / self._outputs).clamp(min=1)
         evidence = 0.5 * ((sound - dead) / level).sum(1)
         updated["departures"] = departures - correction.gain @ shown
-        updated["offsets"] = memory["offsets"] + _HIGH_PASS * innovation
+        # The running mean jumps to an innovation that is far beyond the noise.
+        kept = self._surprise / torch.maximum(misfit, self._surprise)
+        updated["offsets"] = memory["offsets"] + (1 - (1 - _HIGH_PASS) * kept) * innovation
         return evidence.clamp(-_MOST_FOR, _MOST_AGAINST).exp(), updated
 
     def _predict(self, memory: Memory, sent: Tensor, applied: Tensor) -> tuple[Tensor, Memory]:

@@ -14,6 +14,9 @@ from dira_trainer.structured.kalman import KalmanFilter
 from dira_trainer.structured.outages import OutageTest
 from dira_trainer.structured.target import Target
 
+# For the covariance. Else a packet that gets through a dead channel would be taken for a load.
+_LEAST_CHANCE = 0.15
+
 
 class OutputEstimator:
     """A new reading speaks of the packets sent `delay + 1` steps ago; later ones go by chance."""
@@ -55,7 +58,8 @@ class OutputEstimator:
             old, kept = last * lasting, (1 - chance) * lasting
             change, holding = new - old, _aged(holding, q)
             applied, doubts = old + chance * change, [(kept * (1 - lasting)).sqrt() * last.detach()]
-        doubts.append((chance * (1 - chance)).sqrt() * change.detach())
+        possible = torch.where(chance > 0, chance.clamp(min=_LEAST_CHANCE), 0)
+        doubts.append((possible * (1 - chance)).sqrt() * change.detach())
         updated, correction = self._filter.step(request, memory, applied, doubts, kept)
         odds, tested = None, Memory()
         if self._outages:
@@ -74,7 +78,7 @@ class OutputEstimator:
             model_file.INNOVATION: correction.normalised().index_select(1, self._output_at),
         }
         updated |= tested | aimed | boosted | ({} if holding is None else {"holding": holding})
-        return Inference(odds, z, held, updated, reports)
+        return Inference(odds, z, held, updated, reports, (x_rest, u_rest))
 
     def _under_way(
         self, sent: list[tuple[Tensor, Tensor]], mean: Tensor, holding: Tensor | None

@@ -20,6 +20,7 @@ from dira_trainer.control.exportable_law import (
 from dira_trainer.export.step import Memory, Request, Response, tensor
 from dira_trainer.structured.arrivals import InputEstimator, nothing_sent, pushed
 from dira_trainer.structured.channel_filter import ChannelFilter
+from dira_trainer.structured.dither import Dither
 from dira_trainer.structured.outputs import OutputEstimator
 from dira_trainer.structured.q_network import Chooser, QNetwork, greedy
 
@@ -44,6 +45,9 @@ class Estimator:
         self.reach = tensor(reach_matrix(channels, plant.actuators)) if uneven else None
         self._channels, self._bounds = ChannelFilter(channels, plant.delay), input_bounds(plant)
         self.sound_delivery = self._channels.mean
+        # With the whole state and no hold, every step without a packet is a change of input.
+        steady = tracking and (plant.hold_steps or plant.C is not None)
+        self.dither = Dither(plant, self.blocks) if steady else None
         self._inputs = (
             InputEstimator(plant, self.blocks)
             if plant.C is None
@@ -52,6 +56,8 @@ class Estimator:
 
     def blank_memory(self, episodes: int) -> Memory:
         memory = self._inputs.blank_memory(episodes) | nothing_sent(self.plant, episodes)
+        if self.dither:
+            memory["phase"] = torch.zeros(episodes, 1, dtype=torch.float64)
         if self.tracking:
             S, M = self._channels.shape
             memory["belief"] = torch.zeros(episodes, S, M, dtype=torch.float64)
@@ -122,12 +128,20 @@ class StructuredPolicy:
         u = self.law(now.z, served, q, estimator.bounds(now.held))
         if now.held is not None:
             u = u + now.held
+        kept = now.memory
+        if estimator.dither:
+            dead = kept["belief"].narrow(1, kept["belief"].shape[1] - 1, 1).squeeze(1)
+            wave, phase = estimator.dither(
+                memory["phase"], served, q, torch.where(reach > 0, dead, 1)
+            )
+            u, kept, limits = u + wave, kept | {"phase": phase}, estimator.bounds(None)
+            u = u.clamp(*limits) if limits else u
         others = missed.gather(1, served) / loss
         sent = {"control": u, "chance": q, "served": served, "others": others, "reach": reach}
         if estimator.plant.C is None:
             sound_loss = 1 - estimator.sound_delivery * reach
             sent["sound_chance"] = 1 - miss_chances(served, sound_loss, estimator.plant.actuators)
-        memory = now.memory | pushed(memory, estimator.plant.delay, **sent)
+        memory = kept | pushed(memory, estimator.plant.delay, **sent)
         return Response(
             schedule, user_control(u, estimator.plant), now.delivery, memory, now.reports
         )

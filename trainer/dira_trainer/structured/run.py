@@ -98,7 +98,7 @@ class Run:
         silent = 1 / self.settings.packets
         heard = [c if c.delivery > silent else Channel.memoryless(1.0) for c in fitted.channels]
         refuse_hopeless(replace(fitted, channels=tuple(heard)))
-        family, (curve, options) = self.family, self.learn()
+        family, (curve, options) = self.family, self.learned
         chosen, candidates = self.choose(options)
         for name, diverged in chosen.diverged.items():
             if diverged:
@@ -135,7 +135,8 @@ class Run:
         candidates = [assess(k, v, self.fitted, episodes, draws) for k, v in policies.items()]
         return best(candidates), candidates
 
-    def learn(self) -> tuple[list[dict[str, Any]], dict[str, Weights]]:
+    @cached_property
+    def learned(self) -> tuple[list[dict[str, Any]], dict[str, Weights]]:
         """The learning curve, and each candidate's weights by name."""
         fitted, family, seed, exact = self.fitted, self.family, self.seed, self.family.prior.exact
         weights = family.initial((seed, Draws.WEIGHTS))

@@ -1,0 +1,87 @@
+"""What the estimator, the variants, the tuned gain and the Q-network each bring on noisy rigs.
+
+python benchmarks/rig_ablation.py [SCENARIO...]   # by default, all in benchmarks/rigs
+"""
+
+import argparse
+import time
+from dataclasses import replace
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+from study import header, row
+
+from dira_emulator import load_scenario
+from dira_trainer.channels.probing import measured
+from dira_trainer.evidence.scoring import estimate
+from dira_trainer.structured import StructuredSettings
+from dira_trainer.structured.candidates import Candidate, assess
+from dira_trainer.structured.kalman import KalmanFilter
+from dira_trainer.structured.run import Draws, Run
+from dira_trainer.training.threads import one_thread
+
+RIGS = sorted(Path(__file__).with_name("rigs").glob("*.toml"))
+EPISODES, LENGTH, SEED = 48, (100, 900), (1,)
+
+
+def steady_filter():
+    """Give every arrival one mean variance, and never reopen the loads: the gain then settles."""
+    step = KalmanFilter.step
+
+    def steadily(self, request, memory, applied, _, kept):
+        return step(self, request, memory, applied, [0 * applied.detach() + 0.05**0.5], kept)
+
+    return patch.multiple(KalmanFilter, step=steadily, _reopen=lambda _, P, lean, __: (P, lean))
+
+
+def cut(better: Candidate, worse: Candidate) -> str:
+    if any(sum(each.diverged.values()) for each in (better, worse)):
+        return (
+            f"{sum(worse.diverged.values())} diverge without, {sum(better.diverged.values())} with"
+        )
+    saved, excess = estimate(worse.merit - better.merit), worse.merit.mean() - 1
+    return f"{saved.mean / excess:.0%} ± {(saved.interval[1] - saved.mean) / excess:.0%}"
+
+
+def study(path: Path, keep: Path | None) -> None:
+    scenario, started = load_scenario(path), time.process_time()
+    training = Run(fitted := measured(scenario, (0, Draws.PROBE)), 0, StructuredSettings())
+    model, seconds = training.model(), time.process_time() - started
+    if keep:
+        model.save(keep / f"{path.stem}.onnx")
+
+    def run(policy):
+        return assess("", policy, scenario, EPISODES, SEED, LENGTH)
+
+    scores = {name: run(training.family.policy(w)) for name, w in training.learned[1].items()}
+    untrained, gain, both = scores.values()
+    with steady_filter():
+        steady = run(training.family.policy({}))
+    nominal = replace(training, fitted=replace(fitted, plant=replace(fitted.plant, variants=())))
+    variants = cut(untrained, run(nominal.family.policy({}))) if fitted.plant.variants else "none"
+    chosen = scores[name := model.info.training["chosen"]]
+    worst = max(map(np.mean, list(chosen.ratios.values())[1:]), default=None)
+    row(
+        *(scenario.name, f"{chosen.ratio:.3f}", "none" if worst is None else f"{worst:.3f}"),
+        *(cut(untrained, steady), variants, cut(gain, untrained), cut(both, gain)),
+        *(name, f"{seconds:.0f}"),
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenarios", nargs="*", type=Path, default=RIGS)
+    parser.add_argument("--keep", type=Path, help="a folder for the models")
+    args = parser.parse_args()
+    header(
+        *("Rig", "Default", "Worst variant", "Estimator", "Variants", "Tuned gain", "Q-network"),
+        *("Exported", "Training (s)"),
+    )
+    with one_thread():
+        for path in args.scenarios:
+            study(path, args.keep)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,14 @@
+"""A policy of the default method with no training at all, for tests of its derived parts."""
+
+import numpy as np
+
+from dira_trainer.control.design import Design
+from dira_trainer.structured.policy import Estimator
+from dira_trainer.structured.weights import PolicyFamily, Prior
+
+
+def untrained(scenario):
+    """The look-ahead on the ordinary Riccati solution, told the true channels."""
+    design, ones = Design.of(scenario.plant), np.ones(scenario.plant.actuators)
+    prior = Prior(design, design.P, ones, ones, np.eye(len(design.A)), exact=False)
+    return PolicyFamily(prior, Estimator(scenario.plant, scenario.channels, True)).policy({})

@@ -1,0 +1,79 @@
+"""What a live loop really cost, to set beside what its simulation does."""
+
+import numpy as np
+import torch
+
+from dira_plant import Plant
+from dira_plant.actuators import Actuators
+from dira_plant.channel import reached_actuators
+from dira_plant.equations import kalman
+from dira_protocol import model_file
+from dira_protocol.arrays import Bools, Floats
+from dira_trainer.control.exportable_law import Blocks
+from dira_trainer.export.step import Request, tensor
+from dira_trainer.live.history import History
+from dira_trainer.structured.arrivals import nothing_sent, pushed
+from dira_trainer.structured.outputs import OutputEstimator
+
+_ESTIMATING = 100  # steps after a gap in which the estimate of states and loads is still settling
+
+
+def measured_ratio(history: History, arrived: Bools, plant: Plant) -> float:
+    """The mean of `x'Wx + u'Ru` about the target, over the perfect network's. NaN with no data.
+
+    The history is folded. The inputs follow from which packets arrived, and a state that is not
+    measured from a filter that knows that too.
+    """
+    count, steps, _ = history.schedule.shape
+    reached = np.stack(
+        [
+            reached_actuators(history.schedule[:, k], arrived[:, k], plant.actuators)
+            for k in range(steps)
+        ],
+        1,
+    )
+    actuators, inputs = Actuators.at_rest(plant, count), []
+    for k in range(steps):
+        actuators = actuators.step(history.control[:, k] - plant.trim, reached[:, k, plant.owner])
+        inputs.append(actuators.acting)
+    u, settling, unseen = np.stack(inputs, 1), plant.delay + plant.hold_steps, 0.0
+    if plant.C is None:
+        x = history.state - history.setpoint
+    else:
+        x, u_rest = _estimated(history, reached, plant)
+        u, settling, unseen = u - u_rest, max(settling, _ESTIMATING), _unseen_cost(plant, plant.C)
+    now = np.arange(steps)
+    unbroken = now - np.maximum.accumulate(np.where(history.present, -1, now), axis=1)
+    costs = ((x @ plant.W * x).sum(-1) + (u @ plant.R * u).sum(-1))[unbroken > settling]
+    return float(costs.mean() + unseen) / plant.perfect_network.cost if costs.size else np.nan
+
+
+@torch.inference_mode()
+def _estimated(history: History, reached: Bools, plant: Plant) -> tuple[Floats, Floats]:
+    """The state less its target, and the input at rest."""
+    count, steps, M = history.schedule.shape
+    estimator = OutputEstimator(plant, Blocks(plant), torch.ones(1, M), tracking=False)
+    memory, errors, inputs = estimator.blank_memory(count) | nothing_sent(plant, count), [], []
+    for k in range(steps):
+        present, y = history.present[:, k, None], history.state[:, k]
+        request = Request(
+            tensor(np.nan_to_num(y)),
+            setpoint=tensor(history.setpoint[:, k]),
+            observed=tensor(present & history.present[:, k - 1, None] & (k > 0)),
+            sensors=torch.from_numpy(present & ~np.isnan(y)),
+            reference=tensor(history.reference[:, k]) if plant.track else None,
+        )
+        found = estimator.infer(request, memory)
+        assert found.rest is not None
+        errors.append(found.reports[model_file.ESTIMATE] - found.rest[0])
+        inputs.append(found.rest[1])
+        control, chance = tensor(history.control[:, k] - plant.trim), tensor(reached[:, k])
+        memory = found.memory | pushed(memory, plant.delay, control=control, chance=chance)
+    return torch.stack(errors, 1).numpy() - plant.operating_point, torch.stack(inputs, 1).numpy()
+
+
+def _unseen_cost(plant: Plant, C: Floats) -> float:
+    """What the estimate's own error costs, by the model."""
+    V = plant.sensors.definite_noise(plant.perfect_network.state_scale)
+    P, L = kalman(plant.A, C, plant.noise, V)
+    return float(np.vdot(plant.W, P - L @ C @ P))

@@ -1,0 +1,47 @@
+"""A square wave on the packets of a channel that is believed dead, to see whether it still is.
+
+A steady input that does not arrive looks like a load, and so does one that has begun to arrive
+again. Only a change of input tells them apart. While the channel is dead, the wave costs nothing.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dira_plant import Plant
+from dira_protocol.arrays import Floats
+from dira_trainer.control.exportable_law import Blocks, miss_chances
+from dira_trainer.export.step import tensor
+
+_CLEAR = 5.0  # deviations of the noise by which half a period moves the outputs
+_LARGEST = 12.0  # deviations of an input with a perfect network, however faintly it shows
+_HALF_PERIOD = 4  # steps: long enough to show through a lag, and too short to pass for a load
+_DOUBTED, _SUSPECT = 0.05, 0.3  # chances of being dead at which the wave begins, and is full
+
+
+class Dither:
+    def __init__(self, plant: Plant, blocks: Blocks) -> None:
+        self._blocks, self._size = blocks, tensor(_amplitude(plant))
+
+    def __call__(
+        self, phase: Tensor, served: Tensor, q: Tensor, dead: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The wave (episodes, m) and its next phase. `dead` (episodes, M) is 1 where idle."""
+        cut_off = torch.where(q > 0, miss_chances(served, dead, self._blocks.count), 0)
+        share = ((cut_off - _DOUBTED) / (_SUSPECT - _DOUBTED)).clamp(0, 1)
+        wave = torch.where(phase < _HALF_PERIOD, self._size, -self._size)
+        return wave * self._blocks.to_inputs(share), torch.where(
+            phase < 2 * _HALF_PERIOD - 1, phase + 1, 0
+        )
+
+
+def _amplitude(plant: Plant) -> Floats:
+    best, C = plant.perfect_network, plant.sensors.C
+    moved, spread = np.zeros_like(plant.B), np.zeros_like(plant.A)
+    for _ in range(_HALF_PERIOD):
+        moved, spread = plant.A @ moved + plant.B, plant.A @ spread @ plant.A.T + plant.noise
+    noise = np.linalg.cholesky(
+        C @ spread @ C.T + 2 * plant.sensors.definite_noise(best.state_scale)
+    )
+    shown = np.linalg.norm(np.linalg.solve(noise, C @ moved), axis=0)
+    return np.asarray(_CLEAR / np.maximum(shown, _CLEAR / (_LARGEST * best.typical_input)))
