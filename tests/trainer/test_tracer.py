@@ -10,6 +10,7 @@ from dira_trainer.export.step import tensor
 from dira_trainer.export.tracer import trace
 
 K = tensor(np.arange(9.0).reshape(3, 3) - 4)
+SPARSE = tensor(np.diag(np.arange(90.0)) - 2 * np.eye(90, k=7))
 TRACED = {
     "unary": lambda x: (x.exp() + 1).log().sqrt().tanh() - (-x).relu(),
     "reflected": lambda x: (2 - x) * (3 / x),
@@ -21,6 +22,12 @@ TRACED = {
     "reductions": lambda x: x.scatter_reduce(1, x.argmax(1, True), x.sum(1, True), "prod"),
     "shapes": lambda x: torch.cat(x.split([1, 2], 1)[::-1], 1).unsqueeze(2).expand(-1, 3, 2) * 1,
     "slices": lambda x: x.narrow(1, 1, 2).reshape(2, 1).float().double(),
+    "sparse": lambda x: torch.addmm(
+        SPARSE[0], torch.cat([x] * 30, 1) @ SPARSE, SPARSE.diag().diag()
+    ),
+    "comparisons": lambda x: (
+        (x < 0.5).double() + (x.expand(3, 3) * K).transpose(0, 1) * (x > 0).double()
+    ),
     "a constant changed in place": lambda x: x * torch.ones(3, dtype=x.dtype).mul_(2),
 }
 

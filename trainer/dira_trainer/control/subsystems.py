@@ -16,7 +16,7 @@ from dira_protocol.arrays import Floats, Ints
 
 _NOISE_FLOOR = 1e-7  # of each state's variance: no state is trusted to be free of noise
 _ARRIVAL_NOISE = 0.05  # of each input's variance: about what a loss of 5% adds
-_TOLERANCE = 0.002  # of the cost: what cutting the plant up may lose
+_TOLERANCE = 0.006  # of the cost: what cutting the plant up may lose
 _SMALLEST = 2  # states in a subsystem, at the first try
 _FAINT = 1e-9  # a coupling that is only rounding
 

@@ -153,15 +153,17 @@ def _check(controller: Controller, reference: Policy, scenario: Scenario) -> lis
 def _agreed_steps(
     controller: Controller, reference: Policy, scenario: Scenario, seed: int
 ) -> list[Example]:
-    plant, simulator = scenario.plant, Simulator(scenario, seed=seed)
+    # Each runs its own copy of the plant: out of its loop, an estimator can magnify rounding.
+    plant, simulator, twin = scenario.plant, *(Simulator(scenario, seed=seed) for _ in range(2))
     offset = np.random.default_rng(seed).standard_normal(len(plant.A)) @ plant.noise_root.T
-    simulator.restart(plant.operating_point + offset)
+    for each in (simulator, twin):
+        each.restart(plant.operating_point + offset)
     controller.reset()
     reference.reset(1)
     steps = []
     for _ in range(_CHECK_STEPS):
         x = simulator.outputs
-        schedule, control = reference.step(x)
+        schedule, control = reference.step(twin.outputs)
         decision = controller.step(x[0])
         sent = np.isin(plant.owner, schedule)
         size = np.abs(control - plant.trim).max()
@@ -170,5 +172,6 @@ def _agreed_steps(
         ):
             break
         steps.append(Example(x[0].tolist(), schedule[0].tolist(), decision.control.tolist()))
-        simulator.step(schedule, control)
+        simulator.step(schedule, decision.control[None])
+        twin.step(schedule, control)
     return steps

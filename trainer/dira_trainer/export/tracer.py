@@ -31,6 +31,8 @@ _BINARY = {
 _REFLECTED = {"rsub": "Sub", "rdiv": "Div", "rtruediv": "Div"}
 _RESHAPES = {"reshape", "view", "flatten", "unflatten", "unsqueeze", "squeeze"}
 _IN_PLACE = r"[a-z_]*[a-z]_|__i(add|sub|mul|div|truediv)__|__setitem__"
+# From this many entries, and with at most this share in each column, gathering beats multiplying.
+_LARGE, _SPARSE = 4096, 0.1
 _CASTS = {"to", "float", "double", "long"}
 
 
@@ -87,6 +89,8 @@ class _Tracer(TorchFunctionMode):
     def _translate(self, name: str, out: Any, args: Any, kwargs: dict[str, Any]) -> list[str]:
         if name in _UNARY:
             return self._node(_UNARY[name], args[0])
+        if name == "matmul" and (sparse := self._sparse_product(*args)):
+            return sparse
         if name in _BINARY and not kwargs:
             return self._node(_BINARY[name], *_same_type(*args))
         if name in _REFLECTED:
@@ -103,7 +107,24 @@ class _Tracer(TorchFunctionMode):
         return names
 
     def _op_addmm(self, bias: Tensor, x: Tensor, matrix: Tensor) -> list[str]:
+        if sparse := self._sparse_product(x, matrix):
+            return self._node("Add", *sparse, bias)
         return self._node("Gemm", x, matrix, bias)
+
+    def _sparse_product(self, row: Tensor, matrix: Tensor) -> list[str] | None:
+        """A row times a large constant of mostly zeros, from each column's few other entries."""
+        if id(matrix) in self._traced or row.shape != (1, len(matrix)) or matrix.dim() != 2:
+            return None
+        width = max(1, int(matrix.count_nonzero(0).max()))
+        if matrix.numel() < _LARGE or width > _SPARSE * len(matrix):
+            return None
+        places = matrix.abs().topk(width, 0).indices
+        gathered = self._node("GatherElements", row, places.reshape(1, -1), axis=1)
+        terms = self._node("Mul", *gathered, matrix.gather(0, places).reshape(1, -1))
+        if width == 1:
+            return terms
+        terms = self._node("Reshape", *terms, torch.tensor(places.shape))
+        return self._node("ReduceSum", *terms, torch.tensor([0]), keepdims=1)
 
     def _op_linear(self, x: Tensor, weight: Tensor, bias: Tensor) -> list[str]:
         return self._node("Gemm", x, weight, bias, transB=1)
