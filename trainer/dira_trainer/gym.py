@@ -9,7 +9,7 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from dira_plant import Scenario, Simulator, load_scenario
+from dira_plant import Plant, Scenario, Simulator, load_scenario
 from dira_plant.channel import delivery_chances
 from dira_plant.reading.fields import at, whole
 from dira_protocol import InputError
@@ -33,8 +33,13 @@ class ScheduleEnv(gymnasium.Env[Floats, Ints]):
     that will act, in standard deviations of the perfect network's loop, and then any held inputs.
     """
 
-    def __init__(self, scenario: Scenario | StrPath, max_steps: int = 500) -> None:
+    def __init__(
+        self, scenario: Scenario | StrPath, max_steps: int = 500, render_mode: None = None
+    ) -> None:
+        if render_mode is not None:
+            raise InputError(f"render_mode: is {render_mode!r}, but nothing is drawn; give None")
         self.scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        _refuse_outputs(self.scenario.plant)
         with at("max_steps"):
             self._max_steps = whole(max_steps, 1, 2**63)
         self._plant = plant = self.scenario.plant
@@ -94,8 +99,10 @@ class ChannelEnv(gymnasium.Env[Floats, np.int64]):
     zeros. The plant moves, and the reward comes, with the last channel. `max_steps` counts those.
     """
 
-    def __init__(self, scenario: Scenario | StrPath, max_steps: int = 500) -> None:
-        self._whole = ScheduleEnv(scenario, max_steps)
+    def __init__(
+        self, scenario: Scenario | StrPath, max_steps: int = 500, render_mode: None = None
+    ) -> None:
+        self._whole = ScheduleEnv(scenario, max_steps, render_mode)
         self.scenario = self._whole.scenario
         N, M = self.scenario.plant.actuators, len(self.scenario.channels)
         self._bits = np.arange(N.bit_length())[::-1]
@@ -128,6 +135,17 @@ class ChannelEnv(gymnasium.Env[Floats, np.int64]):
     def _observe(self, seen: Floats) -> Floats:
         code = (self._schedule[:, None] + 1) >> self._bits & 1
         return np.concatenate([seen, code.ravel()], dtype=np.float32)
+
+
+def _refuse_outputs(plant: Plant) -> None:
+    if plant.C is None:
+        return
+    keys = ["track"] * bool(plant.track) + ["loads"] * (plant.loads is not None)
+    raise InputError(
+        f"plant.{', plant.'.join(keys or ['C'])}: the environments observe the exact state, about "
+        "a fixed operating point; give a scenario without C, measurement_noise, output_names, "
+        "track and loads"
+    )
 
 
 def _checked(action: object, shape: tuple[int, ...], N: int) -> Ints:

@@ -34,7 +34,11 @@ def run(args: Namespace) -> Report:
         f"Fewest channels, for stability at any cost: {_fewest(result, len(scenario.channels))}"
     )
     facts.append(f"The paper's Lemma 1: {result.lemma_1:.3f} (a figure only; it decides nothing)")
-    paragraphs = [[f"{scenario.name}: {result.verdict}", result.reason], facts, result.assumptions]
+    paragraphs = [[f"{scenario.name}: {result.verdict}", result.reason]]
+    if result.plants:
+        paragraphs.append([f"{p.name}, alone: {p.verdict}. {p.reason}" for p in result.plants])
+        facts.insert(0, "For the nominal plant:")
+    paragraphs += [facts, list(result.assumptions)]
     text = "\n\n".join("\n".join(textwrap.fill(line, 100) for line in p) for p in paragraphs)
     return Report({"scenario": scenario.name} | asdict(result), text)
 

@@ -1,10 +1,11 @@
-"""Run a model beside the perfect network and five other schedulers, on the same draws."""
+"""Score a model beside six other loops and on each variant, and find its margins."""
 
+import textwrap
 from argparse import ArgumentParser, Namespace
 from functools import partial
 from pathlib import Path
 
-from dira_cli import options
+from dira_cli import dynamics_option, options
 from dira_cli.options import count, whole
 from dira_cli.report import Report, table
 from dira_protocol import InputError
@@ -25,6 +26,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     option("--steps STEPS", count, 1000, "in an episode")
     option("--warm-up WARM_UP", whole, 200, "steps before those")
     option("--seed SEED", whole, 0, "")
+    add("--no-margins", action="store_true", help="skip the search for margins, to save time")
+    dynamics_option.add_arguments(parser)
 
 
 def run(args: Namespace) -> Report:
@@ -39,13 +42,20 @@ def run(args: Namespace) -> Report:
         steps=args.steps,
         warm_up=args.warm_up,
         seed=args.seed,
+        dynamics=dynamics_option.factory(args),
+        margins=not args.no_margins,
     )
-    service = wording.service_rows(evaluation)
     parts = [
         f"{evaluation.scenario.name}: {wording.headline(evaluation)}",
-        table(wording.COMPARISON_HEADER, wording.comparison_rows(evaluation)),
-        "\n".join([wording.method(evaluation), *evaluation.notes]),
+        table(*wording.comparison(evaluation)),
+        "\n".join(map(_wrapped, [wording.method(evaluation), *evaluation.notes])),
     ]
+    if evaluation.variants:
+        parts.append(table(*wording.variants(evaluation)))
+    if margins := evaluation.margins:
+        rows = wording.margin_rows(margins, evaluation.scenario.plant.dt)
+        parts += [table(wording.MARGIN_HEADER, rows), _wrapped(wording.margin_method(margins))]
+    service = wording.service_rows(evaluation)
     if len(service) > _MOST_ACTUATORS:
         least = evaluation.results[MODEL].score.service.reached.argsort(kind="stable")
         parts.append(f"The least served of {len(service)} actuators (--json has them all):")
@@ -55,3 +65,7 @@ def run(args: Namespace) -> Report:
         evaluation.write_report(args.report)
         parts.append(f"Wrote {args.report}")
     return Report(evaluation.to_dict(), "\n\n".join(parts))
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 100)

@@ -17,7 +17,7 @@ from dira_protocol.files import write_atomically
 from dira_trainer.benchmark.folder import Folder
 from dira_trainer.benchmark.jobs import LEARNERS, METHODS, PERFECT, RANDOM_AGENT
 from dira_trainer.benchmark.summary import Row
-from dira_trainer.evidence.report.figures import STYLE, shortened
+from dira_trainer.evidence.report.drawing import STYLE, shortened
 
 _LOOKS = {
     PERFECT: ("perfect network", "#3e4c59"),

@@ -1,6 +1,7 @@
 """The schedulers that a model has to beat, each with the schedule-aware control law.
 
-Unlike a model, they are told the channels' true mean delivery rates.
+Unlike a model, they are told the channels' true mean delivery rates. Where only outputs are
+measured, they act on a steady Kalman filter's estimate.
 """
 
 import math
@@ -9,15 +10,14 @@ from collections.abc import Callable
 import numpy as np
 
 from dira_plant import Channel, Plant, Scenario
-from dira_plant.actuators import Actuators
 from dira_plant.channel import delivery_chances
 from dira_plant.draws import Seed, Stream
-from dira_plant.dynamics import forecast
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats, Ints
 from dira_trainer.control.design import Design
 from dira_trainer.control.law import control_law
 from dira_trainer.evidence.random_agent import random_agent_rates, random_agent_weights
+from dira_trainer.evidence.steady_filter import FilterGains, SteadyFilter
 
 # A forecast of this many times the perfect network's cost marks rates that are nearly critical.
 _NEAR_CRITICAL = 10.0
@@ -44,11 +44,18 @@ def round_robin(scenario: Scenario) -> Policy:
     def in_turn(step: int, g: Floats, _: np.random.Generator) -> Ints:
         return np.tile(cycle[step % len(cycle)], (len(g), 1))
 
-    rates = delivery_chances(scenario.mean_delivery, cycle).mean(axis=0)
     # K∞ takes deliveries to be independent. Near its critical rates that is far too gloomy for a
     # cycle, and would make a straw man of it. With a hold, the stand-in is worse still.
     most = math.inf if scenario.plant.hold_steps else _NEAR_CRITICAL
-    return _Baseline(scenario, _look_ahead(scenario.plant, rates, most), in_turn)
+    return _Baseline(
+        scenario, _look_ahead(scenario.plant, round_robin_rates(scenario), most), in_turn
+    )
+
+
+def round_robin_rates(scenario: Scenario) -> Floats:
+    """(N,) the share of steps in which each actuator is reached, if they are served in turn."""
+    cycle = round_robin_cycle(scenario.plant.actuators, len(scenario.channels))
+    return np.asarray(delivery_chances(scenario.mean_delivery, cycle).mean(axis=0))
 
 
 def round_robin_cycle(actuators: int, channels: int) -> Ints:
@@ -78,10 +85,10 @@ def greedy(scenario: Scenario) -> Policy:
 
 
 def perfect_network(plant: Plant) -> tuple[Scenario, Policy]:
-    """The plant with a lossless channel for each actuator, and the LQR loop on it."""
+    """The plant with a lossless channel for each actuator, and the LQG loop on it."""
     lossless = (Channel.memoryless(0.0, name) for name in plant.actuator_names)
     scenario = Scenario("perfect network", plant, tuple(lossless))
-    return scenario, _Lqr(plant)
+    return scenario, _Lqg(plant)
 
 
 def _drawn(scenario: Scenario, weights: Floats, seed: Seed) -> Policy:
@@ -106,20 +113,22 @@ def _look_ahead(
     return design.look_ahead(design.P if K is None or design.forecast_ratio(K) > most else K)
 
 
-class _Lqr:
+class _Lqg:
+    """It is told the true loads. If the whole state is measured, it is plain LQR."""
+
     def __init__(self, plant: Plant) -> None:
-        self._plant = plant
+        self._plant, self._gains = plant, FilterGains.knowing_loads(plant)
 
     def reset(self, episodes: int) -> None:
-        self._actuators = Actuators.at_rest(self._plant, episodes)
+        self._filter = SteadyFilter(self._plant, self._gains, episodes)
 
-    def step(self, states: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
-        plant = self._plant
-        x = forecast(plant.A, plant.B, states - plant.operating_point, self._actuators.under_way)
-        control = plant.trim - x @ plant.perfect_network.gain.T
-        control = control.clip(plant.input_min, plant.input_max)
-        self._actuators = self._actuators.step(control - plant.trim, 1)
-        return np.tile(np.arange(plant.actuators), (len(states), 1)), control
+    def tell(self, loads: Floats) -> None:
+        self._filter.loads = loads
+
+    def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
+        error, u_rest = self._filter.read(outputs, reference)
+        control = self._filter.send(u_rest - error @ self._plant.perfect_network.gain.T, 1.0)
+        return np.tile(np.arange(self._plant.actuators), (len(outputs), 1)), control
 
 
 class _Baseline:
@@ -130,20 +139,22 @@ class _Baseline:
     ) -> None:
         self._plant, (self._H, self._G) = scenario.plant, form
         self._delivery, self._choose, self._seed = scenario.mean_delivery, choose, seed
+        self._gains = FilterGains.estimating_loads(scenario.plant, self._delivery.mean(axis=0))
 
     def reset(self, episodes: int) -> None:
         self._rng, self._step = Stream.SCHEDULE.generator(self._seed), 0
-        self._expected = Actuators.at_rest(self._plant, episodes)
+        self._filter = SteadyFilter(self._plant, self._gains, episodes)
 
-    def step(self, states: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
-        plant, held = self._plant, self._expected.held
-        x = forecast(plant.A, plant.B, states - plant.operating_point, self._expected.under_way)
-        g = (np.hstack([x, held]) if plant.hold_steps else x) @ self._G.T
+    def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
+        plant, held = self._plant, self._filter.actuators.held
+        error, u_rest = self._filter.read(outputs, reference)
+        if plant.hold_steps:
+            g = np.hstack([error, held - u_rest]) @ self._G.T
+        else:  # the trim, which an unserved actuator applies, is itself an error
+            g = error @ self._G.T - u_rest @ self._H
         schedule = self._choose(self._step, g, self._rng)
         chances = delivery_chances(self._delivery, schedule)
         # The applied input is `held + Δ(ũ − held)`, so the usual law holds for that difference.
-        control = plant.trim + held + control_law(self._H, g, plant.owner, chances)
-        control = control.clip(plant.input_min, plant.input_max)
-        self._expected = self._expected.step(control - plant.trim, chances[:, plant.owner])
+        control = held + control_law(self._H, g, plant.owner, chances)
         self._step += 1
-        return schedule, control
+        return schedule, self._filter.send(control, chances[:, plant.owner])

@@ -2,24 +2,30 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
-from dira_plant import Plant, Scenario, load_scenario
-from dira_plant.draws import Seed
-from dira_plant.dynamics import Dynamics
+from dira_plant import Scenario, load_scenario
+from dira_plant.dynamics import LinearDynamics
 from dira_plant.simulator import Policy
 from dira_protocol import InputError, RunError, model_file
 from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
 from dira_runtime import Controller
 from dira_trainer.evidence import baselines, scoring
+from dira_trainer.evidence.differences import SIDES, differences
+from dira_trainer.evidence.margins import margins as find_margins
 from dira_trainer.evidence.model_policy import ModelPolicy
+from dira_trainer.evidence.responses import step_responses
 from dira_trainer.evidence.results import MODEL, PERFECT, RECOVERY_RUNS, Evaluation, Result
+from dira_trainer.evidence.runs import DynamicsFactory
+from dira_trainer.evidence.tracking_cost import hold_advice
 from dira_trainer.export.model import Model
 from dira_trainer.structured import untrained
 
 MAX_SAMPLES = 10**8  # episodes × steps, each of which is kept for the tail cost
 MAX_EPISODES = 1024
-
+_LEAST_VARIANT_EPISODES = 8
 
 logger = logging.getLogger(__name__)
 
@@ -32,11 +38,14 @@ def evaluate(
     steps: int = 1000,
     warm_up: int = 200,
     seed: int = 0,
-    dynamics: Callable[[Plant, int, Seed], Dynamics] | None = None,
+    dynamics: DynamicsFactory | None = None,
+    margins: bool = True,
 ) -> Evaluation:
     """Run a model through `Controller`, and each baseline, on the same noise and fades.
 
-    `dynamics(plant, episodes, seed)` makes a plant to run in place of the linear model.
+    dynamics: `dynamics(plant, episodes, seed)` makes a plant to run in place of the linear model.
+    margins: whether to search for the gain, delay, loss and outage that the model survives.
+
     Raises `ValueError` if the model was made for other states, actuators or channels.
     """
     check_whole(episodes=(episodes, 2), steps=(steps, 1), warm_up=(warm_up, 0), seed=(seed, 0))
@@ -47,50 +56,116 @@ def evaluate(
         )
     data = model.data if hasattr(model, "data") else model_file.read(model)
     source = "the model" if hasattr(model, "data") else str(model)
-    info = Controller(data, source).info
+    controller = Controller(data, source)
     case = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    if difference := info.layout.mismatch(case.layout, ("the model", "the scenario")):
+    if difference := controller.info.layout.mismatch(case.layout, SIDES):
         raise InputError(
             f"{source} does not fit the scenario {case.name!r}: {difference}; "
             "train a model on this scenario"
         )
-    notes = [
-        f"The model was made for {key} = {ours:g}, and the scenario has {theirs:g}."
-        for key in ("period", "hold_steps", "delay")
-        if (ours := getattr(info.layout, key)) != (theirs := getattr(case.layout, key))
-    ]
-    if case.plant.limited:
-        notes.append("Every method keeps to the input limits. A ratio of 1 is a loop without them.")
-    if dynamics:
-        notes.append(
-            "The ratio is approximate on your own plant: it is taken about the linear model's "
-            "equilibrium. The runs from far off rest on the linear model."
+    changes, policy = differences(controller, case), ModelPolicy(data, source)
+    trial = _Trial(episodes, steps, warm_up, seed, dynamics or LinearDynamics)
+    results, failures = _compare(case, policy, trial)
+    variants = _try_variants(case, policy, trial)
+    found, usual = None, results[MODEL].score.signals
+    if margins and usual:
+        logger.info("searching for the margins")
+        found = find_margins(
+            case, policy, usual.outputs, episodes=episodes, seed=seed, dynamics=trial.dynamics
         )
+    return Evaluation(
+        scenario=case,
+        info=controller.info,
+        checksum=model_file.checksum(data),
+        results=results,
+        variants=variants,
+        margins=found,
+        episodes=episodes,
+        steps=steps,
+        warm_up=warm_up,
+        seed=seed,
+        differences=tuple(changes),
+        notes=(*changes, *_caveats(case, own_plant=dynamics is not None), *failures),
+        _respond=partial(step_responses, case, policy, seed=seed, dynamics=trial.dynamics),
+        _render=_page,
+    )
+
+
+@dataclass(frozen=True)
+class _Trial:
+    episodes: int
+    steps: int
+    warm_up: int
+    seed: int
+    dynamics: DynamicsFactory
+
+    def run(self, name: str, case: Scenario, policy: Policy, model: Result | None = None) -> Result:
+        score = scoring.score(
+            case,
+            policy,
+            episodes=self.episodes,
+            steps=self.steps,
+            warm_up=self.warm_up,
+            seed=self.seed,
+            dynamics=self.dynamics(case.plant, self.episodes, self.seed),
+            signals=True,
+        )
+        lost = scoring.unrecovered(
+            case, policy, episodes=RECOVERY_RUNS, seed=self.seed, dynamics=self.dynamics
+        )
+        other = model.score if model else score
+        return Result(
+            name, score, lost, scoring.compare(score, other), scoring.standing(score, other)
+        )
+
+
+def _compare(case: Scenario, model: Policy, trial: _Trial) -> tuple[dict[str, Result], list[str]]:
+    """Each method's result, and a note for each that has none."""
     methods: dict[str, Callable[[], tuple[Scenario, Policy]]] = {
-        MODEL: lambda: (case, ModelPolicy(data, source)),
+        MODEL: lambda: (case, model),
         PERFECT: lambda: baselines.perfect_network(case.plant),
-        "untrained look-ahead": lambda: (case, untrained(case, seed)),
+        "untrained look-ahead": lambda: (case, untrained(case, trial.seed)),
         "greedy": lambda: (case, baselines.greedy(case)),
         "round robin": lambda: (case, baselines.round_robin(case)),
-        "Random Agent": lambda: (case, baselines.random_agent(case, seed)),
-        "uniform random": lambda: (case, baselines.uniform_random(case, seed)),
+        "Random Agent": lambda: (case, baselines.random_agent(case, trial.seed)),
+        "uniform random": lambda: (case, baselines.uniform_random(case, trial.seed)),
     }
     results: dict[str, Result] = {}
+    failures = []
     for k, (name, build) in enumerate(methods.items(), start=1):
         logger.info("running %d of %d: %s", k, len(methods), name)
         try:
             loop, policy = build()
         except RunError as error:
-            notes.append(f"The {name} could not be built: {error}")
+            failures.append(f"The {name} could not be built: {error}")
             continue
-        own = dynamics(case.plant, episodes, seed) if dynamics else None
-        score = scoring.score(
-            loop, policy, episodes=episodes, steps=steps, warm_up=warm_up, seed=seed, dynamics=own
+        results[name] = trial.run(name, loop, policy, results.get(MODEL))
+    return results, failures
+
+
+def _try_variants(case: Scenario, model: Policy, trial: _Trial) -> dict[str, Result]:
+    """They share as many episodes as the plant itself has, but each gets a few."""
+    results = {}
+    for name, plant in case.plant.varied.items():
+        logger.info("running the variant %r", name)
+        share = max(trial.episodes // len(case.plant.variants), _LEAST_VARIANT_EPISODES)
+        linear = replace(trial, episodes=min(share, trial.episodes), dynamics=LinearDynamics)
+        results[name] = linear.run(name, replace(case, plant=plant), model)
+    return results
+
+
+def _caveats(case: Scenario, own_plant: bool) -> list[str]:
+    notes = hold_advice(case)
+    if case.plant.limited:
+        notes.append("Every method keeps to the input limits. A ratio of 1 is a loop without them.")
+    if own_plant:
+        notes.append(
+            "These runs used your own plant. Its true equilibrium and best cost are unknown, so "
+            "the ratios, the costs and the targets of untracked outputs rest on the linear model "
+            "and are approximate, as is the design of every baseline. Errors of tracked outputs "
+            "are as measured." + " The variants are linear plants." * bool(case.plant.variants)
         )
-        lost = scoring.unrecovered(loop, policy, episodes=RECOVERY_RUNS, seed=seed)
-        reference = results[MODEL].score if results else score
-        results[name] = Result(name, score, lost, scoring.compare(score, reference))
-    return Evaluation(case, info, results, episodes, steps, warm_up, seed, tuple(notes), _page)
+    return notes
 
 
 def _page(evaluation: Evaluation) -> str:

@@ -1,33 +1,37 @@
 """What an evaluation found."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
-from dira_plant import Scenario
+from dira_plant import Plant, Scenario
 from dira_protocol.files import StrPath, write_atomically
 from dira_protocol.model_file import ModelInfo
-from dira_trainer.evidence.scoring import Estimate, Score
+from dira_trainer.evidence.margins import Margins
+from dira_trainer.evidence.responses import Response
+from dira_trainer.evidence.scoring import Estimate, Score, Standing
+from dira_trainer.evidence.signals import input_names
 
 MODEL, PERFECT = "model", "perfect network"
 RECOVERY_RUNS = 8
-_ROUNDING = 1e-9  # by which one policy may differ from itself in another library
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """What became of one method."""
+    """What became of one method, or of the model on one variant."""
 
     name: str
     score: Score
     unrecovered: int  # runs from far off that did not settle
     versus_model: Estimate  # its ratio minus the model's, paired by episode
+    standing: Standing  # against the model
 
     @property
-    def standing(self) -> str:
-        """Whether it is "better" or "worse" than the model beyond the interval, or a "tie"."""
-        low, high = self.versus_model.interval
-        return "worse" if low > _ROUNDING else "better" if high < -_ROUNDING else "tie"
+    def offset(self) -> float:
+        """The largest steady error of a tracked output, in the perfect network's deviations."""
+        return self.score.signals.offset if self.score.signals else math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +40,17 @@ class Evaluation:
 
     scenario: Scenario
     info: ModelInfo
+    checksum: str  # of the model
     results: dict[str, Result]
+    variants: dict[str, Result]
+    margins: Margins | None  # None if they were not asked for, or if the model diverged
     episodes: int
     steps: int
     warm_up: int
     seed: int
-    notes: tuple[str, ...]
+    differences: tuple[str, ...]  # from the plant that the model was trained on
+    notes: tuple[str, ...]  # those, and what else a reader should know
+    _respond: Callable[[], list[Response]]
     _render: Callable[["Evaluation"], str]
 
     @property
@@ -61,13 +70,23 @@ class Evaluation:
     def unrecovered(self) -> int:
         return self.results[MODEL].unrecovered
 
+    @property
+    def offset(self) -> float:
+        return self.results[MODEL].offset
+
+    @cached_property
+    def responses(self) -> list[Response]:
+        """To a step in each reference and each load. They are simulated on first use."""
+        return self._respond()
+
     def to_dict(self) -> dict[str, Any]:
         """What `dira evaluate --json` prints."""
-        service = self.results[MODEL].score.service
+        plant, model = self.scenario.plant, self.results[MODEL]
         return {
             "scenario": self.scenario.name,
-            **_figures(self.results[MODEL]),
-            "perfect_network_cost": self.scenario.plant.perfect_network.cost,
+            "checksum": self.checksum,
+            **_figures(model),
+            "perfect_network_cost": plant.perfect_network.cost,
             **{key: getattr(self, key) for key in ("episodes", "steps", "warm_up", "seed")},
             "baselines": {
                 name: _figures(result)
@@ -75,10 +94,19 @@ class Evaluation:
                 for name, result in self.results.items()
                 if name != MODEL
             },
-            "service": [
-                {"actuator": name} | {key: row[i].item() for key, row in vars(service).items()}
-                for i, name in enumerate(self.scenario.plant.actuator_names)
-            ],
+            "service": _rows("actuator", plant.actuator_names, model.score.service),
+            **_signals(plant, model),
+            "variants": {
+                name: _figures(result)
+                | {
+                    "episodes": len(result.score.ratios),
+                    "perfect_network_cost": plant.varied[name].perfect_network.cost,
+                }
+                | _signals(plant, result)
+                for name, result in self.variants.items()
+            },
+            "margins": self.margins and _margins(self.margins),
+            "differences": list(self.differences),
             "notes": list(self.notes),
         }
 
@@ -89,4 +117,27 @@ class Evaluation:
 
 def _figures(result: Result) -> dict[str, Any]:
     keys = ("ratio", "standard_error", "interval", "mean_cost", "tail_cost", "diverged")
-    return {key: getattr(result.score, key) for key in keys} | {"unrecovered": result.unrecovered}
+    figures = {key: getattr(result.score, key) for key in keys}
+    return figures | {"unrecovered": result.unrecovered, "offset": result.offset}
+
+
+def _signals(plant: Plant, result: Result) -> dict[str, Any]:
+    if (signals := result.score.signals) is None:
+        return {"outputs": [], "inputs": []}
+    return {
+        "outputs": _rows("output", plant.sensors.names, signals.outputs),
+        "inputs": _rows("input", input_names(plant), signals.inputs),
+    }
+
+
+def _rows(kind: str, names: Sequence[str], columns: object) -> list[dict[str, Any]]:
+    """A dataclass of arrays, as a row for each name."""
+    return [
+        {kind: name} | {key: column[i].item() for key, column in vars(columns).items()}
+        for i, name in enumerate(names)
+    ]
+
+
+def _margins(margins: Margins) -> dict[str, Any]:
+    found = {name: asdict(margin) for name, margin in margins.found.items()}
+    return found | {"runs": margins.runs, "steps": margins.steps}

@@ -5,25 +5,29 @@ dropped, and policies are compared episode by episode on the same draws.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.special import stdtrit
 
-from dira_plant import Plant, Scenario, Simulator, disturbances
-from dira_plant.divergence import within_bounds
+from dira_plant import Scenario, Simulator, disturbances
 from dira_plant.draws import Seed, Stream
-from dira_plant.dynamics import Dynamics
-from dira_plant.simulator import Outcome, Policy
+from dira_plant.dynamics import Dynamics, LinearDynamics
+from dira_plant.simulator import Policy
 from dira_protocol.arrays import Bools, Floats, Ints
+from dira_trainer.evidence.runs import DynamicsFactory, run, settling_steps, target_outputs
+from dira_trainer.evidence.signals import Signals, SignalTally
 
 TAIL = 0.01  # the share of steps, the costliest, whose mean is the tail cost
 TRACE_STEPS = 200
-_MOST_SETTLING = 5000  # steps, whatever `settle` says
+TIE = 0.05  # the share of a ratio within which the whole interval of a difference must lie
+_ROUNDING = 1e-9  # by which one policy may differ from itself in another library
 
 FAR = 15.0  # a recovery run's start, in standard deviations of the noise
 SETTLED_REGRET = 10.0  # the most that the median may be over the last fifth of such a run
+
+Standing = Literal["better", "worse", "tie", "undecided"]
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,9 @@ class Service:
 class Trace:
     """The first episode's first steps after the warm-up, as far as it had not diverged."""
 
-    states: Floats  # (steps, n) in the user's units
+    outputs: Floats  # (steps, p) in the user's units, without the sensors' noise
+    target: Floats  # (p,) where they should rest
+    inputs: Floats  # (steps, m) as applied
     schedule: Ints  # (steps, M)
     delivered: Bools  # (steps, M)
 
@@ -75,6 +81,7 @@ class Score:
     tail_cost: float  # the same over the costliest 1% of steps
     service: Service
     trace: Trace
+    signals: Signals | None = None  # if they were asked for, and no episode diverged
 
     @property
     def ratio(self) -> float:
@@ -104,27 +111,28 @@ def score(
     seed: Seed = 0,
     dynamics: Dynamics | None = None,
     settling: int | None = None,
+    signals: bool = False,
 ) -> Score:
     """Run `warm_up + steps` steps from rest. Equal seeds and episodes give equal draws.
 
     Loads and references act from the start. They reverse after the warm-up, and `settling` more
-    steps, by default `settling_steps`, pass before the scoring begins.
+    steps, by default `settling_steps`, pass before the scoring begins. `signals` also sums up
+    each output and input, which takes a little longer.
     """
     N, M = scenario.plant.actuators, len(scenario.channels)
     regret, costs = np.zeros(episodes), np.zeros((steps, episodes))
     scheduled, reached, counted = np.zeros(N), np.zeros(N), 0
     gap, longest_gap = np.zeros((episodes, N), dtype=np.int64), np.zeros(N, dtype=np.int64)
-    states, schedules, delivered = [], [], []
+    outputs, inputs, schedules, delivered = [], [], [], []
     alive, rows = np.ones(episodes, dtype=bool), np.arange(episodes)[:, None]
     plant, simulator = scenario.plant, Simulator(scenario, episodes, seed, dynamics=dynamics)
     loads, moves = disturbances.draw(plant, episodes, Stream.LOADS.generator(seed))
-    point, settling = (
-        simulator.actuated.reference,
-        settling_steps(plant) if settling is None else settling,
-    )
+    point, target = simulator.actuated.reference, target_outputs(plant, loads, moves)
+    settling = settling_steps(plant) if settling is None else settling
+    tally = SignalTally(plant, target, steps) if signals else None
     simulator.disturb(-loads, point - moves)
-    run = _run(scenario, simulator, policy, warm_up + settling + steps)
-    for k, (state, schedule, outcome, alive) in enumerate(run, start=-warm_up - settling):
+    running = run(plant, simulator, policy, warm_up + settling + steps)
+    for k, (y, schedule, outcome, alive) in enumerate(running, start=-warm_up - settling):
         if k == max(-settling - 1, -warm_up - settling):
             simulator.disturb(loads, point + moves)
         served = np.zeros((episodes, N + 1), dtype=bool)  # idle channels mark the last column
@@ -137,8 +145,11 @@ def score(
         if k >= 0:
             regret[alive] += outcome.regret[alive]
             costs[k] = outcome.cost
+            if tally and alive.all():
+                tally.add(y, outcome.applied)
         if 0 <= k < TRACE_STEPS and alive[0]:
-            states.append(state[0].copy())
+            outputs.append(y[0].copy())
+            inputs.append(outcome.applied[0].copy())
             schedules.append(schedule[0].copy())
             delivered.append(outcome.delivered[0])
     worst = np.sort(costs, axis=None)[-math.ceil(TAIL * costs.size) :]
@@ -148,16 +159,14 @@ def score(
         tail_cost=float(worst.mean()) if alive.all() else math.inf,
         service=Service(scheduled / max(counted, 1), reached / max(counted, 1), longest_gap),
         trace=Trace(
-            np.array(states, dtype=float).reshape(-1, len(scenario.plant.A)),
+            np.array(outputs, dtype=float).reshape(-1, target.shape[1]),
+            target[0],
+            np.array(inputs, dtype=float).reshape(-1, len(plant.trim)),
             np.array(schedules, dtype=np.int64).reshape(-1, M),
             np.array(delivered, dtype=bool).reshape(-1, M),
         ),
+        signals=tally.signals() if tally and alive.all() else None,
     )
-
-
-def settling_steps(plant: Plant) -> int:
-    """How long a loop is given to absorb a change of loads and references."""
-    return min(math.ceil(1.5 * plant.settle_steps), _MOST_SETTLING) if plant.disturbed else 0
 
 
 def compare(first: Score, second: Score) -> Estimate:
@@ -171,43 +180,45 @@ def compare(first: Score, second: Score) -> Estimate:
     return estimate(first.ratios - second.ratios)
 
 
+def standing(first: Score, second: Score) -> Standing:
+    """How the first compares with the second, which had the same draws.
+
+    One vast episode can widen the interval of the difference until it says nothing. The episodes'
+    logarithms then decide, if they point the way that the means do. A tie needs a narrow interval.
+    """
+    difference = compare(first, second)
+    intervals = [difference.interval]
+    if not (first.diverged or second.diverged):
+        typical = estimate(np.log(first.ratios / second.ratios))
+        intervals += [typical.interval] * (typical.mean * difference.mean > 0)
+    for low, high in intervals:
+        if low > _ROUNDING or high < -_ROUNDING:
+            return "worse" if low > 0 else "better"
+    return "tie" if np.abs(difference.interval).max() < TIE * second.ratio else "undecided"
+
+
 def unrecovered(
-    scenario: Scenario, policy: Policy, *, episodes: int = 8, steps: int = 500, seed: Seed = 0
+    scenario: Scenario,
+    policy: Policy,
+    *,
+    episodes: int = 8,
+    steps: int = 500,
+    seed: Seed = 0,
+    dynamics: DynamicsFactory = LinearDynamics,
 ) -> int:
-    """How many runs from far off the operating point diverge or do not settle."""
-    plant = scenario.plant
-    rng = Stream.RECOVERY.generator(seed)
-    simulator = Simulator(scenario, episodes, int(rng.integers(2**63)))
+    """How many runs from far off the operating point diverge or do not settle.
+
+    There are no loads. But an estimator may take such a start for one, so it is given as long as
+    a load would get before the judged steps begin.
+    """
+    plant, rng, judged = scenario.plant, Stream.RECOVERY.generator(seed), max(steps // 5, 1)
+    draws = int(rng.integers(2**63))
+    simulator = Simulator(scenario, episodes, draws, dynamics=dynamics(plant, episodes, draws))
     offset = FAR * rng.standard_normal(simulator.state.shape) @ plant.noise_root.T
     simulator.restart(plant.operating_point + offset)
     regrets = [
-        np.where(alive, outcome.regret, np.inf)
-        for _, _, outcome, alive in _run(scenario, simulator, policy, steps)
+        np.where(step.alive, step.outcome.regret, np.inf)
+        for step in run(plant, simulator, policy, max(steps, settling_steps(plant) + judged))
     ]
-    level = np.median(regrets[-max(steps // 5, 1) :], axis=0)
+    level = np.median(regrets[-judged:], axis=0)
     return int((np.isinf(regrets[-1]) | (level > SETTLED_REGRET)).sum())
-
-
-def _run(
-    scenario: Scenario, simulator: Simulator, policy: Policy, steps: int
-) -> Iterator[tuple[Floats, Ints, Outcome, Bools]]:
-    """Each step's states, schedules and outcome, and which episodes have not diverged.
-
-    A diverged episode is kept at the operating point, so the policy sees finite states only.
-    The run ends early once all have diverged.
-    """
-    plant = scenario.plant
-    alive = np.ones(len(simulator.state), dtype=bool)
-    policy.reset(len(alive))
-    for _ in range(steps):
-        state = simulator.state
-        with np.errstate(over="ignore", invalid="ignore"):
-            schedule, control = simulator.consult(policy)
-            outcome = simulator.step(schedule, control)
-            alive = alive & np.isfinite(control).all(axis=1)
-            alive &= within_bounds(plant, simulator.state, outcome.regret)
-        yield state, schedule, outcome, alive
-        if not alive.any():
-            return
-        if not alive.all():
-            simulator.restart(plant.operating_point, ~alive)

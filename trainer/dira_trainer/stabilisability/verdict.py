@@ -1,7 +1,6 @@
 """The verdict, and the advice that goes with it."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
@@ -12,11 +11,14 @@ from dira_trainer.channels.fit import fit_log
 from dira_trainer.evidence import baselines
 from dira_trainer.evidence.random_agent import random_agent_rates
 from dira_trainer.evidence.scoring import score
+from dira_trainer.evidence.tracking_cost import hold_advice
 from dira_trainer.stabilisability import fading
 from dira_trainer.stabilisability.fewest import fewest_channels
+from dira_trainer.stabilisability.finding import Finding, Verdict, judge
+from dira_trainer.stabilisability.observer import state_is_recoverable
 from dira_trainer.stabilisability.proofs import Proof, disprove, unstable_parts
-from dira_trainer.stabilisability.search import Search
 
+NOMINAL = "nominal"
 _BUDGET = 2.4e11  # floating-point operations: a few seconds
 _EPISODES, _STEPS = 16, 500
 
@@ -32,65 +34,105 @@ class Trial:
 
 
 @dataclass(frozen=True)
+class PlantVerdict:
+    """For the plant or one variant alone, with a controller of its own."""
+
+    name: str
+    verdict: Verdict
+    reason: str
+
+
+@dataclass(frozen=True)
 class Check:
-    verdict: Literal["stabilisable", "unstabilisable", "unknown"]
+    """The actuator, the counts of channels, Lemma 1 and the simulation are the nominal plant's."""
+
+    verdict: Verdict
     reason: str  # the certificate or the proof, in words
     schedule: list[list[int]] | None  # the certified one: a row for each step of its period
-    limiting_actuator: (
-        str | None
-    )  # it needs the largest share of the network; None if none needs any
+    limiting_actuator: str | None  # it needs the largest share of the network, if any needs one
     fewest_channels: int | None  # an estimate; None if no number of these channels would do
     fewest_certified: int | None  # the fewest for which a certificate was found
     lemma_1: float  # ρ(ΓA) of the paper, a figure that decides nothing
     simulation: tuple[Trial, ...]  # only if the verdict is unknown
     assumptions: tuple[str, ...]
+    plants: tuple[PlantVerdict, ...] = ()  # only if there are variants; the nominal one first
 
 
 def check(scenario: Scenario | StrPath) -> Check:
-    """Whether the plant can be kept mean-square stable, from any start, with no input limits.
+    """Whether one controller can keep the plant and its variants mean-square stable.
 
-    "stabilisable" has a verified certificate and "unstabilisable" a proof. All else is "unknown".
+    That is from any start, and with no input limits. "stabilisable" has a verified certificate and
+    "unstabilisable" a proof. All else is "unknown".
     """
     case = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     plant, channels = case.plant, [fading.reduced(_as_chain(c)) for c in case.channels]
-    search = Search(plant)
-    unknown = Check("unknown", "", None, None, 0, 0, _lemma_1(case), (), _assumptions(case))
-    if search.unaided():
-        reason = "The plant is stable by itself, so it needs no packet at all."
-        return replace(unknown, verdict="stabilisable", reason=reason)
-    parts, blamed = unstable_parts(plant), np.ones(plant.actuators, dtype=bool)
-    found = None
-    if proof := disprove(plant, parts, channels):
-        result = replace(unknown, verdict="unstabilisable", reason=proof.argument)
-        blamed = proof.actuators
-    elif found := search.run(channels, _BUDGET):
-        reason = (
-            f"A schedule of period {len(found.schedule)} with linear gains passes the mean-square "
-            "test, with the channels' memory included. It needs no ACKs."
-        )
-        schedule = found.schedule.tolist()
-        result = replace(unknown, verdict="stabilisable", reason=reason, schedule=schedule)
-    else:
-        caveat = f" ({search.shortfall})" if search.shortfall else ""
-        reason = (
-            f"No periodic schedule that was tried passes the mean-square test{caveat}, and no "
-            "proof rules out a scheduler that watches the state."
-        )
-        result = replace(unknown, reason=reason, simulation=_simulate(case))
-    limiting = _limiting(search.need, fading.capacity(channels, plant.actuators), blamed)
-    fewest, certified = fewest_channels(plant, parts, search, channels, found)
+    own = judge(plant, channels, _BUDGET)
+    variants = {
+        name: judge(variant, channels, _BUDGET / len(plant.variants))
+        for name, variant in plant.varied.items()
+    }
+    verdict, reason = _together(own, variants)
+    each = [(NOMINAL, own), *variants.items()] if variants else []
+    result = Check(
+        verdict=verdict,
+        reason=reason,
+        schedule=None,
+        limiting_actuator=None,
+        fewest_channels=0,
+        fewest_certified=0,
+        lemma_1=_lemma_1(case),
+        simulation=_simulate(case) if verdict == "unknown" else (),
+        assumptions=_assumptions(case),
+        plants=tuple(PlantVerdict(name, v.verdict, v.reason) for name, v in each),
+    )
+    if own.unaided:
+        return result
+    if own.certificate and verdict == "stabilisable":
+        result = replace(result, schedule=own.certificate.schedule.tolist())
+    blamed = own.proof.actuators if own.proof else np.ones(plant.actuators, dtype=bool)
+    limiting = _limiting(own.search.need, fading.capacity(channels, plant.actuators), blamed)
+    fewest, certified = fewest_channels(
+        plant, unstable_parts(plant), own.search, channels, own.certificate
+    )
     return replace(
         result,
         limiting_actuator=plant.actuator_names[limiting],
         fewest_channels=fewest,
-        fewest_certified=certified,
+        fewest_certified=certified if state_is_recoverable(plant) else None,
     )
 
 
 def disprove_scenario(scenario: Scenario) -> Proof | None:
     """The part of `check` that can find a scenario hopeless, which is quick."""
     channels = [fading.reduced(_as_chain(channel)) for channel in scenario.channels]
-    return disprove(scenario.plant, unstable_parts(scenario.plant), channels)
+    if proof := disprove(scenario.plant, unstable_parts(scenario.plant), channels):
+        return proof
+    for name, plant in scenario.plant.varied.items():
+        if proof := disprove(plant, unstable_parts(plant), channels):
+            return replace(proof, argument=_about_variant(name, proof.argument))
+    return None
+
+
+def _together(own: Finding, variants: dict[str, Finding]) -> tuple[Verdict, str]:
+    """The verdict for one controller that must hold them all."""
+    if own.proof or not variants:
+        return own.verdict, own.reason
+    for name, variant in variants.items():
+        if variant.proof:
+            return "unstabilisable", _about_variant(name, variant.reason)
+    everyone = (own, *variants.values())
+    if all(finding.unaided for finding in everyone):
+        return "stabilisable", "The plant and each of its variants are stable by themselves."
+    if all(finding.verdict == "stabilisable" for finding in everyone):
+        return "unknown", (
+            "The plant and each of its variants can be stabilised by a controller of its own. That "
+            "does not prove that one controller holds them all: train one, and see dira evaluate."
+        )
+    return "unknown", "No proof rules out the plant or a variant, but not each has a certificate."
+
+
+def _about_variant(name: str, argument: str) -> str:
+    return f"The variant {name!r} cannot be stabilised. {argument}"
 
 
 def _as_chain(channel: Channel) -> Channel:
@@ -103,6 +145,12 @@ def _assumptions(scenario: Scenario) -> tuple[str, ...]:
     notes = ["A verdict is about mean-square stability, and ignores input limits."]
     if scenario.plant.limited:
         notes.append("This plant has limits, so a large enough disturbance may still defeat it.")
+    if scenario.plant.disturbed:
+        notes.append(
+            "Stable means bounded. It does not say that references are met or loads rejected, nor "
+            "that the limits leave room for that: dira evaluate measures the steady error."
+        )
+    notes += hold_advice(scenario)
     if logs := [channel.name for channel in scenario.channels if channel.replay is not None]:
         names = ", ".join(logs[:6]) + (", …" if logs[6:] else "")
         notes.append(

@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import jinja2
 
-from dira_trainer.evidence.report import figures, wording
+from dira_trainer.evidence.report import figures, listing, signal_figures, signal_tables, wording
 from dira_trainer.evidence.results import MODEL, Evaluation
 
 
@@ -19,6 +19,11 @@ def render(evaluation: Evaluation) -> str:
         training=evaluation.info.training,
         wording=wording,
         figures=figures.draw(evaluation),
+        plant=evaluation.scenario.plant,
+        listing=listing,
+        tables=signal_tables,
+        signals=evaluation.results[MODEL].score.signals,
         service=evaluation.results[MODEL].score.service,
-        most_states=figures.MOST_STATES,
+        most_panels=signal_figures.MOST_PANELS,
+        most_lines=signal_figures.MOST_LINES,
     )

@@ -2,51 +2,118 @@
 
 import math
 
+from dira_plant import Plant
+from dira_trainer.evidence.margins import LADDERS, LAST_STEPS, MOST_PEAK, MOST_RMS, Margin, Margins
+from dira_trainer.evidence.report.signal_tables import passed_limits
 from dira_trainer.evidence.results import MODEL, RECOVERY_RUNS, Evaluation, Result
+from dira_trainer.evidence.runs import settling_steps
 from dira_trainer.evidence.scoring import Estimate, estimate
 
-COMPARISON_HEADER = (
-    "method",
-    "ratio",
-    "against the model",
-    "mean cost",
-    "tail cost",
-    "diverged",
-    "unrecovered",
-)
+Table = tuple[tuple[str, ...], list[tuple[str, ...]]]  # a header and its rows
+
+_FIGURES = ("mean cost", "tail cost", "diverged", "unrecovered")
 SERVICE_HEADER = ("actuator", "scheduled", "reached", "longest gap")
+MARGIN_HEADER = ("margin", "survives", "fails at")
+_MARGINS = {
+    "more_gain": "more gain in every input",
+    "less_gain": "less gain in every input",
+    "delay": "more delay",
+    "loss": "more loss, of the packets that arrive now",
+    "outage": "an outage of all channels",
+}
 
 
 def headline(evaluation: Evaluation) -> str:
     if evaluation.diverged:
         return f"The model diverged in {evaluation.diverged} of {evaluation.episodes} episodes."
     ratio = _with_margin(estimate(evaluation.results[MODEL].score.ratios))
-    text = f"The model costs {ratio} times the perfect network."
-    if evaluation.unrecovered:
-        text += f" It did not recover in {evaluation.unrecovered} of {RECOVERY_RUNS} far starts."
-    return text
+    return " ".join([f"The model costs {ratio} times the perfect network.", *faults(evaluation)])
+
+
+def faults(evaluation: Evaluation) -> list[str]:
+    """What a reader must not miss, on the plant and on each variant."""
+    found = []
+    places = {f" on the variant {name!r}": result for name, result in evaluation.variants.items()}
+    for place, result in ({"": evaluation.results[MODEL]} | places).items():
+        score = result.score
+        if score.signals is None:
+            found.append(f"It diverged in {score.diverged} of {len(score.ratios)} episodes{place}.")
+            continue
+        if lost := result.unrecovered:
+            found.append(f"It did not recover in {lost} of {RECOVERY_RUNS} far starts{place}.")
+        if passed := passed_limits(evaluation.scenario.plant, score.signals):
+            names = ", ".join(map(repr, passed[:4])) + ", …" * (len(passed) > 4)
+            found.append(f"{names} passed an alarm limit{place}.")
+    return found
 
 
 def method(evaluation: Evaluation) -> str:
+    settling = settling_steps(evaluation.scenario.plant)
+    then = f" and {settling} to absorb a reversal of the loads and references" * bool(settling)
     return (
         f"{evaluation.episodes} episodes of {evaluation.steps} steps after {evaluation.warm_up} of "
-        f"warm-up, seed {evaluation.seed}, the same draws for all. ± is a 95% interval."
+        f"warm-up{then}, seed {evaluation.seed}, the same draws for all. ± is a 95% interval."
     )
 
 
-def comparison_rows(evaluation: Evaluation) -> list[tuple[str, ...]]:
-    return [
-        (
-            name,
-            "diverged" if result.score.diverged else _with_margin(estimate(result.score.ratios)),
-            _against(result),
-            _cost(result.score.mean_cost),
-            _cost(result.score.tail_cost),
-            f"{result.score.diverged}/{evaluation.episodes}",
-            f"{result.unrecovered}/{RECOVERY_RUNS}",
-        )
+def comparison(evaluation: Evaluation) -> Table:
+    plant = evaluation.scenario.plant
+    header = ("method", "ratio", "against the model", *_figure_names(plant))
+    return header, [
+        (name, _ratio(result), _against(result), *_figures(plant, result))
         for name, result in evaluation.results.items()
     ]
+
+
+def variants(evaluation: Evaluation) -> Table:
+    plant = evaluation.scenario.plant
+    results = [("(nominal)", evaluation.results[MODEL]), *evaluation.variants.items()]
+    return ("variant", "ratio", *_figure_names(plant)), [
+        (name, _ratio(result), *_figures(plant, result)) for name, result in results
+    ]
+
+
+def margin_rows(margins: Margins, dt: float) -> list[tuple[str, ...]]:
+    def level(name: str, value: float) -> str:
+        if name in ("delay", "outage"):
+            return f"{value:g} step{'s' * (value != 1)} ({value * dt:.4g} s)"
+        return f"{value:.0%}" if name == "loss" else f"{value - 1:+.0%}"
+
+    def row(name: str, margin: Margin) -> tuple[str, ...]:
+        survived = "none" if margin.survived == LADDERS[name][0] else level(name, margin.survived)
+        if margin.failed is None:
+            return _MARGINS[name], f"at least {survived}", "-"
+        return _MARGINS[name], survived, level(name, margin.failed)
+
+    return [row(name, margin) for name, margin in margins.found.items()]
+
+
+def margin_method(margins: Margins) -> str:
+    return (
+        f"Margins are simulated evidence, not proofs: {margins.runs} runs of {margins.steps} steps "
+        "at each level, with one change at a time. The loop survives if in every run each output "
+        f"stays within its alarm limits and within {MOST_PEAK} times its usual RMS error, and is "
+        f"within {MOST_RMS} times that RMS over the last {LAST_STEPS} steps."
+    )
+
+
+def _ratio(result: Result) -> str:
+    return "diverged" if result.score.diverged else _with_margin(estimate(result.score.ratios))
+
+
+def _figure_names(plant: Plant) -> tuple[str, ...]:
+    return ("offset",) * bool(plant.track) + _FIGURES
+
+
+def _figures(plant: Plant, result: Result) -> tuple[str, ...]:
+    score = result.score
+    return (
+        *["-" if score.diverged else f"{result.offset:.2f}"] * bool(plant.track),
+        _cost(score.mean_cost),
+        _cost(score.tail_cost),
+        f"{score.diverged}/{len(score.ratios)}",
+        f"{result.unrecovered}/{RECOVERY_RUNS}",
+    )
 
 
 def service_rows(evaluation: Evaluation) -> list[tuple[str, ...]]:

@@ -1,0 +1,97 @@
+"""The figures of outputs and inputs over time. None leaves out a tracked or alarmed output."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dira_protocol.arrays import Bools, Floats, Ints
+from dira_trainer.evidence.report.drawing import BLUE, GREY, INK, RED, panels
+from dira_trainer.evidence.report.signal_tables import step_name
+from dira_trainer.evidence.responses import Response
+from dira_trainer.evidence.results import MODEL, PERFECT, Evaluation
+from dira_trainer.evidence.signals import alarm_limits, input_names, watched_outputs
+
+MOST_PANELS = 12  # but for outputs that must be shown
+MOST_LINES = 10  # in a panel of responses: one for each of the palette's colours
+
+
+def outputs(evaluation: Evaluation) -> Figure | None:
+    plant = evaluation.scenario.plant
+    ours, perfect = (evaluation.results[name].score.trace for name in (MODEL, PERFECT))
+    if not len(ours.outputs):
+        return None
+    both = min(len(ours.outputs), len(perfect.outputs))
+    stray = (ours.outputs[:both] - perfect.outputs[:both]) / evaluation.info.measured_scale
+    shown = _chosen(watched_outputs(plant), (stray**2).sum(axis=0))
+    figure, all_axes = panels([plant.sensors.names[k] for k in shown])
+    for k, axes in zip(shown, all_axes, strict=True):
+        _line(axes, plant.dt, perfect.outputs[:, k], color=GREY)
+        _line(axes, plant.dt, ours.outputs[:, k], color=BLUE)
+        axes.axhline(ours.target[k], color=INK, linestyle="--", linewidth=0.8)
+        _limits(axes, *(side[k] for side in alarm_limits(plant)))
+    return figure
+
+
+def inputs(evaluation: Evaluation) -> Figure | None:
+    plant, names = evaluation.scenario.plant, input_names(evaluation.scenario.plant)
+    ours, perfect = (evaluation.results[name].score.trace.inputs for name in (MODEL, PERFECT))
+    if not len(ours):
+        return None
+    room = np.minimum(plant.input_max - ours, ours - plant.input_min).min(axis=0)
+    shown = _chosen(np.zeros(len(names), dtype=bool), -room / plant.perfect_network.typical_input)
+    figure, all_axes = panels([names[k] for k in shown])
+    for k, axes in zip(shown, all_axes, strict=True):
+        for trace, colour in ((perfect, GREY), (ours, BLUE)):
+            _line(axes, plant.dt, trace[:, k], color=colour, drawstyle="steps-post")
+        _limits(axes, plant.input_min[k], plant.input_max[k])
+    return figure
+
+
+def reference_steps(evaluation: Evaluation) -> Figure | None:
+    return _responses(evaluation, [r for r in evaluation.responses if r.load is None])
+
+
+def load_steps(evaluation: Evaluation) -> Figure | None:
+    return _responses(evaluation, [r for r in evaluation.responses if r.load is not None])
+
+
+def _responses(evaluation: Evaluation, responses: list[Response]) -> Figure | None:
+    """A panel for each output, with a line for each step, or for those that move it most."""
+    if not responses:
+        return None
+    plant = evaluation.scenario.plant
+    needed = watched_outputs(plant)
+    needed[[response.output for response in responses]] = True
+    shown = np.flatnonzero(needed)
+    figure, all_axes = panels([plant.sensors.names[k] for k in shown])
+    for k, axes in zip(shown, all_axes, strict=True):
+        moved = [np.nan_to_num(r.outputs[:, k] - plant.sensors.point[k]) for r in responses]
+        for j in np.sort(np.argsort(-np.abs(moved).max(axis=1))[:MOST_LINES]):
+            response, colour = responses[j], f"C{j}"
+            label = step_name(plant, response)
+            _line(axes, plant.dt, response.outputs[:, k], color=colour, label=label, linewidth=1.3)
+            if response.output == k:
+                axes.axhline(response.target[k], color=INK, linestyle="--", linewidth=0.8)
+        _limits(axes, *(side[k] for side in alarm_limits(plant)))
+    if len(responses) <= MOST_LINES:
+        handles, labels = all_axes[0].get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside upper left", ncols=4, frameon=False)
+    return figure
+
+
+def _chosen(needed: Bools, interest: Floats) -> Ints:
+    """All that are needed, and the most interesting others while there is room."""
+    order = np.lexsort((-interest, ~needed))
+    return np.sort(order[: max(int(needed.sum()), MOST_PANELS)])
+
+
+def _line(axes: Axes, dt: float, values: Floats, **style: object) -> None:
+    axes.plot(np.arange(len(values)) * dt, values, linewidth=1)[0].set(**style)
+
+
+def _limits(axes: Axes, *limits: float) -> None:
+    """Those near enough to be drawn without flattening the signal."""
+    low, high = axes.get_ylim()
+    for limit in limits:
+        if 3 * low - 2 * high < limit < 3 * high - 2 * low:
+            axes.axhline(limit, color=RED, linestyle=":", linewidth=1.2)

@@ -1,0 +1,90 @@
+"""What the outputs do after a step in one reference or one load.
+
+The runs have the scenario's packet losses but no noise, which would hide the shape.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dira_plant import Scenario, Simulator, disturbances
+from dira_plant.draws import Stream
+from dira_plant.simulator import Policy
+from dira_protocol.arrays import Floats
+from dira_trainer.evidence.runs import DynamicsFactory, run, settling_steps, target_outputs
+from dira_trainer.evidence.signals import at_limit, watched_outputs
+
+BAND = 0.05  # of the largest error, within which an output has settled
+_MOST_RUNS, _BATCH = 4, 32  # of one step, and of all together where there are many
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The mean over a few runs. It is NaN from where one diverged."""
+
+    load: int | None  # the load that steps, or None if it is the reference of `output`
+    size: float
+    output: int  # the one that the figures are about: for a load, the one that it moves most
+    outputs: Floats  # (steps, p) from the step on
+    target: Floats  # (p,)
+    saturated: bool  # whether an input reached a limit
+
+    @property
+    def error(self) -> Floats:
+        return np.asarray(self.outputs[:, self.output] - self.target[self.output])
+
+    @property
+    def peak(self) -> float:
+        """The overshoot of a reference, or the largest error under a load."""
+        return float((self.error.clip(0) if self.load is None else np.abs(self.error)).max())
+
+    @property
+    def settled_after(self) -> int | None:
+        """The steps until the error stays within the band; None if it is outside at the end."""
+        size = np.abs(self.error)
+        last = int(np.flatnonzero(~(size <= BAND * size.max())).max(initial=-1))
+        return last + 1 if last + 1 < len(size) else None
+
+
+def step_responses(
+    scenario: Scenario, policy: Policy, *, seed: int, dynamics: DynamicsFactory
+) -> list[Response]:
+    """The references' first. Each step has the size that is scored, and comes after a rest."""
+    plant, t = scenario.plant, len(scenario.plant.track)
+    if not plant.disturbed:
+        return []
+    drawn_loads, drawn_moves = disturbances.draw(plant, _BATCH, Stream.LOADS.generator(seed))
+    sizes = np.abs(np.hstack([drawn_moves, drawn_loads])).min(axis=0)
+    runs = min(max(_BATCH // len(sizes), 1), _MOST_RUNS)
+    moves, loads = np.hsplit(np.diag(sizes).repeat(runs, axis=0), [t])
+    exact = replace(plant, measurement_noise=None)
+    still = dynamics(replace(plant, noise=np.zeros_like(plant.noise)), len(loads), seed)
+    simulator = Simulator(replace(scenario, plant=exact), len(loads), seed, dynamics=still)
+    steps = settling_steps(plant)
+    rest = steps // 2  # an estimator that has just started takes up a load unusually fast
+    outputs = np.full((len(sizes), steps, len(plant.sensors.names)), np.nan)
+    saturated = np.zeros(len(loads), dtype=bool)
+    for k, (y, _, outcome, alive) in enumerate(run(plant, simulator, policy, rest + steps), -rest):
+        if k == -1:
+            simulator.disturb(loads, simulator.actuated.reference + moves)
+        if k >= 0:
+            outputs[:, k] = (
+                np.where(alive[:, None], y, np.nan).reshape(len(sizes), runs, -1).mean(1)
+            )
+            saturated |= at_limit(plant, outcome.applied).any(axis=1)
+    targets = target_outputs(plant, loads, moves)[::runs]
+    moved = np.nan_to_num(np.abs(outputs - targets[:, None])).max(axis=1)
+    moved /= disturbances.output_scale(plant)
+    if (watched := watched_outputs(plant)).any():
+        moved[:, ~watched] = -1
+    return [
+        Response(
+            load=None if k < t else k - t,
+            size=float(size),
+            output=plant.track[k] if k < t else int(moved[k].argmax()),
+            outputs=outputs[k],
+            target=targets[k],
+            saturated=bool(saturated.reshape(-1, runs)[k].any()),
+        )
+        for k, size in enumerate(sizes)
+    ]
