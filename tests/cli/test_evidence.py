@@ -133,7 +133,8 @@ def test_evaluate_prints_the_comparison_and_writes_the_page(dira, tmp_path):
     figures = dira(*words, "--json")
     assert (figures["diverged"], figures["unrecovered"]) == (0, 0)
     assert figures["ratio"] > 1 > figures["standard_error"] > 0
-    assert "round robin" in dira(*words, "--report", page)
+    assert "round robin" in dira(*words, "--no-margins", "--report", page)
+    assert figures["margins"]["loss"]["survived"] < 1 - 0.75 / 0.9  # the rest is proved hopeless
     assert "Cost comparison" in page.read_text(encoding="utf-8")
 
 

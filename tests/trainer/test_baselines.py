@@ -80,3 +80,30 @@ def test_watching_the_state_costs_less(changes):
     for other in blind:
         assert other.diverged == 0
         assert compare(greedy, other).interval[1] < 0
+
+
+RIG = {
+    "C": [[1, 0, 0], [0, 1, 0]],
+    "measurement_noise": [[0.05, 0], [0, 0.2]],
+    "track": (0, 1),
+    "loads": [[3, 0], [0, 0], [0, 8]],
+    "operating_point": [5, -3, 1],
+    "trim": [2, 0, 7],
+}
+
+
+@pytest.mark.parametrize("changes", [{}, {"delay": 2, "hold_steps": 3}])
+def test_the_perfect_network_of_a_rig_is_lqg_that_knows_the_loads(changes):
+    plant = case(**RIG, **changes).plant
+    result = score(*baselines.perfect_network(plant), steps=400, warm_up=0, signals=True)
+    assert result.ratio == pytest.approx(1, abs=3 * result.standard_error)
+    assert result.mean_cost == pytest.approx(plant.perfect_network.cost, rel=0.05)
+    assert result.signals.offset < 0.1
+
+
+@pytest.mark.parametrize("build", [baselines.greedy, baselines.round_robin])
+def test_a_baseline_finds_the_loads_and_leaves_no_steady_error(build):
+    scenario = case(**RIG, hold_steps=10, delay=1, input_min=[-30] * 3, input_max=[30] * 3)
+    result = score(scenario, build(scenario), episodes=16, steps=400, warm_up=0, signals=True)
+    assert 1 < result.ratio < 2
+    assert result.signals.offset < 0.15

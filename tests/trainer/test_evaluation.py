@@ -21,6 +21,7 @@ NAMES = ("<script>alert(1)</script>", r"$\oops$ & 泵")
 PLANT = rigs.plant(np.diag([1.2, 0.8]), np.eye(2), actuator_names=NAMES, state_names=NAMES)
 CASE = replace(rigs.scenario(PLANT, rigs.channel(0.1)), name="<b>rig</b>")
 SHORT = {"episodes": 6, "steps": 120, "warm_up": 10}
+BRIEF = SHORT | {"margins": False}
 
 
 def model(case=CASE, gain=1.0):
@@ -29,7 +30,7 @@ def model(case=CASE, gain=1.0):
 
 @pytest.fixture(scope="module")
 def evaluation():
-    return evaluate(CASE, model(), **SHORT)
+    return evaluate(CASE, model(), **BRIEF)
 
 
 class Page(HTMLParser):
@@ -118,7 +119,7 @@ def test_the_page_stands_alone_and_names_stay_text(evaluation, tmp_path):
         kind, image = address.split(",")
         assert kind == "data:image/svg+xml;base64"
         drawn.append("".join(ElementTree.fromstring(base64.b64decode(image)).itertext()))
-    assert [NAMES[1] in text for text in drawn] == [False, False, True, True]
+    assert [NAMES[1] in text for text in drawn] == [True, True, False, False, True]
 
 
 def test_a_model_that_diverges_is_reported_so_with_what_differs_from_its_plant(tmp_path):
@@ -128,4 +129,4 @@ def test_a_model_that_diverges_is_reported_so_with_what_differs_from_its_plant(t
     assert result.results["greedy"].standing == "better"
     text = Page(result, tmp_path).text
     assert "diverged in 6 of 6" in text
-    assert "made for delay = 0, and the scenario has 1" in text
+    assert "delay is 0 in the model, but 1 in the scenario" in text

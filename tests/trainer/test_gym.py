@@ -77,3 +77,16 @@ def test_an_action_outside_the_space_is_refused(action):
 def test_the_environments_need_no_torch():
     code = "import sys, dira_trainer.gym; print({'torch', 'onnx'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("name", ["dira/Schedule-v0", "dira/Channel-v0"])
+def test_no_render_mode_is_the_only_one(name):
+    assert gymnasium.make(name, scenario=scenario(), render_mode=None).render_mode is None
+    with pytest.raises(ValueError, match="render_mode"):
+        ChannelEnv(scenario(), render_mode="human")
+
+
+@pytest.mark.parametrize("keys", [{"C": [[1, 0]]}, {"track": [0]}, {"loads": [[1], [0]]}])
+def test_a_plant_with_outputs_is_refused_by_the_key(keys):
+    with pytest.raises(ValueError, match=f"plant.{next(iter(keys))}: "):
+        ChannelEnv(scenario(**keys))

@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.stats
 
 import rigs
-from dira_trainer.evidence.scoring import compare, estimate, score, unrecovered
+from dira_trainer.evidence.scoring import compare, estimate, score, standing, unrecovered
 
 
 class Linear:
@@ -78,3 +80,52 @@ def test_recovery_finds_a_loop_that_is_stable_only_near_rest():
     assert score(limited, Linear(1), episodes=8, steps=100).diverged == 0
     assert unrecovered(limited, Linear(1)) > 0
     assert unrecovered(scalar(loss=0), Linear(1)) == 0
+
+
+def test_a_wide_interval_is_no_tie():
+    model = replace(score(scalar(), Linear(1), steps=1), ratios=np.full(8, 1.5))
+
+    def against_it(*ratios):
+        return standing(replace(model, ratios=np.array(ratios)), model)
+
+    heavy = [2.0, 2.5, 3, 2.2, 4, 2.1, 2.6, 300]
+    assert scipy.stats.ttest_1samp(heavy, 1.5).pvalue > 0.3
+    assert against_it(*heavy) == "worse"
+    assert against_it(*[1.2] * 7, 300) == "undecided"
+    assert against_it(*[1.49, 1.51] * 4) == "tie"
+
+
+def test_signals_have_their_closed_forms():
+    """With `u = −x / 2` a load d leaves x at d, and the noise adds a variance of 0.1."""
+    case = scalar(a=0.5, loss=0, C=[[1]], track=(0,), loads=[[2]], operating_point=[10])
+    policy = Linear(0.5)
+    policy.step = lambda y, reference: Linear.step(policy, y - 10)
+    signals = score(case, policy, episodes=256, steps=200, warm_up=0, signals=True).signals
+    deviation = case.plant.perfect_network.covariance.item() ** 0.5
+    steady = np.hypot(2, 5 * deviation)  # the load's and the ignored reference's signs are random
+    assert signals.outputs.offset == pytest.approx([steady], rel=0.1)
+    assert signals.offset == pytest.approx(steady / deviation, rel=0.1)
+    assert signals.outputs.rms**2 - signals.outputs.offset**2 == pytest.approx([0.1], rel=0.05)
+    assert signals.inputs.rms == pytest.approx([0.5 * 4.1**0.5], rel=0.01)
+    assert signals.outputs.highest == pytest.approx([12 + 4 * 0.1**0.5], abs=0.3)
+
+
+def test_the_share_of_steps_at_a_limit_is_the_normal_tail():
+    case = scalar(a=0, loss=0, input_max=[1e-3 * 0.1**0.5])
+    inputs = score(case, Linear(1e-3), steps=300, warm_up=1, signals=True).signals.inputs
+    assert inputs.saturated == pytest.approx([scipy.stats.norm.sf(1)], abs=0.015)
+
+
+def test_a_loop_that_may_take_long_to_settle_is_given_the_time():
+    keys = {"a": 0.999, "loss": 0, "W": [[1e-6]], "R": [[1e-3]], "C": [[1]], "loads": [[1]]}
+    hasty, patient = (scalar(**keys, settle=seconds) for seconds in (0.1, 12))
+
+    class Late(Linear):
+        def reset(self, episodes):
+            self.steps = 0
+
+        def step(self, states):
+            self.steps += 1
+            return np.zeros((len(states), 1), int), -0.03 * states + 5.0 * (self.steps < 1000)
+
+    assert (unrecovered(hasty, Late(0)), unrecovered(patient, Late(0))) == (8, 0)

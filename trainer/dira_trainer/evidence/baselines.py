@@ -21,6 +21,7 @@ from dira_trainer.evidence.steady_filter import FilterGains, SteadyFilter
 
 # A forecast of this many times the perfect network's cost marks rates that are nearly critical.
 _NEAR_CRITICAL = 10.0
+_RENEWAL = 0.8  # the share of a hold that is left when greedy begins to count on its running out
 
 # From the step's number, the slope g (episodes, m) and a generator, to the schedules (episodes, M).
 _Scheduler = Callable[[int, Floats, np.random.Generator], Ints]
@@ -146,15 +147,22 @@ class _Baseline:
         self._filter = SteadyFilter(self._plant, self._gains, episodes)
 
     def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
-        plant, held = self._plant, self._filter.actuators.held
-        error, u_rest = self._filter.read(outputs, reference)
-        if plant.hold_steps:
-            g = np.hstack([error, held - u_rest]) @ self._G.T
-        else:  # the trim, which an unserved actuator applies, is itself an error
-            g = error @ self._G.T - u_rest @ self._H
-        schedule = self._choose(self._step, g, self._rng)
+        plant, actuators = self._plant, self._filter.actuators
+        held, (error, u_rest) = actuators.held, self._filter.read(outputs, reference)
+        g = urgent = self._slope(error, held, u_rest)
+        if plant.disturbed and plant.hold_steps:
+            # A hold that runs out drops the load, so it is renewed in time for a few tries.
+            fresh = actuators.left > _RENEWAL * plant.hold_steps
+            urgent = self._slope(error, held * fresh, u_rest)
+        schedule = self._choose(self._step, urgent, self._rng)
         chances = delivery_chances(self._delivery, schedule)
         # The applied input is `held + Δ(ũ − held)`, so the usual law holds for that difference.
         control = held + control_law(self._H, g, plant.owner, chances)
         self._step += 1
         return schedule, self._filter.send(control, chances[:, plant.owner])
+
+    def _slope(self, error: Floats, held: Floats, u_rest: Floats) -> Floats:
+        """g, for an actuator that applies `held` unless a packet reaches it."""
+        if self._plant.hold_steps:
+            return np.hstack([error, held - u_rest]) @ self._G.T
+        return error @ self._G.T - u_rest @ self._H

@@ -7,6 +7,7 @@ from functools import partial
 
 from dira_plant import Scenario, load_scenario
 from dira_plant.dynamics import LinearDynamics
+from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol import InputError, RunError, model_file
 from dira_protocol.errors import check_whole
@@ -18,7 +19,6 @@ from dira_trainer.evidence.margins import margins as find_margins
 from dira_trainer.evidence.model_policy import ModelPolicy
 from dira_trainer.evidence.responses import step_responses
 from dira_trainer.evidence.results import MODEL, PERFECT, RECOVERY_RUNS, Evaluation, Result
-from dira_trainer.evidence.runs import DynamicsFactory
 from dira_trainer.evidence.tracking_cost import hold_advice
 from dira_trainer.export.model import Model
 from dira_trainer.structured import untrained

@@ -13,10 +13,11 @@ from dira_plant import Scenario, Simulator, disturbances
 from dira_plant.channel import reach_matrix
 from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import Dynamics
+from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.model_file import IDLE
-from dira_trainer.evidence.runs import DynamicsFactory, run, settling_steps, target_outputs
+from dira_trainer.evidence.runs import run, settling_steps, target_outputs
 from dira_trainer.evidence.signals import Outputs, alarm_limits
 from dira_trainer.stabilisability.verdict import disprove_scenario
 

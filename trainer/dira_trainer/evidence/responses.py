@@ -9,12 +9,14 @@ import numpy as np
 
 from dira_plant import Scenario, Simulator, disturbances
 from dira_plant.draws import Stream
+from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats
-from dira_trainer.evidence.runs import DynamicsFactory, run, settling_steps, target_outputs
+from dira_trainer.evidence.runs import run, settling_steps, target_outputs
 from dira_trainer.evidence.signals import at_limit, watched_outputs
 
 BAND = 0.05  # of the largest error, within which an output has settled
+_QUIET = 1e-8  # of the noise's variance: a plant with none would have no scale
 _MOST_RUNS, _BATCH = 4, 32  # of one step, and of all together where there are many
 
 
@@ -58,7 +60,7 @@ def step_responses(
     runs = min(max(_BATCH // len(sizes), 1), _MOST_RUNS)
     moves, loads = np.hsplit(np.diag(sizes).repeat(runs, axis=0), [t])
     exact = replace(plant, measurement_noise=None)
-    still = dynamics(replace(plant, noise=np.zeros_like(plant.noise)), len(loads), seed)
+    still = dynamics(replace(plant, noise=_QUIET * plant.noise), len(loads), seed)
     simulator = Simulator(replace(scenario, plant=exact), len(loads), seed, dynamics=still)
     steps = settling_steps(plant)
     rest = steps // 2  # an estimator that has just started takes up a load unusually fast

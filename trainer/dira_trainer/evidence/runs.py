@@ -1,23 +1,18 @@
 """A policy in the simulator, step by step, with the episodes that diverge set aside."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from dira_plant import Plant, Simulator
-from dira_plant.draws import Seed
-from dira_plant.dynamics import Dynamics
 from dira_plant.simulator import Outcome, Policy
 from dira_protocol.arrays import Bools, Floats, Ints
 
 DIVERGED_REGRET = 1e7  # one step's regret, in perfect-network costs
 DIVERGED_STATE = 1e9  # a state, in its standard deviations with a perfect network
 _MOST_SETTLING = 5000  # steps, whatever `settle` says
-
-# From a plant, a number of episodes and a seed, to what is simulated as that plant.
-DynamicsFactory = Callable[[Plant, int, Seed], Dynamics]
 
 
 @runtime_checkable

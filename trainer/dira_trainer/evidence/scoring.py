@@ -14,9 +14,10 @@ from scipy.special import stdtrit
 from dira_plant import Scenario, Simulator, disturbances
 from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import Dynamics, LinearDynamics
+from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Bools, Floats, Ints
-from dira_trainer.evidence.runs import DynamicsFactory, run, settling_steps, target_outputs
+from dira_trainer.evidence.runs import run, settling_steps, target_outputs
 from dira_trainer.evidence.signals import Signals, SignalTally
 
 TAIL = 0.01  # the share of steps, the costliest, whose mean is the tail cost

@@ -6,6 +6,7 @@ import numpy as np
 
 from dira_plant import Plant
 from dira_plant.disturbances import output_scale
+from dira_protocol import layout
 from dira_protocol.arrays import Bools, Floats
 
 
@@ -107,9 +108,4 @@ def watched_outputs(plant: Plant) -> Bools:
 
 
 def input_names(plant: Plant) -> list[str]:
-    """An actuator's name, with an index if it has several inputs."""
-    return [
-        name if size == 1 else f"{name}[{k}]"
-        for name, size in zip(plant.actuator_names, plant.inputs_per_actuator, strict=True)
-        for k in range(size)
-    ]
+    return list(layout.input_names(plant.actuator_names, plant.inputs_per_actuator))

@@ -1,0 +1,114 @@
+"""Margins, step responses, variants, and what differs from the plant trained on."""
+
+import base64
+import re
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import rigs
+import toy_model
+from dira_plant.dynamics import LinearDynamics
+from dira_plant.plant import Variant
+from dira_runtime import Controller
+from dira_trainer import evaluate
+from dira_trainer.evidence.differences import differences
+from dira_trainer.evidence.margins import Margin, margins
+from dira_trainer.evidence.report import signal_figures
+from dira_trainer.evidence.responses import step_responses
+from dira_trainer.evidence.scoring import score
+
+
+class Proportional:
+    def __init__(self, gain):
+        self.gain = gain
+
+    def reset(self, episodes):
+        pass
+
+    def step(self, y, reference=0):
+        return np.zeros((len(y), 1), int), self.gain * (reference - y)
+
+
+def margins_of(plant, gain):
+    case, policy = rigs.scenario(plant, rigs.channel(0)), Proportional(gain)
+    usual = score(case, policy, steps=100, signals=True).signals.outputs
+    return margins(case, policy, usual, episodes=32, seed=0, dynamics=LinearDynamics).found
+
+
+def test_margins_bracket_those_of_a_scalar_loop():
+    a, k = 1.2, 0.58
+    found = margins_of(rigs.plant(a, 1), k)
+    assert found["more_gain"].survived < (a + 1) / k < found["more_gain"].failed
+    assert (a - 1) / k < found["less_gain"].survived <= 0.5  # nearer, the noise grows too much
+    # With a delay of d steps, the poles are the roots of z^(d + 1) − a z^d + k.
+    stable = [np.abs(np.roots([1, -a, *[0] * (d - 1), k])).max() < 1 for d in range(1, 5)]
+    assert found["delay"] == Margin(sum(stable), sum(stable) + 1)
+    critical = (1 - (a - k) ** 2) / (a**2 - (a - k) ** 2)
+    assert 0.3 < found["loss"].survived < critical + 0.05
+    assert 1 < a ** found["outage"].survived < 50
+
+
+def test_a_search_that_hits_its_end_has_no_failure_and_an_alarm_limit_shortens_it():
+    found = margins_of(rigs.plant(0.99, 1, output_max=[2.8]), 0.15)
+    assert found["more_gain"] == Margin(6, None)
+    assert found["less_gain"].failed is not None  # the loop is stable with any less gain
+
+
+def test_step_responses_are_those_of_a_first_order_loop():
+    plant = rigs.plant(1, 1, C=[[1]], measurement_noise=[[0.1]], track=(0,), loads=[[0.3]])
+    case = rigs.scenario(plant, rigs.channel(0))
+    reference, load = step_responses(case, Proportional(0.2), seed=0, dynamics=LinearDynamics)
+    rise = 1 - 0.8 ** np.arange(len(load.outputs))
+    assert reference.outputs[:, 0] == pytest.approx(reference.size * rise, abs=1e-3)
+    assert reference.settled_after == np.ceil(np.log(0.05) / np.log(0.8))
+    assert load.outputs[:, 0] == pytest.approx(0.3 / 0.2 * rise, abs=1e-3)
+    assert (load.peak, load.settled_after) == (pytest.approx(1.5, abs=1e-3), None)
+
+
+def test_a_model_says_what_differs_from_its_plant():
+    plant = rigs.plant([[1.1, 0.3], [0, 0.7]], np.eye(2), input_max=[5, 5])
+    controller = Controller(toy_model.build(rigs.scenario(plant, rigs.channel(0.1))))
+
+    def noted(**changes):
+        other = rigs.scenario(replace(plant, **changes), rigs.channel(0.3))
+        return " ".join(differences(controller, other))
+
+    rounded = plant.A.astype(np.float32).astype(float)
+    for signature, expected in (({}, "cost was"), (plant.signature, "A, B differ")):
+        controller.info = replace(controller.info, plant=signature)
+        assert noted(A=rounded) == ""
+        assert expected in noted(A=plant.A.T, B=0.99 * plant.B)
+    assert "input_max[1] is 5 in the model, but 4" in noted(input_max=np.array([5, 4.0]))
+    assert "output_min differs" in noted(output_min=np.array([-9, -np.inf]))
+
+
+def test_a_rigs_report_shows_every_watched_output_and_every_variant(tmp_path, monkeypatch):
+    monkeypatch.setattr(signal_figures, "MOST_PANELS", 1)
+    A, B, names = np.diag([0.8, 0.7, 0.6]), np.eye(3, 1) + 0.1, ("<i>level", "$\\hot$", "spare")
+    variants = Variant("<u>weak", A, 0.8 * B), Variant("reversed", 1.5 * A, -B)
+    keys = {"C": np.eye(3), "measurement_noise": 0.01 * np.eye(3), "output_names": names}
+    keys |= {"track": (0,), "loads": B, "settle": 0.2, "output_max": [np.inf, 0.1, np.inf]}
+    case = rigs.scenario(rigs.plant(A, B, variants=variants, **keys), rigs.channel(0.1))
+    model, made = SimpleNamespace(data=toy_model.build(case)), []
+
+    def own_plant(plant, episodes, seed):
+        made.append(plant.B)
+        return LinearDynamics(plant, episodes, seed)
+
+    result = evaluate(case, model, episodes=2, steps=40, warm_up=0, dynamics=own_plant)
+    assert len(made) == 2 * len(result.results) + 4  # scores, far starts, and the margins' rounds
+    assert all(np.array_equal(each, B) for each in made)
+    figures = result.to_dict()
+    assert [v["diverged"] for v in figures["variants"].values()] == [0, 2]
+    assert [row["output"] for row in figures["variants"]["<u>weak"]["outputs"]] == list(names)
+    result.write_report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<u>" not in page and "<i>level" not in page
+    for words in (figures["checksum"], "episodes on the variant", "passed an alarm", "pulses"):
+        assert words in page
+    for title in ("over time", "after a step in each reference", "after a step in each load"):
+        image = base64.b64decode(re.search(f'base64,([^"]*)" alt="Outputs {title}', page)[1])
+        assert [word in image for word in (b"level", b"hot$", b"spare")] == [True, True, False]
