@@ -14,6 +14,7 @@ from dira_plant.dynamics import LinearDynamics
 from dira_plant.plant import Variant
 from dira_runtime import Controller
 from dira_trainer import evaluate
+from dira_trainer.evidence import baselines, evaluation
 from dira_trainer.evidence.differences import differences
 from dira_trainer.evidence.margins import Margin, margins
 from dira_trainer.evidence.report import signal_figures
@@ -87,10 +88,11 @@ def test_a_model_says_what_differs_from_its_plant():
 
 def test_a_rigs_report_shows_every_watched_output_and_every_variant(tmp_path, monkeypatch):
     monkeypatch.setattr(signal_figures, "MOST_PANELS", 1)
+    monkeypatch.setattr(evaluation, "untrained", baselines.random_agent)  # it is slow to build
     A, B, names = np.diag([0.8, 0.7, 0.6]), np.eye(3, 1) + 0.1, ("<i>level", "$\\hot$", "spare")
     variants = Variant("<u>weak", A, 0.8 * B), Variant("reversed", 1.5 * A, -B)
     keys = {"C": np.eye(3), "measurement_noise": 0.01 * np.eye(3), "output_names": names}
-    keys |= {"track": (0,), "loads": B, "settle": 0.2, "output_max": [np.inf, 0.1, np.inf]}
+    keys |= {"track": (0,), "loads": B, "settle": 0.3, "output_max": [np.inf, 0.1, np.inf]}
     case = rigs.scenario(rigs.plant(A, B, variants=variants, **keys), rigs.channel(0.1))
     model, made = SimpleNamespace(data=toy_model.build(case)), []
 

@@ -62,7 +62,7 @@ def margins(
     """`usual` is what the policy did in `episodes` episodes. This takes about as many steps."""
     plant = scenario.plant
     runs = (
-        _LEAST_RUNS if len(plant.A) > _LARGE else min(max(episodes // 8, _LEAST_RUNS), _MOST_RUNS)
+        _LEAST_RUNS if len(plant.A) > _LARGE else min(max(episodes // 10, _LEAST_RUNS), _MOST_RUNS)
     )
     trial, ladders = _Trial(scenario, policy, usual, runs, dynamics), np.array([*LADDERS.values()])
     searches, reached = np.arange(len(ladders)), np.zeros(len(ladders), dtype=np.int64)

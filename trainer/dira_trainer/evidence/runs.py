@@ -7,11 +7,10 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from dira_plant import Plant, Simulator
+from dira_plant.divergence import within_bounds
 from dira_plant.simulator import Outcome, Policy
 from dira_protocol.arrays import Bools, Floats, Ints
 
-DIVERGED_REGRET = 1e7  # one step's regret, in perfect-network costs
-DIVERGED_STATE = 1e9  # a state, in its standard deviations with a perfect network
 _MOST_SETTLING = 5000  # steps, whatever `settle` says
 
 
@@ -36,7 +35,6 @@ def run(plant: Plant, simulator: Simulator, policy: Policy, steps: int) -> Itera
 
     The run ends early once all have diverged.
     """
-    bound = DIVERGED_STATE * plant.perfect_network.state_scale
     alive = np.ones(len(simulator.state), dtype=bool)
     policy.reset(len(alive))
     tell = policy.tell if isinstance(policy, KnowsLoads) else None
@@ -47,8 +45,8 @@ def run(plant: Plant, simulator: Simulator, policy: Policy, steps: int) -> Itera
         with np.errstate(over="ignore", invalid="ignore"):
             schedule, control = simulator.consult(policy)
             outcome = simulator.step(schedule, control)
-            alive = alive & np.isfinite(control).all(axis=1) & (outcome.regret < DIVERGED_REGRET)
-            alive &= (np.abs(simulator.state - plant.operating_point) < bound).all(axis=1)
+            alive = alive & np.isfinite(control).all(axis=1)
+            alive &= within_bounds(plant, simulator.state, outcome.regret)
         yield Step(outputs, schedule, outcome, alive)
         if not alive.any():
             return

@@ -75,13 +75,14 @@ def _costs(evaluation: Evaluation) -> Figure:
     axes.set(xscale="log", xlim=(lowest, highest**room), ylim=(len(results) - 0.5, -0.5))
     axes.set_xlabel("cost over the perfect network's")
     _plain_ticks(axes.xaxis, highest)
+    axes.axvline(1, color=GREY, linestyle="--", linewidth=1)
     axes.grid(axis="x")
     return figure
 
 
 def _learning(evaluation: Evaluation) -> Figure | None:
     curve = evaluation.info.training.get("curve")
-    if not curve:
+    if not curve or len(curve) < 2:
         return None
     steps = np.array([point["step"] for point in curve])
     ratios = np.array([point["ratio"] for point in curve], dtype=float)  # None becomes NaN

@@ -13,6 +13,7 @@ from dira_trainer.evidence.signals import alarm_limits, input_names, watched_out
 
 MOST_PANELS = 12  # but for outputs that must be shown
 MOST_LINES = 10  # in a panel of responses: one for each of the palette's colours
+_LEAST_STEPS = 20
 
 
 def outputs(evaluation: Evaluation) -> Figure | None:
@@ -63,13 +64,15 @@ def _responses(evaluation: Evaluation, responses: list[Response]) -> Figure | No
     needed = watched_outputs(plant)
     needed[[response.output for response in responses]] = True
     shown = np.flatnonzero(needed)
+    # A long flat end would squeeze the transient into a corner.
+    steps = _LEAST_STEPS + 2 * max(r.settled_after or len(r.outputs) for r in responses)
     figure, all_axes = panels([plant.sensors.names[k] for k in shown])
     for k, axes in zip(shown, all_axes, strict=True):
         moved = [np.nan_to_num(r.outputs[:, k] - plant.sensors.point[k]) for r in responses]
         for j in np.sort(np.argsort(-np.abs(moved).max(axis=1))[:MOST_LINES]):
             response, colour = responses[j], f"C{j}"
             label = step_name(plant, response)
-            _line(axes, plant.dt, response.outputs[:, k], color=colour, label=label, linewidth=1.3)
+            _line(axes, plant.dt, response.outputs[:steps, k], color=colour, label=label)
             if response.output == k:
                 axes.axhline(response.target[k], color=INK, linestyle="--", linewidth=0.8)
         _limits(axes, *(side[k] for side in alarm_limits(plant)))
@@ -86,7 +89,7 @@ def _chosen(needed: Bools, interest: Floats) -> Ints:
 
 
 def _line(axes: Axes, dt: float, values: Floats, **style: object) -> None:
-    axes.plot(np.arange(len(values)) * dt, values, linewidth=1)[0].set(**style)
+    axes.plot(np.arange(len(values)) * dt, values, linewidth=1.1)[0].set(**style)
 
 
 def _limits(axes: Axes, *limits: float) -> None:
