@@ -130,12 +130,13 @@ def test_evaluate_prints_the_comparison_and_writes_the_page(dira, tmp_path):
     file, model, page = scenario_file(tmp_path), tmp_path / "m.onnx", tmp_path / "r.html"
     model.write_bytes(toy_model.build(load_scenario(file)))
     words = ("evaluate", file, model, "--episodes", 4, "--steps", 50, "--warm-up", 0)
-    figures = dira(*words, "--json")
+    figures = dira(*words, "--json", "--report", page)
     assert (figures["diverged"], figures["unrecovered"]) == (0, 0)
     assert figures["ratio"] > 1 > figures["standard_error"] > 0
-    assert "round robin" in dira(*words, "--no-margins", "--report", page)
+    assert "round robin" in dira(*words, "--no-margins")
     assert figures["margins"]["loss"]["survived"] < 1 - 0.75 / 0.9  # the rest is proved hopeless
-    assert "Cost comparison" in page.read_text(encoding="utf-8")
+    for words in ("Cost comparison", "an outage of all channels", figures["checksum"]):
+        assert words in page.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("report", ["nowhere/r.html", "m.onnx"])

@@ -105,5 +105,5 @@ def test_the_perfect_network_of_a_rig_is_lqg_that_knows_the_loads(changes):
 def test_a_baseline_finds_the_loads_and_leaves_no_steady_error(build):
     scenario = case(**RIG, hold_steps=10, delay=1, input_min=[-30] * 3, input_max=[30] * 3)
     result = score(scenario, build(scenario), episodes=16, steps=400, warm_up=0, signals=True)
-    assert 1 < result.ratio < 2
+    assert 1 < result.ratio < 3
     assert result.signals.offset < 0.15

@@ -100,8 +100,10 @@ def test_a_rigs_report_shows_every_watched_output_and_every_variant(tmp_path, mo
         made.append(plant.B)
         return LinearDynamics(plant, episodes, seed)
 
-    result = evaluate(case, model, episodes=2, steps=40, warm_up=0, dynamics=own_plant)
-    assert len(made) == 2 * len(result.results) + 4  # scores, far starts, and the margins' rounds
+    result = evaluate(
+        case, model, episodes=2, steps=40, warm_up=0, dynamics=own_plant, margins=False
+    )
+    assert len(made) == 2 * len(result.results)  # each method's score and far starts
     assert all(np.array_equal(each, B) for each in made)
     figures = result.to_dict()
     assert [v["diverged"] for v in figures["variants"].values()] == [0, 2]

@@ -61,7 +61,7 @@ def settling_steps(plant: Plant) -> int:
 
 def target_outputs(plant: Plant, loads: Floats, moves: Floats) -> Floats:
     """(episodes, p) the outputs at rest under these loads and these moves of the references."""
-    x = np.zeros((len(loads), len(plant.A)))
+    x: Floats = np.zeros((len(loads), len(plant.A)))
     if plant.disturbed:
         x = plant.equilibrium.at(loads @ plant.E.T, moves)[0]
     return np.asarray(plant.sensors.point + x @ plant.sensors.C.T)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import bdtr, stdtrit
 
 from dira_plant import Scenario, Simulator, disturbances
 from dira_plant.draws import Seed, Stream
@@ -184,18 +184,18 @@ def compare(first: Score, second: Score) -> Estimate:
 def standing(first: Score, second: Score) -> Standing:
     """How the first compares with the second, which had the same draws.
 
-    One vast episode can widen the interval of the difference until it says nothing. The episodes'
-    logarithms then decide, if they point the way that the means do. A tie needs a narrow interval.
+    One vast episode can widen the interval of the difference until it says nothing. A sign test
+    over the episodes then decides, if it points the way that the means do.
     """
     difference = compare(first, second)
-    intervals = [difference.interval]
-    if not (first.diverged or second.diverged):
-        typical = estimate(np.log(first.ratios / second.ratios))
-        intervals += [typical.interval] * (typical.mean * difference.mean > 0)
-    for low, high in intervals:
-        if low > _ROUNDING or high < -_ROUNDING:
-            return "worse" if low > 0 else "better"
-    return "tie" if np.abs(difference.interval).max() < TIE * second.ratio else "undecided"
+    low, high = difference.interval
+    decided = low > _ROUNDING or high < -_ROUNDING
+    if not decided and math.isfinite(difference.mean):
+        agreeing = np.sign(difference.mean) * (first.ratios - second.ratios) > _ROUNDING
+        decided = bdtr(int((~agreeing).sum()), len(agreeing), 0.5) < 0.025
+    if decided:
+        return "worse" if difference.mean > 0 else "better"
+    return "tie" if max(-low, high) < TIE * second.ratio else "undecided"
 
 
 def unrecovered(

@@ -65,8 +65,8 @@ class SteadyFilter:
 
     def __init__(self, plant: Plant, gains: FilterGains, episodes: int) -> None:
         self._plant, self._gains = plant, gains
-        self._x = np.zeros((episodes, len(plant.A)))
-        self.loads = np.zeros((episodes, gains.push.shape[1]))
+        self._x: Floats = np.zeros((episodes, len(plant.A)))
+        self.loads: Floats = np.zeros((episodes, gains.push.shape[1]))
         self.actuators = Actuators.at_rest(plant, episodes)
 
     def read(self, outputs: Floats, reference: Floats | None) -> tuple[Floats, Floats]:
@@ -78,7 +78,8 @@ class SteadyFilter:
             step = (y - self._x @ plant.sensors.C.T) @ self._gains.gain.T
             n = len(plant.A)
             self._x, self.loads = self._x + step[:, :n], self.loads + step[:, n:]
-        error, u_rest = self._x, np.zeros((len(y), len(plant.trim)))
+        error = self._x
+        u_rest: Floats = np.zeros((len(y), len(plant.trim)))
         if plant.disturbed:
             point = plant.sensors.point[list(plant.track)]
             move = (point if reference is None else reference) - point

@@ -52,7 +52,7 @@ def input_rows(plant: Plant, signals: Signals) -> list[tuple[str, ...]]:
 
 
 def response_rows(plant: Plant, responses: list[Response]) -> list[tuple[str, ...]]:
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for response in responses:
         steps, figures = response.settled_after, ("diverged", "-", "-")
         if math.isfinite(peak := response.peak):
