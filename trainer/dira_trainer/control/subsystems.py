@@ -16,7 +16,8 @@ from dira_protocol.arrays import Floats, Ints
 
 _NOISE_FLOOR = 1e-7  # of each state's variance: no state is trusted to be free of noise
 _ARRIVAL_NOISE = 0.05  # of each input's variance: about what a loss of 5% adds
-_TOLERANCE = 0.006  # of the cost: what cutting the plant up may lose
+# The share of the cost that cutting a plant up may lose. A large one has far more time to gain.
+_TOLERANCE, _LARGE_TOLERANCE, _LARGE = 0.002, 0.01, 64
 _SMALLEST = 2  # states in a subsystem, at the first try
 _FAINT = 1e-9  # a coupling that is only rounding
 
@@ -75,14 +76,14 @@ def subsystems(plant: Plant, scaled: ScaledPlant) -> list[Subsystem]:
         return float(np.vdot(price, covariance)), covariance
 
     least, errors = cost(kalman(A, C, noise, scaled.V)[1])
-    most = _SMALLEST
+    most, tolerance = _SMALLEST, _LARGE_TOLERANCE if len(A) > _LARGE else _TOLERANCE
     while True:
         try:
             parts = [_filtered(scaled, errors, *p) for p in _partition(plant, scaled, most)]
             L = np.zeros(C.T.shape)
             for part in parts:
                 L[np.ix_(part.states, part.outputs)] = part.L
-            if most >= len(A) or cost(L)[0] < least + _TOLERANCE:
+            if most >= len(A) or cost(L)[0] < least + tolerance:
                 return parts
         except np.linalg.LinAlgError:  # a part cannot see one of its own unstable modes
             if most >= len(A):

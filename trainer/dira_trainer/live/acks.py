@@ -52,7 +52,7 @@ def unheard(history: History, model: bytes) -> Bools:
 
 def _quality(history: History, controller: Controller) -> Floats:
     quality, last = np.zeros(history.known.shape), -1
-    for k in np.flatnonzero(history.present):
+    for k in np.flatnonzero(history.present).tolist():
         y, reference, schedule = history.state[k], history.reference[k], history.schedule[k]
         controller.step(
             y, sensors=~np.isnan(y), reference=reference, schedule=schedule, skipped=k - last - 1

@@ -37,6 +37,7 @@ def measured_ratio(history: History, arrived: Bools, plant: Plant) -> float:
         actuators = actuators.step(history.control[:, k] - plant.trim, reached[:, k, plant.owner])
         inputs.append(actuators.acting)
     u, settling, unseen = np.stack(inputs, 1), plant.delay + plant.hold_steps, 0.0
+    x: Floats
     if plant.C is None:
         x = history.state - history.setpoint
     else:
