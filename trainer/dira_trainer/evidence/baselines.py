@@ -45,12 +45,7 @@ def round_robin(scenario: Scenario) -> Policy:
     def in_turn(step: int, g: Floats, _: np.random.Generator) -> Ints:
         return np.tile(cycle[step % len(cycle)], (len(g), 1))
 
-    # K∞ takes deliveries to be independent. Near its critical rates that is far too gloomy for a
-    # cycle, and would make a straw man of it. With a hold, the stand-in is worse still.
-    most = math.inf if scenario.plant.hold_steps else _NEAR_CRITICAL
-    return _Baseline(
-        scenario, _look_ahead(scenario.plant, round_robin_rates(scenario), most), in_turn
-    )
+    return _Baseline(scenario, _look_ahead_in_turn(scenario), in_turn)
 
 
 def round_robin_rates(scenario: Scenario) -> Floats:
@@ -67,7 +62,8 @@ def round_robin_cycle(actuators: int, channels: int) -> Ints:
 def greedy(scenario: Scenario) -> Policy:
     """Best channel first, each to the actuator with the largest expected saving `(1 − q_i) p v_i`.
 
-    The stake `v_i = g_i' H_ii⁻¹ g_i` and the control rest on the ordinary Riccati solution.
+    The stake `v_i = g_i' H_ii⁻¹ g_i` and the control rest on the ordinary Riccati solution. While
+    loads are estimated that is too bold to be stable, so they then rest on round robin's K∞.
     """
     plant, delivery = scenario.plant, scenario.mean_delivery
     inverse = np.linalg.inv(plant.perfect_network.H * (plant.owner[:, None] == plant.owner))
@@ -82,7 +78,8 @@ def greedy(scenario: Scenario) -> Policy:
             stake[rows, chosen] *= 1 - delivery[j, chosen]
         return schedule
 
-    return _Baseline(scenario, _look_ahead(plant), by_stake)
+    form = _look_ahead_in_turn(scenario) if plant.disturbed else _look_ahead(plant)
+    return _Baseline(scenario, form, by_stake)
 
 
 def perfect_network(plant: Plant) -> tuple[Scenario, Policy]:
@@ -98,6 +95,13 @@ def _drawn(scenario: Scenario, weights: Floats, seed: Seed) -> Policy:
 
     rates = random_agent_rates(weights, scenario.mean_delivery)
     return _Baseline(scenario, _look_ahead(scenario.plant, rates), draw, seed)
+
+
+def _look_ahead_in_turn(scenario: Scenario) -> tuple[Floats, Floats]:
+    # K∞ takes deliveries to be independent. Near its critical rates that is far too gloomy for a
+    # cycle, and would make a straw man of it. With a hold, the stand-in is worse still.
+    most = math.inf if scenario.plant.hold_steps else _NEAR_CRITICAL
+    return _look_ahead(scenario.plant, round_robin_rates(scenario), most)
 
 
 def _look_ahead(
