@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import accumulate, chain, count
 from typing import Any
 
+MAX_PLAN_STEPS = 32
 _NAMES = ("states", "actuators", "channels", "outputs", "tracked")
 _SINGLE_PRECISION = 1e-6  # a float32, even one that was then printed with seven digits
 
@@ -30,6 +31,12 @@ class Layout:
     outputs: tuple[str, ...] = ()  # empty if the whole state is measured, with no estimator
     output_point: tuple[float, ...] = ()  # the outputs at the operating point
     tracked: tuple[str, ...] = ()  # the outputs that follow a reference, in its order
+    plan_steps: int = 1  # the steps for which a packet has inputs of their own; above 1, no hold
+
+    @property
+    def packet_life(self) -> int:
+        """The steps for which one packet gives an actuator its input."""
+        return self.plan_steps + self.hold_steps
 
     @property
     def consistent(self) -> bool:
@@ -39,6 +46,7 @@ class Layout:
             all((self.states, self.actuators, self.channels))
             and self.period > 0
             and all(0 <= steps < 2**32 for steps in (self.hold_steps, self.delay))
+            and 1 <= self.plan_steps <= (1 if self.hold_steps else MAX_PLAN_STEPS)
             and len(self.operating_point) == len(self.states)
             and len(self.inputs_per_actuator) == len(self.actuators)
             and sum(self.inputs_per_actuator) == m
@@ -92,6 +100,8 @@ class Layout:
         if self.inputs_per_actuator != other.inputs_per_actuator:
             ours, theirs = list(self.inputs_per_actuator), list(other.inputs_per_actuator)
             yield f"inputs_per_actuator {ours}", f"{theirs}"
+        if self.plan_steps != other.plan_steps:
+            yield f"plan_steps is {self.plan_steps}", f"{other.plan_steps}"
         for kind in _NAMES:
             for k, a, b in self._pairs(other, kind):
                 if a != b:
@@ -117,6 +127,13 @@ class Layout:
     def _pairs(self, other: "Layout", kind: str) -> Iterator[tuple[int, Any, Any]]:
         """There are none where one side does not say."""
         return zip(count(), getattr(self, kind), getattr(other, kind), strict=False)
+
+
+def on_loss_in_words(hold_steps: int, plan_steps: int) -> str:
+    """What an actuator does while no packet reaches it."""
+    if plan_steps > 1:
+        return f"follow its last plan of {plan_steps} steps, then the trim"
+    return f"hold for {hold_steps} steps, then the trim" if hold_steps else "the trim"
 
 
 def contrast(ours: object, theirs: object, sides: tuple[str, str]) -> str:

@@ -36,6 +36,7 @@ REFERENCE = "reference"  # float64 for each tracked output, if there is one
 # Outputs.
 SCHEDULE = "schedule"  # int64, the actuator on each channel, or IDLE
 CONTROL = "control"  # float64, in the user's units
+PLAN = "plan"  # float64, only with plans: the inputs for each step in turn, the control first
 QUALITY = "quality"  # float64, optional: the delivery chance that it expects of each channel
 # Only with an estimator, all float64:
 ESTIMATE = "estimate"  # the state
@@ -48,7 +49,7 @@ MEMORY, NEXT = "memory_", "next_"
 FORMAT_KEY, INFO_KEY, CHECKSUM_KEY = "dira.format", "dira.info", "dira.sha256"
 # A description may gain keys, which a reader passes over. If one must not be passed over, the
 # description names its feature under "requires". These are the features that this release serves.
-FEATURES: frozenset[str] = frozenset({"estimator"})
+FEATURES: frozenset[str] = frozenset({"estimator", "plan"})
 UNSEALED = "0" * 64  # stands in for the checksum while it is computed
 SHORT_CHECKSUM = 12  # the digits that messages show
 
@@ -99,6 +100,8 @@ def tensor_lengths(layout: Layout) -> dict[str, int]:
         inputs |= {SENSORS: p, ESTIMATE: n, TARGET: p, INNOVATION: p} | (
             {REFERENCE: t} if t else {}
         )
+    if layout.plan_steps > 1:
+        inputs[PLAN] = layout.plan_steps * len(layout.trim)
     return inputs | {SCHEDULE: M, CONTROL: len(layout.trim)}
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dira_plant.actuators import Actuators
+from dira_plant.actuators import Actuators, as_plan
 from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import Dynamics, forecast
 from dira_plant.plant import Plant
@@ -69,14 +69,17 @@ class ActuatedPlant:
     def step(
         self, control: Floats, reached: Bools, setpoint: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """The stage cost and the regret of a step in which packets `reached` these actuators."""
+        """The stage cost and the regret of a step in which packets `reached` these actuators.
+
+        `control` is (episodes, m), or a plan (episodes, plan_steps, m).
+        """
         plant, arrived = self._plant, reached[:, self._plant.owner]
         x_rest, u_rest = self._rest
         if setpoint is not None:
             x_rest = x_rest + (setpoint - plant.operating_point)
         x, ahead = self._dynamics.x - x_rest, self.forecast - x_rest
-        taken = np.where(arrived, control.clip(plant.input_min, plant.input_max) - plant.trim, 0.0)
-        self.actuators = self.actuators.step(taken, arrived)
+        plan = as_plan(control).clip(plant.input_min, plant.input_max) - plant.trim
+        self.actuators = self.actuators.step(np.where(arrived[:, None], plan, 0.0), arrived)
         self._dynamics.advance(self.actuators.acting, self.loads)
         self._reading_error, u = self._draw_error(), self.actuators.acting - u_rest
         cost = (x @ plant.W * x).sum(axis=1) + (u @ plant.R * u).sum(axis=1)
@@ -85,7 +88,7 @@ class ActuatedPlant:
     def restart(self, state: Floats, episodes: Bools) -> None:
         """Put some episodes at a state, with no input held or under way."""
         self._dynamics.place(episodes, state - self._plant.operating_point)
-        self.actuators = self.actuators.map(lambda rows: np.where(episodes[:, None], 0.0, rows))
+        self.actuators = self.actuators.map(lambda rows: np.where(episodes, 0.0, rows.T).T)
 
     def _draw_error(self) -> Array:
         if self._plant.C is None:

@@ -1,7 +1,8 @@
 """What actuators do with packets, for the simulator, the emulators, the baselines and training.
 
-An actuator is a queue of inputs. A packet overwrites it with its input, repeated `hold_steps` more
-times. Each step takes the front, and an empty queue gives the trim. A delay is a shift after that.
+An actuator is a queue of inputs. A packet overwrites it: with a plan, or with one input that is
+repeated for the packet's life. Each step takes the front, and an empty queue gives the trim. A
+delay is a shift after that.
 """
 
 from collections.abc import Callable
@@ -18,14 +19,16 @@ from dira_protocol.arrays import Array
 class Actuators:
     """The queues between two steps. Arrays are (episodes, m), and inputs are less the trim."""
 
-    hold_steps: int
-    left: Array  # how many times the queue still repeats `applied`
+    packet_life: int
+    plan: Array  # (episodes, plan_steps, m) from the last step on; its last row stands for the rest
+    left: Array  # how many inputs the queue still has
     delayed: tuple[Array, ...]  # the last `delay + 1` that were applied, the oldest first
 
     @classmethod
     def at_rest(cls, plant: Plant, episodes: int) -> Self:
         trim = np.zeros((episodes, len(plant.trim)))
-        return cls(plant.hold_steps, trim, (trim,) * (plant.delay + 1))
+        plan = np.zeros((episodes, plant.plan_steps, len(plant.trim)))
+        return cls(plant.packet_life, plan, trim, (trim,) * (plant.delay + 1))
 
     @property
     def applied(self) -> Array:
@@ -40,22 +43,37 @@ class Actuators:
     @property
     def held(self) -> Array:
         """What the next step applies if no packet arrives."""
-        return self.applied * (self.left > 0)
+        return self._rest_of_plan[:, 0]
 
     @property
     def under_way(self) -> tuple[Array, ...]:
         """The inputs that were applied and that the plant has yet to feel, the oldest first."""
         return self.delayed[1:]
 
-    def step(self, control: Array, arrived: Array) -> Self:
-        """`arrived` is 1 or 0 for each input. A chance in between gives the expected input."""
-        applied, left = arrived * control, self.left
-        if self.hold_steps:
-            applied = applied + (1 - arrived) * self.held
-            left = (arrived > 0) * self.hold_steps + (arrived == 0) * (left - 1)
-        return type(self)(self.hold_steps, left, (*self.under_way, applied))
+    def step(self, packet: Array, arrived: Array) -> Self:
+        """`packet` is a plan (episodes, plan_steps, m), or one input for all of its life.
+
+        `arrived` is 1 or 0 for each input. A chance in between gives the expected input.
+        """
+        got = arrived[:, None] if np.ndim(arrived) else arrived
+        plan, left = got * as_plan(packet), self.left
+        if self.packet_life > 1:
+            plan = plan + (1 - got) * self._rest_of_plan
+            left = (arrived > 0) * (self.packet_life - 1) + (arrived == 0) * (left - 1)
+        return type(self)(self.packet_life, plan, left, (*self.under_way, plan[:, 0]))
 
     def map(self, change: Callable[[Array], Array]) -> Self:
         """With every array changed alike: to a tensor, say, or with some episodes cleared."""
         delayed = tuple(map(change, self.delayed))
-        return replace(self, left=change(self.left), delayed=delayed)
+        return replace(self, plan=change(self.plan), left=change(self.left), delayed=delayed)
+
+    @property
+    def _rest_of_plan(self) -> Array:
+        last = self.plan.shape[1] - 1
+        moved_up = self.plan[:, [*range(1, last + 1), last]] if last else self.plan
+        return moved_up * (self.left > 0)[:, None]
+
+
+def as_plan(packet: Array) -> Array:
+    """(episodes, steps, m), from that or from one input for each episode."""
+    return packet if packet.ndim == 3 else packet[:, None]

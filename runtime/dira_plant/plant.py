@@ -65,6 +65,7 @@ class Plant:
     variants: tuple[Variant, ...] = ()
     output_min: Floats | None = None  # (p,) in the user's units; an alarm is raised beyond them
     output_max: Floats | None = None
+    plan_steps: int = 1  # the steps for which a packet has inputs of their own; above 1, no hold
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -143,6 +144,16 @@ class Plant:
         return len(self.inputs_per_actuator)
 
     @property
+    def packet_life(self) -> int:
+        """The steps for which one packet gives an actuator its input."""
+        return self.plan_steps + self.hold_steps
+
+    @property
+    def queues(self) -> bool:
+        """Whether an actuator that hears nothing goes on with its last packet."""
+        return self.packet_life > 1
+
+    @property
     def limited(self) -> bool:
         return bool(np.isfinite([self.input_min, self.input_max]).any())
 
@@ -166,6 +177,7 @@ class Plant:
             outputs=() if self.C is None else self.sensors.names,
             output_point=() if self.C is None else tuple(self.sensors.point.tolist()),
             tracked=tuple(self.sensors.names[k] for k in self.track),
+            plan_steps=self.plan_steps,
         )
 
 

@@ -21,7 +21,7 @@ class Policy(Protocol):
         """Forget the past, and expect this many rows from now on."""
 
     def step(self, outputs: Floats, reference: Floats | None = None, /) -> tuple[Ints, Floats]:
-        """The schedules (episodes, M) and the controls (episodes, m).
+        """The schedules (episodes, M) and the controls (episodes, m), or plans of them.
 
         A reference (episodes, t) is given only if the plant has tracked outputs.
         """
@@ -77,7 +77,10 @@ class Simulator:
         return policy.step(self.outputs, reference) if reference.size else policy.step(self.outputs)
 
     def step(self, schedule: Ints, control: Floats) -> Outcome:
-        """Send `control` (episodes, m) by `schedule` (episodes, M), and advance the plant."""
+        """Send `control` by `schedule` (episodes, M), and advance the plant.
+
+        It is (episodes, m), or a plan (episodes, plan_steps, m).
+        """
         delivered = deliveries(self._fading.draw(), self._reach, schedule)
         reached = reached_actuators(schedule, delivered, self._reach.shape[1])
         cost, regret = self.actuated.step(control, reached)

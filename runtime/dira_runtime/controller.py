@@ -22,11 +22,12 @@ _FORECAST_STEPS = 32
 class Decision:
     schedule: Ints  # (M,) the actuator on each channel; -1 is idle
     control: Floats  # (m,) all inputs; only those of scheduled actuators are sent
+    later: Floats | None = None  # (plan_steps − 1, m) the inputs for the steps after, with plans
 
     @property
     def plan(self) -> Floats:
-        """(1, m) the inputs that a packet carries, a row for each step."""
-        return self.control[None]
+        """(plan_steps, m) the inputs that a packet carries, a row for each step."""
+        return self.control[None] if self.later is None else np.vstack([self.control, self.later])
 
 
 class Controller:
@@ -48,6 +49,9 @@ class Controller:
         self._override, self._up = rows[model_file.OVERRIDE], rows[model_file.ACTUATOR_UP]
         self._observed = rows[model_file.OBSERVED]
         self._schedule, self._control = rows[model_file.SCHEDULE], rows[model_file.CONTROL]
+        self._plan = rows.get(model_file.PLAN, self._control)
+        if len(self._plan) != self.info.layout.plan_steps * len(self._control):
+            raise InputError(f"{source}: its graph gives a plan, but its description has none")
         self._sensors = rows.get(model_file.SENSORS, np.empty(0, bool))
         self._reference = rows.get(model_file.REFERENCE, np.empty(0))
         self._reference_point = np.array(self.info.layout.reference_point)
@@ -134,10 +138,13 @@ class Controller:
         self._session.run()
         if not self._at_defaults:
             self._restore_defaults()
-        if not arguments.all_finite(self._control):
+        if not arguments.all_finite(self._plan):
             self.reset()
             raise InputError("the control is not finite: the state is too large for this model")
-        return Decision(self._schedule.copy(), self._control.copy())
+        if self._plan is self._control:
+            return Decision(self._schedule.copy(), self._control.copy())
+        plan = self._plan.reshape(-1, len(self._control)).copy()
+        return Decision(self._schedule.copy(), plan[0], plan[1:])
 
     def snapshot(self) -> bytes:
         """All that later steps depend on, for `restore`."""
@@ -237,7 +244,7 @@ class Controller:
     def _skip(self, skipped: int) -> None:
         """Run steps in which nothing was read or sent."""
         layout = self.info.layout
-        most = layout.delay + layout.hold_steps + 1  # by then no input is held or under way
+        most = layout.delay + layout.packet_life  # by then no input is held or under way
         most = max(most, _FORECAST_STEPS) if layout.outputs else most
         self._override.fill(IDLE)
         self._sensors.fill(False)

@@ -69,6 +69,17 @@ def test_a_lost_input_is_held_until_the_time_out_and_then_is_the_trim(hold_steps
     assert applied_inputs(plant, [0, 1, 0, 0, 0, 1, 0], [9, 5, 9, 9, 9, 6, 9]) == expected
 
 
+def test_a_plan_is_followed_until_the_next_one_and_then_gives_way_to_the_trim():
+    plant = rigs.plant(0.5, 1, plan_steps=3, trim=[1], input_max=[22])
+    plans = [[[10 * k + step] for step in (1, 2, 3)] for k in range(7)]
+    simulator = Simulator(rigs.scenario(plant, rigs.channel(0)))
+    applied = [
+        simulator.step(np.array([[served]]), np.array([plan], dtype=float)).applied.item()
+        for served, plan in zip([0, -1, 0, -1, -1, -1, -1], plans, strict=True)
+    ]
+    assert applied == [1, 2, 21, 22, 22, 1, 1]
+
+
 def test_limits_are_in_the_users_units():
     plant = rigs.plant(0.5, 1, trim=[2], input_min=[1], input_max=[4])
     assert applied_inputs(plant, [1, 1, 1], [-9, 3, 9]) == [1, 3, 4]

@@ -163,6 +163,7 @@ def decode_layout(fields: Any) -> Layout:
         outputs=typed_list(get("outputs", []), str),
         output_point=typed_list(get("output_point", []), float),
         tracked=typed_list(get("tracked", []), str),
+        plan_steps=typed(get("plan_steps", 1), int),
     )
     if not layout.consistent:
         raise Malformed

@@ -10,7 +10,7 @@ from dira_cli import options
 from dira_cli.limits import show_limits
 from dira_cli.report import Report, table
 from dira_protocol import model_file
-from dira_protocol.layout import input_names
+from dira_protocol.layout import input_names, on_loss_in_words
 from dira_runtime import Controller
 from dira_runtime.input_limits import with_input_limits
 from dira_runtime.timing import Timing, time_steps
@@ -48,7 +48,7 @@ def run(args: Namespace) -> Report:
 
 def _describe(path: str, facts: dict[str, Any]) -> str:
     layout = facts["layout"]
-    hold = f"hold for {layout['hold_steps']} steps, then " if layout["hold_steps"] else ""
+    on_loss = on_loss_in_words(layout["hold_steps"], layout["plan_steps"])
     inputs = input_names(layout["actuators"], layout["inputs_per_actuator"])
     measured = layout["outputs"] or layout["states"]
     rows = {
@@ -62,7 +62,7 @@ def _describe(path: str, facts: dict[str, Any]) -> str:
         "alarm limits": _ranges(measured, facts["output_min"], facts["output_max"]),
         "period": f"{layout['period']:g} s",
         "delay": f"{layout['delay']} steps",
-        "on loss": f"{hold}the trim: {_some(layout['trim'])}",
+        "on loss": f"{on_loss}: {_some(layout['trim'])}",
         "operating point": _some(layout["operating_point"]),
         "perfect-network cost": f"{facts['perfect_network_cost']:.4g}",
         **{

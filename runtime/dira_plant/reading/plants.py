@@ -12,16 +12,17 @@ from dira_plant.reading.matrices import Matrices, size_of
 from dira_plant.reading.outputs import OUTPUT_KEYS, build_outputs
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
+from dira_protocol.layout import MAX_PLAN_STEPS
 
 PLANT_KEYS = (
     *("A", "B", "noise", "time", "dt", "inputs_per_actuator"),
     *("operating_point", "trim", "input_min", "input_max", "on_loss", "hold_steps", "delay"),
-    *("state_names", "actuator_names", "loads", *OUTPUT_KEYS),
+    *("plan_steps", "state_names", "actuator_names", "loads", *OUTPUT_KEYS),
 )
 COST_KEYS = ("W", "R")
 VARIANT_KEYS, MAX_VARIANTS = ("name", "A", "B"), 32
 DEFAULT_DT = 0.01
-DEFAULT_HOLD, MAX_HOLD, MAX_DELAY = 10, 200, 32
+DEFAULT_HOLD, MAX_HOLD, DEFAULT_PLAN, MAX_DELAY = 10, 200, 10, 32
 
 _Matrices = tuple[Floats, Floats, Floats | None]  # A, B and the loads
 
@@ -55,6 +56,7 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
     with at("plant.actuator_names"):
         given = keys.get("actuator_names", [f"a{k}" for k in range(N)])
         actuators = fields.names(given, N, "actuators")
+    hold_steps, plan_steps = _on_loss(keys)
     return Plant(
         A=A,
         B=B,
@@ -67,7 +69,8 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
         trim=trim,
         input_min=low,
         input_max=high,
-        hold_steps=_hold_steps(keys),
+        hold_steps=hold_steps,
+        plan_steps=plan_steps,
         delay=delay,
         state_names=states,
         actuator_names=actuators,
@@ -205,12 +208,20 @@ def _input_range(keys: dict[str, Any], m: int, read: Matrices) -> tuple[Floats, 
     return trim, low, high
 
 
-def _hold_steps(keys: dict[str, Any]) -> int:
+def _on_loss(keys: dict[str, Any]) -> tuple[int, int]:
+    """The steps of a hold, and of a plan."""
     with at("plant.on_loss"):
-        on_loss = fields.choose(str(keys.get("on_loss", "zero")), ("zero", "hold"), "value")
-    with at("plant.hold_steps"):
+        word = str(keys.get("on_loss", "zero"))
+        on_loss = fields.choose(word, ("zero", "hold", "plan"), "value")
+    for other in ("hold", "plan"):
+        if other != on_loss and f"{other}_steps" in keys:
+            raise InputError(
+                f'plant.{other}_steps: has no effect without on_loss = "{other}"; '
+                "add that, or remove it"
+            )
+    with at(f"plant.{on_loss}_steps"):
         if on_loss == "hold":
-            return fields.whole(keys.get("hold_steps", DEFAULT_HOLD), 1, MAX_HOLD)
-        if "hold_steps" in keys:
-            raise InputError('has no effect without on_loss = "hold"; add that, or remove it')
-    return 0
+            return fields.whole(keys.get("hold_steps", DEFAULT_HOLD), 1, MAX_HOLD), 1
+        if on_loss == "plan":
+            return 0, fields.whole(keys.get("plan_steps", DEFAULT_PLAN), 2, MAX_PLAN_STEPS)
+    return 0, 1

@@ -24,12 +24,12 @@ class ModelPolicy:
     def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
         controller, layout = self._controller, self._controller.info.layout
         schedule = np.full((len(outputs), len(layout.channels)), IDLE)
-        control = np.full((len(outputs), len(layout.trim)), np.nan)
+        control = np.full((len(outputs), layout.plan_steps, len(layout.trim)), np.nan)
         for k, y in enumerate(outputs):
             controller.restore(self._memories[k])
             # If the control overflows, the NaN that is left makes the episode count as diverged.
             with suppress(InputError):
                 decision = controller.step(y, reference=None if reference is None else reference[k])
-                schedule[k], control[k] = decision.schedule, decision.control
+                schedule[k], control[k] = decision.schedule, decision.plan
             self._memories[k] = controller.snapshot()
-        return schedule, control
+        return schedule, control if layout.plan_steps > 1 else control[:, 0]

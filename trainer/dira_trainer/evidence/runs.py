@@ -45,7 +45,7 @@ def run(plant: Plant, simulator: Simulator, policy: Policy, steps: int) -> Itera
         with np.errstate(over="ignore", invalid="ignore"):
             schedule, control = simulator.consult(policy)
             outcome = simulator.step(schedule, control)
-            alive = alive & np.isfinite(control).all(axis=1)
+            alive = alive & np.isfinite(control).reshape(len(alive), -1).all(axis=1)
             alive &= within_bounds(plant, simulator.state, outcome.regret)
         yield Step(outputs, schedule, outcome, alive)
         if not alive.any():

@@ -192,7 +192,7 @@ def standing(first: Score, second: Score) -> Standing:
     decided = low > _ROUNDING or high < -_ROUNDING
     if not decided and math.isfinite(difference.mean):
         agreeing = np.sign(difference.mean) * (first.ratios - second.ratios) > _ROUNDING
-        decided = bdtr(int((~agreeing).sum()), len(agreeing), 0.5) < 0.025
+        decided = float(bdtr(int((~agreeing).sum()), len(agreeing), 0.5)) < 0.025
     if decided:
         return "worse" if difference.mean > 0 else "better"
     return "tie" if max(-low, high) < TIE * second.ratio else "undecided"

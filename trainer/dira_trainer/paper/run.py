@@ -49,6 +49,7 @@ def run(
     plant = scenario.plant
     lacking = {
         'on_loss = "hold"': plant.hold_steps,
+        'on_loss = "plan"': plant.plan_steps > 1,
         "a delay": plant.delay,
         "outputs, references or loads": plant.C is not None,
         "variants": plant.variants,

@@ -9,7 +9,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import MISSING, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -88,13 +88,13 @@ def fingerprint(scenario: Scenario) -> str:
         for field in fields(part):
             value = getattr(part, field.name)
             # A plant's optional fields count only if set, so that older digests still hold.
-            if not (isinstance(part, Plant) and field.default is not MISSING and _unset(value)):
+            if not (isinstance(part, Plant) and _at_default(value, field.default)):
                 digest.update(repr((field.name, _digestible(value))).encode())
     return digest.hexdigest()[:16]
 
 
-def _unset(value: object) -> bool:
-    return value is None or (isinstance(value, tuple) and not value)
+def _at_default(value: object, default: object) -> bool:
+    return not isinstance(value, np.ndarray) and value == default
 
 
 def _digestible(value: object) -> object:

@@ -4,6 +4,7 @@ import numpy as np
 
 from dira_plant import Channel, Plant, Scenario
 from dira_protocol.arrays import Floats
+from dira_protocol.layout import on_loss_in_words
 
 CHANNEL_HEADER = ("channel", "mean delivery", "loss in each state", "transition", "reach")
 _MOST_ENTRIES = 1024  # of a matrix that is printed whole
@@ -11,7 +12,6 @@ _MOST_ENTRIES = 1024  # of a matrix that is printed whole
 
 def settings(scenario: Scenario) -> list[tuple[str, str]]:
     plant, names = scenario.plant, scenario.plant.sensors.names
-    hold = f"held for {plant.hold_steps} steps, then the trim" if plant.hold_steps else "the trim"
     rows = [
         ("Step", f"{plant.dt:g} s"),
         ("States", ", ".join(plant.state_names)),
@@ -19,7 +19,7 @@ def settings(scenario: Scenario) -> list[tuple[str, str]]:
         ("Tracked", ", ".join(names[k] for k in plant.track) or "none"),
         ("Loads", str(plant.E.shape[1] or "none")),
         ("Actuators", ", ".join(plant.actuator_names)),
-        ("Input with no packet", hold),
+        ("Input with no packet", on_loss_in_words(plant.hold_steps, plant.plan_steps)),
         ("Delay in steps", str(plant.delay)),
         ("Variants", ", ".join(plant.varied) or "none"),
     ]
