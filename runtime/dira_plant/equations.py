@@ -4,6 +4,7 @@ Unlike scipy's solvers they stay quick with hundreds of states, and exact under 
 """
 
 import numpy as np
+import scipy.linalg
 
 from dira_protocol.arrays import Floats
 
@@ -62,10 +63,18 @@ def kalman(A: Floats, C: Floats, noise: Floats, V: Floats) -> tuple[Floats, Floa
     return P, np.linalg.solve(C @ P @ C.T + V, C @ P).T
 
 
+def _solve(matrix: Floats, right: Floats) -> Floats:
+    """Balanced first, or the choice of pivots would depend on the units."""
+    if not np.isfinite(matrix).all():
+        raise np.linalg.LinAlgError("the Riccati equation has no finite solution")
+    balanced, (scale, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
+    return np.asarray(scale[:, None] * np.linalg.solve(balanced, right / scale[:, None]))
+
+
 def _doubling(A: Floats, G: Floats, P: Floats) -> Floats:
     """The cost-to-go from the weight P, over a horizon that doubles until it no longer matters."""
     for _ in range(_DOUBLINGS):
-        closed, spread = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([A, G])), 2)
+        closed, spread = np.hsplit(_solve(np.eye(len(A)) + G @ P, np.hstack([A, G])), 2)
         gained = A.T @ P @ closed
         A, G, P = A @ closed, G + A @ spread @ A.T, P + (gained + gained.T) / 2
         if (np.abs(np.diag(gained)) <= 1e-12 * np.abs(np.diag(P))).all():

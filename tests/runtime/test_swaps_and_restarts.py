@@ -76,7 +76,9 @@ def test_a_model_is_not_blamed_for_a_channel_that_goes_out_during_its_trial():
 
 
 @pytest.mark.parametrize(
-    "move", [lambda k: 4.0, lambda k: k / 100, lambda k: 2 * np.sin(k / 20)], ids=str
+    "move",
+    [lambda k: 4.0, lambda k: k / 100, lambda k: 2 * np.sin(k / 20)],
+    ids=["step", "ramp", "sine"],
 )
 @pytest.mark.parametrize(("gain", "rollbacks"), [(0.8, 0), (-3.0, 1)])
 def test_a_moving_reference_fails_only_a_bad_model(move, gain, rollbacks):
