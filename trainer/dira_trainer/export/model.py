@@ -12,7 +12,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from dira_plant import Plant, Scenario, Simulator, disturbances
+from dira_plant import Plant, Scenario, Simulator, disturbances, stored_plant
 from dira_plant.plant import open_sided
 from dira_plant.simulator import Policy
 from dira_protocol import Layout, RunError, model_file
@@ -84,7 +84,8 @@ def export(
     onnx.checker.check_model(model, full_check=True)
     draft = Controller(_serialise(model, info, {}))
     examples = _check(draft, reference or StepPolicy(step), scenario)
-    return Model(_serialise(model, replace(info, examples=examples), metadata or {}))
+    metadata = {**(metadata or {}), **stored_plant.pack(plant)}
+    return Model(_serialise(model, replace(info, examples=examples), metadata))
 
 
 def _graph(step: Step, layout: Layout) -> onnx.GraphProto:
