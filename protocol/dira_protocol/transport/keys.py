@@ -1,21 +1,20 @@
 """CURVE key files, and the list that binds each allowed key to one role."""
 
 import os
-import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import zmq
 from zmq.utils import z85
 
-from dira_protocol.errors import InputError, too_new
-from dira_protocol.files import StrPath, check_writable, read_bounded, write_atomically
+from dira_protocol.errors import InputError
+from dira_protocol.files import StrPath, check_writable, write_atomically
 from dira_protocol.layout import Layout
+from dira_protocol.toml_files import only_keys, read_toml
 from dira_protocol.wire.handshake import ACTUATOR, ROLES
 
 FORMAT = 1
-_MAX_FILE_BYTES = 2**20
 _SUFFIXES = {"secret": ".key", "public": ".pub"}
 
 
@@ -66,7 +65,7 @@ def generate(name: StrPath) -> tuple[Path, Path, str]:
 
 
 def read_key(path: StrPath, kind: str) -> str:
-    key = _read_toml(path).get(kind)
+    key = read_toml(path, "key file", FORMAT).get(kind)
     if not (isinstance(key, str) and _is_key(key)):
         mend = f"give a {_SUFFIXES[kind]} file made by dira keygen"
         raise InputError(f"{path}: holds no {kind} key; {mend}")
@@ -74,15 +73,15 @@ def read_key(path: StrPath, kind: str) -> str:
 
 
 def _read_grants(path: StrPath, layout: Layout) -> dict[str, Grant]:
-    table = _read_toml(path)
-    _only(table, ("format", "peer"), str(path))
+    table = read_toml(path, "key file", FORMAT)
+    only_keys(table, ("format", "peer"), str(path))
     peers = table.get("peer")
     if not (peers and isinstance(peers, list) and all(isinstance(p, dict) for p in peers)):
         raise InputError(f"{path}: lists nobody; add a [[peer]] table with a key and a role")
     grants = {}
     for k, peer in enumerate(peers):
         where = f"{path}: peer[{k}]"
-        _only(peer, ("key", "role", "actuators"), where)
+        only_keys(peer, ("key", "role", "actuators"), where)
         key, role, names = peer.get("key"), peer.get("role"), peer.get("actuators", [])
         if not isinstance(key, str) or "\0" in key:
             raise InputError(f"{where}.key: give a public key, or the path of a .pub file")
@@ -99,24 +98,6 @@ def _read_grants(path: StrPath, layout: Layout) -> dict[str, Grant]:
                 raise InputError(f"{where}.actuators: the loop has no actuator named {name!r}")
         grants[key] = Grant(role, frozenset(names))
     return grants
-
-
-def _read_toml(path: StrPath) -> dict[str, Any]:
-    data = read_bounded(path, _MAX_FILE_BYTES)
-    try:
-        table = tomllib.loads(data.decode("utf-8-sig"))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not a TOML file in UTF-8 ({error})") from None
-    version = table.get("format", FORMAT)
-    if version != FORMAT:
-        raise too_new(path, "key file", repr(version), FORMAT)
-    return table
-
-
-def _only(table: dict[str, Any], known: tuple[str, ...], where: str) -> None:
-    for key in table:
-        if key not in known:
-            raise InputError(f"{where}: unknown key {key!r}; the keys are {', '.join(known)}")
 
 
 def _is_key(text: str) -> bool:

@@ -1,0 +1,1 @@
+"""Which step an actuator is in, with no tick from the plant. Times are whole microseconds."""
