@@ -10,5 +10,5 @@ from dira_trainer.structured.weights import PolicyFamily, Prior
 def untrained(scenario):
     """The look-ahead on the ordinary Riccati solution, told the true channels."""
     design, ones = Design.of(scenario.plant), np.ones(scenario.plant.actuators)
-    prior = Prior(design, design.P, ones, ones, np.eye(len(design.A)), exact=False)
+    prior = Prior(design, design.P, ones, ones, np.eye(len(design.A)), exact=False, forecasts=True)
     return PolicyFamily(prior, Estimator(scenario.plant, scenario.channels, True)).policy({})

@@ -32,9 +32,9 @@ def experience(scenario, model, steps=3000):
     for _ in range(steps):
         x = simulator.outputs[0]
         decision = controller.step(x)
-        outcome = simulator.step(decision.schedule[None], decision.control[None])
-        rows.append((x, decision.schedule, decision.control, outcome.delivered[0]))
-    state, schedule, control, delivered = map(np.array, zip(*rows, strict=True))
+        outcome = simulator.step(decision.schedule[None], decision.plan[None])
+        rows.append((x, decision.schedule, decision.plan, outcome.delivered[0]))
+    state, schedule, plan, delivered = map(np.array, zip(*rows, strict=True))
     step, never = np.arange(steps), np.zeros(steps, dtype=bool)
     return Experience(
         0 * step,
@@ -43,11 +43,12 @@ def experience(scenario, model, steps=3000):
         state,
         np.tile(scenario.plant.operating_point, (steps, 1)),
         schedule,
-        control,
+        plan[:, 0],
         never,
         delivered,
         schedule >= 0,
         np.tile(scenario.layout.reference_point, (steps, 1)),
+        plan[:, 1:],
     )
 
 
@@ -56,7 +57,10 @@ def loop(**changes):
     return rigs.scenario(plant, rigs.channel(0.1), rigs.channel(0.3))
 
 
-@pytest.fixture(scope="module", params=[{}, {"hold_steps": 2, "delay": 1, "trim": [1.0, 2, 3]}])
+@pytest.fixture(
+    scope="module",
+    params=[{}, {"hold_steps": 2, "delay": 1, "trim": [1.0, 2, 3]}, {"plan_steps": 3}],
+)
 def recorded(request):
     scenario = loop(**request.param)
     model = train(scenario, settings=UNTRAINED)
@@ -170,7 +174,8 @@ def estimated():
 
 def true_ratio(scenario, batch):
     simulator = Simulator(scenario)
-    steps = zip(batch.schedule[:, None], batch.control[:, None], strict=True)
+    plans = np.concatenate([batch.control[:, None], batch.later], 1)
+    steps = zip(batch.schedule[:, None], plans[:, None], strict=True)
     return (
         np.mean([simulator.step(*step).cost for step in steps])
         / scenario.plant.perfect_network.cost
@@ -188,7 +193,7 @@ def test_the_measured_cost_is_the_plants_own(recorded, estimated):
 def test_a_round_with_outputs_passes_over_a_channel_that_only_lacks_acks(estimated):
     scenario, model, batch = estimated
     history = History.of(replace(batch, delivered=batch.delivered & [False, True]))
-    assert unheard(history, model.data).mean(axis=0).tolist() == [1, 0]
+    assert unheard(history, model.data)[history.present].mean(axis=0).tolist() == [1, 0]
     assert not unheard(History.of(batch), model.data).any()
     result = improve(History.of(batch), scenario.plant, model, 0, StructuredSettings(steps=0))
     assert list(result.delivery.values()) == pytest.approx([0.9, 0.7], abs=0.03)

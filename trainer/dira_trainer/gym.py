@@ -39,7 +39,7 @@ class ScheduleEnv(gymnasium.Env[Floats, Ints]):
         if render_mode is not None:
             raise InputError(f"render_mode: is {render_mode!r}, but nothing is drawn; give None")
         self.scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-        _refuse_outputs(self.scenario.plant)
+        _refuse_unobserved(self.scenario.plant)
         with at("max_steps"):
             self._max_steps = whole(max_steps, 1, 2**63)
         self._plant = plant = self.scenario.plant
@@ -137,7 +137,9 @@ class ChannelEnv(gymnasium.Env[Floats, np.int64]):
         return np.concatenate([seen, code.ravel()], dtype=np.float32)
 
 
-def _refuse_outputs(plant: Plant) -> None:
+def _refuse_unobserved(plant: Plant) -> None:
+    if plant.plan_steps > 1:
+        raise InputError('plant.on_loss: the environments send no plans; give "zero" or "hold"')
     if plant.C is None:
         return
     keys = ["track"] * bool(plant.track) + ["loads"] * (plant.loads is not None)

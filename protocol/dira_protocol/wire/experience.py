@@ -28,6 +28,7 @@ def row_type(layout: Layout) -> np.dtype[np.void]:
             ("setpoint", "<f8", (n,)),
             ("reference", "<f8", (len(layout.tracked),)),
             ("control", "<f8", (m,)),
+            ("later", "<f8", (layout.plan_steps - 1, m)),
             ("schedule", "<i2", (M,)),
             ("explored", "u1"),
             ("ack", "i1", (M,)),
@@ -41,7 +42,7 @@ def unpack_rows(body: bytes, layout: Layout) -> NDArray[np.void]:
         raise Malformed("truncated")
     rows = np.frombuffer(body, kind)
     unusable = np.isinf(rows["state"]) if layout.outputs else ~np.isfinite(rows["state"])
-    given = (rows[name] for name in ("setpoint", "reference", "control"))
+    given = (rows[name] for name in ("setpoint", "reference", "control", "later"))
     if unusable.any() or not all(np.isfinite(values).all() for values in given):
         raise Malformed("non_finite")
     if rows["schedule"].min() < -1 or rows["schedule"].max() >= len(layout.actuators):
@@ -64,6 +65,8 @@ class Experience:
     delivered: Bools  # (T, M) whether an ACK came
     known: Bools  # (T, M) false where a missing ACK says nothing: idle, or the actuator was gone
     reference: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (T, tracked outputs)
+    # (T, plan_steps − 1, m) the rest of each plan
+    later: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
 
     def __len__(self) -> int:
         return len(self.step)
@@ -85,4 +88,5 @@ class Experience:
             delivered=rows["ack"] == ACKED,
             known=rows["ack"] != UNKNOWN,
             reference=rows["reference"].copy(),
+            later=rows["later"].copy(),
         )

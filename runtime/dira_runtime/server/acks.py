@@ -70,7 +70,7 @@ class AckLog:
             (
                 key[0].to_bytes(8, "little"),
                 key[1].to_bytes(8, "little"),
-                *map(messages.pack_floats, (x, setpoint, reference, decision.control)),
+                *map(messages.pack_floats, (x, setpoint, reference, decision.plan)),
                 messages.pack_indices(decision.schedule),
                 bytes([explored]),
             )

@@ -43,6 +43,7 @@ FEATURES = {
     "delay and limits": {"delay": 2, **LIMITS},
     "one packet": {"inputs_per_actuator": 2, "measurement_noise": [[1e-4, 5e-5], [5e-5, 1e-4]]},
     "no loads given": {"loads": None, "C": np.eye(3)[[0, 2, 1]]},
+    "plans": {"on_loss": "plan", "delay": 1, "inputs_per_actuator": 2, **LIMITS},
 }
 
 
@@ -59,7 +60,7 @@ def run(controller, simulator, steps, reference=POINT, dead=False, **keywords):
     errors, quality = [], []
     for _ in range(steps):
         decision = controller.step(simulator.outputs[0], reference=reference, **keywords)
-        simulator.step(np.where(dead, -1, decision.schedule)[None], decision.control[None])
+        simulator.step(np.where(dead, -1, decision.schedule)[None], decision.plan[None])
         errors.append(simulator.actuated.exact_outputs[0, :2] - reference)
         quality.append(controller.quality[0])
     return np.array(errors), np.array(quality)
@@ -128,9 +129,9 @@ def test_the_file_decides_as_the_trainer_does_under_every_keyword(feature):
         )
         memory = (response := policy(request, memory)).memory
         assert decision.schedule.tolist() == response.schedule[0].tolist()
-        assert decision.control == pytest.approx(response.control[0].numpy(), abs=1e-6)
+        assert decision.plan.ravel() == pytest.approx(response.packet.numpy().ravel(), abs=1e-6)
         assert not controller.innovation[~read].any()
-        simulator.step(decision.schedule[None], decision.control[None])
+        simulator.step(decision.schedule[None], decision.plan[None])
 
 
 def test_a_reference_out_of_reach_is_approached_as_nearly_as_the_limits_allow():
@@ -151,7 +152,7 @@ def test_a_reference_out_of_reach_is_approached_as_nearly_as_the_limits_allow():
     assert np.abs(back).sum() < 1.2 * np.abs(direct).sum()
 
 
-@pytest.mark.parametrize("feature", ["hold", "delay and limits"])
+@pytest.mark.parametrize("feature", ["hold", "delay and limits", "plans"])
 def test_an_outage_is_found_and_winds_nothing_up(feature):
     scenario, _, model = tanks(feature)
     controller, simulator = Controller(model), Simulator(scenario)

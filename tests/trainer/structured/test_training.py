@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -132,10 +133,15 @@ def test_bad_arguments_are_named(arguments, message):
         train(small(), **arguments)
 
 
+@cache
+def unbroken(path):
+    return train(load_scenario(path), settings=QUICK).data
+
+
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_a_broken_run_resumes_to_the_same_file(tmp_path, how):
     path, output = example_path("batch-reactor"), tmp_path / "model.onnx"
-    settings, checkpoint = {"steps": 640, "packets": 4000}, tmp_path / "model.onnx.checkpoint"
+    settings, checkpoint = QUICK, tmp_path / "model.onnx.checkpoint"
     words = ["train", path, "-o", output, *(f"--set={k}={v}" for k, v in settings.items())]
     with subprocess.Popen(
         [sys.executable, "-m", "dira_cli", *words],
@@ -149,7 +155,7 @@ def test_a_broken_run_resumes_to_the_same_file(tmp_path, how):
     result = rigs.dira(*words)
     assert "resuming" in result.stderr
     assert not checkpoint.exists()
-    assert output.read_bytes() == train(load_scenario(path), settings=settings).data
+    assert output.read_bytes() == unbroken(path)
 
 
 def test_a_lossless_channel_for_each_actuator_costs_nothing():

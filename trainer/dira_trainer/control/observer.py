@@ -33,7 +33,7 @@ class ObserverModel:
             [part.inputs for part in parts],
         ]
         widths = [max(map(len, group)) for group in groups]
-        self.size = size = widths[0] + widths[1] + widths[2] * bool(plant.hold_steps)
+        self.size = size = widths[0] + widths[1] + widths[2] * plant.queues
         # Matrices of 0 and 1 that put each quantity in its place in ξ, or in a padded vector.
         x = self.states = _placing(groups[0], size, 0)
         d = self.loads = _placing(groups[1], size, widths[0])
@@ -42,7 +42,7 @@ class ObserverModel:
             [part.outputs for part in parts], max(len(p.outputs) for p in parts), 0
         )
         self.held: Floats = np.zeros((len(x), len(plant.trim)))
-        if plant.hold_steps:
+        if plant.queues:
             self.held = _placing(groups[2], size, widths[0] + widths[1])
 
         def joined(blocks: Sequence[Floats], rows: int, columns: int) -> Floats:

@@ -1,7 +1,7 @@
 """The schedulers that a model has to beat, each with the schedule-aware control law.
 
 Unlike a model, they are told the channels' true mean delivery rates. Where only outputs are
-measured, they act on a steady Kalman filter's estimate.
+measured, they act on a steady Kalman filter's estimate. Their plans are the LQR loop's forecast.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from dira_plant import Channel, Plant, Scenario
 from dira_plant.channel import delivery_chances
 from dira_plant.draws import Seed, Stream
+from dira_plant.dynamics import forecast
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats, Ints
 from dira_trainer.control.design import Design
@@ -110,12 +111,22 @@ def _look_ahead(
     """H and G, such that changing the held input h by v costs `v'Hv + 2 v'G (x, h)` more.
 
     They rest on K∞ for these rates. The ordinary Riccati solution stands in if there are no rates,
-    if they admit no K∞, or if K∞ forecasts more than `most` times its cost.
+    if they admit no K∞, or if K∞ forecasts more than `most` times its cost. So it does with plans,
+    where an unserved actuator does nearly what is wanted.
     """
     # The hold's time-out counts as a decay of the same mean life.
-    design = Design.of(plant, kept=plant.hold_steps / (plant.hold_steps + 1))
-    K = None if rates is None else design.solve(rates, design.P)
+    design = Design.of(plant, kept=1 - 1 / plant.packet_life)
+    K = None if rates is None or plant.plan_steps > 1 else design.solve(rates, design.P)
     return design.look_ahead(design.P if K is None or design.forecast_ratio(K) > most else K)
+
+
+def _planned(plant: Plant, control: Floats, error: Floats, u_rest: Floats) -> Floats:
+    """(episodes, plan_steps, m) the control, and then the perfect network's forecast."""
+    inputs, room = [], [limit - plant.trim - u_rest for limit in (plant.input_min, plant.input_max)]
+    for _ in range(plant.plan_steps):
+        inputs.append((-error @ plant.perfect_network.gain.T).clip(*room))
+        error = forecast(plant.A, plant.B, error, inputs[-1:])
+    return np.stack([control, *(u_rest + u for u in inputs[1:])], 1)
 
 
 class _Lqg:
@@ -154,19 +165,21 @@ class _Baseline:
         plant, actuators = self._plant, self._filter.actuators
         held, (error, u_rest) = actuators.held, self._filter.read(outputs, reference)
         g = urgent = self._slope(error, held, u_rest)
-        if plant.disturbed and plant.hold_steps:
-            # A hold that runs out drops the load, so it is renewed in time for a few tries.
-            fresh = actuators.left > _RENEWAL * plant.hold_steps
+        if plant.disturbed and plant.queues:
+            # A queue that runs out drops the load, so it is renewed in time for a few tries.
+            fresh = actuators.left > _RENEWAL * (plant.packet_life - 1)
             urgent = self._slope(error, held * fresh, u_rest)
         schedule = self._choose(self._step, urgent, self._rng)
         chances = delivery_chances(self._delivery, schedule)
         # The applied input is `held + Δ(ũ − held)`, so the usual law holds for that difference.
         control = held + control_law(self._H, g, plant.owner, chances)
         self._step += 1
+        if plant.plan_steps > 1:
+            control = _planned(plant, control, error, u_rest)
         return schedule, self._filter.send(control, chances[:, plant.owner])
 
     def _slope(self, error: Floats, held: Floats, u_rest: Floats) -> Floats:
         """g, for an actuator that applies `held` unless a packet reaches it."""
-        if self._plant.hold_steps:
+        if self._plant.queues:
             return np.hstack([error, held - u_rest]) @ self._G.T
         return error @ self._G.T - u_rest @ self._H

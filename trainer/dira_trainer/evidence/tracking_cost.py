@@ -27,11 +27,11 @@ def chatter_cost(scenario: Scenario) -> float:
 def hold_advice(scenario: Scenario) -> list[str]:
     """A note if the scenario has that cost, or else none."""
     plant = scenario.plant
-    if plant.hold_steps or not plant.disturbed or (cost := chatter_cost(scenario)) < 1e-3:
+    if plant.queues or not plant.disturbed or (cost := chatter_cost(scenario)) < 1e-3:
         return []
     return [
         'With on_loss = "zero" an actuator drops to its trim whenever no packet reaches it, so it '
         "can meet a load or a reference only in pulses. Served in turn and with no steady error, "
         f"that adds about {float(f'{cost:.2g}'):g} times the perfect network's cost. "
-        'Set on_loss = "hold" if the actuators allow it.'
+        'Set on_loss = "hold" or "plan" if the actuators allow it.'
     ]

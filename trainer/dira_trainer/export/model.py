@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant, Scenario, Simulator, disturbances, stored_plant
+from dira_plant.actuators import as_plan
 from dira_plant.plant import open_sided
 from dira_plant.simulator import Policy
 from dira_protocol import Layout, RunError, model_file
@@ -68,7 +69,7 @@ def export(
         perfect_network_cost=plant.perfect_network.cost,
         training=json.loads(json.dumps(training), parse_constant=lambda _: None),
         examples=[],
-        requires=["estimator"] * estimates,
+        requires=["estimator"] * estimates + ["plan"] * (plant.plan_steps > 1),
         plant=plant.signature,
         estimator=_estimator_digest(plant) if estimates else "",
         output_scale=output_scale.tolist() if estimates else [],
@@ -105,6 +106,8 @@ def _graph(step: Step, layout: Layout) -> onnx.GraphProto:
     def run() -> dict[str, Tensor]:
         response = step(Request(**given), memory)
         outputs = {model_file.SCHEDULE: response.schedule, model_file.CONTROL: response.control}
+        if response.plan is not None:
+            outputs[model_file.PLAN] = response.plan.flatten(1)
         if response.quality is not None:
             outputs[model_file.QUALITY] = response.quality
         return (
@@ -169,10 +172,10 @@ def _agreed_steps(
         sent = np.isin(plant.owner, schedule)
         size = np.abs(control - plant.trim).max()
         if not np.array_equal(decision.schedule, schedule[0]) or not np.allclose(
-            decision.control[sent], control[0, sent], rtol=1e-9, atol=1e-5 * size
+            decision.plan[:, sent], as_plan(control)[0][:, sent], rtol=1e-9, atol=1e-5 * size
         ):
             break
         steps.append(Example(x[0].tolist(), schedule[0].tolist(), decision.control.tolist()))
-        simulator.step(schedule, decision.control[None])
+        simulator.step(schedule, decision.plan[None])
         twin.step(schedule, control)
     return steps

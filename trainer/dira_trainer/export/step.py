@@ -54,6 +54,11 @@ class Response:
     quality: Tensor | None = None  # (episodes, M) the delivery chance expected of each channel
     memory: Memory = field(default_factory=dict)
     reports: Memory = field(default_factory=dict)  # further outputs of the file, by name
+    plan: Tensor | None = None  # (episodes, plan_steps, m) with plans; the control comes first
+
+    @property
+    def packet(self) -> Tensor:
+        return self.control if self.plan is None else self.plan
 
 
 class Step(Protocol):
@@ -82,4 +87,4 @@ class StepPolicy:
         with torch.inference_mode():
             response = self._step(request, self._memory)
         self._memory, self._observed = response.memory, None
-        return response.schedule.numpy(), response.control.numpy()
+        return response.schedule.numpy(), response.packet.numpy()

@@ -93,13 +93,13 @@ def _arrival_odds(history: History, plant: Plant) -> Floats:
     )
     for k in range(steps):
         unbroken = (unbroken + 1) * history.present[:, k]
-        state, sound = tensor(history.state[:, k]), unbroken > lag + plant.hold_steps
+        state, sound = tensor(history.state[:, k]), unbroken > plant.delay + plant.packet_life
         found = estimator.infer(Request(state, observed=tensor(sound[:, None])), memory)
         if k >= lag and found.loss_odds is not None:
             odds[:, k - lag] = 1 / found.loss_odds.numpy()
-        control, q = tensor(history.control[:, k] - plant.trim), tensor(chance[:, k])
+        plan, q = tensor(history.plan[:, k] - plant.trim), tensor(chance[:, k])
         memory = found.memory | pushed(
-            memory, plant.delay, control=control, chance=q, sound_chance=q
+            memory, plant.delay, control=plan[:, 0], plan=plan, chance=q, sound_chance=q
         )
     sent, packets = history.schedule >= 0, np.zeros(chance.shape)
     np.add.at(packets, (*sent.nonzero()[:2], history.schedule[sent]), 1)

@@ -34,9 +34,9 @@ def measured_ratio(history: History, arrived: Bools, plant: Plant) -> float:
     )
     actuators, inputs = Actuators.at_rest(plant, count), []
     for k in range(steps):
-        actuators = actuators.step(history.control[:, k] - plant.trim, reached[:, k, plant.owner])
+        actuators = actuators.step(history.plan[:, k] - plant.trim, reached[:, k, plant.owner])
         inputs.append(actuators.acting)
-    u, settling, unseen = np.stack(inputs, 1), plant.delay + plant.hold_steps, 0.0
+    u, settling, unseen = np.stack(inputs, 1), plant.delay + plant.packet_life - 1, 0.0
     x: Floats
     if plant.C is None:
         x = history.state - history.setpoint
@@ -68,8 +68,10 @@ def _estimated(history: History, reached: Bools, plant: Plant) -> tuple[Floats, 
         assert found.rest is not None
         errors.append(found.reports[model_file.ESTIMATE] - found.rest[0])
         inputs.append(found.rest[1])
-        control, chance = tensor(history.control[:, k] - plant.trim), tensor(reached[:, k])
-        memory = found.memory | pushed(memory, plant.delay, control=control, chance=chance)
+        plan, chance = tensor(history.plan[:, k] - plant.trim), tensor(reached[:, k])
+        memory = found.memory | pushed(
+            memory, plant.delay, control=plan[:, 0], plan=plan, chance=chance
+        )
     return torch.stack(errors, 1).numpy() - plant.operating_point, torch.stack(inputs, 1).numpy()
 
 

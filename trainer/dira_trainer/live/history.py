@@ -22,7 +22,7 @@ class History:
     state: Floats  # what was measured: with an estimator the outputs, and NaN for no reading
     setpoint: Floats
     reference: Floats
-    control: Floats
+    plan: Floats  # of one step, unless packets carry plans
     schedule: Ints
     delivered: Bools
     known: Bools
@@ -33,6 +33,8 @@ class History:
         same_run = (np.diff(batch.run, prepend=batch.run[0]) == 0) & (stride > 0)
         stride = np.where(same_run, stride.clip(max=_LONGEST_GAP), _LONGEST_GAP)
         at = np.where(batch.follows, 1, stride).cumsum() - 1
+        plan = batch.control[:, None]
+        plan = np.concatenate([plan, batch.later], 1) if batch.later.size else plan
 
         def spread(values: NDArray[Any], fill: int = 0) -> NDArray[Any]:
             timeline = np.full((at[-1] + 1, *values.shape[1:]), fill, values.dtype)
@@ -46,7 +48,7 @@ class History:
             reference=spread(
                 batch.reference.reshape(len(batch), -1 if batch.reference.size else 0)
             ),
-            control=spread(batch.control),
+            plan=spread(plan),
             schedule=spread(batch.schedule, IDLE),
             delivered=spread(batch.delivered),
             known=spread(batch.known),
@@ -63,9 +65,10 @@ class History:
     def folded(self) -> "History":
         """Cut into sequences of one length, the last filled up with a gap."""
         filling = -len(self.present) % _SEQUENCE
+        shape = (len(self.present) + filling) // _SEQUENCE, _SEQUENCE
         arrays = []
         for array in vars(self).values():
             fill = IDLE if array is self.schedule else 0
             gap = np.full((filling, *array.shape[1:]), fill, array.dtype)
-            arrays.append(np.concatenate([array, gap]).reshape(-1, _SEQUENCE, *array.shape[1:]))
+            arrays.append(np.concatenate([array, gap]).reshape(*shape, *array.shape[1:]))
         return History(*arrays)

@@ -1,7 +1,7 @@
 """What can be proved about one plant, with a controller of its own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from dira_plant import Channel, Plant
@@ -30,7 +30,12 @@ def judge(plant: Plant, channels: Sequence[Channel], budget: float) -> Finding:
         return Finding("stabilisable", reason, search, unaided=True)
     if proof := disprove(plant, unstable_parts(plant), channels):
         return Finding("unstabilisable", proof.argument, search, proof=proof)
-    if not (found := search.run(channels, budget)):
+    found = search.run(channels, budget)
+    if not found and plant.plan_steps > 1:
+        # A plan can be one input and then the trim, as was just tried, or that input throughout.
+        search = Search(replace(plant, hold_steps=plant.plan_steps - 1, plan_steps=1))
+        found = search.run(channels, budget)
+    if not found:
         caveat = f" ({search.shortfall})" if search.shortfall else ""
         reason = (
             f"No periodic schedule that was tried passes the mean-square test{caveat}, and no "

@@ -100,7 +100,7 @@ def _volume(
     modes a step with loss ℓ multiplies `det X` by at least `ℓ^m Π|λ|²`. Two bounds follow: by the
     least loss after any past, and by the paths on which each channel stays in its worst state.
     """
-    if part.actuators.sum() != 1 or plant.hold_steps:  # a held input acts during a loss
+    if part.actuators.sum() != 1 or plant.queues:  # a queued input acts during a loss
         return
     i = int(part.actuators.argmax())
     m, least, worst, stay = plant.inputs_per_actuator[i], 1.0, 1.0, 1.0

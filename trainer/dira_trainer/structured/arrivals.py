@@ -10,6 +10,7 @@ from dira_plant.dynamics import forecast
 from dira_trainer.control.exportable_law import Blocks
 from dira_trainer.export.step import Memory, Request, tensor
 from dira_trainer.structured import biases
+from dira_trainer.structured.queues import Queue, Sent, moved_up, push
 from dira_trainer.structured.residuals import ResidualGenerator
 
 _EVIDENCE = 9.0  # the most, in nats, that one step can say: real noise has outliers
@@ -27,13 +28,14 @@ class Inference:
     memory: Memory
     reports: Memory = field(default_factory=dict)  # further outputs of the model file
     rest: tuple[Tensor, Tensor] | None = None  # the target's state and input, if it is estimated
+    queue: Queue | None = None  # with plans
 
 
 class InputEstimator:
     """A new state speaks of the packets sent `delay + 1` steps ago; later ones go by their chances.
 
-    An actuator that holds has one of its last `hold_steps` packets, or else the trim. The memory
-    keeps those packets, and for each the chance that it is the one: a hidden Markov model.
+    An actuator that holds or plans has one of its last few packets, or else the trim. The memory
+    keeps what is left of each, and the chance that it is the one: a hidden Markov model.
 
     A packet is judged under the bias that sound channels imply, and the trim under the other.
     """
@@ -45,37 +47,43 @@ class InputEstimator:
         self._trim_then_packet = tensor([[0.0], [1.0]])
 
     def blank_memory(self, episodes: int) -> Memory:
-        N, m, T = self._plant.actuators, len(self._plant.trim), self._plant.hold_steps
+        N, m, T = self._plant.actuators, len(self._plant.trim), self._plant.packet_life - 1
         shapes: dict[str, tuple[int, ...]] = {"expected": (m,)} | dict.fromkeys(
             biases.NAMES, (2, m)
         )
         shapes |= {f"sound_chance{lag}": (N,) for lag in range(self._plant.delay + 1)}
         if T:
-            shapes |= {"packets": (T, m), "holding": (T, N), "sound_holding": (T, N), "usual": (m,)}
+            packets = (T, T + 1, m) if self._plant.plan_steps > 1 else (T, m)
+            shapes |= {
+                "packets": packets,
+                "holding": (T, N),
+                "sound_holding": (T, N),
+                "usual": (m,),
+            }
         return {k: torch.zeros(episodes, *v, dtype=torch.float64) for k, v in shapes.items()}
 
     def infer(self, request: Request, memory: Memory) -> Inference:
         """The odds are (episodes, N): for each actuator."""
         plant, inputs = self._plant, self._blocks.to_inputs
         deviation = request.state - (self._origin if request.setpoint is None else request.setpoint)
-        sent = [(memory[f"control{k}"], memory[f"chance{k}"]) for k in range(plant.delay + 1)]
-        u, q = sent.pop()
+        acted, *sent = Sent.in_order(memory, plant.delay)
+        weigh = self._weigh_held if plant.queues else self._weigh
         with torch.no_grad():
-            odds, updated = (self._weigh_held if plant.hold_steps else self._weigh)(
-                request, memory, u, q
-            )
+            odds, updated = weigh(request, memory, acted.control, acted.chance)
             updated["expected"] = self._residuals.expect(request.state)
-        if not plant.hold_steps:
-            under_way = (inputs(q) * u for u, q in reversed(sent))
+        if not plant.queues:
+            under_way = (inputs(each.chance) * each.control for each in sent)
             return Inference(odds, forecast(self._A, self._B, deviation, under_way), None, updated)
-        packets, holding = push(u, memory["packets"]), updated["holding"]
+        packets, holding = _aged(memory["packets"], acted), updated["holding"]
         updated["packets"] = packets
-        for u, q in reversed(sent):
-            held = self._mean(packets, holding)
-            deviation = forecast(self._A, self._B, deviation, [held + inputs(q) * (u - held)])
-            packets, holding = push(u, packets), push(q, holding * (1 - q).unsqueeze(1))
-        held = self._mean(packets, holding)
-        return Inference(odds, torch.cat([deviation, held], 1), held, updated)
+        for each in sent:
+            held, q = self._mean(_next_inputs(packets), holding), each.chance
+            applied = held + inputs(q) * (each.control - held)
+            deviation = forecast(self._A, self._B, deviation, [applied])
+            packets, holding = _aged(packets, each), push(q, holding * (1 - q).unsqueeze(1))
+        held = self._mean(_next_inputs(packets), holding)
+        queue = self._queue(packets, holding) if plant.plan_steps > 1 else None
+        return Inference(odds, torch.cat([deviation, held], 1), held, updated, queue=queue)
 
     def _weigh(
         self, request: Request, memory: Memory, u: Tensor, q: Tensor
@@ -110,7 +118,7 @@ class InputEstimator:
         residuals, holding, q = self._residuals, memory["holding"], q.unsqueeze(1)
         T, observed = holding.shape[1], request.observed
         # The hypotheses: the new packet, each of the T before it, and the trim.
-        values = torch.cat([u.unsqueeze(1), memory["packets"]], 1)
+        values = torch.cat([u.unsqueeze(1), _next_inputs(memory["packets"])], 1)
         if_lost = torch.cat([holding, (1 - holding.sum(1, keepdim=True)).clamp(min=0)], 1)
         believed = torch.cat([q, (1 - q) * holding], 1)
         weighted = self._blocks.to_inputs(believed) * values
@@ -152,6 +160,21 @@ class InputEstimator:
     def _mean(self, packets: Tensor, holding: Tensor) -> Tensor:
         return (packets * self._blocks.to_inputs(holding)).sum(1)
 
+    def _queue(self, plans: Tensor, holding: Tensor) -> Queue:
+        weighted = plans * self._blocks.to_inputs(holding).unsqueeze(2)
+        mean = weighted.sum(1)
+        return Queue(mean, ((weighted * plans).sum(1) - mean * mean).clamp(min=0))
+
+
+def _next_inputs(packets: Tensor) -> Tensor:
+    return packets if packets.dim() == 3 else packets.narrow(2, 0, 1).squeeze(2)
+
+
+def _aged(packets: Tensor, sent: Sent) -> Tensor:
+    if sent.plan is None:
+        return push(sent.control, packets)
+    return moved_up(push(sent.plan, packets), 2)
+
 
 def _unless_out(chance: Tensor, sound: Tensor) -> Tensor:
     """0 once an outage is the likelier. A bias for a mixture of the two would fit neither."""
@@ -165,10 +188,12 @@ def _discount(least: Tensor) -> Tensor:
 
 def nothing_sent(plant: Plant, episodes: int) -> Memory:
     """The queues of the last `delay + 1` controls, and of each actuator's chance of getting one."""
-    sizes = {"control": len(plant.trim), "chance": plant.actuators}
+    shapes = {"control": [len(plant.trim)], "chance": [plant.actuators]}
+    if plant.plan_steps > 1:
+        shapes["plan"] = [plant.plan_steps, len(plant.trim)]
     return {
-        f"{name}{lag}": torch.zeros(episodes, size, dtype=torch.float64)
-        for name, size in sizes.items()
+        f"{name}{lag}": torch.zeros(episodes, *shape, dtype=torch.float64)
+        for name, shape in shapes.items()
         for lag in range(plant.delay + 1)
     }
 
@@ -181,7 +206,3 @@ def pushed(memory: Memory, delay: int, **sent: Tensor) -> Memory:
             queues[f"{name}0"] = value
             queues |= {f"{name}{k + 1}": memory[f"{name}{k}"] for k in range(delay)}
     return queues
-
-
-def push(newest: Tensor, queue: Tensor) -> Tensor:
-    return torch.cat([newest.unsqueeze(1), queue], 1).narrow(1, 0, queue.shape[1])

@@ -76,6 +76,12 @@ def find_prior(
         solved = ((design.solve(rates, prior.K), rates) for rates in others)
         options = [replace(prior, K=K, rates=rates) for K, rates in solved if K is not None]
         prior = min([prior, *options], key=lambda option: ratio(option, count, 2))
+    if fitted.plant.plan_steps > 1:
+        # So far plans have repeated one input. That stays unless a forecast does better.
+        prior = min(
+            [prior, *_forecasting(prior, estimator, episodes)],
+            key=lambda option: ratio(option, count, 2),
+        )
     # The exact saving makes a step several times slower, so it has to earn that.
     if (
         settings.saving == "auto"
@@ -86,6 +92,18 @@ def find_prior(
         if ratio(other, count, 1) < (1 - _WORTH_EXACT) * ratio(prior, count, 1):
             return other
     return prior
+
+
+def _forecasting(prior: Prior, estimator: Estimator, episodes: Episodes) -> list[Prior]:
+    """An unserved actuator then does nearly what is wanted, so only a variant needs more than P."""
+    design = prior.design
+    prior = replace(prior, K=design.P, forecasts=True)
+    for _ in range(2):  # the first lets the loop forget the other policy
+        window = episodes.run(PolicyFamily(prior, estimator).policy({}), _STEPS)
+    _, mean_stakes, z = _measure(window, prior, estimator, weighted=True)
+    prior = replace(prior, stakes=mean_stakes, whitening=_whitening(z, design))
+    firmer = map(design.firmer, _CAUTIONS if design.plant.variants else ())
+    return [prior, *(replace(prior, K=K) for K in firmer if K is not None)]
 
 
 def _form(prior: Prior, estimator: Estimator) -> Quadratic:

@@ -45,7 +45,7 @@ class Correction:
 
 class KalmanFilter:
     def __init__(self, plant: Plant, model: ObserverModel) -> None:
-        self._model, self._holds, blocks = model, bool(plant.hold_steps), model.diagonal
+        self._model, self._holds, blocks = model, plant.queues, model.diagonal
         self._A, self._B, self._C = tensor(model.A.T), tensor(model.B.T), tensor(-model.C.T)
         self._read = tensor(model.outputs.T / model.scaled.output_unit[:, None])
         self._point, self._output_of = tensor(plant.sensors.point), _source(model.outputs)
@@ -84,7 +84,7 @@ class KalmanFilter:
         """Predict over the last step, and correct by this one's readings.
 
         Each of these is (episodes, m): the applied input's mean, each cause's share of its
-        deviation, and the chance that it is the held one.
+        deviation, and its slope in the input before it.
         Gradients flow through the mean alone.
         """
         mean = torch.addmm(memory["mean"] @ self._A, applied, self._B)

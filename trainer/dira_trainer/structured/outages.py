@@ -14,6 +14,7 @@ from dira_plant import Plant
 from dira_trainer.control.observer import ObserverModel
 from dira_trainer.export.step import Memory, tensor
 from dira_trainer.structured.kalman import Correction
+from dira_trainer.structured.queues import moved_up
 
 _LIKELY = 0.05  # above the chance that is left to a channel believed dead
 _HIGH_PASS = 0.15  # the running mean's gain: at 0.05 a new load still passes for an outage
@@ -30,6 +31,7 @@ class OutageTest:
         self._rates = torch.cat([delivery, 0 * delivery], 1)
         self._A, self._B = (tensor(model.diagonal(X)) for X in (model.A, model.B @ model.inputs.T))
         self._held_at = torch.tensor(model.held.argmax(axis=0))
+        self._input_unit = tensor(model.scaled.input_unit[:, None])
         self._input_of = torch.tensor(model.inputs.argmax(axis=1))
         outputs = model.outputs.sum(axis=1).reshape(model.blocks, -1)
         self._outputs = tensor(outputs.sum(axis=1, keepdims=True).clip(1))
@@ -44,9 +46,11 @@ class OutageTest:
             "departures": (model.blocks, model.size, filters),
             "offsets": (model.blocks, len(model.outputs) // model.blocks, filters),
         }
-        return shapes | (
-            {"left": (self._plant.actuators, filters)} if self._plant.hold_steps else {}
-        )
+        if self._plant.hold_steps:
+            shapes["left"] = (self._plant.actuators, filters)
+        elif self._plant.queues:
+            shapes["queues"] = (self._plant.plan_steps, len(self._owner), filters)
+        return shapes
 
     @torch.no_grad()
     def step(
@@ -82,6 +86,10 @@ class OutageTest:
             held = held + memory["mean"].index_select(1, self._held_at).unsqueeze(2)
             theirs = theirs + (1 - chance) * self._to_inputs((left > 0).double()) * held
             updated = {"left": torch.where(q > _LIKELY, self._plant.hold_steps, left - 1)}
+        elif self._plant.queues:
+            old, plan = moved_up(memory["queues"]), memory[f"plan{self._plant.delay}"]
+            updated = {"queues": old + chance.unsqueeze(1) * (plan.unsqueeze(3) - old)}
+            theirs = updated["queues"].narrow(1, 0, 1).squeeze(1) / self._input_unit
         difference = (theirs - applied.unsqueeze(2)).index_select(1, self._input_of)
         difference = difference.reshape(len(sent), self._model.blocks, -1, q.shape[2])
         return self._A @ departures + self._B @ difference, updated

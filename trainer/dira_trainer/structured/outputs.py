@@ -9,9 +9,10 @@ from dira_protocol import model_file
 from dira_trainer.control.exportable_law import Blocks
 from dira_trainer.control.observer import ObserverModel
 from dira_trainer.export.step import Memory, Request, tensor
-from dira_trainer.structured.arrivals import Inference, push
+from dira_trainer.structured.arrivals import Inference
 from dira_trainer.structured.kalman import KalmanFilter
 from dira_trainer.structured.outages import OutageTest
+from dira_trainer.structured.queues import HeldInputs, PlannedInputs, Queue, Sent
 from dira_trainer.structured.target import Target
 
 # For the covariance. Else a packet that gets through a dead channel would be taken for a load.
@@ -24,7 +25,8 @@ class OutputEstimator:
     def __init__(self, plant: Plant, blocks: Blocks, delivery: Tensor, tracking: bool) -> None:
         """`delivery` (1, M) is each channel's mean rate."""
         self._plant, self._inputs, model = plant, blocks.to_inputs, ObserverModel(plant)
-        units = model.scaled
+        self._blocks, units = blocks, model.scaled
+        self._belief = PlannedInputs if plant.plan_steps > 1 else HeldInputs
         self._filter = KalmanFilter(plant, model)
         self._outages = OutageTest(plant, model, delivery) if tracking else None
         self._target = Target(
@@ -42,22 +44,22 @@ class OutputEstimator:
     def blank_memory(self, episodes: int) -> Memory:
         shapes = self._filter.shapes() | self._target.shapes()
         shapes |= self._outages.shapes() if self._outages else {}
-        if self._plant.hold_steps:
-            shapes["holding"] = (self._plant.hold_steps, self._plant.actuators)
+        if self._plant.queues:
+            shapes |= self._belief.shapes(self._plant)
         return {k: torch.zeros(episodes, *v, dtype=torch.float64) for k, v in shapes.items()}
 
     def infer(self, request: Request, memory: Memory) -> Inference:
         """The odds are (episodes, M): that each channel is out."""
         plant = self._plant
-        sent = [(memory[f"control{k}"], memory[f"chance{k}"]) for k in range(plant.delay + 1)]
-        u, q = sent.pop()
-        new, chance, holding = u / self._input_unit, self._inputs(q), memory.get("holding")
-        change, applied, kept, doubts = new, chance * new, chance, []
-        if holding is not None:
-            last, lasting = memory["mean"].index_select(1, self._held_at), self._lasting(holding)
-            old, kept = last * lasting, (1 - chance) * lasting
-            change, holding = new - old, _aged(holding, q)
-            applied, doubts = old + chance * change, [(kept * (1 - lasting)).sqrt() * last.detach()]
+        acted, *sent = Sent.in_order(memory, plant.delay)
+        new, chance = acted.control / self._input_unit, self._inputs(acted.chance)
+        change, applied, kept, doubts, belief = new, chance * new, chance, [], None
+        if plant.queues:
+            belief = self._belief(self._blocks, *(memory[k] for k in self._belief.shapes(plant)))
+            old, lost = belief.unserved(self._last_input(memory["mean"])), 1 - chance
+            change, kept = new - old.mean / self._input_unit, lost * old.slope
+            applied, belief = new - lost * change, belief.after(acted)
+            doubts = [(lost * old.variance).detach().sqrt() / self._input_unit]
         possible = torch.where(chance > 0, chance.clamp(min=_LEAST_CHANCE), 0)
         doubts.append((possible * (1 - chance)).sqrt() * change.detach())
         updated, correction = self._filter.step(request, memory, applied, doubts, kept)
@@ -67,7 +69,7 @@ class OutputEstimator:
 
         x = updated["mean"] @ self._state
         x_rest, u_rest, aimed = self._target.aim(request, memory, updated["mean"])
-        under_way, held = self._under_way(sent, updated["mean"], holding)
+        under_way, held, queue = self._under_way(sent, updated["mean"], belief)
         error = forecast(self._A, self._B, x - x_rest, (u - u_rest for u in under_way))
         z, boosted = self._target.design_state(
             memory, error, held, u_rest, applied * self._input_unit
@@ -77,28 +79,22 @@ class OutputEstimator:
             model_file.TARGET: self._target.outputs(x_rest),
             model_file.INNOVATION: correction.normalised().index_select(1, self._output_at),
         }
-        updated |= tested | aimed | boosted | ({} if holding is None else {"holding": holding})
-        return Inference(odds, z, held, updated, reports, (x_rest, u_rest))
+        updated |= tested | aimed | boosted | (belief.memory if belief else {})
+        return Inference(odds, z, held, updated, reports, (x_rest, u_rest), queue)
 
     def _under_way(
-        self, sent: list[tuple[Tensor, Tensor]], mean: Tensor, holding: Tensor | None
-    ) -> tuple[list[Tensor], Tensor | None]:
-        """The expected inputs that have yet to act, and what is held after them."""
-        if holding is None:
-            return [self._inputs(q) * u for u, q in reversed(sent)], None
-        inputs = [mean.index_select(1, self._held_at) * self._input_unit]
-        for u, q in reversed(sent):
-            old = inputs[-1] * self._lasting(holding)
-            inputs.append(old + self._inputs(q) * (u - old))
-            holding = _aged(holding, q)
-        return inputs[1:], inputs[-1] * self._lasting(holding)
+        self, sent: list[Sent], mean: Tensor, belief: HeldInputs | PlannedInputs | None
+    ) -> tuple[list[Tensor], Tensor | None, Queue | None]:
+        """The expected inputs that have yet to act, and what is held and queued after them."""
+        if belief is None:
+            return [self._inputs(each.chance) * each.control for each in sent], None, None
+        inputs = [self._last_input(mean)]
+        for each in sent:
+            old = belief.unserved(inputs[-1]).mean
+            inputs.append(old + self._inputs(each.chance) * (each.control - old))
+            belief = belief.after(each)
+        held = belief.unserved(inputs[-1]).mean
+        return inputs[1:], held, belief.queue(held) if isinstance(belief, PlannedInputs) else None
 
-    def _lasting(self, holding: Tensor) -> Tensor:
-        """(episodes, m) the chance that a hold has not run out by the next step."""
-        oldest = holding.narrow(1, self._plant.hold_steps - 1, 1).squeeze(1)
-        return self._inputs((1 - oldest / (holding.sum(1) + 1e-30)).clamp(min=0))
-
-
-def _aged(holding: Tensor, q: Tensor) -> Tensor:
-    """(episodes, T, N) the chance that an actuator holds the packet of each of the last steps."""
-    return push(q, holding * (1 - q).unsqueeze(1))
+    def _last_input(self, mean: Tensor) -> Tensor:
+        return mean.index_select(1, self._held_at) * self._input_unit

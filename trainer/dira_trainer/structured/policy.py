@@ -1,7 +1,7 @@
 """One whole step: infer what arrived, track the channels, schedule, and compute the control."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,7 +22,9 @@ from dira_trainer.structured.arrivals import InputEstimator, nothing_sent, pushe
 from dira_trainer.structured.channel_filter import ChannelFilter
 from dira_trainer.structured.dither import Dither
 from dira_trainer.structured.outputs import OutputEstimator
+from dira_trainer.structured.plans import Planner
 from dira_trainer.structured.q_network import Chooser, QNetwork, greedy
+from dira_trainer.structured.queues import Queue
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class InformationState:
     held: Tensor | None
     memory: Memory
     reports: Memory
+    # With plans: what the actuators have, and what `Planner` makes of it.
+    queue: Queue | None = None
+    wanted: Tensor | None = None
+    later_stakes: Tensor | None = None
 
 
 class Estimator:
@@ -46,7 +52,7 @@ class Estimator:
         self._channels, self._bounds = ChannelFilter(channels, plant.delay), input_bounds(plant)
         self.sound_delivery = self._channels.mean
         # With the whole state and no hold, every step without a packet is a change of input.
-        steady = tracking and (plant.hold_steps or plant.C is not None)
+        steady = tracking and (plant.queues or plant.C is not None)
         self.dither = Dither(plant, self.blocks) if steady else None
         self._inputs = (
             InputEstimator(plant, self.blocks)
@@ -79,7 +85,7 @@ class Estimator:
             else:
                 belief = self._channels.update_by_outage(memory["belief"], odds)
             delivery, updated = self._channels.delivery(belief), updated | {"belief": belief}
-        return InformationState(found.z, delivery, found.held, updated, found.reports)
+        return InformationState(found.z, delivery, found.held, updated, found.reports, found.queue)
 
     def bounds(self, held: Tensor | None) -> Bounds | None:
         """The limits on the design's input, which is a change if inputs are held."""
@@ -95,13 +101,21 @@ class StructuredPolicy:
     estimator: Estimator
     network: QNetwork
     law: ControlLaw
+    planner: Planner | None = None
 
     def blank_memory(self, episodes: int) -> Memory:
         return self.estimator.blank_memory(episodes)
 
     def __call__(self, request: Request, memory: Memory) -> Response:
-        estimate = self.estimator.estimate(request, memory)
+        estimate = self.estimate(request, memory)
         return self.act(request, memory, estimate, self.schedule(request, estimate))
+
+    def estimate(self, request: Request, memory: Memory) -> InformationState:
+        now = self.estimator.estimate(request, memory)
+        if not (self.planner and now.queue and now.held is not None):
+            return now
+        wanted = self.planner.wanted(now.z, now.held)
+        return replace(now, wanted=wanted, later_stakes=self.planner.stakes(wanted, now.queue))
 
     def schedule(
         self, request: Request, now: InformationState, chooser: Chooser = greedy
@@ -110,7 +124,8 @@ class StructuredPolicy:
         if request.override is not None:  # the others rank last, and leave every value as it is
             free = torch.where(request.override == FREE, free, 0)
         bounds = self.estimator.bounds(now.held)
-        return request.overrule(self.network.choose(request, now.z, free, bounds, chooser))
+        chosen = self.network.choose(request, now.z, free, bounds, chooser, now.later_stakes)
+        return request.overrule(chosen)
 
     def act(
         self, request: Request, memory: Memory, now: InformationState, schedule: Tensor
@@ -141,7 +156,10 @@ class StructuredPolicy:
         if estimator.plant.C is None:
             sound_loss = 1 - estimator.sound_delivery * reach
             sent["sound_chance"] = 1 - miss_chances(served, sound_loss, estimator.plant.actuators)
+        plan = None
+        if self.planner and now.wanted is not None:
+            sent["plan"] = self.planner.plan(u, now.wanted)
+            plan = user_control(sent["plan"], estimator.plant)
         memory = kept | pushed(memory, estimator.plant.delay, **sent)
-        return Response(
-            schedule, user_control(u, estimator.plant), now.delivery, memory, now.reports
-        )
+        control = user_control(u, estimator.plant)
+        return Response(schedule, control, now.delivery, memory, now.reports, plan)

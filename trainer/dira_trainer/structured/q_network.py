@@ -60,24 +60,28 @@ class QNetwork:
         delivery: Tensor,
         bounds: Bounds | None,
         chooser: Chooser = greedy,
+        later: Tensor | None = None,
     ) -> Tensor:
-        """(episodes, M) the actuator for each channel, given each channel's delivery chance."""
+        """(episodes, M) the actuator for each channel, given each channel's delivery chance.
+
+        `later` (episodes, N) is what else a packet saves, by renewing a queue.
+        """
         form, M = self.form, delivery.shape[1]
         slope = z @ form.slope
         stake, usable = stakes(form, slope, bounds)
+        own = stake if usable is None else stake * usable
+        own = own if later is None else own + later
         factor = self.weight if self.learned is None else self.weight * self.learned(form, z)
         ranked, order = delivery.topk(M)
         if not self.coupled and self.reach is None:
             # The saving is (1 − q_i) p_j v_i, and p_j is the same for every actuator.
-            values = request.mask(factor * (stake if usable is None else stake * usable), -1.0)
+            values = request.mask(factor * own, -1.0)
             choices = []
             for loss in torch.split(1 - ranked, 1, 1):
                 choices.append(chooser(values))
                 values = values.scatter_reduce(1, choices[-1], loss, "prod")
         else:
-            saving = (
-                _ExactSaving(form, slope, usable) if self.coupled else _OwnSaving(stake, usable)
-            )
+            saving = _ExactSaving(form, slope, usable, later) if self.coupled else _OwnSaving(own)
             choices = []
             for p, channel in zip(torch.split(ranked, 1, 1), torch.split(order, 1, 1), strict=True):
                 worth = factor
@@ -106,8 +110,8 @@ def stakes(form: Quadratic, slope: Tensor, bounds: Bounds | None) -> tuple[Tenso
 class _OwnSaving:
     """`(1 − q_i) p v_i`: each actuator saves only its own stake."""
 
-    def __init__(self, stake: Tensor, usable: Tensor | None) -> None:
-        self._left = stake if usable is None else stake * usable
+    def __init__(self, stake: Tensor) -> None:
+        self._left = stake
 
     def of(self, p: Tensor) -> Tensor:
         return p * self._left
@@ -123,21 +127,28 @@ class _ExactSaving:
     which is exact for the first channel.
     """
 
-    def __init__(self, form: Quadratic, slope: Tensor, usable: Tensor | None) -> None:
+    def __init__(
+        self, form: Quadratic, slope: Tensor, usable: Tensor | None, later: Tensor | None
+    ) -> None:
+        self._later = None if later is None else _OwnSaving(later)
         self._blocks, self._elimination = form.blocks, Elimination(form, slope)
         self._missed = torch.ones(len(slope), form.blocks.count, dtype=slope.dtype)  # 1 − q
         self._unusable = None if usable is None else 1 - usable
 
     def of(self, p: Tensor) -> Tensor:
         blocks, left = self._blocks, self._elimination
+        later = self._later.of(p) if self._later else None
         if self._unusable is not None:
             p = p * (1 - self._unusable / self._missed).clamp(min=0)
         missed = self._missed * (1 - p)
         gained = p if p.shape[1] == 1 else blocks.to_slots(p)
         spread = gained * left.leverage + blocks.to_slots(missed)
-        return blocks.sum_slots(gained * left.slope * left.slope / spread)
+        saving = blocks.sum_slots(gained * left.slope * left.slope / spread)
+        return saving if later is None else saving + later
 
     def assign(self, actuator: Tensor, p: Tensor) -> None:
+        if self._later:
+            self._later.assign(actuator, p)
         missed = self._missed.gather(1, actuator)
         if self._unusable is not None:
             p = p * (1 - self._unusable.gather(1, actuator) / missed).clamp(min=0)

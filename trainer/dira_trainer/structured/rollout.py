@@ -32,10 +32,13 @@ class Window:
 
     def seen(self, steps: slice = slice(None)) -> InformationState:
         """These steps of every episode as one batch, with no gradients."""
-        z = torch.cat([estimate.z for estimate in self.estimates[steps]]).detach()
-        delivery = torch.cat([estimate.delivery for estimate in self.estimates[steps]])
-        held = [estimate.held for estimate in self.estimates[steps] if estimate.held is not None]
-        return InformationState(z, delivery, torch.cat(held).detach() if held else None, {}, {})
+        rows = [(e.z, e.delivery, e.held, e.later_stakes) for e in self.estimates[steps]]
+        z, delivery, held, later = (
+            None if column[0] is None else torch.cat(column).detach()
+            for column in zip(*rows, strict=True)
+        )
+        assert z is not None and delivery is not None
+        return InformationState(z, delivery, held, {}, {}, later_stakes=later)
 
 
 def step_work(scenario: Scenario, exact: bool) -> int:
@@ -43,7 +46,8 @@ def step_work(scenario: Scenario, exact: bool) -> int:
     plant, M = scenario.plant, len(scenario.channels)
     n, m = len(plant.A), len(plant.trim)
     choosing = M * m * (3 + M // 6 if exact else 1)
-    return choosing + n**2 * (1 + plant.delay) // 16 + m * plant.hold_steps * (2 + plant.delay)
+    queued = m * (plant.packet_life - 1) * (2 + plant.delay) * (1 + plant.plan_steps // 3)
+    return choosing + n**2 * (1 + plant.delay) // 16 + queued
 
 
 def batch_size(scenario: Scenario, exact: bool) -> int:
@@ -97,20 +101,20 @@ class Episodes:
                 observed=x.new_zeros(len(x), 1) if fresh else None,
                 reference=reference if plant.track else None,
             )
-            estimate = policy.estimator.estimate(request, memory)
+            estimate = policy.estimate(request, memory)
             with torch.no_grad():
                 schedule = policy.schedule(request, estimate, chooser)
             response = policy.act(request, memory, estimate, schedule)
             delivered = deliveries(fade, self._reach, schedule.numpy())
             reached = reached_actuators(schedule.numpy(), delivered, plant.actuators)
             actuators = actuators.step(
-                response.control - self._trim, tensor(reached[:, plant.owner])
+                response.packet - self._trim, tensor(reached[:, plant.owner])
             )
             memory, applied = response.memory, actuators.applied - u_rest
             regret = plants.regret(ahead, applied)
             x = plants.forecast(x, [actuators.acting]) + (torch.from_numpy(w) + push)
             ahead = plants.forecast(x - x_rest, [u - u_rest for u in actuators.under_way])
-            z = torch.cat([ahead, applied], 1) if plant.hold_steps else ahead
+            z = torch.cat([ahead, applied], 1) if plant.queues else ahead
             estimates.append(estimate)
             rows.append((torch.from_numpy(reached), regret, z))
         self._x, self._actuators, self._memory = x, actuators, memory

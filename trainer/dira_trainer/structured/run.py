@@ -121,6 +121,8 @@ class Run:
             "ratio": chosen.ratio,
             "variants": chosen.record()["variants"],
         }
+        if fitted.plant.plan_steps > 1:
+            training["plans"] = "forecast" if family.prior.forecasts else "repeated"
         self._report("exporting")
         policy, metadata = family.policy(options[chosen.name]), stored.pack(options[chosen.name])
         return export(policy, fitted, "structured", training, metadata=metadata)

@@ -24,7 +24,9 @@ class Target:
         self._plant, self._bounds = plant, input_bounds(plant) if plant.disturbed else None
         self._origin, self._C = tensor(plant.operating_point), tensor(plant.sensors.C.T)
         self._point = tensor(plant.sensors.point)
-        self._lapses = plant.disturbed and plant.hold_steps < _LAPSING * plant.actuators / channels
+        self._lapses = (
+            plant.disturbed and plant.packet_life < 1 + _LAPSING * plant.actuators / channels
+        )
         if not plant.disturbed:
             return
         rest, best = plant.equilibrium, plant.perfect_network

@@ -12,6 +12,7 @@ from dira_protocol.arrays import Floats
 from dira_trainer.control.design import Design
 from dira_trainer.control.exportable_law import ControlLaw, Quadratic
 from dira_trainer.export.step import tensor
+from dira_trainer.structured.plans import Planner, PlanShape
 from dira_trainer.structured.policy import Estimator, StructuredPolicy
 from dira_trainer.structured.q_network import FEATURES, LearnedFactor, QNetwork
 
@@ -34,6 +35,7 @@ class Prior:
     stakes: Floats  # (N,) each actuator's mean stake in closed loop
     whitening: Floats  # `z @ whitening` has about unit covariance in closed loop
     exact: bool  # whether to use the exact saving, and not just each actuator's own
+    forecasts: bool = False  # whether plans follow the closed loop, or repeat one input
 
 
 class PolicyFamily:
@@ -66,6 +68,8 @@ class PolicyFamily:
             shapes |= {f"{part}_scale": (m, 1), f"{part}_pull": (m, n), f"{part}_root": (m, m)}
         if self.estimator.reach is not None:
             shapes["q_link"] = tuple(self.estimator.reach.shape)
+        if (later := self.estimator.plant.plan_steps - 1) > 0:
+            shapes |= {"gain_lasting": (later, m), "gain_later": (later, m)}
         weights = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
         first = np.random.default_rng(seed).normal(0, 0.3, (_HIDDEN, FEATURES))
         return weights | {"q_first": tensor(first)}
@@ -74,9 +78,13 @@ class PolicyFamily:
         """The policy with these corrections. Either part's weights may be left out."""
         weights = {k: v if k in _SHARED else self._caution * v for k, v in weights.items()}
         form = self._form(weights, "gain") if "gain_pull" in weights else self._start
-        return StructuredPolicy(
-            self.estimator, self._network(weights), ControlLaw(form, self._sweeps)
-        )
+        plant, law, planner = self.estimator.plant, ControlLaw(form, self._sweeps), None
+        if plant.plan_steps > 1:
+            learned = None
+            if "gain_later" in weights:
+                learned = PlanShape(weights["gain_lasting"], weights["gain_later"])
+            planner = Planner(plant, form, self.prior.forecasts, learned)
+        return StructuredPolicy(self.estimator, self._network(weights), law, planner)
 
     def _network(self, weights: Weights) -> QNetwork:
         reach, coupled = self.estimator.reach, self.prior.exact
