@@ -158,10 +158,11 @@ def test_an_outage_is_found_and_winds_nothing_up(feature):
     controller, simulator = Controller(model), Simulator(scenario)
     simulator.disturb(loads=[-1, -1])
     run(controller, simulator, 300)
-    sunk, quality = run(controller, simulator, 400, dead=True)
+    # So long that a slow creep of the command would double the overshoot.
+    sunk, quality = run(controller, simulator, 4000, dead=True)
     back, recovered = run(controller, simulator, 300)
     assert quality[50:].mean() < 0.1 < 0.8 < recovered[50:].mean()
-    assert back.max() < 0.5 * -sunk.min()
+    assert back.max() < 0.7 * -sunk.min()
     assert np.abs(back[200:].mean(axis=0)).max() < 0.02
 
 

@@ -15,13 +15,18 @@ from dira_trainer.export.step import tensor
 DEATH, REVIVAL = 1e-4, 1e-2
 _SPELL = 8  # steps: about how long filters on noisy outputs take to tell that a channel is out
 _TRUSTED = 0.9  # a lossless channel counts as sure until the evidence takes it below this
+# A channel that is this likely to be dead counts as dead. If its few chances of delivery counted,
+# the inputs that never came would be put down to a load, and the command would wind up.
+_GIVEN_UP, _TRACE = 0.7, 1e-3
 _BLANK = 1e-100  # the weight of the prior: it decides only while the memory is all zeros
 
 
 class ChannelFilter:
     """Beliefs are (episodes, S, M): the chance of each state of each channel."""
 
-    def __init__(self, channels: Sequence[Channel], delay: int) -> None:
+    def __init__(self, channels: Sequence[Channel], delay: int, gives_up: bool = False) -> None:
+        """`gives_up` is for an estimator that takes the chances at their word."""
+        self._gives_up = gives_up
         self.shape = S, M = 1 + max(len(channel.loss) for channel in channels), len(channels)
         transition, delivery, prior = np.zeros((M, S, S)), np.zeros((M, S)), np.zeros((M, S))
         for j, channel in enumerate(channels):
@@ -59,9 +64,14 @@ class ChannelFilter:
         moved = ((belief * likelihood + self._prior).unsqueeze(2) * self._transition).sum(1)
         return moved / moved.sum(1, keepdim=True)
 
+    def dead(self, belief: Tensor) -> Tensor:
+        return belief.narrow(1, self.shape[0] - 1, 1).squeeze(1)
+
     def delivery(self, belief: Tensor) -> Tensor:
         """(episodes, M) the chance that a packet sent now arrives, at full reach."""
         chance = (belief * self._ahead).sum(1)
+        if self._gives_up:
+            chance = torch.where(self.dead(belief) > _GIVEN_UP, _TRACE * chance, chance)
         if self._trusted_above is None:
             return chance
         return torch.where(chance > self._trusted_above, self.mean, chance)

@@ -49,15 +49,15 @@ class Estimator:
         self.plant, self.blocks, self.tracking = plant, Blocks(plant), tracking
         uneven = any(channel.reach is not None for channel in channels)
         self.reach = tensor(reach_matrix(channels, plant.actuators)) if uneven else None
-        self._channels, self._bounds = ChannelFilter(channels, plant.delay), input_bounds(plant)
-        self.sound_delivery = self._channels.mean
+        self.channels = ChannelFilter(channels, plant.delay, gives_up=plant.C is not None)
+        self._bounds = input_bounds(plant)
         # With the whole state and no hold, every step without a packet is a change of input.
         steady = tracking and (plant.queues or plant.C is not None)
         self.dither = Dither(plant, self.blocks) if steady else None
         self._inputs = (
             InputEstimator(plant, self.blocks)
             if plant.C is None
-            else OutputEstimator(plant, self.blocks, self._channels.mean, tracking)
+            else OutputEstimator(plant, self.blocks, self.channels.mean, tracking)
         )
 
     def blank_memory(self, episodes: int) -> Memory:
@@ -65,7 +65,7 @@ class Estimator:
         if self.dither:
             memory["phase"] = torch.zeros(episodes, 1, dtype=torch.float64)
         if self.tracking:
-            S, M = self._channels.shape
+            S, M = self.channels.shape
             memory["belief"] = torch.zeros(episodes, S, M, dtype=torch.float64)
             for lag in range(self.plant.delay + 1):
                 memory[f"served{lag}"] = torch.zeros(episodes, M, dtype=torch.int64)
@@ -75,16 +75,16 @@ class Estimator:
 
     def estimate(self, request: Request, memory: Memory) -> InformationState:
         found = self._inputs.infer(request, memory)
-        delivery, updated = self._channels.mean.expand(len(found.z), -1), found.memory
+        delivery, updated = self.channels.mean.expand(len(found.z), -1), found.memory
         if self.tracking and (odds := found.loss_odds) is not None:
             if self.plant.C is None:
                 served, *packet = (
                     memory[f"{k}{self.plant.delay}"] for k in ("served", "others", "reach")
                 )
-                belief = self._channels.update(memory["belief"], odds.gather(1, served), *packet)
+                belief = self.channels.update(memory["belief"], odds.gather(1, served), *packet)
             else:
-                belief = self._channels.update_by_outage(memory["belief"], odds)
-            delivery, updated = self._channels.delivery(belief), updated | {"belief": belief}
+                belief = self.channels.update_by_outage(memory["belief"], odds)
+            delivery, updated = self.channels.delivery(belief), updated | {"belief": belief}
         return InformationState(found.z, delivery, found.held, updated, found.reports, found.queue)
 
     def bounds(self, held: Tensor | None) -> Bounds | None:
@@ -145,7 +145,7 @@ class StructuredPolicy:
             u = u + now.held
         kept = now.memory
         if estimator.dither:
-            dead = kept["belief"].narrow(1, kept["belief"].shape[1] - 1, 1).squeeze(1)
+            dead = estimator.channels.dead(kept["belief"])
             wave, phase = estimator.dither(
                 memory["phase"], served, q, torch.where(reach > 0, dead, 1)
             )
@@ -154,7 +154,7 @@ class StructuredPolicy:
         others = missed.gather(1, served) / loss
         sent = {"control": u, "chance": q, "served": served, "others": others, "reach": reach}
         if estimator.plant.C is None:
-            sound_loss = 1 - estimator.sound_delivery * reach
+            sound_loss = 1 - estimator.channels.mean * reach
             sent["sound_chance"] = 1 - miss_chances(served, sound_loss, estimator.plant.actuators)
         plan = None
         if self.planner and now.wanted is not None:
