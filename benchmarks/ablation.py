@@ -3,12 +3,11 @@
 python benchmarks/ablation.py [SCENARIO...]   # by default, all in benchmarks/scenarios
 """
 
-import argparse
 import time
 from dataclasses import replace
 from pathlib import Path
 
-from study import cut, header, ratio, row
+from study import cut, header, ratio, row, scenario_options
 
 from dira_emulator import load_scenario
 from dira_trainer.channels.probing import measured
@@ -18,8 +17,6 @@ from dira_trainer.export.step import StepPolicy
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.structured.run import Draws, Run
 from dira_trainer.training.threads import one_thread
-
-SCENARIOS = sorted(Path(__file__).with_name("scenarios").glob("*.toml"))
 
 
 def study(path: Path, keep: Path | None) -> None:
@@ -51,10 +48,7 @@ def study(path: Path, keep: Path | None) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenarios", nargs="*", type=Path, default=SCENARIOS)
-    parser.add_argument("--keep", type=Path, help="a folder for the models")
-    args = parser.parse_args()
+    args = scenario_options(__doc__, "scenarios")
     header(
         *("Scenario", "Round robin", "Greedy", "Untrained", "Default", "Tuned gain", "Q-network"),
         *("Q-network exported", "Channel tracking", "Stake weighting", "Training (s)"),

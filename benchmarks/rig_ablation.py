@@ -3,14 +3,13 @@
 python benchmarks/rig_ablation.py [SCENARIO...]   # by default, all in benchmarks/rigs
 """
 
-import argparse
 import time
 from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from study import header, row
+from study import header, row, scenario_options
 
 from dira_emulator import load_scenario
 from dira_trainer.channels.probing import measured
@@ -21,7 +20,6 @@ from dira_trainer.structured.kalman import KalmanFilter
 from dira_trainer.structured.run import Draws, Run
 from dira_trainer.training.threads import one_thread
 
-RIGS = sorted(Path(__file__).with_name("rigs").glob("*.toml"))
 EPISODES, LENGTH, SEED = 48, (100, 900), (1,)
 
 
@@ -70,10 +68,7 @@ def study(path: Path, keep: Path | None) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenarios", nargs="*", type=Path, default=RIGS)
-    parser.add_argument("--keep", type=Path, help="a folder for the models")
-    args = parser.parse_args()
+    args = scenario_options(__doc__, "rigs")
     header(
         *("Rig", "Default", "Worst variant", "Estimator", "Variants", "Tuned gain", "Q-network"),
         *("Exported", "Training (s)"),

@@ -1,9 +1,20 @@
 """What the studies share: scoring model files on the same draws, and printing a Markdown table."""
 
+import argparse
+from pathlib import Path
+
 from dira_emulator import Scenario
 from dira_trainer import Model
 from dira_trainer.evidence.model_policy import ModelPolicy
 from dira_trainer.evidence.scoring import Score, compare, score
+
+
+def scenario_options(description: str | None, folder: str) -> argparse.Namespace:
+    shipped = sorted(Path(__file__).with_name(folder).glob("*.toml"))
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("scenarios", nargs="*", type=Path, default=shipped)
+    parser.add_argument("--keep", type=Path, help="a folder for the models")
+    return parser.parse_args()
 
 
 def run(scenario: Scenario, model: Model, episodes: int = 64) -> Score:
