@@ -33,7 +33,7 @@ B = {_matrix(model.B)}
 noise = {_NOISE:g}  # a guess: the variance that each state gains in a step
 {_loads(model)}{_outputs(model)}
 # track = {_strings(first_output)}  # hold these at a reference, with no steady error
-# on_loss = "hold"  # keep the last input when a packet is lost; advised with track
+# on_loss = "hold"  # or "plan", in place of the trim; advised with track: see docs/plans.md
 # input_min = 0  # in your own units, like the trim
 # input_max = 1
 
