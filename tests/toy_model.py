@@ -16,6 +16,7 @@ from dira_runtime import Controller
 
 DOUBLE, INT64, BOOL = TensorProto.DOUBLE, TensorProto.INT64, TensorProto.BOOL
 LOAD_DRIFT = 1e-4  # the variance that a load gains in a step
+FADE = 0.5  # each input of a plan is this much of the one before, about the trim
 
 
 def build(scenario, gain=1.0, quality=None, padding=0) -> bytes:
@@ -66,6 +67,11 @@ def _graph(scenario, gain, quality):
         constants |= _estimator(plant)
         u = _estimate_and_steer(op)
     op("Min", op("Max", op("Add", u, "trim"), "low"), "high", out="control")
+    if plant.plan_steps > 1:
+        constants["trims"] = np.tile(plant.trim, plant.plan_steps - 1)
+        constants["later"] = np.hstack([FADE**k * np.eye(m) for k in range(1, plant.plan_steps)])
+        later = op("Add", op("MatMul", op("Sub", "control", "trim"), "later"), "trims")
+        op("Concat", "control", later, axis=1, out="plan")
     wait = op("Add", op("Mul", "memory_wait", "observed"), "one")
     stake = op("Mul", op("MatMul", op("Mul", u, u), "weight"), wait)
     order = op("TopK", op("Where", "actuator_up", stake, "minus_one"), "N")
@@ -77,6 +83,8 @@ def _graph(scenario, gain, quality):
     row = op("Reshape", served, "row")
     op("Mul", wait, op("Sub", "one", row), out="next_memory_wait")
     outputs = [("schedule", INT64, M), ("control", DOUBLE, m), ("next_memory_wait", DOUBLE, N)]
+    if plant.plan_steps > 1:
+        outputs.append(("plan", DOUBLE, plant.plan_steps * m))
     if quality is not None:
         constants["chance"] = np.full((1, M), quality)
         outputs.append((op("Identity", "chance", out="quality"), DOUBLE, M))

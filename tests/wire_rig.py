@@ -217,7 +217,7 @@ class Bench:
 
     def join_all(self):
         for name, size in zip(self.layout.actuators, self.layout.inputs_per_actuator, strict=True):
-            self.hello(name.encode(), Hello("actuator", actuators=(Claim(name, size),)))
+            self.hello(name.encode(), Hello("actuator", actuators=(Claim(name, size),), plans=True))
         self.hello(b"operator", Hello("operator"))
         self.join_plant()
         return self
@@ -233,7 +233,7 @@ class Bench:
         if answer.kind == messages.REFUSE:
             return answer.body[8:].decode()
         self.alive.add(who)
-        return Welcome.decode(answer.run, answer.body)
+        return Welcome.decode(answer.run, answer.body, answer.step, answer.flags)
 
     def send(self, who, frame):
         self.server.receive(who, frame)

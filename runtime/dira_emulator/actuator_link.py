@@ -23,7 +23,7 @@ class ActuatorLink:
         kinds = {ACTUATOR: frozenset({messages.DRIVE})}
         grants = server_keys.grants if server_keys else None
         self.peer_table = PeerTable(layout, kinds, listener.send, timeout, grants, listener.expel)
-        self.control = np.array([layout.trim])  # (1, m) valid where `reached`
+        self.control = np.tile(layout.trim, (1, layout.plan_steps, 1))  # valid where `reached`
         self.reached = np.zeros((1, len(layout.actuators)), dtype=bool)
         self.delivered = 0  # packets that got through in this step
         self._listener = listener
@@ -79,6 +79,6 @@ class ActuatorLink:
         if any(peer.welcome.sizes.get(p.actuator) != len(p.inputs) for p in packets):
             raise Malformed("role")
         for _, i, inputs in packets:
-            self.control[0, self._spans[i]], self.reached[0, i] = inputs, True
+            self.control[0, :, self._spans[i]].flat, self.reached[0, i] = inputs, True
         self.delivered += len(packets)
         self._answered.add(peer)

@@ -65,7 +65,7 @@ def run_actuators(
     """Serve some actuators until the plant ends its run, or `stopping()`."""
     layout = scenario.layout
     claims = tuple(Claim(layout.actuators[i], layout.inputs_per_actuator[i]) for i in indices)
-    hello = Hello(ACTUATOR, actuators=claims, layout=layout)
+    hello = Hello(ACTUATOR, actuators=claims, layout=layout, plans=True)
     reach = reach_matrix(scenario.channels, len(layout.actuators)).tolist()
     step_filter, fade = StepFilter(), [1.0] * len(reach)
     received = delivered = 0

@@ -40,6 +40,7 @@ class PlantProcess:
         """In lockstep, or with a `period` in real time."""
         plant, client, link = self._plant, self._client, self._actuator_link
         tally = Tally(self._scenario, steps, keep_traces)
+        client.lockstep = not period
         self._gather()
         started = self._deadline = time.monotonic()
         while (step := tally.steps) != steps and not plant.diverged:

@@ -27,6 +27,7 @@ on_loss = "hold"
 hold_steps = 2
 delay = 1
 """
+PLANS = EVERYTHING.replace("hold_steps = 2", "plan_steps = 4").replace('"hold"', '"plan"')
 
 
 def simulate(scenario, model, steps, seed):
@@ -35,14 +36,18 @@ def simulate(scenario, model, steps, seed):
     for _ in range(steps):
         states.append(simulator.state[0])
         decision = controller.step(states[-1])
-        outcomes.append(simulator.step(decision.schedule[None], decision.control[None]))
+        outcomes.append(simulator.step(decision.schedule[None], decision.plan[None]))
     return np.array(states), outcomes
 
 
 @pytest.mark.parametrize(
     ("plant", "far", "options"),
-    [("", "", {"processes": 3}), (EVERYTHING, "reach = [0.3, 1, 0.6]", {"learning": True})],
-    ids=["plain", "limits-hold-delay-reach"],
+    [
+        ("", "", {"processes": 3}),
+        (EVERYTHING, "reach = [0.3, 1, 0.6]", {"learning": True}),
+        (PLANS, "", {"processes": 1}),
+    ],
+    ids=["plain", "limits-hold-delay-reach", "plans"],
 )
 def test_the_emulation_follows_the_simulator(tmp_path, plant, far, options):
     files = wire_rig.write(tmp_path, plant, far, gain=0.5)
@@ -157,7 +162,7 @@ def test_acks_are_on_the_wire_in_learning_mode_only(rig, learning):
         100
     ] * 3
     chores = {messages.HELLO, messages.WELCOME, messages.BEAT, messages.BYE, messages.SETPOINT}
-    assert set(counts) == chores
+    assert set(counts) == chores | {messages.CLOCK}
 
 
 def test_processes_start_in_any_order(rig):

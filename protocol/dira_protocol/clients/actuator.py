@@ -1,27 +1,76 @@
 """The client of a real actuator, which has a clock of its own and no tick from the plant."""
 
-import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from dira_protocol.arrays import Floats
+from dira_protocol.clients.queued_actuator import QueuedActuator
+from dira_protocol.miss_log import MissLog
+from dira_protocol.timing import clocks
+from dira_protocol.timing.input_queue import InputQueue
 from dira_protocol.transport.keys import Keys
-from dira_protocol.transport.link import JOIN_TIMEOUT, Client, Link, wait
+from dira_protocol.transport.link import JOIN_TIMEOUT, Link, wait
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import ACTUATOR, Claim, Hello
 from dira_protocol.wire.messages import Malformed, Message, Packet
 
-# In periods. Without it, jitter would open a gap of trim between two commands in a row.
-GRACE = 0.25
 MIN_STALL = 0.05  # seconds. A shorter pause of this process is not looked for.
 
 
-class ActuatorClient(Client):
-    """Says what one actuator must apply: the newest command until it expires, and then the trim.
+class Command(NamedTuple):
+    message: Message
+    packets: list[Packet]
+    began: int  # its step, by this host's clock
+
+
+class NewestCommand:
+    """Drains a link, and gives the newest of its commands once that can be dated."""
+
+    def __init__(self, link: Link) -> None:
+        self.passed_over = 0  # commands that were old, repeated or overtaken
+        self._link = link
+        self._newest = (0, -1)  # run and step
+        self._waiting: tuple[Message, list[Packet], int | None] | None = None
+
+    def take(self) -> Command | None:
+        link = self._link
+        while message := link.read():
+            if message.kind == messages.COMMAND:
+                self._offer(message)
+            elif message.kind == messages.WELCOME:  # perhaps from a runtime with another clock
+                self._drop()
+        if self._waiting is None:
+            return None
+        message, packets, measured = self._waiting
+        now = clocks.now()
+        if (began := now if measured is None else link.clock.local(measured, now)) is None:
+            return None  # the first round trip is still under way
+        self._waiting = None
+        return Command(message, packets, began)
+
+    def _offer(self, command: Message) -> None:
+        try:
+            packets, (_, measured) = own_packets(self._link, command), messages.split_time(command)
+        except Malformed:
+            self._link.refused += 1
+            return
+        if command.run == self._newest[0] and command.step <= self._newest[1]:
+            self.passed_over += 1
+        elif packets:
+            self._drop()
+            self._waiting, self._newest = (command, packets, measured), (command.run, command.step)
+
+    def _drop(self) -> None:
+        self.passed_over += self._waiting is not None
+        self._waiting = None
+
+
+class ActuatorClient(QueuedActuator):
+    """Says what one actuator must apply: the newest command's input for the present step.
 
     Raises `InputError` if the runtime refuses the name, the number of inputs or a given trim, and
     `RunError` if it does not answer within `timeout` seconds. After a fault it joins again.
@@ -38,74 +87,64 @@ class ActuatorClient(Client):
         timeout: float = JOIN_TIMEOUT,
     ) -> None:
         claim = Claim(name, inputs, None if trim is None else tuple(map(float, np.ravel(trim))))
-        self._link = Link(address, Hello(ACTUATOR, actuators=(claim,)), keys)
+        hello = Hello(ACTUATOR, actuators=(claim,), plans=True, timed=True)
+        self._link = Link(address, hello, keys)
         self._terms = self._link.join(timeout)
         told = self._terms.trims[0].inputs
-        self._link.hello = Hello(ACTUATOR, actuators=(replace(claim, trim=told),))
-        self.trim: Floats = np.array(told)
-        self.late = 0  # commands that were old, repeated or overtaken, and so never applied
-        self._newest = (0, -1)  # run and step
-        self._expires, self._looked = math.inf, time.monotonic()
+        self._link.hello = replace(hello, actuators=(replace(claim, trim=told),))
+        self.entered_late = 0  # commands that were taken, but only from a later step on
+        self._queue, self._commands = self._new_queue(), NewestCommand(self._link)
+        self._expired, self._misses, self._looked = 0, MissLog(), time.monotonic()
+
+    @property
+    def late(self) -> int:
+        """Commands that were expired, old, repeated or overtaken, and so never applied."""
+        return self._expired + self._commands.passed_over
 
     @property
     def lifetime(self) -> float:
-        """Seconds from a command's arrival to its expiry."""
+        """Seconds from a prompt command's arrival to its expiry."""
         self._terms = terms = self._link.welcome or self._terms
-        return (terms.hold_steps + 1 + GRACE) * terms.period
+        return (terms.plan_steps + terms.hold_steps + 0.25) * terms.period
 
-    def receive(self, timeout: float = math.inf) -> Floats | None:
-        """Wait until the input must change, and return it. None if `timeout` seconds pass first.
+    def _take(self) -> bool:
+        link, now = self._link, time.monotonic()
+        if now - self._looked > self._stall:
+            link.fence()  # what came meanwhile has expired, which an older runtime does not show
+        self._looked = now
+        link.keep_alive()
+        if (command := self._commands.take()) is None:
+            return False
+        queue = self._new_queue()
+        late = queue.put(command.packets[0].inputs, command.began, clocks.now())
+        if late is None:
+            self._expired += 1
+            self._misses.note("a command came after its last step, and was not applied", now)
+            return False
+        self._queue = queue
+        if late:
+            self.entered_late += 1
+        else:
+            acknowledge(link, command.message, command.packets)
+        return True
 
-        Call it again soon: the command's expiry and the link both depend on that.
-        """
-        link, deadline = self._link, time.monotonic() + timeout
-        while True:
-            now, stall = time.monotonic(), max(self.lifetime, MIN_STALL)
-            if now - self._looked > stall:
-                link.fence()  # what came meanwhile may have expired in the queue
-            self._looked = now
-            link.keep_alive()
-            if (inputs := self._take_newest()) is not None:
-                return inputs
-            if now >= self._expires:
-                self._expires = math.inf
-                return self.trim.copy()
-            if now >= deadline:
-                return None
-            wait([link], min(deadline, self._expires, now + stall / 2) - now)
+    def _wait(self, seconds: float) -> None:
+        wait([self._link], min(seconds, self._stall / 2))
 
-    def __iter__(self) -> Iterator[Floats]:
-        """The trim, and then each input as it falls due."""
-        inputs: Floats | None = self.trim.copy()
-        while inputs is not None:
-            yield inputs
-            inputs = self.receive()
+    @property
+    def _stall(self) -> float:
+        return max(self.lifetime, MIN_STALL)
 
-    def _take_newest(self) -> Floats | None:
-        newest: tuple[Message, list[Packet]] | None = None
-        while message := self._link.read():
-            if message.kind == messages.COMMAND and (packets := self._read(message)):
-                fresh = message.run != self._newest[0] or message.step > self._newest[1]
-                self.late += not fresh or newest is not None
-                if fresh:
-                    newest, self._newest = (message, packets), (message.run, message.step)
-        if newest is None:
-            return None
-        acknowledge(self._link, *newest)
-        self._expires = time.monotonic() + self.lifetime
-        return np.array(newest[1][0].inputs)
-
-    def _read(self, command: Message) -> list[Packet]:
-        try:
-            return own_packets(self._link, command)
-        except Malformed:
-            self._link.refused += 1
-            return []
+    def _new_queue(self) -> InputQueue:
+        """By the latest terms: the runtime may have come back with another model."""
+        self._terms = terms = self._link.welcome or self._terms
+        period, life = clocks.period_us(terms.period), terms.plan_steps + terms.hold_steps
+        return InputQueue(terms.trims[0].inputs, period, life)
 
 
 def own_packets(link: Link, command: Message) -> list[Packet]:
     """A command's packets, each for one of the link's actuators and of that actuator's size."""
-    packets = messages.unpack_packets(command.body)
+    packets = messages.unpack_packets(messages.split_time(command)[0])
     sizes = link.welcome.sizes if link.welcome else {}
     if any(sizes.get(packet.actuator) != len(packet.inputs) for packet in packets):
         raise Malformed

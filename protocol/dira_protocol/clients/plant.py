@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dira_protocol.arrays import Floats
 from dira_protocol.errors import InputError
 from dira_protocol.layout import Layout
+from dira_protocol.timing import clocks
 from dira_protocol.transport.keys import Keys
 from dira_protocol.transport.link import JOIN_TIMEOUT, Client, Link
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS
@@ -37,9 +38,10 @@ class PlantClient(Client):
         timeout: float = JOIN_TIMEOUT,
     ) -> None:
         if isinstance(states, Layout):
-            hello = Hello(PLANT, states.measured, layout=states)
+            hello = Hello(PLANT, states.measured, layout=states, timed=True)
         else:
-            hello = Hello(PLANT, (states,) if isinstance(states, str) else tuple(states))
+            names = (states,) if isinstance(states, str) else tuple(states)
+            hello = Hello(PLANT, names, timed=True)
         self._link = Link(address, hello, keys)
         layout = self._link.join(timeout).layout
         assert layout is not None
@@ -49,6 +51,7 @@ class PlantClient(Client):
         self.reference: Floats = np.array(layout.reference_point)  # for each tracked output
         self.absent = tuple(range(len(layout.actuators)))  # actuators that the runtime lacks
         self.step = 0  # of the next state
+        self.lockstep = False  # for an emulated plant that waits for each step's commands
         self._sent = (0, -1)  # the last state's run and step
         self._moved = (0, -1)  # those of the last state that carried a reference
         self._schedule: tuple[int, ...] | None = None
@@ -64,9 +67,12 @@ class PlantClient(Client):
         For a model with an estimator, NaN means "no reading". A `reference` has a value for each
         tracked output, and holds from this step until the plant or an operator moves it again.
 
+        The step begins with this call, so make it as soon as the sensors are read.
+
         Returns false if the runtime is away. It waits only after a pause of the caller's own that
         was so long that the link lapsed, and then for a second at most.
         """
+        began = clocks.now()
         values, shape = np.asarray(state, "<f8"), (len(self.layout.measured),)
         if values.shape != shape:
             raise InputError(f"the state has shape {values.shape}, not {shape}")
@@ -80,7 +86,10 @@ class PlantClient(Client):
             self._note(message)
         run, step = self.run or 0, self.step
         self._sent, self._schedule, self.step = (run, step), None, step + 1
-        sent = bool(run) and link.send(messages.encode(kind, body, run, step))
+        flags = messages.LOCKSTEP * self.lockstep
+        if link.welcome and link.welcome.timed and not flags:
+            flags, body = messages.TIMED, body + messages.TIME.pack(began)
+        sent = bool(run) and link.send(messages.encode(kind, body, run, step, flags))
         if sent and moved is not None:
             self.reference, self._moved = moved, self._sent
         return sent

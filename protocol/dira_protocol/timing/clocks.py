@@ -10,6 +10,10 @@ def microseconds(seconds: float) -> int:
     return round(seconds * 1e6)
 
 
+def period_us(seconds: float) -> int:
+    return max(1, microseconds(seconds))
+
+
 def now() -> int:
     return time.monotonic_ns() // 1000
 

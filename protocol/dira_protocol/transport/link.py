@@ -8,6 +8,7 @@ from typing import Self
 import zmq
 
 from dira_protocol.errors import InputError, RunError
+from dira_protocol.timing import clocks
 from dira_protocol.transport import sockets
 from dira_protocol.transport.keys import Keys
 from dira_protocol.wire import messages
@@ -30,6 +31,7 @@ class Link:
         self.hello = hello
         self.welcome: Welcome | None = None  # None while it is not joined
         self.refused = 0  # frames that could not be read
+        self.clock = clocks.RoundTripClock(1)  # the other end's, for an actuator that is `timed`
         self.other = f"{other} at {address}"
         self._address, self._keys = address, keys
         self._context: zmq.Context[sockets.Socket] = zmq.Context()
@@ -88,6 +90,7 @@ class Link:
         if now >= self._speak_at:
             if self.welcome:
                 self.send(messages.encode(messages.BEAT, step=self._asked))
+                self._tell_time()
                 self._speak_at = now + BEAT_SECONDS
             elif self.send(self.hello.encode()):
                 self._speak_at = now + BEAT_SECONDS
@@ -112,7 +115,7 @@ class Link:
             try:
                 message = messages.decode(sockets.receive_frame(self._socket))
                 self._heard = self._kept_at
-                if message.kind <= messages.BYE and not self._handshake(message):
+                if message.kind <= messages.CLOCK and not self._handshake(message):
                     continue
             except Malformed:
                 self.refused += 1
@@ -139,6 +142,10 @@ class Link:
             self._context.term()
             self.welcome = None
 
+    def _tell_time(self) -> None:
+        if self.welcome and self.welcome.timed:
+            self.send(messages.encode(messages.CLOCK, messages.TIME.pack(clocks.now())))
+
     def _lose(self, cause: str) -> None:
         if self.welcome:
             log.info("lost %s (%s); joining again", self.other, cause)
@@ -147,7 +154,7 @@ class Link:
     def _handshake(self, message: Message) -> bool:
         """Returns whether the message is news."""
         if message.kind == messages.WELCOME:
-            welcome = Welcome.decode(message.run, message.body)
+            welcome = Welcome.decode(message.run, message.body, message.step, message.flags)
             if welcome == self.welcome:
                 return False
             if len(welcome.trims) != len(self.hello.actuators) or not (
@@ -156,6 +163,11 @@ class Link:
                 raise Malformed
             self.welcome, self._give_up_at, self._refusal = welcome, None, ""
             self._echoed = self._asked
+            self.clock = clocks.RoundTripClock(clocks.period_us(welcome.period))
+            self._tell_time()
+        elif message.kind == messages.CLOCK:
+            asked, answered = map(messages.unpack_time, (message.body[:8], message.body[8:]))
+            self.clock.observe(asked, answered, clocks.now())
         elif message.kind == messages.BEAT and message.step == self._asked:
             self._echoed = self._asked
         elif message.kind == messages.WHO and self.welcome:
@@ -186,8 +198,8 @@ class Client:
         self.close()
 
 
-def wait(links: Sequence[Link], timeout: float) -> None:
-    """Until one of the links has something to read or needs tending, or the time is up."""
+def wait(links: Sequence[Link], timeout: float, files: Sequence[int] = ()) -> None:
+    """Until a link or a file has something to read, a link needs tending, or the time is up."""
     now, events = time.monotonic(), []
     for link in links:
         if link.welcome is None and link._speak_at <= now:  # a hello awaits the connection
@@ -196,4 +208,4 @@ def wait(links: Sequence[Link], timeout: float) -> None:
         else:
             events.append((link._socket, _READ))
             timeout = min(timeout, link._speak_at - now)
-    sockets.wait(events, timeout)
+    sockets.wait(events, timeout, files)

@@ -6,9 +6,10 @@ It has no socket and no clock: frames and the time come in as arguments.
 import logging
 import secrets
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 
 from dira_protocol.layout import Layout, contrast
+from dira_protocol.timing.clocks import OffsetBound, microseconds
 from dira_protocol.transport import places
 from dira_protocol.transport.connections import KEY_LENGTH
 from dira_protocol.transport.keys import Grant
@@ -70,6 +71,11 @@ class Peer:
     name: str
     kinds: frozenset[int]  # what it may send
     heard: float
+    clock: OffsetBound = field(default_factory=OffsetBound)
+
+    def when(self, sent: int | None, now: float) -> float:
+        """When a message that is read now was sent, by this end's clock."""
+        return now if sent is None else now - max(0, self.clock.lag(sent, microseconds(now))) / 1e6
 
 
 class PeerTable:
@@ -198,11 +204,24 @@ class PeerTable:
             self._answer(connection, _WHO)
         elif got.kind == messages.BEAT:
             self.beat(peer, got.step)
+        elif got.kind == messages.CLOCK:
+            self._compare_clocks(peer, got, now)
         elif got.kind == messages.BYE:
             self._drop(peer, None)
         else:
             known = any(got.kind in kinds for kinds in self._kinds.values())
             self.refused["role" if known else "unknown"] += 1
+
+    def _compare_clocks(self, peer: Peer, got: Message, now: float) -> None:
+        """This end keeps track of a plant's clock. An actuator keeps track of this end's."""
+        try:
+            peer.when(messages.unpack_time(got.body), now)
+        except Malformed as error:
+            self.refused[error.cause] += 1
+            return
+        if peer.hello.role == ACTUATOR:
+            body = got.body + messages.TIME.pack(microseconds(now))
+            self.send(peer, messages.encode(messages.CLOCK, body))
 
     def _greet(self, connection: bytes, hello: Hello, now: float) -> None:
         if peer := self.peers.get(connection):
@@ -252,7 +271,8 @@ class PeerTable:
 
     def _admit(self, connection: bytes, hello: Hello, now: float) -> None:
         layout, name = self._layout, f"the {hello.role}"
-        run, timeout, told = 0, self.timeout, None if hello.role == ACTUATOR else layout
+        run, timeout = 0, self.timeout
+        told = layout if hello.role != ACTUATOR or hello.gateway else None
         indices = [layout.actuators.index(claim.name) for claim in hello.actuators]
         if hello.role == PLANT:
             # A fresh run for each handshake makes everything sent before it worthless.
@@ -262,7 +282,8 @@ class PeerTable:
         else:
             timeout = max(timeout, places.SUPERVISOR_TIMEOUT)
         trims = tuple(Packet(0, i, layout.trim[layout.inputs_of(i)]) for i in indices)
-        welcome = Welcome(run, timeout, layout.period, layout.hold_steps, trims, told)
+        terms = layout.period, layout.hold_steps, trims, told, layout.plan_steps, hello.timed
+        welcome = Welcome(run, timeout, *terms)
         peer = Peer(connection, hello, welcome, name, self._kinds[hello.role], now)
         if not self._answer(connection, welcome.encode()):
             return

@@ -2,7 +2,6 @@
 
 import ipaddress
 import logging
-import math
 import select
 import socket
 import threading
@@ -60,9 +59,20 @@ def readable(zmq_socket: Socket) -> bool:
     return bool(_option(zmq_socket, _EVENTS) & _POLLIN)
 
 
-def wait(sockets: Sequence[tuple[Socket, int]], seconds: float) -> None:
-    """Until an event comes. The time is rounded up, since ZeroMQ would round it down to a spin."""
-    zmq.zmq_poll(list(sockets), max(0, math.ceil(1000 * seconds)))
+def wait(sockets: Sequence[tuple[Socket, int]], seconds: float, files: Sequence[int] = ()) -> None:
+    """Until an event comes, or for at most this long."""
+    events: list[Any] = [*sockets, *((file, _POLLIN) for file in files)]
+    milliseconds = max(0, int(1000 * seconds))
+    if not zmq.zmq_poll(events, milliseconds) and not milliseconds and seconds > 0:
+        _wait_briefly([*(_option(each, zmq.FD) for each, _ in sockets), *files], seconds)
+
+
+def _wait_briefly(files: list[int], seconds: float) -> None:
+    """ZeroMQ's own wait counts in whole milliseconds only."""
+    try:
+        select.select(files, [], [], seconds)
+    except ValueError:  # a descriptor above 1023
+        time.sleep(min(seconds, 1e-4))
 
 
 def is_loopback(host: str) -> bool:
@@ -146,12 +156,9 @@ class Listener:
         return bool(_option(self._socket, _EVENTS) & _POLLIN)
 
     def wait(self, seconds: float) -> None:
-        """Until a message may be pending. ZeroMQ's own wait counts in whole milliseconds only."""
+        """Until a message may be pending."""
         if not self.pending():
-            try:
-                select.select([self._signal], [], [], seconds)
-            except ValueError:  # a descriptor above 1023
-                time.sleep(min(seconds, 1e-4))
+            _wait_briefly([self._signal], seconds)
 
     def send(self, connection: bytes, frame: bytes) -> bool:
         """Never blocks: false if the queue is full. `ConnectionError` if the connection is gone."""

@@ -19,6 +19,7 @@ SIDES = ("the loop", "the peer")
 _WELCOME = struct.Struct("<ddII")  # time-out, period, hold steps, bytes of trims
 _RETRY = struct.Struct("<d")
 _LONGEST_REASON = 1000
+_SWITCHES = ("experience", "plans", "timed", "gateway")
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ class Hello:
     actuators: tuple[Claim, ...] = ()  # an actuator's
     layout: Layout | None = None  # from any peer that knows all of it
     experience: bool = False  # whether a learner wants the stream on this connection
+    plans: bool = False  # whether an actuator can follow a plan
+    timed: bool = False  # whether a plant says when it measured, or an actuator wants to know
+    gateway: bool = False  # whether an actuator wants the layout too
 
     def encode(self) -> bytes:
         fields = asdict(self, dict_factory=lambda items: {k: v for k, v in items if v is not None})
@@ -59,11 +63,16 @@ class Hello:
             typed_list(fields.get("states", []), str),
             claims,
             None if fields.get("layout") is None else decode_layout(fields["layout"]),
-            typed(fields.get("experience", False), bool),
+            **{key: typed(fields.get(key, False), bool) for key in _SWITCHES},
         )
 
     def mismatch(self, layout: Layout) -> str | None:
         """Why this peer does not fit a loop."""
+        if self.actuators and layout.plan_steps > 1 and not self.plans:
+            return (
+                f"actuator {self.actuators[0].name[:80]!r} cannot take plans, and the loop sends "
+                f'plans of {layout.plan_steps} steps; upgrade it, or train with on_loss = "hold"'
+            )
         if self.layout:
             ours = layout
             if not self.layout.outputs and self.role != LEARNER:
@@ -101,31 +110,35 @@ class Welcome:
     period: float
     hold_steps: int
     trims: tuple[Packet, ...] = ()  # for an actuator: its indices and trims, in the hello's order
-    layout: Layout | None = None  # for every other role
+    layout: Layout | None = None  # for a gateway, and every other role
+    plan_steps: int = 1
+    timed: bool = False  # the hello asked for times, and the other end knows of them
 
     @cached_property
     def sizes(self) -> dict[int, int]:
-        """The number of inputs of each of the peer's actuators."""
-        return {packet.actuator: len(packet.inputs) for packet in self.trims}
+        """The number of values in a packet, for each of the peer's actuators."""
+        return {packet.actuator: self.plan_steps * len(packet.inputs) for packet in self.trims}
 
     def encode(self) -> bytes:
         trims = messages.pack_packets(self.trims)
         body = _WELCOME.pack(self.timeout, self.period, self.hold_steps, len(trims)) + trims
         if self.layout:
             body += messages.pack_json(asdict(self.layout))
-        return messages.encode(messages.WELCOME, body, self.run)
+        flags = messages.TIMED * self.timed
+        return messages.encode(messages.WELCOME, body, self.run, self.plan_steps - 1, flags)
 
     @classmethod
-    def decode(cls, run: int, body: bytes) -> Self:
+    def decode(cls, run: int, body: bytes, step: int = 0, flags: int = 0) -> Self:
         if len(body) < _WELCOME.size:
             raise Malformed("truncated")
         timeout, period, hold_steps, size = _WELCOME.unpack_from(body)
         end = _WELCOME.size + size
-        if not (timeout > 0 and period > 0 and end <= len(body)):
+        if not (timeout > 0 and 0 < period < 1e300 and end <= len(body)):
             raise Malformed
         trims = tuple(messages.unpack_packets(body[_WELCOME.size : end]))
         layout = decode_layout(messages.unpack_json(body[end:])) if body[end:] else None
-        return cls(run, timeout, period, hold_steps, trims, layout)
+        timed = bool(flags & messages.TIMED)
+        return cls(run, timeout, period, hold_steps, trims, layout, step + 1, timed)
 
 
 @dataclass(frozen=True)

@@ -20,15 +20,20 @@ LARGEST = 1e308  # of a number in JSON
 CHUNK_BYTES = 64 * 2**10  # models and experience travel in pieces that hold no step up
 
 # Plain integers: an enum's lookups would show in the latency.
-HELLO, WELCOME, REFUSE, BEAT, WHO, BYE = 1, 2, 3, 4, 5, 6
+HELLO, WELCOME, REFUSE, BEAT, WHO, BYE, CLOCK = 1, 2, 3, 4, 5, 6, 7
 STATE, SCHEDULE, COMMAND, ACK, SETPOINT, REFERENCE, STATE_AND_REFERENCE = 16, 17, 18, 19, 20, 21, 22
 REQUEST, REPLY, CHUNK, FETCH, EXPERIENCE, OUTPUT_EXPERIENCE = 32, 33, 34, 35, 36, 37
 TICK, DRIVE = 48, 49  # between an emulated plant and its actuators; they stand for physics
 
-WANTS_ACK = 1  # a flag of COMMAND
+# Flags.
+WANTS_ACK = 1  # of a COMMAND
+TIMED = 2  # a state or a COMMAND ends in when the plant was measured; a WELCOME allows that
+LOCKSTEP = 4  # the plant waits for this step's commands, so they cannot be late
+ONE_PACKET = 8  # a DRIVE answers for its packet's channel alone
 
 HEADER: Final = struct.Struct("<4sBBHQQ")  # magic, version, kind, flags, run, step
 _PACKET: Final = struct.Struct("<hhI")  # channel, actuator, number of inputs
+TIME: Final = struct.Struct("<q")  # microseconds on the sender's own clock
 _F64, _I16 = np.dtype("<f8"), np.dtype("<i2")
 
 
@@ -71,6 +76,19 @@ def decode(frame: bytes) -> Message:
     if version != VERSION and kind != REFUSE:
         raise Malformed("version")
     return Message(kind, flags, run, step, frame[HEADER.size :])
+
+
+def unpack_time(field: bytes) -> int:
+    if len(field) != TIME.size:
+        raise Malformed("truncated" if len(field) < TIME.size else "oversized")
+    return int(TIME.unpack(field)[0])
+
+
+def split_time(message: Message) -> tuple[bytes, int | None]:
+    """The body without its time, and that time if the message has one."""
+    if not message.flags & TIMED:
+        return message.body, None
+    return message.body[: -TIME.size], unpack_time(message.body[-TIME.size :])
 
 
 def pack_floats(values: Floats | Sequence[float]) -> bytes:

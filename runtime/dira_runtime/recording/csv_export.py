@@ -43,7 +43,7 @@ class CsvExport:
                 np.asarray(step.keywords.get("reference", layout.reference_point)).tolist() + read
             )
         for each in (step.decision, decision) if self._compared else (step.decision,):
-            row += each.schedule.tolist() + each.control.tolist()
+            row += each.schedule.tolist() + each.plan.ravel().tolist()
         self._file.write(",".join(map(str, [*row, int(differs)])).encode() + b"\n")
 
     def _header(self, layout: Layout) -> list[str]:
@@ -52,6 +52,7 @@ class CsvExport:
         groups |= {"setpoint": layout.states, "reference": layout.tracked, "sensor": layout.outputs}
         for prefix in ("", "other_") if self._compared else ("",):
             groups |= {f"{prefix}schedule": layout.channels, f"{prefix}control": inputs}
+            groups |= {f"{prefix}plan{k}": inputs for k in range(1, layout.plan_steps)}
         # A spreadsheet in another locale splits at semicolons, even inside quotes.
         named = [f"{kind}:{name}" for kind, names in groups.items() for name in names]
         return ["run", "step", "time", "skipped", *(n.replace(";", " ") for n in named), "differs"]

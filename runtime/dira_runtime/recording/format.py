@@ -115,10 +115,11 @@ def steps(contents: bytes, layout: Layout) -> Iterator[Step]:
     while at < len(contents):
         run, step, time, skipped, flags = STEP.unpack_from(contents, at)
         at += STEP.size
-        state, decision = take("<f8", p), Decision(take("<i8", M), take("<f8", len(layout.trim)))
-        indices = decision.schedule
-        if not (-1 <= indices.min() <= indices.max() < N and np.isfinite(decision.control).all()):
+        state, schedule = take("<f8", p), take("<i8", M)
+        plan = take("<f8", layout.plan_steps * len(layout.trim)).reshape(layout.plan_steps, -1)
+        if not (-1 <= schedule.min() <= schedule.max() < N and np.isfinite(plan).all()):
             raise ValueError("no model decides so")
+        decision = Decision(schedule, plan[0], plan[1:] if len(plan) > 1 else None)
         keywords = {"skipped": skipped}
         for k, ((name, dtype), size) in enumerate(zip(KEYWORDS, sizes, strict=True)):
             if flags >> k & 1:

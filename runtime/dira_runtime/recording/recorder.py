@@ -74,7 +74,7 @@ class Recorder:
         flags = fmt.AFTER_RESET if controller.resets != self._resets else 0
         self._resets = controller.resets
         try:
-            parts = [np.asarray(x, "<f8"), decision.schedule, decision.control]
+            parts = [np.asarray(x, "<f8"), decision.schedule, decision.plan]
             for k, (name, dtype) in enumerate(fmt.KEYWORDS):
                 if (value := keywords.get(name)) is not None:
                     flags |= 1 << k

@@ -26,7 +26,7 @@ class Difference:
     step: int
     recorded: list[str | None]  # the actuator on each channel; None is idle
     replayed: list[str | None]
-    control: float  # the largest difference in any input, in the user's units
+    control: float  # the largest difference in any input of the plan, in the user's units
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Replay:
     runs: int = 0
     models: list[str] = field(default_factory=list)  # the recorded ones, as files in the folder
     checksums: list[str] = field(default_factory=list)  # of those, as every command shows them
-    differing: int = 0  # steps with another schedule, or another control beyond rounding
+    differing: int = 0  # steps with another schedule, or another plan beyond rounding
     differing_schedules: int = 0
     largest_control_difference: float = 0.0
     differences: list[Difference] = field(default_factory=list)  # the first few
@@ -157,9 +157,9 @@ class _Player:
 def _compare(found: Replay, layout: Layout, step: Step, decision: Decision) -> bool:
     recorded = step.decision
     rescheduled = not np.array_equal(recorded.schedule, decision.schedule)
-    gaps = np.abs(decision.control - recorded.control)
+    gaps = np.abs(decision.plan - recorded.plan)
     # Another processor or another release of ONNX Runtime may round differently.
-    rounding = 1e-9 * np.abs(recorded.control) + 1e-6 * np.abs(recorded.control - layout.trim).max()
+    rounding = 1e-9 * np.abs(recorded.plan) + 1e-6 * np.abs(recorded.plan - layout.trim).max()
     differs = rescheduled or bool((gaps > rounding).any())
     found.steps += 1
     found.differing += differs

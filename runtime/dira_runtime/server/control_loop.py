@@ -5,12 +5,14 @@ import random
 import struct
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dira_protocol import InputError
-from dira_protocol.arrays import Bools, Floats
+from dira_protocol import InputError, Layout
+from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.timing.clocks import microseconds
 from dira_protocol.transport.peers import Peer, PeerTable
 from dira_protocol.wire import messages
 from dira_protocol.wire.messages import COMMAND, SCHEDULE, encode
@@ -27,6 +29,16 @@ from dira_runtime.server.statistics import StepStatistics
 _MAX_SKIPPED = 2**31 - 1
 
 log = logging.getLogger(__name__)
+
+
+class State(NamedTuple):
+    """What a plant sent for one step. Times are by this server's clock."""
+
+    plant: Peer
+    step: int
+    y: Floats
+    began: float | None  # when it was measured; None in lockstep, where time stands still
+    arrived: float
 
 
 class ControlLoop:
@@ -62,10 +74,12 @@ class ControlLoop:
         self._resources = 0
         self._unreachable: list[int] = []  # as the log knows them
         self._pack_schedule = struct.Struct(f"<{M}h").pack
+        sizes = [layout.plan_steps * size for size in layout.inputs_per_actuator]
         self._packers = [
-            (messages.packet_format(size).pack, size, layout.inputs_of(i))
-            for i, size in enumerate(layout.inputs_per_actuator)
+            (messages.packet_format(size).pack, size, slice(end - size, end))
+            for size, end in zip(sizes, accumulate(sizes), strict=True)
         ]
+        self._packet_order = _packet_order(layout)
         self._idle = self._pack_schedule(*[-1] * M)
 
     @property
@@ -73,8 +87,10 @@ class ControlLoop:
         chosen = self.state.stop_on_alarm
         return self.settings.stop_on_alarm if chosen is None else chosen
 
-    def answer(self, plant: Peer, step: int, y: Floats, arrived: float) -> None:
+    def answer(self, sent: State) -> None:
         """Decide for the newest state. Whatever can wait comes after the sending."""
+        plant, step, y, began, arrived = sent
+        self.stats.count_delay(0.0 if began is None else arrived - began)
         run, state, monitor = plant.welcome.run, self.state, self.monitor
         if run != self.run:
             self.run, self.step, self._decided = run, step - 1, None
@@ -85,7 +101,7 @@ class ControlLoop:
             self._refresh()
         if self.layout.outputs:
             y = np.where(state.sensors, y, np.nan)
-        if not state.stopped and (controller := self._decide(plant, y, arrived)):
+        if not state.stopped and (controller := self._decide(sent, y)):
             innovation = controller.innovation if self.layout.outputs else None
             failed = monitor.see(y, self.target, state.reference, innovation, self._resources)
         else:
@@ -154,7 +170,7 @@ class ControlLoop:
             self.monitor.restart()  # the estimate of the loads is lost, and the plant will feel it
         self.monitor.adopt_limits(controller.info)
 
-    def _decide(self, plant: Peer, y: Floats, arrived: float) -> Controller | None:
+    def _decide(self, sent: State, y: Floats) -> Controller | None:
         """Returns the controller, unless it could not decide."""
         model, step, keywords = self.models.current, self.step, self._keywords
         controller = model.controller
@@ -178,13 +194,13 @@ class ControlLoop:
                 self._decided = self.deciding = None
             return None
         self._decided, self.deciding, owners = step, controller, self.table.owners
-        self._send(plant, decision, messages.WANTS_ACK if learning else 0, arrived)
+        self._send(sent, decision, messages.WANTS_ACK if learning else 0)
         self.stats.count_quality(controller.quality)
         if self.layout.outputs and (target := controller.target) is not None:
             self.target = target
         if learning:
             aims = self.state.setpoint, self.state.reference
-            self.ack_log.add(arrived, (self.run, step), y, *aims, decision, explored, owners)
+            self.ack_log.add(sent.arrived, (self.run, step), y, *aims, decision, explored, owners)
         if self.recorder:
             self.recorder.write(self.run, step, y, decision, **keywords)
         return controller
@@ -203,19 +219,24 @@ class ControlLoop:
         """For an estimator, NaN is only a missing reading."""
         return np.isinf(y) if self.layout.outputs else ~np.isfinite(y)
 
-    def _send(self, plant: Peer, decision: Decision, flags: int, arrived: float) -> None:
+    def _send(self, sent: State, decision: Decision, flags: int) -> None:
         """The packets for one connection share a message, which spares it a wake-up for each."""
         table, packers, served = self.table, self._packers, self.stats.served
-        schedule, control = decision.schedule.tolist(), decision.control.tolist()
-        head, owners = encode(COMMAND, b"", self.run, self.step, flags), table.owners
-        frames: dict[Peer, bytes] = {}
+        plant, _, _, began, arrived = sent
+        schedule, owners, planned = decision.schedule.tolist(), table.owners, decision.later
+        inputs = decision.control if planned is None else decision.plan.take(self._packet_order)
+        values = inputs.tolist()
+        bodies: dict[Peer, bytes] = {}
         for j, i in enumerate(schedule):
             if i >= 0 and (owner := owners[i]):
                 pack, size, span = packers[i]
-                frames[owner] = frames.get(owner, head) + pack(j, i, size, *control[span])
+                bodies[owner] = bodies.get(owner, b"") + pack(j, i, size, *values[span])
                 served[i] = arrived
-        for owner, frame in frames.items():
-            table.send(owner, frame)
+        for owner, body in bodies.items():
+            timing = messages.LOCKSTEP if began is None else 0
+            if began is not None and owner.hello.timed:
+                timing, body = messages.TIMED, body + messages.TIME.pack(microseconds(began))
+            table.send(owner, encode(COMMAND, body, self.run, self.step, flags | timing))
         answered = self._clock()
         table.send(plant, encode(SCHEDULE, self._pack_schedule(*schedule), self.run, self.step))
         self.stats.packets += len(schedule) - schedule.count(-1)
@@ -265,6 +286,13 @@ class ControlLoop:
             else:
                 nearest = self.target[self.layout.outputs.index(name)]
                 log.warning("%r cannot reach %g; the loop steers it to %g", name, wanted, nearest)
+
+
+def _packet_order(layout: Layout) -> Ints:
+    """Indices into a flat plan: each actuator's inputs together, and those step by step."""
+    places = np.arange(layout.plan_steps * len(layout.trim)).reshape(layout.plan_steps, -1)
+    blocks = [places[:, layout.inputs_of(i)].ravel() for i in range(len(layout.actuators))]
+    return np.concatenate(blocks)
 
 
 def _first_target(state: OperatingState) -> Floats:

@@ -25,7 +25,7 @@ from dira_protocol.wire.messages import (
     Message,
 )
 from dira_runtime.recording.recorder import Recorder
-from dira_runtime.server.control_loop import ControlLoop
+from dira_runtime.server.control_loop import ControlLoop, State
 from dira_runtime.server.models import ModelStore
 from dira_runtime.server.requests import RequestHandler
 from dira_runtime.server.settings import Settings
@@ -62,7 +62,7 @@ class Server:
         self._clock, self._listener = clock, listener
         self._measured, self._tracked = len(layout.measured), len(layout.tracked)
         self._started = self._housekept = clock()
-        self._waiting: tuple[Peer, int, Floats, float] | None = None  # the newest state
+        self._waiting: State | None = None  # the newest
         self._newest = (0, -1)  # its run and step
         self._passed, self._backlog_ends = 0, 0.0
         self._told: dict[
@@ -79,7 +79,7 @@ class Server:
         if now - self._housekept > self._loop.settings.peer_timeout:
             # This process stalled. Its peers must join again, which voids what they had queued.
             self._housekeep(now)
-        late = self._waiting and now - self._waiting[3] > _PATIENCE_SECONDS
+        late = self._waiting and now - self._waiting.arrived > _PATIENCE_SECONDS
         self._passed += _PATIENCE if late else 1
         if accepted := self._table.receive(connection, frame, now):
             peer, message = accepted
@@ -98,8 +98,8 @@ class Server:
     def work(self) -> None:
         """Answer the newest state, and then see to what is not urgent."""
         waiting, self._waiting, self._passed = self._waiting, None, 0
-        if waiting and waiting[0] is self._table.plant:
-            self._loop.answer(*waiting)
+        if waiting and waiting.plant is self._table.plant:
+            self._loop.answer(waiting)
         now = self._clock()
         if now - self._housekept >= _HOUSEKEEPING_SECONDS or self._loop.ack_log.full:
             self._housekeep(now)
@@ -110,7 +110,8 @@ class Server:
         return describe(self._loop, now, now - self._started, refused)
 
     def _take_state(self, plant: Peer, message: Message, now: float) -> None:
-        kind, _, run, step, body = message
+        kind, flags, run, step, _ = message
+        body, measured = messages.split_time(message)
         if run != plant.welcome.run or (run == self._newest[0] and step <= self._newest[1]):
             raise Malformed("stale")
         if step >= 2**63:
@@ -123,7 +124,8 @@ class Server:
             self._backlog_ends = now + _BACKLOG_SECONDS
         if now < self._backlog_ends:
             self._passed = 0
-        self._waiting, self._newest = (plant, step, x, now), (run, step)
+        began = None if flags & messages.LOCKSTEP else plant.when(measured, now)
+        self._waiting, self._newest = State(plant, step, x, began, now), (run, step)
 
     def _take_reference(self, plant: Peer, body: bytes) -> Floats:
         """It holds even if a newer state overtakes this one. Returns the measurement."""

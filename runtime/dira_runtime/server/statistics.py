@@ -16,6 +16,7 @@ class StepStatistics:
         self.steps = 0  # states answered with a decision
         self.skipped = 0  # states that never came, were refused, or were overtaken by a newer one
         self.late = 0  # decisions that took more than a period
+        self.held_up = 0  # states that were read more than a period after they were measured
         self.unanswered = 0  # states for which the control was not finite
         self.packets = 0
         self.served = [-math.inf] * actuators  # when each was last sent a packet
@@ -31,6 +32,9 @@ class StepStatistics:
         self.late += latency > self._period
         if latency > self._worst:
             self._worst = latency
+
+    def count_delay(self, seconds: float) -> None:
+        self.held_up += seconds > self._period
 
     def count_quality(self, quality: Floats | None) -> None:
         if quality is not None:

@@ -43,7 +43,12 @@ def describe(
         "steps": stats.steps,
         "rate": stats.rate(now),
         "latency": stats.latency(),
-        "misses": {"skipped": stats.skipped, "late": stats.late, "non_finite": stats.unanswered},
+        "misses": {
+            "skipped": stats.skipped,
+            "late": stats.late,
+            "non_finite": stats.unanswered,
+            "held_up": stats.held_up,
+        },
         "packets": stats.packets,
         "unsent": table.unsent,
         "acks": ack_log.acks,
