@@ -30,6 +30,7 @@ _NEAR_CRITICAL = 10.0  # times the perfect network's cost, as K∞ forecasts it
 _EASINGS = (0.03, 0.1, 0.3)  # shares of the way from the rates to 1
 _CAUTIONS = (0.87, 0.75)  # shares of the rates; learning finds what lies between
 _NEGLIGIBLE_COUPLING = 0.1  # a radius at which the two savings differ by about its square
+_WITH_AN_ESTIMATOR = 50, 800  # steps, to make up for a batch that is a fifth as large
 _WORTH_EXACT = 0.01  # of the cost
 
 
@@ -63,7 +64,8 @@ def find_prior(
     def ratio(option: Prior, count: int, draws: int) -> float:
         report("comparing first designs")
         policy = PolicyFamily(option, estimator).policy({})
-        return float(assess("", policy, fitted, count, (*seed, draws), BRIEF).merit.mean())
+        length = BRIEF if fitted.plant.C is None else _WITH_AN_ESTIMATOR
+        return float(assess("", policy, fitted, count, (*seed, draws), length).merit.mean())
 
     # Near its critical rates K∞ magnifies their noise. Then slightly higher ones may do better.
     near_critical = design.forecast_ratio(prior.K) >= _NEAR_CRITICAL
