@@ -24,6 +24,7 @@ _FORGOTTEN = 100.0  # the variance of a state or a held input at the start, and 
 _WINDOWS = 8.0  # the innovations' running mean forgets this many times within `settle`
 _BEYOND_CHANCE = 8.0  # deviations: arrivals are no Gaussian noise, and each false alarm costs
 _MOST_VARIANCE = 1e6  # with no readings an unstable mode's would grow until rounding ruins it
+_ROUNDING = 2.0**-49  # eight units of it on P's diagonal keep P positive when it is nearly singular
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class KalmanFilter:
         self._noise, self._prior = tensor(blocks(model.noise)), tensor(blocks(model.prior))
         forgotten = _FORGOTTEN * (model.states @ model.states.T + model.held @ model.held.T)
         self._forgotten = tensor(blocks(forgotten))
+        self._inflation = tensor(1 + _ROUNDING * np.eye(model.size))
         self._load_error = tensor(blocks(model.load_error))
         is_load = model.loads.sum(axis=1)
         self._jump = tensor(blocks(model.prior * np.outer(is_load, is_load)))
@@ -102,7 +104,11 @@ class KalmanFilter:
             covariance = C @ seen + V
             precision = _inverse(covariance)
             gain = seen @ precision
-            P, lean = self._reopen(P - gain @ (C @ P), memory["lean"], precision @ innovation)
+            # Joseph's form. The second term is zero but for the gain's rounding, which in single
+            # precision would be as large as what precise sensors leave of P.
+            P = P - gain @ (C @ P)
+            P = P - (P @ Ct - gain @ V) @ gain.transpose(2, 3)
+            P, lean = self._reopen(P, memory["lean"], precision @ innovation)
         mean = mean + (gain @ innovation).flatten(1)
         updated = {"mean": mean, "covariance": P - self._prior, "lean": lean}
         return updated, Correction(read, C, innovation.detach(), covariance, precision, gain)
@@ -125,7 +131,8 @@ class KalmanFilter:
             P = P + (1 - observed).reshape(-1, 1, 1, 1) * self._forgotten
         # Rounding's asymmetry would grow with the plant's unstable modes.
         size = P.flatten(2).amax(2, True).unsqueeze(3)
-        return (P + P.transpose(2, 3)) * (0.5 * _MOST_VARIANCE / size.clamp(min=_MOST_VARIANCE))
+        half = 0.5 * _MOST_VARIANCE / size.clamp(min=_MOST_VARIANCE)
+        return (P + P.transpose(2, 3)) * self._inflation * half
 
     def _reopen(self, P: Tensor, lean: Tensor, surprise: Tensor) -> tuple[Tensor, Tensor]:
         """`lean` is a running mean of the error in the loads that the innovations suggest."""
