@@ -19,6 +19,14 @@ ALLOWED = {
     "protocol/dira_protocol": {"numpy", "zmq"},
     "runtime/dira_runtime": {"dira_protocol", "prometheus_client", *EDGE},
     "runtime/dira_plant": {"dira_protocol", "numpy", "scipy", "fmpy"},
+    "trainer/dira_compiler": {
+        "dira_protocol",
+        "dira_plant",
+        "dira_runtime",
+        "numpy",
+        "onnx",
+        "jinja2",
+    },
     "runtime/dira_emulator": {"dira_protocol", "dira_plant", "scipy", *EDGE},
 }
 # Runs a command as if only some libraries were installed.

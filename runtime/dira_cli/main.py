@@ -22,6 +22,7 @@ COMMANDS = {
     "check": ("say whether the channels can stabilise the plant", "emulate"),
     "train": ("learn a controller and export it to ONNX", "train"),
     "evaluate": ("score a model beside the baselines", "train"),
+    "compile": ("turn a model into C, a shared library or an FMU", "train"),
     "benchmark": ("run scenarios by methods by seeds", "train"),
     "emulate": ("run a model against plant and actuator processes", "emulate"),
     "serve": ("serve a model over ZeroMQ", None),

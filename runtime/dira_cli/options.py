@@ -47,6 +47,11 @@ def add(
     parser.add_argument(name, metavar=metavar, type=kind, default=default, help=shown.strip())
 
 
+def add_library(parser: ArgumentParser) -> None:
+    meaning = "run the model's code from dira compile --library, instead of ONNX Runtime"
+    parser.add_argument("--library", metavar="FILE", help=meaning)
+
+
 def add_settings(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--set", metavar="KEY=VALUE", type=_setting, action="append", default=[], help=_SET

@@ -53,6 +53,7 @@ def emulate(
     events: Iterable[Event] = (),
     variant: str | None = None,
     dynamics: Source | None = None,
+    library: StrPath | None = None,
 ) -> Emulation:
     """Run a model file against a scenario file. In lockstep it follows `Simulator(.., 1, seed)`.
 
@@ -64,6 +65,7 @@ def emulate(
     events: changes of the loads, the reference and the sensors, at given steps.
     variant: the name of a [[variant]] to run as the true plant.
     dynamics: your own plant to run instead: a class, "FILE.py:CLASS" or an FMU's path.
+    library: the model's compiled code, for the runtime to run.
     """
     processes = (1 if realtime else 2) if processes is None else processes
     check_whole(steps=(steps, 1), seed=(seed, 0), processes=(processes, 1))
@@ -73,6 +75,7 @@ def emulate(
     # A process that is starved of time is not gone: the group watches for those that are.
     patience = f"--peer-timeout={max(timeout, 1.0)}"
     options = ["--learning"] * learning + ([] if record is None else [f"--record={record}"])
+    options += [] if library is None else [f"--library={library}"]
     fast = realtime and (period or info.layout.period) < FAST_PERIOD
     with one_core(fast), ProcessGroup() as children, closing(Listener(_ANY_PORT)) as listener:
         server = children.start(

@@ -1,18 +1,22 @@
 """One model, one step at a time. No sockets and no clock."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dira_protocol import InputError, model_file
+from dira_protocol import InputError, Layout, model_file
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
 from dira_protocol.model_file import FREE, IDLE, ModelInfo
 from dira_runtime import arguments
-from dira_runtime.onnx_session import OnnxSession
+from dira_runtime.library_session import LibrarySession
+from dira_runtime.rounding import control_tolerance, largest_move
+
+if TYPE_CHECKING:
+    from dira_runtime.onnx_session import OnnxSession
 
 # An estimator forecasts through this many skipped states. After more, it doubts its estimate.
 _FORECAST_STEPS = 32
@@ -30,6 +34,12 @@ class Decision:
         return self.control[None] if self.later is None else np.vstack([self.control, self.later])
 
 
+def most_skipped(layout: Layout) -> int:
+    """The skipped states for which the graph is run. By then no input is held or under way."""
+    most = layout.delay + layout.packet_life
+    return max(most, _FORECAST_STEPS) if layout.outputs else most
+
+
 class Controller:
     """Turns each measurement into a schedule and a control, in the user's own units.
 
@@ -37,10 +47,20 @@ class Controller:
     one plant in order, say when some were `skipped`, and `reset` it for a new run.
     """
 
-    def __init__(self, data: bytes, source: str = "the model") -> None:
+    def __init__(
+        self, data: bytes, source: str = "the model", *, library: StrPath | None = None
+    ) -> None:
         """Load a model from its bytes. `source` names it in an error."""
         self.info: ModelInfo = model_file.read_info(data, source)
-        self._session = OnnxSession(data, source)
+        self._session: LibrarySession | OnnxSession
+        if library is None:
+            self._session = _onnx_session(data, source)
+        else:
+            self._session = LibrarySession(library, model_file.checksum(data))
+            low, high = self._session.input_limits  # an older model's file does not state them
+            layout = replace(self.info.layout, input_min=low, input_max=high)
+            self.info = replace(self.info, layout=layout)
+        self.single_precision = self._session.single
         rows = self._session.rows
         for name, length in model_file.tensor_lengths(self.info.layout).items():
             if len(rows.get(name, ())) != length:
@@ -62,13 +82,17 @@ class Controller:
         self._accepted: Floats = self._origin  # the last set-point that passed its check
         self.resets = 0  # tells a recording that the past was forgotten
         self.reset()
-        self._replay_examples(source)
+        if library is None:  # a library has tested itself
+            self._replay_examples(source)
         self.reset()
 
     @classmethod
-    def load(cls, path: StrPath) -> Self:
-        """Load a model file. A damaged, foreign or too-new one raises `ValueError`."""
-        return cls(model_file.read(path), str(path))
+    def load(cls, path: StrPath, library: StrPath | None = None) -> Self:
+        """Load a model file. A damaged, foreign or too-new one raises `ValueError`.
+
+        With its `library`, from `dira compile --library`, that runs instead of ONNX Runtime.
+        """
+        return cls(model_file.read(path), str(path), library=library)
 
     @property
     def quality(self) -> Floats | None:
@@ -147,16 +171,16 @@ class Controller:
         return Decision(self._schedule.copy(), plan[0], plan[1:])
 
     def snapshot(self) -> bytes:
-        """All that later steps depend on, for `restore`."""
-        return b"".join(buffer.tobytes() for buffer in self._memory())
+        """All that later steps depend on, for `restore` on either back end."""
+        return b"".join(np.asarray(buffer, _wide(buffer)).tobytes() for buffer in self._memory())
 
     def restore(self, snapshot: bytes) -> None:
         """Go on from a snapshot of this same model."""
         self._restore_defaults()
         self._at_defaults, at = False, 0
         for buffer in self._memory():
-            buffer.flat[:] = np.frombuffer(snapshot, buffer.dtype, buffer.size, at)
-            at += buffer.nbytes
+            buffer.flat[:] = np.frombuffer(snapshot, _wide(buffer), buffer.size, at)
+            at += 8 * buffer.size
 
     def take_over(self, other: "Controller") -> bool:
         """Go on from another model's estimate, if both have the same estimator. Else reset."""
@@ -166,9 +190,16 @@ class Controller:
         theirs = other._session.memory()
         for name, buffer in self._session.memory().items():
             if name in theirs and name != model_file.MEMORY + "belief":  # that is about the chains
-                buffer[:] = theirs[name]
+                buffer.flat[:] = theirs[name]
         self._observed[:], self._state[:] = other._observed, other._state
         return True
+
+    def amend(self, decided: Decision, sent: Decision) -> None:
+        """Remember that the last step's packets had other inputs than it decided on."""
+        memory = self._session.memory()
+        for name, change in (("control0", "control"), ("plan0", "plan")):
+            if (kept := memory.get(model_file.MEMORY + name)) is not None:
+                kept += (getattr(sent, change) - getattr(decided, change)).reshape(kept.shape)
 
     def _memory(self) -> list[NDArray[Any]]:
         # Skipped steps are run on the last state.
@@ -244,8 +275,7 @@ class Controller:
     def _skip(self, skipped: int) -> None:
         """Run steps in which nothing was read or sent."""
         layout = self.info.layout
-        most = layout.delay + layout.packet_life  # by then no input is held or under way
-        most = max(most, _FORECAST_STEPS) if layout.outputs else most
+        most = most_skipped(layout)
         self._override.fill(IDLE)
         self._sensors.fill(False)
         self._observed[0] *= bool(layout.outputs) and skipped <= most
@@ -264,14 +294,29 @@ class Controller:
 
     def _replay_examples(self, source: str) -> None:
         """Show that this device computes what the trainer did."""
-        trim = self.info.layout.trim
         for k, example in enumerate(self.info.examples):
             decision = self.step(example.state)
-            size = np.abs(np.subtract(example.control, trim)).max()
-            if decision.schedule.tolist() != example.schedule or not np.allclose(
-                decision.control, example.control, rtol=1e-9, atol=1e-6 * size
-            ):
+            move = largest_move(example.control, self.info.layout)
+            tolerance = control_tolerance(example.control, move, single=False)
+            close = np.abs(decision.control - example.control) <= tolerance
+            if decision.schedule.tolist() != example.schedule or not close.all():
                 raise InputError(
                     f"{source}: this ONNX Runtime does not reproduce the model's example {k}; "
                     "try another release of onnxruntime"
                 )
+
+
+def _onnx_session(data: bytes, source: str) -> "OnnxSession":
+    """Imported late: 32-bit Arm has no ONNX Runtime, and serves with a library."""
+    try:
+        from dira_runtime.onnx_session import OnnxSession
+    except ImportError as error:
+        raise InputError(
+            f"{source}: needs ONNX Runtime ({error}); "
+            "install onnxruntime, or start with this model's library from dira compile"
+        ) from None
+    return OnnxSession(data, source)
+
+
+def _wide(buffer: NDArray[Any]) -> type[np.generic]:
+    return np.float64 if buffer.dtype.kind == "f" else np.int64

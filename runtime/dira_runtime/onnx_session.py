@@ -20,6 +20,8 @@ _TYPES = {"tensor(double)": np.float64, "tensor(int64)": np.int64, "tensor(bool)
 class OnnxSession:
     """Runs the graph in place: write the inputs' `rows`, call `run`, read the outputs' `rows`."""
 
+    single = False  # its precision
+
     def __init__(self, data: bytes, source: str) -> None:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1  # a pool would spin between steps

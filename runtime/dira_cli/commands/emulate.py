@@ -15,6 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add, option = parser.add_argument, partial(options.add, parser)
     add("scenario", metavar="SCENARIO", help="a scenario file")
     add("model", metavar="MODEL", help="a model file from dira train")
+    options.add_library(parser)
     option("--steps K", count, 1000, "")
     add("--learning", action="store_true", help="ask for ACKs, and report the delivery rates")
     plant_run.add_arguments(parser)
@@ -31,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     plant_run.check(args)
     names = ("steps", "seed", "learning", "realtime", "period", "processes", "record", "timeout")
-    given = {name: getattr(args, name) for name in (*names, "variant", "dynamics")}
+    given = {name: getattr(args, name) for name in (*names, "variant", "dynamics", "library")}
     result = emulate(args.scenario, args.model, events=event_option.events(args), **given)
     columns = {"True delivery": result.delivery, "Mean quality": result.quality}
     if args.learning:

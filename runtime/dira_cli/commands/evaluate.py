@@ -21,6 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add, option = parser.add_argument, partial(options.add, parser)
     add("scenario", metavar="SCENARIO", help="a scenario file")
     add("model", metavar="MODEL", help="a model file from dira train")
+    options.add_library(parser)
     add("--report", metavar="FILE", help="also write one self-contained HTML page")
     option("--episodes EPISODES", count, 32, "")
     option("--steps STEPS", count, 1000, "in an episode")
@@ -44,6 +45,7 @@ def run(args: Namespace) -> Report:
         seed=args.seed,
         dynamics=dynamics_option.factory(args),
         margins=not args.no_margins,
+        library=args.library,
     )
     parts = [
         f"{evaluation.scenario.name}: {wording.headline(evaluation)}",

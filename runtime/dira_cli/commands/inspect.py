@@ -18,12 +18,13 @@ from dira_runtime.timing import Timing, time_steps
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file made by dira train")
+    options.add_library(parser)
     options.add(parser, "--seconds SECONDS", options.positive, 1.0, "how long each timing runs")
 
 
 def run(args: Namespace) -> Report:
     data = model_file.read(args.model)
-    controller = Controller(data, args.model)  # loading makes every check
+    controller = Controller(data, args.model, library=args.library)  # loading makes every check
     info, metadata = controller.info, model_file.read_metadata(data, args.model)
     back_to_back = time_steps(controller, args.seconds, paced=False)
     paced = time_steps(controller, args.seconds, paced=True)

@@ -6,6 +6,7 @@ The exit status is 1 if the recording's own models do not reproduce it.
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 
+from dira_cli import options
 from dira_cli.report import Report, table
 from dira_protocol.model_file import SHORT_CHECKSUM
 from dira_runtime.recording.replay import Difference, replay
@@ -15,10 +16,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("recording", metavar="RECORDING", help="the folder of dira serve --record")
     parser.add_argument("--model", metavar="MODEL", help="compare this model with what was decided")
     parser.add_argument("--csv", metavar="FILE", help="write every step to this file")
+    options.add_library(parser)
 
 
 def run(args: Namespace) -> Report:
-    found = replay(args.recording, args.model, args.csv)
+    found = replay(args.recording, args.model, args.csv, args.library)
     models = ", ".join(checksum[:SHORT_CHECKSUM] for checksum in dict.fromkeys(found.checksums))
     lines = [f"steps: {found.steps:,}, runs: {found.runs}, models: {models}"]
     if found.unreadable_bytes:
@@ -37,6 +39,8 @@ def run(args: Namespace) -> Report:
         lines.append(table(header, map(_row, found.differences)))
     else:
         lines.append(f"{subject} reproduces every decision.")
+    if found.near_ties:
+        lines.append(f"In {found.near_ties:,} steps, single precision broke a near tie otherwise.")
     if args.csv is not None:
         lines.append(f"wrote {args.csv}")
     failed = args.model is None and found.differing > 0

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: ArgumentParser) -> None:
     add, option = parser.add_argument, partial(options.add, parser)
     add("model", metavar="MODEL", help="a model file from dira train")
+    options.add_library(parser)
     network_options.add_bind(parser, RUNTIME_ADDRESS)
     add("--key", metavar="FILE", help="the server's secret key, from dira keygen; needs --allow")
     add("--learning", action="store_true", help="ask for ACKs, and stream experience to dira learn")
@@ -58,7 +59,7 @@ def run(args: Namespace) -> Report:
     settings = _settings(args)
     with ExitStack() as stack:
         stopping = stack.enter_context(lifetime.until_stopped())
-        model = LoadedModel.from_bytes(model_file.read(args.model), args.model)
+        model = LoadedModel.from_bytes(model_file.read(args.model), args.model, args.library)
         server_keys = network_options.server_keys(args, model.controller.info.layout)
         save_to = _save_path(args)
         listener = stack.enter_context(closing(Listener(args.bind, server_keys, args.insecure)))

@@ -33,7 +33,7 @@ KEYWORDS = (
     ("reference", "<f8"),
     ("sensors", "?"),
 )
-AFTER_RESET = 0x80
+SINGLE, AFTER_RESET = 0x40, 0x80
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Step:
     decision: Decision
     keywords: dict[str, Any]  # as they were given to `Controller.step`
     after_reset: bool
+    single: bool  # whether it was decided in single precision
 
 
 def segment_path(folder: Path, number: int) -> Path:
@@ -124,4 +125,5 @@ def steps(contents: bytes, layout: Layout) -> Iterator[Step]:
         for k, ((name, dtype), size) in enumerate(zip(KEYWORDS, sizes, strict=True)):
             if flags >> k & 1:
                 keywords[name] = take(dtype, size)
-        yield Step(run, step, time, state, decision, keywords, bool(flags & AFTER_RESET))
+        marks = bool(flags & AFTER_RESET), bool(flags & SINGLE)
+        yield Step(run, step, time, state, decision, keywords, *marks)

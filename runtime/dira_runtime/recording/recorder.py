@@ -72,6 +72,7 @@ class Recorder:
             self._snapshot(controller)
             return
         flags = fmt.AFTER_RESET if controller.resets != self._resets else 0
+        flags |= fmt.SINGLE * controller.single_precision
         self._resets = controller.resets
         try:
             parts = [np.asarray(x, "<f8"), decision.schedule, decision.plan]

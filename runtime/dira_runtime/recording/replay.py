@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from dira_protocol import InputError, Layout
+from dira_protocol.arrays import Floats
 from dira_protocol.files import StrPath, check_writable, read_bounded, replacing
-from dira_protocol.model_file import MAX_MODEL_BYTES, checksum
+from dira_protocol.model_file import MAX_MODEL_BYTES, checksum, read_info
+from dira_runtime import library_session, rounding
 from dira_runtime.controller import Controller, Decision
 from dira_runtime.recording import format as fmt
 from dira_runtime.recording.csv_export import CsvExport
 from dira_runtime.recording.format import Step
 
 LISTED = 10  # differences that are kept in full
+_FADING = 0.99  # in a step, of the largest move so far: single precision carries its rounding on
 
 
 @dataclass(frozen=True)
@@ -42,14 +45,18 @@ class Replay:
     largest_control_difference: float = 0.0
     differences: list[Difference] = field(default_factory=list)  # the first few
     unreadable_bytes: int = 0  # cut short by a kill or a full disk, or damaged
+    near_ties: int = 0  # steps that single precision scheduled otherwise; they do not differ
 
 
 def replay(
-    recording: StrPath, model: StrPath | None = None, export: StrPath | None = None
+    recording: StrPath,
+    model: StrPath | None = None,
+    export: StrPath | None = None,
+    library: StrPath | None = None,
 ) -> Replay:
     """Compare the recorded decisions with those of `model`, or else of the recorded models.
 
-    With `export`, also write every step to that CSV file.
+    With `export`, also write every step to that CSV file. `library` runs the model that it is of.
     """
     folder, found, run = Path(recording), Replay(), None
     if not folder.is_dir() or not fmt.segment_numbers(folder):
@@ -61,25 +68,33 @@ def replay(
             spreadsheet = CsvExport(
                 stack.enter_context(replacing(export)), compared=model is not None
             )
-        for layout, step, decision in _Player(folder, model, found).play():
+        player = _Player(folder, model, library, found)
+        for layout, step, decision in player.play():
             found.runs += step.run != run
             run = step.run
-            differs = _compare(found, layout, step, decision)
+            differs = _compare(found, layout, step, decision, player.tolerance(step))
             if spreadsheet is not None:
                 spreadsheet.add(layout, step, decision, differs)
         if not found.steps:
             raise InputError(f"{folder}: holds no readable step; record while a plant is running")
+        if library is not None and not player.library_used:
+            raise InputError(f"{library}: is of no model that this replay runs")
     return found
 
 
 class _Player:
-    def __init__(self, folder: Path, model: StrPath | None, found: Replay) -> None:
+    def __init__(
+        self, folder: Path, model: StrPath | None, library: StrPath | None, found: Replay
+    ) -> None:
         self._folder, self._found = folder, found
+        self._libraries = {} if library is None else {library_session.model_of(library): library}
+        self.library_used = False
+        self._single, self._move = False, 0.0  # of the last step
         self._other: tuple[str, Controller] | None = None
         self._other_path = model
         if model is not None:
             data = read_bounded(model, MAX_MODEL_BYTES)
-            controller = Controller(data, str(model))
+            controller = self._controller(data, str(model))
             self._other = checksum(data), controller
         self._digest = b""
         self._unbroken = False  # whether the last step played came right before the next
@@ -107,12 +122,24 @@ class _Player:
             self._found.unreadable_bytes += left
             self._unbroken = not left
 
+    def tolerance(self, step: Step) -> Floats:
+        """Another back end, processor or release of ONNX Runtime may round differently."""
+        move = rounding.largest_move(step.decision.plan, self._own.info.layout)
+        self._move = max(move, _FADING * self._move) if self._single else move
+        return rounding.control_tolerance(step.decision.plan, self._move, self._single)
+
+    def _controller(self, data: bytes, source: str) -> Controller:
+        read_info(data, source)
+        library = self._libraries.get(checksum(data))
+        self.library_used |= library is not None
+        return Controller(data, source, library=library)
+
     def _load(self, digest: bytes) -> None:
         if digest == self._digest:
             return
         path = fmt.model_path(self._folder, digest)
         data = read_bounded(path, MAX_MODEL_BYTES)
-        self._own = Controller(data, str(path))
+        self._own = self._controller(data, str(path))
         if not fmt.is_model(digest, data):
             raise InputError(f"{path}: is not the model that was recorded; copy the folder again")
         self._digest, self._checksum = digest, checksum(data)
@@ -139,28 +166,41 @@ class _Player:
     def _decide(self, controller: Controller, step: Step) -> Decision:
         if step.after_reset:
             controller.reset()
+        recorded, own = step.decision, controller is self._own
+        self._single = step.single or controller.single_precision
+        before = controller.snapshot()
         try:
-            if controller is self._own:
-                return controller.step(step.state, **step.keywords)
-            before = controller.snapshot()
-            decision = controller.step(step.state, **step.keywords)
-            if not np.array_equal(decision.schedule, step.decision.schedule):
+            decision = followed = controller.step(step.state, **step.keywords)
+            if not np.array_equal(decision.schedule, recorded.schedule):
                 # The next state came from the recorded schedule, so that is the one to remember.
                 controller.restore(before)
-                forced: dict[str, Any] = step.keywords | {"schedule": step.decision.schedule}
-                controller.step(step.state, **forced)
-            return decision
+                forced: dict[str, Any] = step.keywords | {"schedule": recorded.schedule}
+                followed = controller.step(step.state, **forced)
+                if own and self._single and self._tied(decision, recorded):
+                    decision = followed
         except InputError as error:
             raise InputError(f"{self._folder}: run {step.run}, step {step.step}: {error}") from None
+        if own:  # out of its loop, a controller that remembers its own inputs magnifies rounding
+            controller.amend(followed, recorded)
+        return decision
+
+    def _tied(self, ours: Decision, recorded: Decision) -> bool:
+        """Whether rounding can explain another schedule: it is as good, or such steps are rare."""
+        if rounding.alike(ours.schedule, recorded.schedule, self._own.quality):
+            return True
+        choices = self._found.steps * len(ours.schedule)
+        rare = self._found.near_ties < 1 + rounding.MOST_NEAR_TIES * choices
+        self._found.near_ties += rare
+        return rare
 
 
-def _compare(found: Replay, layout: Layout, step: Step, decision: Decision) -> bool:
+def _compare(
+    found: Replay, layout: Layout, step: Step, decision: Decision, tolerance: Floats
+) -> bool:
     recorded = step.decision
     rescheduled = not np.array_equal(recorded.schedule, decision.schedule)
     gaps = np.abs(decision.plan - recorded.plan)
-    # Another processor or another release of ONNX Runtime may round differently.
-    rounding = 1e-9 * np.abs(recorded.plan) + 1e-6 * np.abs(recorded.plan - layout.trim).max()
-    differs = rescheduled or bool((gaps > rounding).any())
+    differs = rescheduled or bool((gaps > tolerance).any())
     found.steps += 1
     found.differing += differs
     found.differing_schedules += rescheduled

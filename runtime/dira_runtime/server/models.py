@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Self
 
 from dira_protocol import InputError, Layout, model_file
-from dira_protocol.files import write_atomically
+from dira_protocol.files import StrPath, write_atomically
 from dira_runtime.controller import Controller
 from dira_runtime.input_limits import with_input_limits
 
@@ -22,8 +22,9 @@ class LoadedModel:
     layout: Layout  # with the input limits, even if the file does not state them
 
     @classmethod
-    def from_bytes(cls, data: bytes, source: str) -> Self:
-        controller = Controller(data, source)
+    def from_bytes(cls, data: bytes, source: str, library: StrPath | None = None) -> Self:
+        """A library is only ever named on the command line: what a peer sends is never code."""
+        controller = Controller(data, source, library=library)
         return cls(data, controller, model_file.checksum(data), with_input_limits(controller))
 
 

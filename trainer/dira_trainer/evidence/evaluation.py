@@ -40,11 +40,13 @@ def evaluate(
     seed: int = 0,
     dynamics: DynamicsFactory | None = None,
     margins: bool = True,
+    library: StrPath | None = None,
 ) -> Evaluation:
     """Run a model through `Controller`, and each baseline, on the same noise and fades.
 
     dynamics: `dynamics(plant, episodes, seed)` makes a plant to run in place of the linear model.
     margins: whether to search for the gain, delay, loss and outage that the model survives.
+    library: the model's compiled code, to run instead of ONNX Runtime.
 
     Raises `ValueError` if the model was made for other states, actuators or channels.
     """
@@ -56,14 +58,14 @@ def evaluate(
         )
     data = model.data if hasattr(model, "data") else model_file.read(model)
     source = "the model" if hasattr(model, "data") else str(model)
-    controller = Controller(data, source)
+    controller = Controller(data, source, library=library)
     case = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     if difference := controller.info.layout.mismatch(case.layout, SIDES):
         raise InputError(
             f"{source} does not fit the scenario {case.name!r}: {difference}; "
             "train a model on this scenario"
         )
-    changes, policy = differences(controller, case), ModelPolicy(data, source)
+    changes, policy = differences(controller, case), ModelPolicy(data, source, library)
     trial = _Trial(episodes, steps, warm_up, seed, dynamics or LinearDynamics)
     results, failures = _compare(case, policy, trial)
     variants = _try_variants(case, policy, trial)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats, Ints
+from dira_protocol.files import StrPath
 from dira_protocol.model_file import IDLE
 from dira_runtime import Controller
 
@@ -13,8 +14,10 @@ from dira_runtime import Controller
 class ModelPolicy:
     """A model file as a `Policy`: one `Controller`, with a memory for each episode."""
 
-    def __init__(self, data: bytes, source: str = "the model") -> None:
-        self._controller = Controller(data, source)
+    def __init__(
+        self, data: bytes, source: str = "the model", library: StrPath | None = None
+    ) -> None:
+        self._controller = Controller(data, source, library=library)
         self._memories: list[bytes] = []
 
     def reset(self, episodes: int) -> None:

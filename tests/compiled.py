@@ -1,0 +1,104 @@
+"""Small models of every kind, compiled once for all of a process's tests."""
+
+import atexit
+import shutil
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rigs
+from dira_compiler import Compilation, compile_model
+from dira_emulator import Scenario, load_scenario, make_scenario
+from dira_runtime import Controller
+from dira_trainer.export.model import export
+from structured_policies import untrained
+
+RELEASE = Path(__file__).parent / "releases/c1543c8"
+STRICT = ("-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror")
+needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+
+
+@dataclass(frozen=True)
+class Built:
+    scenario: Scenario
+    model: Path
+    folder: Path
+    name: str
+    result: Compilation
+
+    @property
+    def library(self):
+        return self.folder / f"lib{self.name}.so"
+
+    def controllers(self):
+        """On the library, and on ONNX Runtime."""
+        return Controller.load(self.model, library=self.library), Controller.load(self.model)
+
+
+def carts(**keys):
+    """Two unstable carts on a spring, with noisy positions, loads, limits and plans."""
+    A = [[1, 0.1, 0, 0], [0.02, 1, 0.01, 0], [0, 0, 1, 0.1], [0.01, 0, 0.02, 1]]
+    B = np.array([[0.005, 0], [0.1, 0], [0, 0.005], [0, 0.1]])
+    given = {
+        "C": [[1, 0, 0, 0], [0, 0, 1, 0]],
+        "noise": 1e-4,
+        "measurement_noise": 1e-5,
+        "loads": 0.1 * B,
+        "track": [0, 1],
+        "operating_point": [2, 0, -3, 0],
+        "trim": [1, 0.5],
+        "input_min": [-2.3, -3],
+        "input_max": [4.1, 4],
+        "on_loss": "plan",
+        "plan_steps": 4,
+        "output_names": ["left */ #error", 'right"\\??/'],
+        "actuator_names": ["%s {{ 1 }} ctl_step", "moteur <é>"],
+    }
+    return make_scenario(A, B, dt=0.1, W=1, R=0.1, channels=[0.1, 0.3], **given | keys)
+
+
+def rings(actuators=30, channels=26):
+    """Enough for sparse products, and for choices by tournament. The first state can be moved."""
+    A = np.diag(np.linspace(1, 0.7, actuators)) + 0.05 * np.eye(actuators, k=1)
+    losses = np.linspace(0.5, 0.05, channels)
+    return rigs.scenario(rigs.plant(A, np.eye(actuators)), *map(rigs.channel, losses))
+
+
+@cache
+def scratch():
+    atexit.register(shutil.rmtree, folder := tempfile.mkdtemp())
+    return Path(folder)
+
+
+def write_model(scenario, path):
+    export(untrained(scenario), scenario, "structured", {}).save(path)
+    return path
+
+
+@cache
+def model(kind):
+    """Its scenario, and its file."""
+    if kind in ("structured", "paper"):
+        file = "every-feature.toml" if kind == "structured" else "plain.toml"
+        return load_scenario(RELEASE / file), RELEASE / f"{kind}.onnx"
+    scenario = {"carts": carts, "rings": rings}[kind]()
+    return scenario, write_model(scenario, scratch() / f"{kind}.onnx")
+
+
+@cache
+def built(kind, precision):
+    (scenario, path), name = model(kind), f"{kind}_{precision}"
+    folder, fmu = scratch() / name, name == "carts_single"
+    result = compile_model(path, folder, name, precision, library=True, fmu=fmu)
+    return Built(scenario, path, folder, name, result)
+
+
+def run(*command, **options):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done.stdout

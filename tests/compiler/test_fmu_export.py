@@ -1,0 +1,97 @@
+"""The exported FMU in FMPy."""
+
+from dataclasses import replace
+
+import fmpy
+import numpy as np
+import pytest
+from fmpy.fmi1 import FMICallException
+from fmpy.validation import validate_fmu
+
+import compiled
+from compiled import STRICT, built, run
+from dira_emulator import Simulator
+from dira_runtime import Decision
+
+pytestmark = compiled.needs_compiler
+
+
+class Unit:
+    def __init__(self, folder, start=0.0):
+        self.description = fmpy.read_model_description(folder)
+        self.fmu = fmpy.instantiate_fmu(str(folder), self.description)
+        self.fmu.setupExperiment(startTime=start)
+        self.fmu.enterInitializationMode()
+        self.fmu.exitInitializationMode()
+
+    def __getitem__(self, group):
+        variables = self.description.modelVariables
+        return [each.valueReference for each in variables if each.name.startswith(f"{group}[")]
+
+    def decision(self):
+        plan = self.fmu.getReal(self["control"] + self["later"])
+        return np.array(self.fmu.getInteger(self["schedule"])), np.reshape(plan, (4, 2))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    code = built("carts", "single")
+    return fmpy.extract(code.folder / f"{code.name}.fmu", tmp_path / "unit")
+
+
+def test_it_is_valid_and_its_sources_build_alone(folder):
+    code = built("carts", "single")
+    assert validate_fmu(code.folder / f"{code.name}.fmu") == []
+    description = fmpy.read_model_description(folder)
+    assert description.modelVariables[0].description == "left */ #error"
+    (listed,) = description.buildConfigurations[0].sourceFileSets[0].sourceFiles
+    run("cc", *STRICT, "-c", listed, cwd=f"{folder}/sources")
+    assert len(fmpy.simulate_fmu(str(folder), stop_time=1)) == 11
+
+
+@pytest.mark.parametrize("parts", [1, 4])
+def test_it_holds_a_wrong_plant_in_closed_loop_as_the_library_does(folder, parts):
+    code, unit = built("carts", "single"), Unit(folder, start=3.0)
+    controller, _ = code.controllers()
+    plant = code.scenario.plant
+    simulator = Simulator(replace(code.scenario, plant=replace(plant, B=1.2 * plant.B)))
+    simulator.disturb([1, -1], reference := [2.3, -3.2])
+    unit.fmu.setReal(unit["reference"], reference)
+    time, positions = 3.0, []
+    for k in range(300):
+        y, sensors = simulator.outputs[0], [True, k % 7 > 0]
+        unit.fmu.setReal(unit["y"], [9.0, 9.0])  # a master may try inputs out
+        unit.decision()
+        unit.fmu.setReal(unit["y"], y)
+        unit.fmu.setBoolean(unit["sensor_up"], sensors)
+        schedule, plan = unit.decision()
+        for part in range(parts):
+            np.testing.assert_array_equal(unit.decision()[1], plan)
+            unit.fmu.doStep(time, 0.1 / parts)
+            time += 0.1 / parts
+            unit.fmu.setReal(unit["y"], y + part)  # between samples, nothing is read
+        expected = controller.step(y, reference=reference, sensors=sensors, schedule=schedule)
+        np.testing.assert_allclose(plan, expected.plan, atol=0.01)
+        controller.amend(expected, Decision(schedule, plan[0], plan[1:]))
+        simulator.step(schedule[None], plan[None])
+        positions.append(y)
+    np.testing.assert_allclose(np.mean(positions[150:], axis=0), reference, atol=0.03)
+
+
+def test_it_goes_back_to_a_saved_state_and_refuses_bad_steps(folder, capsys):
+    unit = Unit(folder)
+    saved, plans = unit.fmu.getFMUstate(), []
+    for _ in range(2):
+        unit.fmu.setFMUstate(saved)
+        unit.fmu.setReal(unit["y"], [2.01, -3])
+        unit.fmu.doStep(0, 0.1)
+        plans.append(unit.decision()[1])
+    np.testing.assert_array_equal(*plans)
+    with pytest.raises(FMICallException):
+        unit.fmu.doStep(0.1, 0.25)
+    unit.fmu.setReal(unit["y"], [np.nan, 0])
+    with pytest.raises(FMICallException):
+        unit.fmu.doStep(0.1, 0.1)
+    said = capsys.readouterr().out
+    assert "passes over a sampling instant" in said
+    assert "a reading is not finite" in said

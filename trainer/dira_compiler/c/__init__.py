@@ -1,0 +1,1 @@
+"""The C text: of the loops, and of the files around them."""

@@ -1,0 +1,251 @@
+/* A DIRA controller in {{ precision }} precision, written by dira compile. Do not edit it.
+ *
+ * First comes the model's graph, as tables, loops and the function `decide` that calls them.
+ * The functions of the header follow it.
+ */
+#include "{{ name }}.h"
+
+#include <math.h>
+#include <string.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "-ffast-math would remove the tests for NaN that keep a bad reading from the actuators"
+#endif
+
+#if (defined(__cplusplus) || defined(_MSC_VER)) && !defined(restrict)
+#define restrict __restrict
+#endif
+
+typedef ctl_real real;
+typedef int32_t whole;
+
+enum { FREE = -2 }; /* a channel that the model may assign */
+
+/* The graph's inputs, apart from those in the memory. */
+struct request {
+    const real *setpoint, *reference;
+    whole forced[CTL_CHANNELS], actuator_up[CTL_ACTUATORS];
+{% if layout.outputs %}
+    whole sensors[CTL_OUTPUTS];
+{% endif %}
+};
+
+{{ routines }}
+
+{{ tables }}
+
+{{ loops }}
+
+static void decide(ctl_memory *memory, const struct request *request, whole *schedule, real *plan)
+{
+{% for kind, size in scratch.items() if size %}
+    {{ kind }} {{ kind }}s[{{ size }}];
+{% endfor %}
+
+{{ calls }}
+}
+
+static const real operating_point[] = CTL_OPERATING_POINT, output_point[] = CTL_OUTPUT_POINT;
+static const real trim[] = CTL_TRIM;
+{% if layout.tracked %}
+static const real reference_point[] = CTL_REFERENCE_POINT;
+{% endif %}
+
+static real magnitude(real x) { return {{ "fabsf" if single else "fabs" }}(x); }
+
+static int all_finite(const real *values, int length)
+{
+    int finite = 1;
+    for (int i = 0; i < length; i++) finite &= magnitude(values[i]) < (real)INFINITY;
+    return finite;
+}
+
+{% if info.equilibria %}
+/* Whether its move from the operating point lies in the span of the directions of rest. */
+static int is_equilibrium(const real *setpoint)
+{
+    {{ declare("real scale[]", info.state_scale) }}
+    {{ declare("real directions[]", info.equilibria) }}
+    real drift[CTL_STATES], largest = 0, rounding = 0;
+
+    for (int i = 0; i < CTL_STATES; i++) {
+        drift[i] = (setpoint[i] - operating_point[i]) / scale[i];
+        if (magnitude(drift[i]) > largest) largest = magnitude(drift[i]);
+        if (drift[i] != 0) rounding += {{ number(4 * epsilon) }} * magnitude(setpoint[i] / scale[i]);
+    }
+    for (int k = 0; k < {{ info.equilibria | length }}; k++) {
+        const real *direction = directions + k * CTL_STATES;
+        real along = 0;
+        for (int i = 0; i < CTL_STATES; i++) along += direction[i] * drift[i];
+        for (int i = 0; i < CTL_STATES; i++) drift[i] -= along * direction[i];
+    }
+    for (int i = 0; i < CTL_STATES; i++) {
+        if (!(magnitude(drift[i]) <= {{ number(1e-6) }} * (1 + largest) + rounding)) return 0;
+    }
+    return 1;
+}
+{% else %}
+/* This model steers to its operating point alone. */
+static int is_equilibrium(const real *setpoint)
+{
+    {{ declare("real slack[]", setpoint_slack) }}
+
+    for (int i = 0; i < CTL_STATES; i++) {
+        if (!(magnitude(setpoint[i] - operating_point[i]) <= slack[i])) return 0;
+    }
+    return 1;
+}
+{% endif %}
+
+static int refusal(const real *y, const ctl_options *options)
+{
+    const real *setpoint = options->setpoint, *reference = options->reference;
+
+    if (!options->sensors && !all_finite(y, CTL_OUTPUTS)) return CTL_BAD_OUTPUTS;
+    for (int i = 0; options->sensors && i < CTL_OUTPUTS; i++) {
+        if (!options->sensors[i] && !CTL_ESTIMATOR) return CTL_BAD_SENSORS;
+        if (options->sensors[i] && !all_finite(y + i, 1)) return CTL_BAD_OUTPUTS;
+    }
+    if (setpoint && !(all_finite(setpoint, CTL_STATES) && is_equilibrium(setpoint))) {
+        return CTL_BAD_SETPOINT;
+    }
+    if (reference && !(CTL_TRACKED > 0 && all_finite(reference, CTL_TRACKED))) {
+        return CTL_BAD_REFERENCE;
+    }
+    for (int j = 0; options->schedule && j < CTL_CHANNELS; j++) {
+        const int actuator = options->schedule[j];
+        if (actuator < CTL_IDLE || actuator >= CTL_ACTUATORS) return CTL_BAD_SCHEDULE;
+    }
+    return CTL_OK;
+}
+
+/* Make it the request of a step in which nothing is read or sent, or else of a usual one. */
+static void set_defaults(struct request *request, int skipping)
+{
+    request->setpoint = operating_point;
+    for (int j = 0; j < CTL_CHANNELS; j++) request->forced[j] = skipping ? CTL_IDLE : FREE;
+    for (int i = 0; i < CTL_ACTUATORS; i++) request->actuator_up[i] = 1;
+{% if layout.outputs %}
+    for (int i = 0; i < CTL_OUTPUTS; i++) request->sensors[i] = !skipping;
+{% endif %}
+}
+
+static void apply_options(struct request *request, const ctl_options *options)
+{
+    int any_up = !options->actuators;
+
+    if (options->setpoint) request->setpoint = options->setpoint;
+    for (int i = 0; options->actuators && i < CTL_ACTUATORS; i++) {
+        any_up |= request->actuator_up[i] = options->actuators[i] != 0;
+    }
+    for (int j = 0; j < CTL_CHANNELS; j++) {
+        const whole forced = options->schedule ? options->schedule[j] : (whole)FREE;
+        const int in_service = any_up && (!options->channels || options->channels[j]);
+        const int heard = forced < 0 || request->actuator_up[forced];
+        request->forced[j] = in_service && heard ? forced : CTL_IDLE;
+    }
+{% if layout.outputs %}
+    for (int i = 0; options->sensors && i < CTL_OUTPUTS; i++) {
+        request->sensors[i] = options->sensors[i] != 0;
+    }
+{% endif %}
+}
+
+static int send_nothing(int status, int16_t *schedule, real *plan)
+{
+    for (int j = 0; j < CTL_CHANNELS; j++) schedule[j] = CTL_IDLE;
+    for (int k = 0; k < CTL_PLAN_STEPS * CTL_INPUTS; k++) plan[k] = trim[k % CTL_INPUTS];
+    return status;
+}
+
+void ctl_reset(ctl_memory *memory)
+{
+    memset(memory, 0, sizeof *memory);
+    memcpy(memory->last_outputs, output_point, sizeof output_point);
+}
+
+int ctl_step(ctl_memory *memory, const ctl_real *y, const ctl_options *options,
+             int16_t *schedule, ctl_real *plan)
+{
+    static const ctl_options usual = {NULL, NULL, NULL, NULL, NULL, NULL, 0};
+    const ctl_options *given = options ? options : &usual;
+    const uint32_t most_skipped = {{ most_skipped }}u; /* more would tell it nothing new */
+    const int status = refusal(y, given);
+    struct request request;
+    whole chosen[CTL_CHANNELS];
+    real inputs[CTL_PLAN_STEPS * CTL_INPUTS]; /* apart from `plan`, which may overlap `y` */
+
+    if (status != CTL_OK) return send_nothing(status, schedule, plan);
+    request.reference = given->reference ? given->reference : {{ "reference_point" if layout.tracked else "NULL" }};
+    if (given->skipped > (CTL_ESTIMATOR ? most_skipped : 0)) memory->observed[0] = 0;
+    for (uint32_t skipped = given->skipped < most_skipped ? given->skipped : most_skipped;;) {
+        set_defaults(&request, skipped > 0);
+        if (!skipped) {
+            if (options) apply_options(&request, options);
+            memcpy(memory->last_outputs, y, sizeof memory->last_outputs);
+            for (int i = 0; given->sensors && i < CTL_OUTPUTS; i++) {
+                if (!given->sensors[i]) memory->last_outputs[i] = 0;
+            }
+        }
+        decide(memory, &request, chosen, inputs);
+        if (!skipped--) break;
+    }
+    if (!all_finite(inputs, CTL_PLAN_STEPS * CTL_INPUTS)) {
+        ctl_reset(memory);
+        return send_nothing(CTL_OVERFLOW, schedule, plan);
+    }
+    memory->observed[0] = 1;
+    for (int j = 0; j < CTL_CHANNELS; j++) schedule[j] = (int16_t)chosen[j];
+    memcpy(plan, inputs, sizeof inputs);
+    return CTL_OK;
+}
+
+{% if examples %}
+/* How many of a schedule's actuators the other one does not serve. */
+static int strangers(const int16_t *schedule, const int16_t *other)
+{
+    int count = 0;
+    for (int j = 0; j < CTL_CHANNELS; j++) {
+        int found = 0;
+        for (int k = 0; k < CTL_CHANNELS; k++) found |= schedule[j] == other[k];
+        count += !found;
+    }
+    return count;
+}
+
+int ctl_self_test(ctl_memory *memory)
+{
+    {{ declare("real readings[]", examples | map(attribute="state") | list) }}
+    {{ declare("int16_t schedules[]", examples | map(attribute="schedule") | list) }}
+    {{ declare("real controls[]", examples | map(attribute="control") | list) }}
+    {{ declare("real tolerances[]", tolerances) }}
+    ctl_options options = {NULL, NULL, NULL, NULL, NULL, NULL, 0};
+    int16_t schedule[CTL_CHANNELS];
+    real plan[CTL_PLAN_STEPS * CTL_INPUTS];
+    int sound = 1;
+
+    /* Rounding may order equal channels otherwise, or break one of many near ties. So the choice
+     * is tested on its own, and then the control for the recorded choice. */
+    for (int forced = 0; forced < 2; forced++) {
+        ctl_reset(memory);
+        for (int k = 0; k < {{ examples | length }}; k++) {
+            const int16_t *recorded = schedules + k * CTL_CHANNELS;
+            options.schedule = forced ? recorded : NULL;
+            sound &= ctl_step(memory, readings + k * CTL_OUTPUTS, &options, schedule, plan) == CTL_OK;
+            sound &= strangers(schedule, recorded) <= CTL_CHANNELS / 8;
+            for (int i = 0, at = k * CTL_INPUTS; forced && i < CTL_INPUTS; i++, at++) {
+                sound &= magnitude(plan[i] - controls[at]) <= tolerances[at];
+            }
+        }
+    }
+    ctl_reset(memory);
+    return sound ? CTL_OK : CTL_SELF_TEST_FAILED;
+}
+{% else %}
+/* The model has no recorded steps, so nothing can be shown. */
+int ctl_self_test(ctl_memory *memory)
+{
+    ctl_reset(memory);
+    return CTL_SELF_TEST_FAILED;
+}
+{% endif %}

@@ -1,0 +1,122 @@
+"""The compiled code against the graph, in closed loop.
+
+The code runs the loop, and in each step the graph decides too, from the same memory. That shows
+what one step's rounding does. The graph also runs a loop of its own on the same noise and losses,
+and the two costs show what the rounding of many steps adds up to.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dira_plant import Scenario, Simulator, disturbances
+from dira_protocol import InputError, Layout
+from dira_protocol.arrays import Floats
+from dira_runtime import Controller, Decision
+from dira_runtime.rounding import MOST_NEAR_TIES, alike
+
+_EPISODES, _STEPS = 6, 300
+_RUN_AWAY = 1e4  # standard deviations: a loop that gets this far shows nothing more
+# Of each input's own size, in the root mean square. An error costs its square.
+_MOST_ERROR = {True: 0.02, False: 1e-6}  # by whether the precision is single
+_MOST_COST = 0.01  # above the graph's, beyond three standard errors
+
+
+@dataclass(frozen=True)
+class Agreement:
+    steps: int
+    near_ties: int  # steps in which the two served other actuators
+    control_error: float  # the worst input's, as a share of its size, in the root mean square
+    cost_ratio: float | None  # the code's loop over the graph's; None if no plant was known
+
+
+class Disagreement(Exception):
+    """It says how the code falls short."""
+
+
+def check(code: Controller, data: bytes, scenario: Scenario | None) -> Agreement:
+    """`data` is the model. With no scenario the readings are random, at their usual size."""
+    pair, graph, ratios = _Pair(code, Controller(data)), Controller(data), []
+    for seed in range(_EPISODES):
+        code.reset()
+        if scenario:
+            ratios.append(_closed_loop(pair, graph, scenario, seed))
+            continue
+        point, scale = code.info.layout.measured_point, code.info.measured_scale
+        for k, y in enumerate(
+            np.random.default_rng(seed).normal(point, scale, (_STEPS, len(scale)))
+        ):
+            pair.step(y, **_upsets(code.info.layout, k))
+    sizes = np.sqrt(np.mean(np.square(pair.moves), axis=0))
+    least = scenario.plant.perfect_network.typical_input if scenario else 1e-9 * sizes.max()
+    errors = np.sqrt(np.mean(np.square(pair.errors), axis=0)) / np.maximum(sizes, least + 1e-300)
+    if not errors.max() <= _MOST_ERROR[code.single_precision]:
+        raise Disagreement(f"an input is off by {errors.max():.2%} of its size")
+    if pair.near_ties > MOST_NEAR_TIES * len(pair.moves) * len(code.info.layout.channels):
+        raise Disagreement(f"{pair.near_ties / len(pair.moves):.1%} of its schedules differ")
+    ratio = None
+    if scenario:
+        excess, doubt = np.mean(np.log(ratios)), np.std(np.log(ratios), ddof=1) / _EPISODES**0.5
+        ratio = float(np.exp(excess))
+        if not excess <= _MOST_COST + 3 * doubt:
+            raise Disagreement(f"its loop costs {ratio:.3g} times as much")
+    return Agreement(len(pair.moves), pair.near_ties, float(errors.max()), ratio)
+
+
+@dataclass
+class _Pair:
+    """Decides as the code does, and notes how the graph would have."""
+
+    code: Controller
+    graph: Controller
+    near_ties: int = 0
+    moves: list[Floats] = field(default_factory=list)  # of each input from the trim, in each step
+    errors: list[Floats] = field(default_factory=list)
+
+    def step(self, y: Floats, **keywords: Any) -> Decision:
+        self.graph.restore(before := self.code.snapshot())
+        try:
+            ours = self.code.step(y, **keywords)
+        except InputError:
+            raise Disagreement("its control overflows") from None
+        theirs = self.graph.step(y, **keywords)
+        if not np.array_equal(ours.schedule, theirs.schedule):
+            self.near_ties += not alike(ours.schedule, theirs.schedule, self.graph.quality)
+            self.graph.restore(before)
+            theirs = self.graph.step(y, **keywords, schedule=ours.schedule)
+        self.moves.append(np.abs(theirs.plan - self.code.info.layout.trim).max(axis=0))
+        self.errors.append(np.abs(ours.plan - theirs.plan).max(axis=0))
+        return ours
+
+
+def _closed_loop(pair: _Pair, graph: Controller, scenario: Scenario, seed: int) -> float:
+    """The code's cost over the graph's, under loads and a moved reference if the plant has them."""
+    plant, info = scenario.plant, graph.info
+    loads, move = disturbances.draw(plant, 1, np.random.default_rng(seed))
+    reference = info.layout.reference_point + move[0]
+    loops = [(Simulator(scenario, seed=seed), each.step) for each in (pair, graph)]
+    for simulator, _ in loops:
+        simulator.disturb(loads, reference)
+    graph.reset()
+    costs = np.full(2, 1e-300)
+    for k in range(_STEPS):
+        keywords = _upsets(info.layout, k) | ({"reference": reference} if plant.track else {})
+        for side, (simulator, decide) in enumerate(loops):
+            decision = decide(simulator.outputs[0], **keywords)
+            costs[side] += simulator.step(decision.schedule[None], decision.plan[None]).cost[0]
+        strayed = [(each.state - plant.operating_point) / info.state_scale for each, _ in loops]
+        if np.abs(strayed).max() > _RUN_AWAY:
+            break
+    return float(costs[0] / costs[1])
+
+
+def _upsets(layout: Layout, step: int) -> dict[str, Any]:
+    """Late in a run, what takes a filter out of its steady state."""
+    if step == _STEPS - 60:
+        return {"skipped": 2}
+    if layout.outputs and _STEPS - 40 <= step < _STEPS - 35:
+        return {"sensors": np.arange(len(layout.outputs)) % 2 == 1}
+    if step == _STEPS - 20:
+        return {"channels": np.arange(len(layout.channels)) > 0}
+    return {}

@@ -1,0 +1,75 @@
+"""The compiled controller as an FMI 2.0 co-simulation unit, with its sources."""
+
+import struct
+import sys
+import zipfile
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from uuid import NAMESPACE_OID, uuid5
+
+from dira_compiler import toolchain
+from dira_compiler.c.source import Source, render
+from dira_protocol.layout import input_names
+from dira_protocol.model_file import ModelInfo
+
+_PLATFORMS = {"darwin": ("darwin", "dylib"), "win32": ("win", "dll")}  # and else Linux
+
+
+@dataclass(frozen=True)
+class _Variable:
+    name: str
+    type: str
+    reference: int  # its place in the unit's array of that type
+    output: bool
+    start: object  # of an input
+    description: str
+
+
+def build_fmu(source: Source, info: ModelInfo, checksum: str, work: Path) -> bytes:
+    """The archive. `work` holds the source's files."""
+    name, guid = source.name, f"{{{uuid5(NAMESPACE_OID, checksum + source.header)}}}"
+    variables = _variables(info, source.reports)
+    facts = {"guid": guid, "info": info, "checksum": checksum, "variables": variables}
+    unit = render("fmu.c", name, reports=source.reports, **facts)
+    (work / f"{name}_fmu.c").write_text(unit)
+    system, suffix = _PLATFORMS.get(sys.platform, ("linux", "so"))
+    binary = work / f"{name}.{suffix}"
+    toolchain.build_shared(work / f"{name}_fmu.c", binary, native=False)
+    files = {
+        "modelDescription.xml": render("modelDescription.xml", name, **facts).encode(),
+        f"binaries/{system}{8 * struct.calcsize('P')}/{binary.name}": binary.read_bytes(),
+        f"sources/{name}_fmu.c": unit.encode(),
+        **{f"sources/{file}": text.encode() for file, text in source.files.items()},
+    }
+    with zipfile.ZipFile(archive := BytesIO(), "w") as zipped:
+        for path, data in files.items():
+            zipped.writestr(zipfile.ZipInfo(path), data, zipfile.ZIP_DEFLATED)
+    return archive.getvalue()
+
+
+def _variables(info: ModelInfo, reports: dict[str, str]) -> list[_Variable]:
+    """In the order of fmu.c's arrays. A user's names are descriptions only."""
+    layout, found = info.layout, list[_Variable]()
+    inputs = input_names(layout.actuators, layout.inputs_per_actuator)
+    later = [f"{each}, {k} steps on" for k in range(1, layout.plan_steps) for each in inputs]
+    names = {"CHANNELS": layout.channels, "STATES": layout.states, "OUTPUTS": layout.measured}
+    groups = [
+        ("y", "Real", False, layout.measured, layout.measured_point),
+        ("setpoint", "Real", False, layout.states, layout.operating_point),
+        ("reference", "Real", False, layout.tracked, layout.reference_point),
+        ("control", "Real", True, inputs, None),
+        ("later", "Real", True, later, None),
+        *((key, "Real", True, names[length], None) for key, length in reports.items()),
+        ("schedule", "Integer", True, layout.channels, None),
+        ("sensor_up", "Boolean", False, layout.measured, ["true"] * len(layout.measured)),
+        ("channel_up", "Boolean", False, layout.channels, ["true"] * len(layout.channels)),
+        ("actuator_up", "Boolean", False, layout.actuators, ["true"] * len(layout.actuators)),
+    ]
+    for group, kind, output, labels, starts in groups:
+        first = sum(variable.type == kind for variable in found)
+        for k, label in enumerate(labels):
+            text = "".join(filter(str.isprintable, label))
+            start = starts[k] if starts else None
+            found.append(_Variable(f"{group}[{k + 1}]", kind, first + k, output, start, text))
+    return found
