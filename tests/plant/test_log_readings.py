@@ -345,3 +345,29 @@ def test_messages_of_two_forms_are_refused(read):
     lines = [f"Sent {k}" + f"\nGot reply {k}" * int(ARRIVED[k]) for k in SENT]
     with refusal("several forms", "'Sent 0' and 'Got reply 0'"):
         read("", lines)
+
+
+@pytest.mark.parametrize("values", [10, 15, 100, 1000])
+def test_a_timed_counter_may_wrap_at_any_number(read, values):
+    arrived = np.tile(ARRIVED, 5)
+    rows = [(500 * k + k % 7, k % values) for k in np.flatnonzero(arrived)]
+    assert read("time_ms,seq", rows) == {"seq": arrived.tolist()}
+
+
+def test_a_signed_counter_is_read_once_its_wrap_is_given(read):
+    rows = [(k, rssi(k)) for k in (SENT[ARRIVED] + 32_500).astype(np.int16).tolist()]
+    with refusal("a signed counter needs its wrap"):
+        read("seq,rssi", rows)
+    assert read("seq,rssi", rows, wrap=2**16) == {"seq": ARRIVED.tolist()}
+
+
+@pytest.mark.parametrize(("name", "counted"), [("rx_count", ARRIVED), ("lost", ~ARRIVED)])
+def test_a_running_total_is_never_read_as_a_perfect_link(read, name, counted):
+    for options in ({}, {"column": name}):
+        with refusal(name, "running total"):
+            read(f"sent,{name}", zip(SENT, counted.cumsum(), strict=True), **options)
+
+
+def test_failed_checksums_beside_a_counters_gaps_get_a_warning(read, caplog):
+    read("seq,crc_ok", [(k, int(k % 50 > 0)) for k in SENT[ARRIVED]], column="seq")
+    assert "'crc_ok' may show losses" in caplog.text

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dira_emulator import load_plant
 from dira_plant.reading.matrices import Matrices
 from dira_protocol import InputError
 
@@ -136,3 +137,30 @@ REFUSED = [
 def test_the_cause_is_named(read, contents, reference, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(contents, reference)
+
+
+def test_a_factor_before_brackets_multiplies_them(read):
+    assert read("A = 1e-3 * [\n1050 100\n0 950\n];") == pytest.approx(np.array(A))
+
+
+@pytest.mark.parametrize(
+    ("names", "columns", "rows_of_B", "fault"),
+    [
+        ('["level", "flow"]', "level,flow", "level flow", None),
+        ('["x", "y"]', "level,flow", "level flow", None),
+        ('["Flow", "Level"]', "level,flow", "level flow", "A.csv: its rows are named like state_"),
+        ('["x", "y"]', "flow,level", "level flow", "its columns are named like the rows of A.csv"),
+        ('["x", "y"]', "level,flow", "flow level", "B.csv: its rows are named like the rows of A"),
+    ],
+)
+def test_labels_must_agree_on_the_order(tmp_path, names, columns, rows_of_B, fault):
+    (tmp_path / "A.csv").write_text(f",{columns}\nlevel,1.05,0.1\nflow,0,0.95\n")
+    (tmp_path / "B.csv").write_text(",pump\n{},0.02\n{},0.3\n".format(*rows_of_B.split()))
+    (rig := tmp_path / "rig.toml").write_text(
+        f'[plant]\nA = "A.csv"\nB = "B.csv"\nnoise = 1\nstate_names = {names}\n[cost]\nW = 1\nR = 1'
+    )
+    if fault is None:
+        assert load_plant(rig).A.tolist() == A
+    else:
+        with pytest.raises(InputError, match=fault):
+            load_plant(rig)

@@ -2,7 +2,8 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ import numpy as np
 from dira_plant.reading import text
 from dira_plant.reading.array_files import MAX_FILE_BYTES, read_array
 from dira_plant.reading.fields import at, check_size, float_of, shown
+from dira_plant.reading.labels import Labels
 from dira_plant.reading.mat_file import refuse_other_formats
-from dira_plant.reading.matrix_text import read_saved, read_typed
+from dira_plant.reading.matrix_text import OnLabels, read_saved, read_typed
 from dira_plant.reading.octave_text import is_octave_text, read_octave_text
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
@@ -30,6 +32,7 @@ class Matrices:
     """Reads a scenario's matrices. The files that it names are relative to `folder`."""
 
     folder: Path
+    labels: Labels = field(default_factory=Labels)
 
     def array(self, value: object, width: int | None = None, infinite: bool = False) -> Floats:
         """A new array of floats, with at most two axes."""
@@ -85,10 +88,13 @@ class Matrices:
             raise InputError(f"{path}: cannot read {suffix} files; use .mat, .npz, .npy or .csv")
         data = read_bounded(path, MAX_FILE_BYTES if suffix in _ARRAY_FILES else text.MAX_TEXT_BYTES)
         with at(path):
-            return _floats(_from_file(data, suffix, key, width))
+            on_labels = partial(self.labels.check, file=path.name)
+            return _floats(_from_file(data, suffix, key, width, on_labels))
 
 
-def _from_file(data: bytes, suffix: str, key: str | None, width: int | None) -> Any:
+def _from_file(
+    data: bytes, suffix: str, key: str | None, width: int | None, on_labels: OnLabels
+) -> Any:
     source = None
     if suffix not in (".npz", ".npy"):
         refuse_other_formats(data)
@@ -100,7 +106,7 @@ def _from_file(data: bytes, suffix: str, key: str | None, width: int | None) -> 
     if key and (source is not None or suffix == ".npy"):
         form = "is text, which holds" if suffix == ".mat" else "holds"
         raise InputError(f"{form} one matrix; remove {shown(':' + key)}")
-    return read_array(data, suffix, key) if source is None else read_saved(source, width)
+    return read_array(data, suffix, key) if source is None else read_saved(source, width, on_labels)
 
 
 def size_of(array: Floats) -> str:

@@ -1,6 +1,7 @@
 """A matrix as text: typed in MATLAB's or NumPy's notation, pasted from a display, or a table."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,27 +23,36 @@ _MAYBE_SCALE = re.compile(
     re.I,
 )
 _INDEX = re.compile(r"index|idx|row|row[._ ]?names?|unnamed: 0|level_0", re.I)
+_FACTOR = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?) *\.?\* *(?=\[)")  # as in 1e-3 * [1 2]
+
+# It is told the names of a table's "rows" and of its "columns", where it has any.
+OnLabels = Callable[[str, list[str]], None]
 
 
 def read_typed(value: str) -> Floats:
     """What a scenario holds between quotes."""
-    return _read(text.plain(value), None, typed=True)
+    return _read(text.plain(value), None, on_labels=None)
 
 
-def read_saved(source: str, width: int | None) -> Floats:
+def read_saved(source: str, width: int | None, on_labels: OnLabels) -> Floats:
     """What a text file holds. The expected `width` settles what a table leaves open."""
     text.check_length(source)
-    return _read(source, width, typed=False)
+    return _read(source, width, on_labels)
 
 
-def _read(source: str, width: int | None, typed: bool) -> Floats:
+def _read(source: str, width: int | None, on_labels: OnLabels | None) -> Floats:
+    """Text that was typed is never a table, and has no `on_labels`."""
     source = _FORTRAN_EXPONENT.sub("e", source)
     uncommented = _ASSIGNMENT.sub("", re.sub(r"(?m)^[ \t]*(#( .*)?|%.*)$", "", source))
     if _LITERAL.match(uncommented):
         return _literal(uncommented)
+    if factor := _FACTOR.match(uncommented):
+        with np.errstate(over="ignore", invalid="ignore"):
+            return _number(factor[1]) * _literal(uncommented[factor.end() :])
     scale, blocks = _display(source)
     parts = [
-        _literal(_ASSIGNMENT.sub("", block)) if typed else _table(block, width) for block in blocks
+        _table(block, width, on_labels) if on_labels else _literal(_ASSIGNMENT.sub("", block))
+        for block in blocks
     ]
     if len({len(part) for part in parts}) > 1:
         raise InputError("its blocks of columns differ in height; paste the whole display")
@@ -123,13 +133,17 @@ def _number(word: str) -> float:
     return value
 
 
-def _table(source: str, width: int | None) -> Floats:
+def _table(source: str, width: int | None, on_labels: OnLabels) -> Floats:
     table = text.parse_table(source, width)
     labels = _row_labels(table, width)
     rows = [[cell for j, cell in enumerate(row) if j not in labels] for row in table.rows]
     if not rows[0]:
         raise InputError("has only row numbers; add the matrix's own columns")
     check_size((len(rows), len(rows[0])))
+    for j in labels:
+        on_labels("rows", [row[j] for row in table.rows])
+    if table.header:
+        on_labels("columns", [name for j, name in enumerate(table.header) if j not in labels])
     values = text.numbers((cell for row in rows for cell in row), table.separator)
     for line, row in zip(table.lines, rows, strict=True):
         for cell in row:

@@ -235,7 +235,8 @@ def _warn_of_other_losses(links: list[Link], unused: list[Column]) -> None:
     """A column that was asked for is read as asked, even where another tells more."""
     found = candidates.survey(unused)
     if links[0].kind == "sequence":
-        rivals = found.marks + found.suspects if all(link.delivered.all() for link in links) else []
+        perfect = all(link.delivered.all() for link in links)
+        rivals = found.marks + found.suspects if perfect else found.outcomes
     else:
         rivals = [c for c in found.counters if c.counts_by_one]
     if rivals:

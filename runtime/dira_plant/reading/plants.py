@@ -33,6 +33,8 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
         keys = fields.keyed(plant, PLANT_KEYS, required=("A", "B", "noise"))
     with at("cost"):
         weights = fields.keyed(cost, COST_KEYS, required=COST_KEYS)
+    for key in ("state_names", "actuator_names", "output_names"):
+        read.labels.declare(key, keys.get(key))
     A, B, sizes = _matrices(keys, read)
     matrices = A, B, _loads(keys, len(A), read)
     dt, continuous = _time(keys)

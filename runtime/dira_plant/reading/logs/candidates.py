@@ -38,8 +38,12 @@ class Candidates:
     @property
     def suspects(self) -> list[Column]:
         """Those that may show losses in a way that is not known, if nothing else shows any."""
-        tallies = [c for c in self.unbroken if c.named(names.LOST, names.DELIVERED)]
-        return [c for c in tallies if (c.steps == 0).any()] + list(filter(_may_mark, self.others))
+        return [*filter(_is_total, self.unbroken), *filter(_may_mark, self.others)]
+
+    @property
+    def outcomes(self) -> list[Column]:
+        """Those that say in so many words that some rows were lost."""
+        return [c for c in self.flags if _varies(c) and _says_outcome(c)] + self.statuses
 
     def choices(self) -> list[Choice]:
         counters = [*self.counters, *(c for c in self.unbroken if not c.named(names.ROW_NUMBER))]
@@ -104,6 +108,8 @@ def choose_links(columns: list[Column], kind: str | None) -> list[tuple[Column, 
             return [(c, "value" if c in found.values else kind_of(c)) for c in links]
     elif links := _of_kind(found, kind, columns):
         return [(c, kind) for c in links]
+    if not (found.counters or found.marks):
+        refuse_totals(columns)
     if choices := found.choices():
         cause = "does not make plain which column shows the losses"
         if found.flags and found.counters:
@@ -114,6 +120,20 @@ def choose_links(columns: list[Column], kind: str | None) -> list[tuple[Column, 
         "has no column of delivered flags or of sequence numbers among "
         f"{', '.join(shown(c.name) for c in columns[:20])}; name the one that shows the losses"
     )
+
+
+def refuse_totals(columns: list[Column]) -> None:
+    for column in filter(_is_total, columns):
+        raise InputError(
+            f"{shown(column.name)} looks like a running total, which is not read; if there is a "
+            "row for each packet sent, add a column of its rise from each row to the next"
+        )
+
+
+def _is_total(column: Column) -> bool:
+    """Whether it counts the packets that were received or lost so far."""
+    named = column.named(names.LOST, names.DELIVERED) and not column.named(names.SEQUENCE)
+    return named and not column.holds_flags and set(column.steps.tolist()) == {0, 1}
 
 
 def _of_kind(found: Candidates, kind: str, columns: list[Column]) -> list[Column]:

@@ -4,6 +4,7 @@ A step back is a late packet, a wrap or a restart, and any step may hide whole t
 The clock settles which. Without one, only a wrap that loses no more than usual is taken unasked.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,10 +27,27 @@ _NEARBY = 16  # rows, among which some packet is sure to be on time
 class Count:
     places: Ints  # of each row among the packets sent, from 0
     remarks: list[str]
+    restarts: int
 
 
 def count_packets(numbers: Ints, lines: Ints, times: Floats | None, wrap: int | None) -> Count:
     """`wrap` is how many values the counter has: 0 if it never wraps, and None if unknown."""
+    count = _count(numbers, lines, times, wrap)
+    if wrap is None and count.restarts > 1:
+        # Restarts that all come at one value, and on time, are wraps at other than a power of two.
+        with suppress(InputError):
+            wrapping = _count(numbers, lines, times, _values_seen(numbers))
+            if 2 * wrapping.restarts < count.restarts:
+                return wrapping
+    return count
+
+
+def _values_seen(numbers: Ints) -> int:
+    """How many values a counter has that starts from 0 or 1, if its highest was logged."""
+    return max(2, int(numbers.max()) + 1 - int(numbers.min() == 1))
+
+
+def _count(numbers: Ints, lines: Ints, times: Floats | None, wrap: int | None) -> Count:
     if wrap and np.ptp(numbers) >= wrap:
         raise InputError(
             f"runs from {numbers.min()} to {numbers.max()}, so it does not wrap around at {wrap}"
@@ -87,7 +105,7 @@ def count_packets(numbers: Ints, lines: Ints, times: Floats | None, wrap: int | 
         pauses = clock.elapsed - steps > np.maximum(clock.tolerance, MAX_REORDERING)
         events["The sender pauses, which is not counted as loss,"] = pauses
     remarks = [_remark(event, lines[1:][where]) for event, where in events.items() if where.any()]
-    return Count(places - places.min(), remarks)
+    return Count(places - places.min(), remarks, int(restarts.sum()))
 
 
 def _lateness(numbers: Ints, modulus: int) -> int:
@@ -178,10 +196,10 @@ def _refuse_untimed_outages(steps: Ints, lines: Ints, modulus: int, clock: Clock
 
 
 def _unexplained(numbers: Ints, lines: Ints, k: int, modulus: int) -> AmbiguousLog:
-    before, after, top = int(numbers[k]), int(numbers[k + 1]), int(numbers.max())
+    before, after = int(numbers[k]), int(numbers[k + 1])
     choices: list[Choice] = [
         (f"it wraps around at {n}, and {after + n - before - 1} are lost there", {"wrap": n})
-        for n in dict.fromkeys([modulus, max(2, top + 1 - int(numbers.min() == 1))])
+        for n in dict.fromkeys([modulus, _values_seen(numbers)])
     ]
     return AmbiguousLog(
         f"line {lines[k + 1]}: falls from {before} to {after}, and the log does not settle why",

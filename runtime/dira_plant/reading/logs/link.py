@@ -6,7 +6,7 @@ import numpy as np
 
 from dira_plant.reading.fields import shown
 from dira_plant.reading.logs import columns as names
-from dira_plant.reading.logs.candidates import status_choices
+from dira_plant.reading.logs.candidates import refuse_totals, status_choices
 from dira_plant.reading.logs.clock import holds_times, read_times
 from dira_plant.reading.logs.columns import Column, newest_first
 from dira_plant.reading.logs.counter import count_packets
@@ -120,10 +120,17 @@ def _sequence(
 ) -> tuple[Ints, Ints, list[str]]:
     """The rows that hold a number, oldest first; their places among the packets sent; remarks."""
     values = column.values
+    if options.wrap:  # a signed counter
+        values = np.where(
+            (values < 0) & (values >= -options.wrap / 2), values + options.wrap, values
+        )
     column.require(
         ~column.filled | ((np.floor(values) == values) & (values >= 0) & (values < 2**53)),
-        "a delivered flag (1 or 0) or a sequence number",
+        "a delivered flag (1 or 0) or a sequence number"
+        + "; a signed counter needs its wrap given" * bool((values < 0).any()),
     )
+    if options.kind is None:
+        refuse_totals([column])
     rows = np.flatnonzero(column.filled)
     if newest_first(np.diff(values[rows])):
         rows = rows[::-1]
