@@ -45,6 +45,11 @@ class Channel:
         return {key: None if value is None else value.tolist() for key, value in chain.items()}
 
     @classmethod
+    def from_table(cls, name: str, table: dict[str, Any]) -> Self:
+        reach = np.array(table["reach"]) if table.get("reach") else None
+        return cls(name, np.array(table["transition"]), np.array(table["loss"]), reach)
+
+    @classmethod
     def memoryless(cls, loss: float, name: str = "", reach: Floats | None = None) -> Self:
         return cls(name, np.ones((1, 1)), np.array([loss]), reach)
 

@@ -84,6 +84,10 @@ def test_a_model_says_what_differs_from_its_plant():
         assert expected in noted(A=plant.A.T, B=0.99 * plant.B)
     assert "input_max[1] is 5 in the model, but 4" in noted(input_max=np.array([5, 4.0]))
     assert "output_min differs" in noted(output_min=np.array([-9, -np.inf]))
+    for loss, expected in ((0.28, ""), (0.1, "other channels: 'c0' delivered 90% there, and 70%")):
+        trained_on = {"channels": [rigs.channel(loss).table]}
+        controller.info = replace(controller.info, training=trained_on)
+        assert expected in noted() and bool(expected) == bool(noted())
 
 
 def test_a_rigs_report_shows_every_watched_output_and_every_variant(tmp_path, monkeypatch):

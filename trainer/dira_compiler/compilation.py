@@ -113,9 +113,7 @@ def _scenario(
         return None
     names = info.layout.channels
     tables = info.training.get("channels") or [Channel.memoryless(0.1).table] * len(names)
-    arrays = ({k: np.array(v) for k, v in table.items() if v is not None} for table in tables)
-    channels = (Channel(name, **chain) for name, chain in zip(names, arrays, strict=True))
-    return Scenario(info.name, plant, tuple(channels))
+    return Scenario(info.name, plant, tuple(map(Channel.from_table, names, tables)))
 
 
 def _source(data: bytes, info: ModelInfo, source: str, name: str, precision: Precision) -> Source:

@@ -79,7 +79,7 @@ def _describe(path: str, facts: dict[str, Any]) -> str:
 
 
 def _some(values: Sequence[object]) -> str:
-    words = [f"{value:.5g}" if isinstance(value, float) else str(value) for value in values[:8]]
+    words = [f"{value:.7g}" if isinstance(value, float) else str(value) for value in values[:8]]
     return ", ".join(words) + (", …" if values[8:] else "")
 
 

@@ -12,6 +12,7 @@ from dira_cli.report import Report, table
 from dira_emulator import load_scenario
 from dira_protocol import InputError, RunError
 from dira_protocol.files import check_writable
+from dira_trainer.evidence.tracking_cost import hold_advice
 from dira_trainer.methods import train
 from dira_trainer.stabilisability.verdict import disprove_scenario
 
@@ -63,6 +64,7 @@ def run(args: Namespace) -> Report:
     ]
     lines = [table(("candidate", "cost / perfect network", *variants), rows), ""] if rows else []
     outcome = f"{summary['chosen']}, at {summary['ratio']:.4g} times the perfect network's cost"
+    lines += hold_advice(scenario)
     lines.append(f"Wrote {output} after {seconds:.0f} s: {outcome}.")
     return Report(data | summary, "\n".join(lines))
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from dira_plant import Plant, Scenario
+from dira_plant import Channel, Plant, Scenario
 from dira_plant.plant import open_sided
 from dira_protocol.model_file import ModelInfo
 from dira_runtime import Controller
 from dira_runtime.input_limits import with_input_limits
 
 _TOLERANCE = 1e-5  # above single precision, and far below any error that matters to a loop
+_OTHER_DELIVERY = 0.05  # several times the error of the rate that training measures
 SIDES = ("the model", "the scenario")
 
 
@@ -20,7 +21,21 @@ def differences(controller: Controller, scenario: Scenario) -> list[str]:
     for key in ("output_min", "output_max"):
         if _given(getattr(info, key)) != _given(list(open_sided(getattr(plant, key)))):
             found.append(f"{key} differs, and a server takes its alarm limits from the model")
-    return [f"The model was trained on another plant: {text}." for text in found if text]
+    sentences = [f"The model was trained on another plant: {text}." for text in found if text]
+    return sentences + _channels(info, scenario)
+
+
+def _channels(info: ModelInfo, scenario: Scenario) -> list[str]:
+    sentences = []
+    for table, channel in zip(info.training.get("channels", []), scenario.channels, strict=False):
+        then, now = (
+            c.delivery * (1.0 if c.reach is None else c.reach.mean())
+            for c in (Channel.from_table(channel.name, table), channel)
+        )
+        if abs(then - now) > _OTHER_DELIVERY:
+            sentences.append(f"{channel.name!r} delivered {then:.0%} there, and {now:.0%} here")
+    listed = "; ".join(sentences[:4]) + "; and more" * (len(sentences) > 4)
+    return [f"The model was trained on other channels: {listed}."] if sentences else []
 
 
 def _matrices(info: ModelInfo, plant: Plant) -> str | None:

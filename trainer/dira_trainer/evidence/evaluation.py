@@ -159,7 +159,9 @@ def _try_variants(case: Scenario, model: Policy, trial: _Trial) -> dict[str, Res
 def _caveats(case: Scenario, own_plant: bool) -> list[str]:
     notes = hold_advice(case)
     if case.plant.limited:
-        notes.append("Every method keeps to the input limits. A ratio of 1 is a loop without them.")
+        notes.append(
+            "The perfect network has no input limits, so a ratio of 1 may be out of reach."
+        )
     if own_plant:
         notes.append(
             "These runs used your own plant. Its true equilibrium and best cost are unknown, so "

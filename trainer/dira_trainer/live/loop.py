@@ -150,5 +150,5 @@ def _refit(folded: History, arrived: Bools, plant: Plant, incumbent: Model) -> t
     )
     for j, table in enumerate(incumbent.info.training.get("channels", [])):
         if folded.known[..., j].sum() < _ENOUGH_PACKETS:
-            channels[j] = Channel(names[j], **{k: np.array(v) for k, v in table.items() if v})
+            channels[j] = Channel.from_table(names[j], table)
     return tuple(channels)

@@ -59,7 +59,7 @@ def _printed(matrix: Floats) -> str:
         return f"diag({_inline(np.diag(matrix))})"
     if matrix.size > _MOST_ENTRIES:
         return f"{' × '.join(map(str, matrix.shape))}, with a norm of {np.linalg.norm(matrix):.6g}"
-    return "\n".join("".join(f"{v:z12.5g}" for v in row) for row in np.atleast_2d(matrix))
+    return "\n".join("".join(f"{v:z14.7g}" for v in row) for row in np.atleast_2d(matrix))
 
 
 def _diagonal_part(matrix: Floats) -> Floats:

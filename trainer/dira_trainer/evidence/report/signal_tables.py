@@ -20,7 +20,7 @@ def output_rows(plant: Plant, signals: Signals) -> list[tuple[str, ...]]:
             name + " (tracked)" * (k in plant.track),
             f"{y.rms[k]:.3g}",
             f"{y.peak[k]:.3g}",
-            f"{y.offset[k]:.2g}" if k in plant.track else "-",
+            "-" if k not in plant.track else f"{y.offset[k]:.2g}" if y.offset[k] else "none seen",
             _range(y.lowest[k], y.highest[k]),
             _range(low[k], high[k]),
             "passed" * (name in passed),
