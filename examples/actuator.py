@@ -15,7 +15,7 @@ for stop in (signal.SIGTERM, signal.SIGINT):
 
 with ActuatorClient("pump", sys.argv[1]) as pump:
     try:
-        for (flow,) in pump:  # each command as it comes, and the trim when one expires
+        for (flow,) in pump:  # each input as it falls due, and the trim when none is left
             drive(flow)
     finally:
         drive(pump.trim[0])

@@ -71,7 +71,9 @@ def test_the_edge_install_has_three_dependencies():
     assert [name.partition(">")[0] for name in required] == ["numpy", "onnxruntime", "pyzmq"]
 
 
-@pytest.mark.parametrize("command", ["serve", "status", "operate", "keygen", "replay"])
+@pytest.mark.parametrize(
+    "command", ["serve", "status", "operate", "keygen", "replay", "gateway", "pair"]
+)
 def test_edge_commands_load_without_torch_onnx_or_scipy(command):
     result = without(f"scipy prometheus_client {TRAIN}", command, "--help")
     assert result.stdout.startswith(f"usage: dira {command}"), result.stderr

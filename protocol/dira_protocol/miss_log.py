@@ -4,6 +4,13 @@ import logging
 from collections import Counter
 
 _QUIET_SECONDS = 10.0
+_VERDICTS = {
+    "entered_late": "a datagram came after its first step",
+    "expired": "a datagram came after its last step, and was not applied",
+    "replayed": "a datagram was older than the newest or the stored mark, and was not applied",
+    "forged": "a datagram was forged, damaged or made under another pairing, and was not applied",
+    "malformed": "a datagram had the wrong size or version for its pairing, and was not applied",
+}
 
 log = logging.getLogger(__name__)
 
@@ -20,3 +27,8 @@ class MissLog:
         if what not in self._said_at or now - self._said_at[what] >= _QUIET_SECONDS:
             count, self._said_at[what] = self._unsaid.pop(what), now
             log.warning("%s%s", what, f" ({count} times)" if count > 1 else "")
+
+    def note_verdict(self, verdict: str, now: float) -> None:
+        """Of a datagram's receiver."""
+        if verdict in _VERDICTS:
+            self.note(_VERDICTS[verdict], now)

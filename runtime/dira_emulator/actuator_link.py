@@ -30,18 +30,23 @@ class ActuatorLink:
         self._spans = [layout.inputs_of(i) for i in range(len(layout.actuators))]
         self._now = (0, -1)
         self._answered: set[Peer | None] = set()
+        self._answered_channels: set[int] = set()  # by actuators behind a gateway
         self._ticked = self.peer_table.owners
 
-    def tick(self, run: int, step: int, fade: Floats) -> None:
+    def tick(self, run: int, step: int, fade: Floats, lockstep: bool = False) -> None:
         """Begin a step. The fades go with it, so all actuators agree, even one that restarted."""
         self._now, self._ticked, self.delivered = (run, step), self.peer_table.owners, 0
         self._answered.clear()
+        self._answered_channels.clear()
         self.reached.fill(False)
-        self._tell(messages.encode(messages.TICK, messages.pack_floats(fade), run, step))
+        flags = messages.LOCKSTEP * lockstep
+        self._tell(messages.encode(messages.TICK, messages.pack_floats(fade), run, step, flags))
 
     def owed(self, schedule: tuple[int, ...]) -> set[Peer | None]:
         """Who has yet to say what became of this step's packets. None is an absent actuator."""
-        return {self._ticked[i] for i in schedule if i >= 0} - self._answered
+        done = self._answered_channels
+        owing = {self._ticked[i] for j, i in enumerate(schedule) if i >= 0 and j not in done}
+        return owing - self._answered
 
     def collect(self, seconds: float = 0.0) -> None:
         """Read what has come. If nothing has, first wait for up to `seconds`."""
@@ -75,10 +80,16 @@ class ActuatorLink:
     def _take(self, peer: Peer, drive: Message) -> None:
         if (drive.run, drive.step) != self._now or peer in self._answered:
             raise Malformed("stale")
-        packets = messages.unpack_packets(drive.body)
+        packets = answered = messages.unpack_packets(drive.body)
+        if partial := drive.flags & messages.PARTIAL:
+            packets = [p for p in packets if p.inputs and p.channel not in self._answered_channels]
         if any(peer.welcome.sizes.get(p.actuator) != len(p.inputs) for p in packets):
             raise Malformed("role")
         for _, i, inputs in packets:
-            self.control[0, :, self._spans[i]].flat, self.reached[0, i] = inputs, True
+            self.control[0, :, self._spans[i]].flat[:] = inputs
+            self.reached[0, i] = True
         self.delivered += len(packets)
-        self._answered.add(peer)
+        if partial:
+            self._answered_channels.update(packet.channel for packet in answered)
+        else:
+            self._answered.add(peer)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dira_emulator.actuator_group import LINKS, start_over_udp, start_over_zeromq
 from dira_emulator.actuator_link import ActuatorLink
 from dira_emulator.events import Event
 from dira_emulator.one_core import FAST_PERIOD, one_core
@@ -54,6 +55,7 @@ def emulate(
     variant: str | None = None,
     dynamics: Source | None = None,
     library: StrPath | None = None,
+    link: str = "zeromq",
 ) -> Emulation:
     """Run a model file against a scenario file. In lockstep it follows `Simulator(.., 1, seed)`.
 
@@ -66,7 +68,10 @@ def emulate(
     variant: the name of a [[variant]] to run as the true plant.
     dynamics: your own plant to run instead: a class, "FILE.py:CLASS" or an FMU's path.
     library: the model's compiled code, for the runtime to run.
+    link: "udp" sends the commands through a gateway, as datagrams.
     """
+    if link not in LINKS:
+        raise InputError(f"the link must be one of {', '.join(LINKS)}, not {link!r}")
     processes = (1 if realtime else 2) if processes is None else processes
     check_whole(steps=(steps, 1), seed=(seed, 0), processes=(processes, 1))
     if period is not None and not (realtime and 0 < period < math.inf):
@@ -88,13 +93,13 @@ def emulate(
         true_plant = TruePlant(loaded.plant, seed, steps, events, variant, dynamics)
         address = children.address_of(server, timeout)
         parts = min(processes, len(layout.actuators))
-        for k in range(parts):
-            children.start(
-                f"actuator process {k}",
-                *("actuator", Path(scenario).absolute(), "--connect", address),
-                *("--plant", listener.address, "--timeout", timeout, "--index"),
-                *range(k, len(layout.actuators), parts),
-            )
+        shares = [range(k, len(layout.actuators), parts) for k in range(parts)]
+        common = ["actuator", Path(scenario).absolute(), "--plant", listener.address]
+        common += ["--timeout", timeout]
+        if link == "udp":
+            start_over_udp(children, shares, common, address, info.layout, timeout)
+        else:
+            start_over_zeromq(children, shares, common, address)
         actuator_link = ActuatorLink(layout, listener, None, max(timeout, 1.0))
         with PlantClient(layout, address, timeout=timeout) as client:
             plant = PlantProcess(

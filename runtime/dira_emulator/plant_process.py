@@ -119,7 +119,7 @@ class PlantProcess:
             if not self._gather():
                 return False
             self._send(step, y)
-            actuator_link.tick(client.run or 0, step, fade)
+            actuator_link.tick(client.run or 0, step, fade, lockstep=True)
             self._next_fade()
             run, deadline = client.run, time.monotonic() + self._timeout
             while (

@@ -14,6 +14,7 @@ from typing import IO, Self
 from dira_protocol import InputError, RunError
 
 _STOP_SECONDS = 5.0
+_ADDRESS = re.compile(r"^(?:serving|listening) on (\S+)\n", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,13 @@ class ProcessGroup:
 
     def __init__(self) -> None:
         self._children: list[Child] = []
+        self._folder: tempfile.TemporaryDirectory[str] | None = None
+
+    @property
+    def folder(self) -> str:
+        """For the children's files. It is removed once they have ended."""
+        self._folder = self._folder or tempfile.TemporaryDirectory(prefix="dira-")
+        return self._folder.name
 
     def start(self, name: str, *words: object) -> Child:
         """Run `dira` with these words."""
@@ -54,7 +62,7 @@ class ProcessGroup:
 
     def address_of(self, server: Child, timeout: float) -> str:
         deadline = time.monotonic() + timeout
-        while not (found := re.search(r"^serving on (\S+)\n", server.said(), re.MULTILINE)):
+        while not (found := _ADDRESS.search(server.said())):
             self.check()
             if time.monotonic() > deadline:
                 raise RunError(f"{server.name} did not start within {timeout:g} s")
@@ -85,3 +93,5 @@ class ProcessGroup:
             child.process.kill()
             child.process.wait()
             child.log.close()
+        if self._folder:
+            self._folder.cleanup()

@@ -14,7 +14,7 @@ import zmq
 import rigs
 import wire_rig
 from dira_emulator import Simulator, emulate, load_scenario
-from dira_emulator.actuator_process import StepFilter
+from dira_emulator.inlet import StepFilter
 from dira_protocol import InputError
 from dira_protocol.wire import messages
 from dira_runtime import Controller
@@ -46,8 +46,9 @@ def simulate(scenario, model, steps, seed):
         ("", "", {"processes": 3}),
         (EVERYTHING, "reach = [0.3, 1, 0.6]", {"learning": True}),
         (PLANS, "", {"processes": 1}),
+        (PLANS, "reach = [0.3, 1, 0.6]", {"link": "udp", "learning": True}),
     ],
-    ids=["plain", "limits-hold-delay-reach", "plans"],
+    ids=["plain", "limits-hold-delay-reach", "plans", "plans-over-udp"],
 )
 def test_the_emulation_follows_the_simulator(tmp_path, plant, far, options):
     files = wire_rig.write(tmp_path, plant, far, gain=0.5)

@@ -24,11 +24,18 @@ class Script(threading.Thread):
         self._listener, self._outbox = listener, Queue()
         layout = replace(wire_rig.scenario().layout, **changes)
         kinds = {"actuator": frozenset({messages.ACK})}
-        self._peer_table = PeerTable(layout, kinds, listener.send, PATIENCE)
+        self.peer_table = PeerTable(layout, kinds, listener.send, PATIENCE)
 
     def command(self, step, value, run=1, flags=0, actuator=0):
         body = messages.pack_packets([Packet(1, actuator, (value,))])
         self._outbox.put(messages.encode(messages.COMMAND, body, run, step, flags))
+
+    def plan(self, step, inputs, age):
+        """A command that asks for an ACK, whose plant was measured `age` seconds ago."""
+        body = messages.pack_packets([Packet(1, 0, inputs)])
+        body += messages.TIME.pack(round(1e6 * (time.monotonic() - age)))
+        flags = messages.TIMED | messages.WANTS_ACK
+        self._outbox.put(messages.encode(messages.COMMAND, body, 1, step, flags))
 
     def flush(self):
         self._outbox.join()
@@ -36,10 +43,10 @@ class Script(threading.Thread):
     def run(self):
         while not self.done:
             while not self._outbox.empty():
-                self._peer_table.send(self._peer_table.owners[0], self._outbox.get())
+                self.peer_table.send(self.peer_table.owners[0], self._outbox.get())
                 self._outbox.task_done()
             got = self._listener.receive()
-            if got and (accepted := self._peer_table.receive(*got, time.monotonic())):
+            if got and (accepted := self.peer_table.receive(*got, time.monotonic())):
                 self.acks.append(accepted[1])
 
 
@@ -101,6 +108,20 @@ def test_a_command_that_aged_while_the_actuator_stalled_is_passed_over(script):
         assert pump.receive(0.3) is None
         steps = iter(range(1, 1000))
         assert until(lambda: script.command(next(steps), 8.0) or pump.receive(0.3)) == [8.0]
+
+
+@pytest.mark.parametrize("script", [{"period": 1000.0, "plan_steps": 3}], indirect=True)
+def test_a_late_plan_is_entered_at_its_place_or_not_at_all_and_the_runtime_hears_of_it(script):
+    with ActuatorClient("pump", script.address) as pump:
+        script.plan(0, (1.0, 2.0, 3.0), age=3500)
+        while not pump.late:
+            assert pump.receive(0.05) is None
+        script.plan(1, (4.0, 5.0, 6.0), age=1500)
+        assert pump.receive(PATIENCE) == [5.0]
+        script.plan(2, (7.0, 8.0, 9.0), age=0)
+        until(lambda: pump.receive(0.05) == [7.0])
+        until(lambda: pump.receive(0.05) is None and script.peer_table.missed == 2)
+        assert pump.entered_late == 1 and [ack.step for ack in script.acks] == [2]
 
 
 @pytest.mark.parametrize(

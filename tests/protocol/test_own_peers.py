@@ -1,11 +1,14 @@
 """The programs in examples/, closing a loop around a real server."""
 
 import os
+import select
 import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
 
 import toy_model
@@ -13,7 +16,7 @@ from dira_cli.main import _parser
 from dira_emulator import load_scenario
 from dira_protocol import Keys, PlantClient
 from dira_protocol.transport.keys import generate, read_key
-from wire_rig import PATIENCE, free_addresses
+from wire_rig import PATIENCE, free_addresses, until
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -34,6 +37,11 @@ def launch(rig, *command, **options):
     process = rig.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, **options))
     rig.callback(process.kill)
     return process
+
+
+def send_until_heard(plant, state, actuator):
+    """On a busy machine a command may come too late, and is then rightly not applied."""
+    until(lambda: plant.send(state) and select.select([actuator.stdout], [], [], 1)[0])
 
 
 @pytest.fixture
@@ -99,12 +107,41 @@ def test_the_c_actuator_takes_keys_expires_commands_and_reports_a_refusal(tank, 
         [c_actuator, "fan", tank.address], env=env, capture_output=True, timeout=PATIENCE
     )
     assert wrong.returncode == 2 and b"not open to this peer" in wrong.stderr
-    pump = launch(tank, c_actuator, "pump", tank.address, env=env)
+    pump = launch(tank, c_actuator, "pump", tank.address, env=env, bufsize=0)
     assert float(pump.stdout.readline()) == 0.5
     keys = Keys.load(tank.folder / "plant.key", tank.folder / "server.pub")
     with PlantClient(["level"], tank.address, keys=keys) as plant:
-        plant.send([-10.0])
+        send_until_heard(plant, [-10.0], pump)
         assert [float(pump.stdout.readline()) for _ in range(2)] == [1.0, 0.5]
+
+
+@pytest.mark.parametrize("language", ["python", "c"])
+def test_an_example_follows_a_plan_but_none_that_the_runtime_held_up(tank, language, request):
+    text = (EXAMPLES / "tank.toml").read_text().replace("\ndt = ", "\ndt = 0.1 # ")
+    text = text.replace("[plant]", '[plant]\non_loss = "plan"\nplan_steps = 3')
+    (tank.folder / "plans.toml").write_text(text)
+    tank.model.write_bytes(toy_model.build(load_scenario(tank.folder / "plans.toml")))
+    server = tank.serve("--peer-timeout", PATIENCE).popen
+    program = [sys.executable, EXAMPLES / "actuator.py"]
+    if language == "c":
+        program = [request.getfixturevalue("c_actuator"), "pump"]
+    pump = launch(tank, *program, tank.address, bufsize=0)
+    assert float(pump.stdout.readline()) == 0.5
+    with PlantClient(["level"], tank.address) as plant:
+        applied, plan = [], [1.0, 0.75, 0.625, 0.5]
+        while applied != plan:  # a starved process rightly passes entries over
+            send_until_heard(plant, [-10.0], pump)
+            applied = [*iter(lambda: float(pump.stdout.readline()), 0.5), 0.5]
+            assert applied == [value for value in plan if value in applied]
+        server.send_signal(signal.SIGSTOP)
+        until(lambda: psutil.Process(server.pid).status() == psutil.STATUS_STOPPED)
+        plant.send([10.0])
+        plant.wait(0.6)
+        server.send_signal(signal.SIGCONT)
+        assert plant.schedule(PATIENCE) == (0,)
+        plant.wait(0.1)
+        send_until_heard(plant, [-10.0], pump)
+        assert float(pump.stdout.readline()) in plan[:-1]
 
 
 def test_the_systemd_unit_s_command_parses():

@@ -59,14 +59,19 @@ class NewestCommand:
             self._link.refused += 1
             return
         if command.run == self._newest[0] and command.step <= self._newest[1]:
-            self.passed_over += 1
+            self._pass_over()
         elif packets:
             self._drop()
             self._waiting, self._newest = (command, packets, measured), (command.run, command.step)
 
     def _drop(self) -> None:
-        self.passed_over += self._waiting is not None
+        if self._waiting:
+            self._pass_over()
         self._waiting = None
+
+    def _pass_over(self) -> None:
+        self.passed_over += 1
+        self._link.misses += 1
 
 
 class ActuatorClient(QueuedActuator):
@@ -117,6 +122,7 @@ class ActuatorClient(QueuedActuator):
             return False
         queue = self._new_queue()
         late = queue.put(command.packets[0].inputs, command.began, clocks.now())
+        link.misses += late != 0
         if late is None:
             self._expired += 1
             self._misses.note("a command came after its last step, and was not applied", now)

@@ -14,13 +14,15 @@ TAG_BYTES = 8
 OVERHEAD = HEADER.size + TAG_BYTES
 BEGAN_BITS, AGE_BITS = 48, 16
 AGE_STEPS = 256  # an age counts in these parts of a period
+# `began` equals the step's number modulo this. That sets it back by 15 µs at most.
+STEP_MODULUS, LOCKSTEP_MODULUS = 16, 4096
 
 _TERMS = struct.Struct("<16sQIIII")  # label, period, actuator, inputs, plan steps, hold steps
 
 
 class Header(NamedTuple):
     kind: int
-    channel: int  # modulo 256
+    channel: int
     actuator: int
     epoch: int  # rises each time that the gateway starts
     began: int  # when the plant was measured: microseconds into the epoch

@@ -3,6 +3,7 @@
 import json
 import re
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -43,6 +44,10 @@ class Pairing:
                 raise InputError(f"the pairing of {self.name!r}: {cause}")
 
     @property
+    def inputs(self) -> int:
+        return len(self.trim)
+
+    @property
     def period_us(self) -> int:
         return microseconds(self.period)
 
@@ -81,16 +86,26 @@ class Pairing:
         terms = "".join(f"{key} = {json.dumps(getattr(self, key))}\n" for key in _TERMS)
         return f'format = {FORMAT}\nname = {quoted(self.name)}\n{terms}key = "{self.key.hex()}"\n'
 
-    def check(self, layout: Layout) -> None:
-        """Raise `InputError` unless it was made for such a loop."""
+    def check(self, layout: Layout, timing: bool = True) -> None:
+        """Raise `InputError` unless it was made for such a loop, or one with another `timing`."""
         if self.name not in layout.actuators:
             raise InputError(f"the loop has no actuator named {self.name!r}, as a pairing has")
         wanted = self.new(layout, layout.actuators.index(self.name))
-        for key in _TERMS:
+        for key in _TERMS if timing else ("index", "plan_steps", "inputs"):
             if (ours := getattr(self, key)) != (theirs := getattr(wanted, key)):
                 sides = (f"the pairing of {self.name!r}", "the loop")
                 difference = contrast(f"{key} is {ours}", theirs, sides)
                 raise InputError(f"{difference}; run dira pair on the model in service")
+
+
+def load_pairings(paths: Sequence[StrPath]) -> tuple[Pairing, ...]:
+    """Of different actuators."""
+    pairings: dict[str, Pairing] = {}
+    for path in paths:
+        pairing = Pairing.load(path)
+        if pairings.setdefault(pairing.name, pairing) is not pairing:
+            raise InputError(f"{path}: is a second pairing of {pairing.name!r}; give one for each")
+    return tuple(pairings.values())
 
 
 def quoted(text: str) -> str:

@@ -5,7 +5,6 @@ c/dira_receiver.c does the same in C, and a test holds the two equal.
 
 import math
 import struct
-from collections.abc import Callable
 
 from dira_protocol.datagrams import format as fmt
 from dira_protocol.datagrams.format import Header
@@ -25,7 +24,7 @@ VERDICTS = (
     "foreign",  # for another actuator
     "malformed",
 )
-RESERVE_US = 2_000_000
+_RESERVE_US, _RESERVE_PERIODS = 2_000_000, 20  # by default, the longer of the two
 _MARK_BITS = 16  # a mark counts in units of 2**16 µs
 
 
@@ -37,18 +36,21 @@ class Receiver:
     cover. The mark runs up to `reserve_us` ahead, so it moves about twice in that time.
     """
 
-    def __init__(self, pairing: Pairing, stored: int, reserve_us: int = RESERVE_US) -> None:
+    def __init__(self, pairing: Pairing, stored: int, reserve_us: int | None = None) -> None:
         """`stored` is the mark that was last stored, or 0 at the very first start."""
+        if reserve_us is None:
+            reserve_us = max(_RESERVE_US, _RESERVE_PERIODS * pairing.period_us)
         check_whole(stored=(stored, 0), reserve_us=(reserve_us, 0))
         self.pairing = pairing
         self.mark = self.stored = self._floor = stored
         self.counts = dict.fromkeys(VERDICTS, 0)
         self.ack: bytes | None = None  # to send back, for the last datagram
+        self.in_its_step = False  # whether that one was taken, or a copy of it, in its own step
         self.queue = InputQueue(pairing.trim, pairing.period_us, pairing.packet_life)
         self._period, self._reserve = pairing.period_us, reserve_us >> _MARK_BITS
-        self._signer, self._size = fmt.Signer(pairing), fmt.command_bytes(pairing)
+        self.signer, self._size = fmt.Signer(pairing), fmt.command_bytes(pairing)
         self._plan = struct.Struct(f"<{len(pairing.trim) * pairing.plan_steps}d")
-        self._lag: Callable[[int, int], int | None] = self._new_clock()
+        self._clock = OneWayClock(self._period)
         self._newest = (0, 0)  # the epoch, and when its step began
         self._queued = 0  # the position of the datagram in the queue
         self._step_ends: int | None = None  # the newest's, if it was timely
@@ -69,8 +71,9 @@ class Receiver:
         verdict = self._judge(datagram, now)
         self.counts[verdict] += 1
         in_step = self._step_ends is not None and now < self._step_ends
-        if verdict in ("timely", "repeated") and in_step and datagram[0] == fmt.COMMAND_FOR_ACK:
-            self.ack = self._signer.seal(bytes([fmt.ACK]) + datagram[1 : fmt.HEADER.size])
+        self.in_its_step = in_step and verdict in ("timely", "repeated")
+        if self.in_its_step and datagram[0] == fmt.COMMAND_FOR_ACK:
+            self.ack = self.signer.seal(bytes([fmt.ACK]) + datagram[1 : fmt.HEADER.size])
         return verdict
 
     def inputs(self, now: int) -> Inputs:
@@ -85,7 +88,7 @@ class Receiver:
             return "foreign"
         if len(datagram) != self._size:
             return "malformed"
-        if not self._signer.proves(datagram):
+        if not self.signer.proves(datagram):
             return "forged"
         plan = self._plan.unpack_from(datagram, fmt.HEADER.size)
         if not all(map(math.isfinite, plan)):
@@ -108,13 +111,13 @@ class Receiver:
 
     def _advance(self, epoch: int, began: int) -> None:
         if epoch != self._newest[0]:
-            self._lag = self._new_clock()
+            self._clock = OneWayClock(self._period)
         self._newest, self._step_ends = (epoch, began), None
         if _position(epoch, began, self._reserve // 2) >= self.mark:
             self.mark = _position(epoch, began, self._reserve + 1)
 
-    def _new_clock(self) -> Callable[[int, int], int | None]:
-        return OneWayClock(self._period).lag
+    def _lag(self, sent: int, now: int) -> int | None:
+        return self._clock.lag(sent, now)
 
 
 def _position(epoch: int, began: int, ahead: int = 0) -> int:

@@ -60,7 +60,8 @@ class OneWayClock:
     def lag(self, sent: int, now: int) -> int | None:
         """How long a message was held up on its way, or None while that cannot be told."""
         period, lag = self._period, self._bound.lag(sent, now)
-        recent = self._prompt is not None and 0 <= now - self._prompt <= HORIZON * period
+        doubt = -1 if self._prompt is None else now - self._prompt
+        recent = 0 <= doubt <= HORIZON * period
         if lag <= period // 4:
             self._fallen = (0 if self._trusted else self._fallen) + max(0, -lag)
             if not recent or self._fallen > period // 4:
@@ -68,7 +69,10 @@ class OneWayClock:
             elif now - self._since >= period + period // 2:
                 self._trusted = True
             self._prompt = now
-        return max(0, lag) if self._trusted and recent else None
+        if not self._trusted or doubt < 0:
+            return None
+        # Long after the last agreement, the clocks may have drifted against the allowance.
+        return max(0, lag) if recent else lag + 2 * drift(doubt)
 
 
 class RoundTripClock:

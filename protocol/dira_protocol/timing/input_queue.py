@@ -18,7 +18,7 @@ class InputQueue:
     def __init__(self, trim: Sequence[float], period: int, steps: int) -> None:
         """`steps` is how many a packet covers: those of its plan, or its own and the hold's."""
         self.trim, self._period, self._steps = tuple(trim), period, steps
-        self._plan: Inputs = ()
+        self.plan: Inputs = ()
         self._began = self._life = 0
 
     def put(self, plan: Inputs, began: int, now: int) -> int | None:
@@ -30,7 +30,7 @@ class InputQueue:
         late, phase = divmod(now - began, period)
         if late >= self._steps:
             return None
-        self._plan, self._began = plan, began
+        self.plan, self._began = plan, began
         self._life = self._steps * period + min(phase + period // 4, period - period // 4)
         return late
 
@@ -40,16 +40,16 @@ class InputQueue:
         age += drift(age)
         if not 0 <= age < self._life:
             return None
-        return min(age // self._period, len(self._plan) // len(self.trim) - 1)
+        return min(age // self._period, len(self.plan) // len(self.trim) - 1)
 
     def inputs(self, now: int) -> Inputs:
         k, size = self.entry(now), len(self.trim)
-        return self.trim if k is None else self._plan[k * size : (k + 1) * size]
+        return self.trim if k is None else self.plan[k * size : (k + 1) * size]
 
     def next_change(self, now: int) -> int | None:
         """When `entry` will next change, or a moment before. None while it is the trim."""
         if (k := self.entry(now)) is None:
             return None
-        last = (k + 1) * len(self.trim) == len(self._plan)
+        last = (k + 1) * len(self.trim) == len(self.plan)
         age = self._life if last else (k + 1) * self._period
         return self._began + age - drift(age)

@@ -31,6 +31,7 @@ class Link:
         self.hello = hello
         self.welcome: Welcome | None = None  # None while it is not joined
         self.refused = 0  # frames that could not be read
+        self.misses = 0  # commands that an actuator did not take in their step; a beat reports them
         self.clock = clocks.RoundTripClock(1)  # the other end's, for an actuator that is `timed`
         self.other = f"{other} at {address}"
         self._address, self._keys = address, keys
@@ -89,8 +90,7 @@ class Link:
         self._kept_at = now
         if now >= self._speak_at:
             if self.welcome:
-                self.send(messages.encode(messages.BEAT, step=self._asked))
-                self._tell_time()
+                self._beat()
                 self._speak_at = now + BEAT_SECONDS
             elif self.send(self.hello.encode()):
                 self._speak_at = now + BEAT_SECONDS
@@ -141,6 +141,12 @@ class Link:
             self._socket.close(linger=100 if self.welcome else 0)
             self._context.term()
             self.welcome = None
+
+    def _beat(self) -> None:
+        body = messages.MISSES.pack(self.misses % 2**32) if self.misses else b""
+        if self.send(messages.encode(messages.BEAT, body, step=self._asked)):
+            self.misses = 0
+        self._tell_time()
 
     def _tell_time(self) -> None:
         if self.welcome and self.welcome.timed:

@@ -95,6 +95,7 @@ class PeerTable:
         self.owners: tuple[Peer | None, ...] = (None,) * len(layout.actuators)
         self.refused = dict.fromkeys(CAUSES, 0)
         self.lost = 0  # plants and actuators that went without a goodbye
+        self.missed = 0  # commands that actuators say they did not take in their step
         self.unsent = 0  # messages that found a queue full
         self._layout, self._kinds, self._send = layout, kinds, send
         self.timeout, self._grants = timeout, grants
@@ -203,6 +204,8 @@ class PeerTable:
             self.refused["stranger"] += 1
             self._answer(connection, _WHO)
         elif got.kind == messages.BEAT:
+            if peer.hello.role == ACTUATOR and len(got.body) == messages.MISSES.size:
+                self.missed += messages.MISSES.unpack(got.body)[0]
             self.beat(peer, got.step)
         elif got.kind == messages.CLOCK:
             self._compare_clocks(peer, got, now)

@@ -29,10 +29,11 @@ TICK, DRIVE = 48, 49  # between an emulated plant and its actuators; they stand 
 WANTS_ACK = 1  # of a COMMAND
 TIMED = 2  # a state or a COMMAND ends in when the plant was measured; a WELCOME allows that
 LOCKSTEP = 4  # the plant waits for this step's commands, so they cannot be late
-ONE_PACKET = 8  # a DRIVE answers for its packet's channel alone
+PARTIAL = 8  # a DRIVE answers for its packets' channels alone; one with no inputs was lost
 
 HEADER: Final = struct.Struct("<4sBBHQQ")  # magic, version, kind, flags, run, step
 _PACKET: Final = struct.Struct("<hhI")  # channel, actuator, number of inputs
+MISSES: Final = struct.Struct("<I")  # in an actuator's BEAT
 TIME: Final = struct.Struct("<q")  # microseconds on the sender's own clock
 _F64, _I16 = np.dtype("<f8"), np.dtype("<i2")
 

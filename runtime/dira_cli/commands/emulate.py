@@ -7,6 +7,7 @@ from dira_cli import event_option, options, plant_run
 from dira_cli.options import count, positive
 from dira_cli.report import Report, table
 from dira_emulator import emulate
+from dira_emulator.actuator_group import LINKS
 
 _MOST_ALARMS = 10
 
@@ -25,6 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=count,
         help="how many the actuators share (default: 2, or 1 in real time)",
     )
+    add("--link", choices=LINKS, default=LINKS[0], help="udp sends commands through a gateway")
     add("--record", metavar="FOLDER", help="keep the runtime's log, for dira replay")
     option("--timeout SECONDS", positive, 60.0, "the longest wait for a process")
 
@@ -32,7 +34,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     plant_run.check(args)
     names = ("steps", "seed", "learning", "realtime", "period", "processes", "record", "timeout")
-    given = {name: getattr(args, name) for name in (*names, "variant", "dynamics", "library")}
+    given = {
+        name: getattr(args, name) for name in (*names, "variant", "dynamics", "library", "link")
+    }
     result = emulate(args.scenario, args.model, events=event_option.events(args), **given)
     columns = {"True delivery": result.delivery, "Mean quality": result.quality}
     if args.learning:

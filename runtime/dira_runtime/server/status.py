@@ -48,6 +48,7 @@ def describe(
             "late": stats.late,
             "non_finite": stats.unanswered,
             "held_up": stats.held_up,
+            "at_actuators": table.missed,
         },
         "packets": stats.packets,
         "unsent": table.unsent,

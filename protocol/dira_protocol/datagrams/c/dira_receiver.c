@@ -146,7 +146,8 @@ static int64_t drift(int64_t span) { return positive_part(span) >> DRIFT_BITS; }
  * quickest recent one. It counts only while others bear it out, since it too may have been held. */
 static int64_t lag_of(struct dira_clock *clock, int64_t period, int64_t sent, int64_t now) {
     int64_t lag = clock->started ? now - sent - clock->offset - drift(now - clock->seen) : 0;
-    int recent = clock->started && now >= clock->prompt && now - clock->prompt <= HORIZON * period;
+    int64_t doubt = clock->started ? now - clock->prompt : -1;
+    int recent = doubt >= 0 && doubt <= HORIZON * period;
     if (lag <= 0) clock->offset = now - sent, clock->seen = now, clock->started = 1;
     if (lag <= period / 4) {
         clock->fallen = (clock->trusted ? 0 : clock->fallen) + positive_part(-lag);
@@ -156,7 +157,9 @@ static int64_t lag_of(struct dira_clock *clock, int64_t period, int64_t sent, in
             clock->trusted = 1;
         clock->prompt = now;
     }
-    return clock->trusted && recent ? positive_part(lag) : -1;
+    if (!clock->trusted || doubt < 0) return -1;
+    /* Long after the last agreement, the clocks may have drifted against the allowance. */
+    return recent ? positive_part(lag) : lag + 2 * drift(doubt);
 }
 
 /* ---- The receiver ---- */

@@ -32,7 +32,7 @@ extern "C" {
 /* The most that a datagram of `size` bytes takes on a serial line. */
 #define DIRA_FRAME_BYTES(size) ((size) + 5 + ((size) + 2) / 254)
 
-/* What the gateway and this actuator share. `dira pair` writes it as NAME.h. */
+/* What the gateway and this actuator share. `dira pair --c` writes it as NAME_pairing.h. */
 typedef struct {
     uint8_t key[32];
     uint32_t period_us, index, inputs, plan_steps, hold_steps;

@@ -1,0 +1,1 @@
+"""The gateway: it joins the runtime for some actuators, and sends their packets as datagrams."""

@@ -1,0 +1,138 @@
+"""Packets from a gateway, through the receiver that a real actuator has."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dira_emulator.inlet import Arrival, Passes, hello_of
+from dira_protocol import Layout
+from dira_protocol.datagrams import format as fmt
+from dira_protocol.datagrams.addresses import parse_address
+from dira_protocol.datagrams.counters import MarkFile
+from dira_protocol.datagrams.pairing import load_pairings
+from dira_protocol.datagrams.ports import Port, open_port
+from dira_protocol.datagrams.receiver import VERDICTS, Receiver
+from dira_protocol.miss_log import MissLog
+from dira_protocol.timing import clocks
+from dira_protocol.transport.link import Link
+from dira_protocol.wire import messages
+from dira_protocol.wire.messages import Message, Packet
+
+log = logging.getLogger(__name__)
+
+
+class _Heard(NamedTuple):
+    datagram: bytes
+    header: fmt.Header
+    time: int
+    port: Port
+    sender: Any
+
+
+class _TickedReceiver(Receiver):
+    lockstep = False  # then no time passes, and so nothing is held up
+
+    def _lag(self, sent: int, now: int) -> int | None:
+        return 0 if self.lockstep else super()._lag(sent, now)
+
+
+class DatagramInlet:
+    """A packet counts if the receiver finds it timely by its own clock, and the tick agrees."""
+
+    def __init__(self, layout: Layout, pairings: Sequence[str], addresses: Sequence[str]) -> None:
+        self._receivers: dict[int, tuple[_TickedReceiver, MarkFile]] = {}
+        with ExitStack() as stack:
+            for path, pairing in zip(pairings, load_pairings(pairings), strict=True):
+                pairing.check(layout, timing=False)  # a model can be tried on another plant
+                mark = MarkFile(Path(path).with_suffix(".mark"))
+                receiver = _TickedReceiver(pairing, mark.initial)
+                stack.callback(mark.close, receiver)
+                self._receivers[pairing.index] = receiver, mark
+            self._ports = [
+                stack.enter_context(closing(open_port(parse_address(address), listen=True)))
+                for address in addresses
+            ]
+            self.close = stack.pop_all().close
+        log.info("listening on %s", " ".join(str(port.address) for port in self._ports))
+        self.hello, self.links = hello_of(layout, list(self._receivers)), list[Link]()
+        self.late = 0
+        self._channels, self._lockstep = len(layout.channels), False
+        self._step: int | None = None
+        self._fresh: list[_Heard] = []
+        self._waiting: list[_Heard] = []  # of another step, whose tick they may have overtaken
+        self._ticked = False
+        self._counts, self._misses = Counter(dict.fromkeys(VERDICTS, 0)), MissLog()
+
+    @property
+    def files(self) -> list[int]:
+        return [file for port in self._ports for file in port.files]
+
+    @property
+    def datagrams(self) -> dict[str, int]:
+        return {**self._counts, "damaged": sum(port.damaged for port in self._ports)}
+
+    def read(self) -> None:
+        for port in self._ports:
+            for datagram, sender in port.receive():
+                if len(datagram) < fmt.OVERHEAD:
+                    self._count("malformed")
+                elif (header := fmt.Header.unpack(datagram)).actuator not in self._receivers:
+                    self._count("foreign")
+                else:
+                    self._fresh.append(_Heard(datagram, header, clocks.now(), port, sender))
+
+    def tick(self, tick: Message) -> None:
+        self._step, self._ticked = tick.step, True
+        self._lockstep = bool(tick.flags & messages.LOCKSTEP)
+
+    def release(self, passes: Passes) -> Arrival | None:
+        arrival = Arrival([], [], whole=False)
+        fresh, self._fresh = self._fresh, []
+        crowded = len(self._waiting) > fmt.STEP_MODULUS * self._channels
+        if self._ticked or crowded:
+            waiting, self._waiting, self._ticked = self._waiting, [], False
+            for heard in waiting:
+                if 0 < self._lead(heard.header) < 0.25 and not crowded:
+                    self._waiting.append(heard)
+                else:
+                    self._judge(heard, passes, arrival)
+        for heard in fresh:
+            if self._lead(heard.header):
+                self._waiting.append(heard)
+            else:
+                self._judge(heard, passes, arrival)
+        return arrival if arrival.taken or arrival.lost else None
+
+    def _lead(self, header: fmt.Header) -> float:
+        """How far its step is ahead of the tick's, as a share of all that `began` tells apart."""
+        if self._step is None:
+            return 0.5
+        modulus = fmt.LOCKSTEP_MODULUS if self._lockstep else fmt.STEP_MODULUS
+        return (header.began - self._step) % modulus / modulus
+
+    def _judge(self, heard: _Heard, passes: Passes, arrival: Arrival) -> None:
+        datagram, header, now, port, sender = heard
+        channel, actuator = header.channel, header.actuator
+        receiver, mark = self._receivers[actuator]
+        in_step = not self._lead(header) and channel < self._channels
+        if in_step and not passes(channel, actuator) and receiver.signer.proves(datagram):
+            arrival.lost.append(Packet(channel, actuator, ()))
+            return
+        receiver.lockstep, now = self._lockstep, header.began if self._lockstep else now
+        self._count(verdict := receiver.receive(datagram, now))
+        taken = in_step and receiver.in_its_step
+        mark.keep(receiver, wait=taken and receiver.withheld)
+        if taken and channel not in {packet.channel for packet in arrival.taken}:
+            arrival.taken.append(Packet(channel, actuator, receiver.queue.plan))
+            if receiver.ack:
+                port.send(receiver.ack, sender)
+        elif not taken:
+            self.late += verdict in ("timely", "entered_late", "repeated", "expired")
+
+    def _count(self, verdict: str) -> None:
+        self._counts[verdict] += 1
+        self._misses.note_verdict(verdict, time.monotonic())

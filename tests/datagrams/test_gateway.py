@@ -1,0 +1,210 @@
+"""A real server and gateway, with a lossy relay on loopback and a noisy pseudo-terminal."""
+
+import os
+import random
+import select
+import socket
+import subprocess
+import threading
+import tty
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import receiver_script
+import wire_rig
+from dira_cli.main import main
+from dira_protocol import DatagramActuator, InputError, PlantClient
+from dira_protocol.datagrams.addresses import SerialAddress
+from dira_protocol.datagrams.ports import SerialPort
+from dira_protocol.gateway.routes import Routes, routes_text
+from dira_runtime import Controller
+from wire_rig import PATIENCE, REST, until
+
+PLANS = 'on_loss = "plan"\nplan_steps = 3'
+STATE = REST + np.array([1, 2, 3])
+
+
+class Air(threading.Thread, ExitStack):
+    """A UDP hop that loses, repeats and forges, and a serial line that flips bits."""
+
+    def __init__(self):
+        threading.Thread.__init__(self)
+        ExitStack.__init__(self)
+        self.front, self.back = (self._udp() for _ in range(2))
+        self.udp = f"udp://127.0.0.1:{self.front.getsockname()[1]}"
+        self.ends, self.lines = zip(*(self._terminal() for _ in range(2)), strict=True)
+        self.actuator, self.returned, self._done = None, 0, False
+
+    def _udp(self):
+        made = self.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        made.bind(("127.0.0.1", 0))
+        return made
+
+    def _terminal(self):
+        ours, theirs = os.openpty()
+        tty.setraw(theirs)
+        self.callback(os.close, ours)
+        self.callback(os.close, theirs)
+        return ours, f"serial://{os.ttyname(theirs)}?baud=230400"
+
+    def connect(self, address):
+        self.actuator = "127.0.0.1", int(address.rpartition(":")[2])
+        self.start()
+        self.callback(self.join)
+        self.callback(setattr, self, "_done", True)
+
+    def run(self):
+        draw, gateway, earlier = random.Random(0), None, b""
+        while not self._done:
+            for ready in select.select([self.front, self.back, *self.ends], [], [], 0.05)[0]:
+                self.returned += ready in (self.back, self.ends[1])
+                if ready is self.front:
+                    datagram, gateway = ready.recvfrom(2000)
+                    forged = datagram[:16] + bytes(8) + datagram[24:]
+                    for each in (forged, datagram, earlier) if draw.random() > 0.2 else ():
+                        self.back.sendto(each, self.actuator)
+                    earlier = datagram
+                elif ready is self.back:
+                    self.front.sendto(ready.recv(2000), gateway)
+                else:
+                    data = bytearray(os.read(ready, 4096))
+                    data[len(data) // 2] ^= 4 * (draw.random() < 0.2)
+                    os.write(self.ends[ready == self.ends[0]], data)
+
+
+@pytest.fixture
+def paired(rig, monkeypatch):
+    """The gateway is in front of the pump alone, which so has both channels."""
+    wire_rig.write(rig.folder, PLANS)
+    monkeypatch.chdir(rig.folder)
+    assert main(["pair", "rig.onnx", "-o", ".", "--name", "pump", "--c"]) == 0
+    return rig
+
+
+def start_gateway(rig, near, far):
+    Path("gateway.toml").write_text(routes_text(["pump.pairing"], {"near": near, "far": far}))
+    return rig.start("gateway", "gateway.toml", "--connect", rig.address, "--timeout", PATIENCE)
+
+
+def planned(rig):
+    """All that the pump may apply. For one state, the toy model always makes the same plan."""
+    return {*Controller.load(rig.model).step(STATE).plan[:, 0], 0.5}
+
+
+def test_plans_cross_both_links_and_acks_come_back_in_learning_mode_only(paired):
+    paired.serve("--peer-timeout", PATIENCE)
+    air, applied = paired.enter_context(Air()), set()
+    pump = paired.enter_context(DatagramActuator("pump.pairing", "udp://127.0.0.1:0", air.lines[1]))
+    air.connect(pump.addresses[0])
+    gateway = start_gateway(paired, air.udp, air.lines[0])
+    plant = paired.enter_context(PlantClient(["level", "flow", "heat"], paired.address))
+
+    def run_until(done):
+        def steps():
+            for _ in range(10):
+                plant.send(STATE)
+                while (inputs := pump.receive(0.015)) is not None:
+                    applied.update(inputs)
+            return done()
+
+        until(steps)
+
+    wanted = ("timely", "forged", "replayed", "damaged")
+    run_until(lambda: all(pump.counts[key] for key in wanted) and applied >= planned(paired))
+    assert (air.returned, paired.operator.status()["acks"]) == (0, 0)
+    paired.operator.set_mode(learning=True)
+    run_until(lambda: all(each["acked"] for each in paired.operator.status()["channels"]))
+    report = gateway.stop()
+    sent = sum(each["sent"] for each in report["channels"].values())
+    assert 0 < sent <= paired.operator.status()["packets"]
+
+    paired.start(*gateway.words)
+    taken = pump.counts["timely"]
+    run_until(lambda: pump.counts["timely"] > taken + 5)
+    assert applied == planned(paired)
+
+
+@pytest.mark.skipif(not receiver_script.HAS_COMPILER, reason="needs a C compiler")
+def test_the_c_example_follows_plans_with_the_files_that_pair_wrote(paired):
+    source = Path(__file__).parents[2] / "examples/actuator_udp.c"
+    receiver_script.build(source, "pump", "-I.", "dira_receiver.c")
+    (port,) = (address.rpartition(":")[2] for address in wire_rig.free_addresses(1))
+    with Path("inputs").open("w") as inputs:
+        pump = subprocess.Popen(["./pump", "127.0.0.1", port, "mark"], stdout=inputs)
+    paired.enter_context(pump)
+    paired.callback(pump.kill)
+    paired.serve("--peer-timeout", PATIENCE)
+    start_gateway(paired, f"udp://127.0.0.1:{port}", "none")
+    with PlantClient(["level", "flow", "heat"], paired.address) as plant:
+
+        def applied():
+            plant.send(STATE)
+            plant.wait(0.07)
+            return set(map(float, Path("inputs").read_text().split()))
+
+        assert until(lambda: len(found := applied()) >= 4 and found) == planned(paired)
+
+
+def test_a_gateway_for_another_loop_is_refused(paired, capsys):
+    wire_rig.write(paired.folder, PLANS.replace("3", "5"))
+    paired.serve()
+    assert main(["gateway", "gateway.toml", "--connect", paired.address]) == 2
+    assert "plan_steps is 3 in the pairing of 'pump', but 5 in the loop" in capsys.readouterr().err
+
+
+def test_pair_gives_each_actuator_a_secret_key_and_overwrites_none(paired, capsys):
+    assert main(["pair", "rig.onnx", "-o", "all"]) == 0
+    routes = Routes.load("all/gateway.toml")
+    routes.check(wire_rig.scenario(PLANS).layout)
+    assert len({pairing.key for pairing in routes.pairings}) == 3
+    assert Path("all/valves.pairing").stat().st_mode & 0o077 == 0
+    assert main(["pair", "rig.onnx", "-o", "all"]) == 2
+    assert "exists already" in capsys.readouterr().err
+    assert Routes.load("all/gateway.toml") == routes
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ('address = "127.0.0.1:9"', "is not an address; write it like udp://"),
+        ('address = "udp://127.0.0.1:99999"', "is not an address"),
+        ('address = "udp://127.0.0.1:0"', "give the port that the actuator listens on"),
+        ('address = "udp://127.0.0.1:9?interface=absent0"', "cannot open it"),
+        ('address = "serial://rig.toml?baud=9600"', "it is no serial line"),
+        ('address = "serial://rig.toml?baud=9601"', "no baud rate of 9601"),
+        ('address = "{line}?baud=9600"', "can take 55.209 ms on this line, and the period is 20"),
+        ('address.pomp = "none"', "unknown key 'pomp'"),
+        ("", "give one for 'pump'"),
+        ('address = "none"\nlatency = 2', "less than the 0.06 s that a packet lasts"),
+        ('address = "none"\n[[channel]]\nname = "near"', "each channel's name once"),
+    ],
+)
+def test_a_bad_channel_is_named_before_anything_is_sent(paired, capsys, line, cause):
+    line = line.replace("{line}", paired.enter_context(Air()).lines[0].partition("?")[0])
+    Path("bad.toml").write_text(f'pairings = ["pump.pairing"]\n[[channel]]\nname = "near"\n{line}')
+    assert main(["gateway", "bad.toml", "--connect", "ipc://nobody", "--timeout", "1"]) == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_a_serial_radio_that_is_unplugged_is_opened_again(tmp_path):
+    def plug_in():
+        ours, theirs = os.openpty()
+        (tmp_path / "radio").unlink(missing_ok=True)
+        (tmp_path / "radio").symlink_to(os.ttyname(theirs))
+        os.close(theirs)
+        return ours
+
+    radio, address = plug_in(), SerialAddress(str(tmp_path / "radio"), 9600)
+    port = SerialPort(address)
+    with pytest.raises(InputError, match="it is in use"):
+        SerialPort(address)
+    second = plug_in()
+    os.close(radio)
+    assert not port.send(b"lost")
+    until(lambda: port.send(b"found"))
+    assert b"found" in os.read(second, 100)
+    port.close()
+    os.close(second)

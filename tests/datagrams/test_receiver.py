@@ -1,0 +1,162 @@
+"""A gateway's sender and the Python receiver, on clocks that the test moves."""
+
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import rigs
+from dira_plant.actuators import Actuators
+from dira_protocol import InputError, Pairing, Receiver, RunError
+from dira_protocol.datagrams.counters import MarkFile, next_epoch
+from dira_protocol.datagrams.sender import Sender
+from dira_protocol.wire.messages import WANTS_ACK, Packet
+
+PERIOD, TRIM = 5000, (-1.0,)
+PAIRING = Pairing("pump", 3, PERIOD / 1e6, 4, 0, TRIM, bytes(range(32)))
+
+
+class Hop:
+    """Each input is the number of the step that it is for. Times are in periods."""
+
+    def __init__(self, pairing=PAIRING, rate=1.0):
+        self.pairing, self.rate = pairing, rate
+        self.sender, self.receiver = Sender([pairing], 1, 0), Receiver(pairing, 0)
+
+    def seal(self, step, after=0.1, flags=0, channel=0):
+        self.sender.begin(7, step, step * PERIOD, flags)
+        plan = tuple(float(step + k) for k in range(self.pairing.plan_steps))
+        return self.sender.seal(Packet(channel, 3, plan), round((step + after) * PERIOD))
+
+    def deliver(self, datagram, at):
+        verdict = self.receiver.receive(datagram, self.local(at))
+        self.receiver.stored = self.receiver.mark
+        return verdict
+
+    def run(self, steps, transit=0.01):
+        return [self.deliver(self.seal(step), step + 0.1 + transit) for step in steps]
+
+    def applied(self, at):
+        return self.receiver.inputs(self.local(at))[0]
+
+    def local(self, at):
+        return 10**9 + round(at * PERIOD * self.rate)
+
+
+@pytest.fixture
+def hop():
+    made = Hop()
+    assert made.run(range(10)) == ["unsynchronised"] * 2 + ["timely"] * 8
+    return made
+
+
+@pytest.mark.parametrize(("plan_steps", "hold_steps"), [(1, 0), (1, 3), (4, 0)])
+@pytest.mark.parametrize("rate", [1 - 200e-6, 1 + 200e-6])
+def test_with_loss_and_drift_it_applies_what_the_simulator_does(plan_steps, hold_steps, rate):
+    hop = Hop(replace(PAIRING, plan_steps=plan_steps, hold_steps=hold_steps), rate)
+    hop.run(range(3))
+    plant = rigs.plant(1, 1, plan_steps=plan_steps, hold_steps=hold_steps)
+    queue, draw = Actuators.at_rest(plant, 1), random.Random(0)
+    for step in range(3, 6000):  # the clocks part by more than a period
+        if arrived := step == 3 or draw.random() < 0.4:
+            assert hop.run([step], 0.1 * draw.random()) == ["timely"]
+        plan = step + np.arange(plan_steps)[None, :, None] - TRIM[0]
+        queue = queue.step(plan, np.array([[float(arrived)]]))
+        assert hop.applied(step + 0.8) == queue.applied[0, 0] + TRIM[0]
+
+
+@pytest.mark.parametrize("after", [0.1, 2.3], ids=["by-the-link", "before-the-gateway"])
+def test_a_plan_that_was_held_up_is_entered_at_its_place(hop, after):
+    assert hop.deliver(hop.seal(20, after), 22.4) == "entered_late"
+    assert [hop.applied(at) for at in (22.5, 23.5, 24.9)] == [22, 23, TRIM[0]]
+
+
+def test_what_was_held_up_past_its_last_step_is_not_applied(hop):
+    assert hop.seal(19, after=4) is None
+    assert hop.deliver(hop.seal(20), 140) == "expired" and hop.applied(140) == TRIM[0]
+
+
+def test_a_backlog_does_not_set_a_new_receiver_s_clock():
+    hop = Hop()
+    assert {hop.deliver(hop.seal(step), 200 + step / 100) for step in range(50)} == {
+        "unsynchronised"
+    }
+
+
+def test_it_goes_on_when_only_a_slower_channel_is_left(hop):
+    assert hop.run(range(10, 3000), transit=0.45).count("timely") >= 2990 - 2
+
+
+def test_no_flipped_bit_no_other_length_and_no_other_pairing_passes(hop):
+    good = hop.seal(10)
+    bad = [good[:size] for size in range(len(good))] + [good + b"\0"]
+    bad += [(int.from_bytes(good) ^ 1 << k).to_bytes(len(good)) for k in range(8 * len(good))]
+    others = {"key": bytes(32)}, {"trim": (0.0,)}, {"period": 0.0051}
+    bad += [Hop(replace(PAIRING, **other)).seal(10) for other in others]
+    assert {hop.deliver(each, 10.1) for each in bad} == {"forged", "foreign", "malformed"}
+    assert hop.deliver(good, 10.2) == "timely"
+
+
+def test_replayed_and_reordered_datagrams_are_refused(hop):
+    first, second = hop.seal(10), hop.seal(11)
+    verdicts = [hop.deliver(each, 11.2) for each in (second, first, second)]
+    assert verdicts == ["timely", "replayed", "repeated"] and hop.applied(11.5) == 11
+
+
+def test_a_recording_is_refused_after_either_side_restarts(hop, tmp_path):
+    hop.sender = Sender([PAIRING], next_epoch(tmp_path / "epoch"), 0)
+    recording = [hop.seal(step) for step in range(10, 20)]
+
+    def play(start):
+        return [hop.deliver(each, start + k + 0.11) for k, each in enumerate(recording)]
+
+    assert play(10)[-1] == "timely"
+    hop.receiver = Receiver(PAIRING, hop.receiver.stored)
+    assert set(play(20)) == {"replayed"}
+    hop.sender = Sender([PAIRING], next_epoch(tmp_path / "epoch"), 30 * PERIOD)
+    assert hop.run(range(30, 33))[-1] == "timely"
+    assert set(play(33)) == {"replayed"}
+
+
+def test_no_input_passes_until_the_mark_is_stored():
+    hop = Hop()
+    for step in range(3):
+        hop.receiver.receive(hop.seal(step), hop.local(step + 0.1))
+    assert hop.applied(2.5) == TRIM[0]
+    hop.receiver.stored = hop.receiver.mark
+    assert hop.applied(2.5) == 2
+
+
+def test_an_orderly_end_gives_up_the_mark_s_reserve(hop, tmp_path):
+    file, hop.receiver.stored = MarkFile(tmp_path / "mark"), 0
+    file.keep(hop.receiver, wait=True)
+    after_a_crash = MarkFile(tmp_path / "mark").initial
+    file.close(hop.receiver)
+    datagram = hop.seal(40)
+    assert Receiver(PAIRING, after_a_crash).receive(datagram, 0) == "replayed"
+    assert Receiver(PAIRING, MarkFile(tmp_path / "mark").initial).receive(datagram, 0) != "replayed"
+
+
+def test_a_mark_that_cannot_be_read_or_stored_is_an_error(hop, tmp_path):
+    (tmp_path / "empty").touch()
+    with pytest.raises(InputError, match="holds no mark"):
+        MarkFile(tmp_path / "empty")
+    (folder := tmp_path / "gone").mkdir()
+    file, hop.receiver.stored = MarkFile(folder / "mark"), 0
+    folder.rmdir()
+    with pytest.raises(RunError, match="cannot store the mark"):
+        file.keep(hop.receiver, wait=True)
+    assert hop.applied(9.5) == TRIM[0]
+
+
+def test_only_a_timely_packet_that_asks_is_acknowledged_and_the_ack_counts_once(hop):
+    assert hop.receiver.ack is None
+    hop.deliver(hop.seal(10, flags=WANTS_ACK), 11.5)
+    assert hop.receiver.ack is None
+    hop.deliver(command := hop.seal(12, flags=WANTS_ACK, channel=5), 12.2)
+    ack = hop.receiver.ack
+    for false in (command, ack[:-1] + bytes([ack[-1] ^ 1]), ack[:16], b""):
+        assert hop.sender.acknowledged(false) is None
+    assert hop.sender.acknowledged(ack)[:3] == (7, 12, 5)
+    assert hop.sender.acknowledged(ack) is None
