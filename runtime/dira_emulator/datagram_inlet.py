@@ -22,6 +22,8 @@ from dira_protocol.transport.link import Link
 from dira_protocol.wire import messages
 from dira_protocol.wire.messages import Message, Packet
 
+_AHEAD = 0.25  # a greater lead is a lag
+
 log = logging.getLogger(__name__)
 
 
@@ -96,12 +98,13 @@ class DatagramInlet:
         if self._ticked or crowded:
             waiting, self._waiting, self._ticked = self._waiting, [], False
             for heard in waiting:
-                if 0 < self._lead(heard.header) < 0.25 and not crowded:
+                if 0 < self._lead(heard.header) < _AHEAD and not crowded:
                     self._waiting.append(heard)
                 else:
                     self._judge(heard, passes, arrival)
         for heard in fresh:
-            if self._lead(heard.header):
+            # In lockstep none is late, so one that seems so is of a new run.
+            if 0 < self._lead(heard.header) < (1 if self._lockstep else _AHEAD):
                 self._waiting.append(heard)
             else:
                 self._judge(heard, passes, arrival)
@@ -110,7 +113,7 @@ class DatagramInlet:
     def _lead(self, header: fmt.Header) -> float:
         """How far its step is ahead of the tick's, as a share of all that `began` tells apart."""
         if self._step is None:
-            return 0.5
+            return _AHEAD / 2
         modulus = fmt.LOCKSTEP_MODULUS if self._lockstep else fmt.STEP_MODULUS
         return (header.began - self._step) % modulus / modulus
 

@@ -1,6 +1,5 @@
 """The two numbers that must outlast a restart, or old datagrams would pass for new ones."""
 
-import logging
 import os
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,8 +11,6 @@ from dira_protocol.files import StrPath, check_writable, write_atomically
 from dira_protocol.toml_files import read_toml
 
 FORMAT = 1
-
-log = logging.getLogger(__name__)
 
 
 def next_epoch(path: StrPath) -> int:
@@ -27,10 +24,8 @@ class MarkFile:
     """Stores a receiver's mark from a thread, so that the disk holds up no step."""
 
     def __init__(self, path: StrPath) -> None:
-        self._path = path
+        self._path = Path(path).absolute()  # the working folder may change
         self.initial = _read(path, "mark", 2**64)
-        if not self.initial:
-            log.info("%s: no mark yet, as at a first start; keep this file from now on", path)
         self._writer = ThreadPoolExecutor(1)
         self._writing: Future[int] | None = None
 
