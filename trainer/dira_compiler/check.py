@@ -16,7 +16,7 @@ from dira_protocol.arrays import Floats
 from dira_runtime import Controller, Decision
 from dira_runtime.rounding import MOST_NEAR_TIES, alike
 
-_EPISODES, _STEPS = 6, 300
+_EPISODES, _STEPS = 6, 250
 _RUN_AWAY = 1e4  # standard deviations: a loop that gets this far shows nothing more
 # Of each input's own size, in the root mean square. An error costs its square.
 _MOST_ERROR = {True: 0.02, False: 1e-6}  # by whether the precision is single

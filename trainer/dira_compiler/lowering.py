@@ -29,7 +29,7 @@ from dira_compiler.program import Program, op
 _ARITHMETIC = {"Add", "Sub", "Mul", "Div", "Neg", "Max", "Min", "Exp", "Log", "Tanh", "Sqrt"}
 _COMPARISONS = {"Equal", "Less", "Greater"}
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "max": -np.inf, "min": np.inf}
-_TOURNAMENT = 24  # values: among more, a tree finds the next largest sooner than a search
+_MANY = 24  # values: among more, a tree finds the largest, or sorts, sooner than a plain search
 
 
 class Unsupported(Exception):
@@ -211,7 +211,7 @@ class _Rules:
         tree, changed = self._trees.pop(x, (None, None))
         if tree and changed:
             call = Call("replay_matches", [best, tree], [values, changed], length)
-        elif length > _TOURNAMENT:
+        elif length > _MANY:
             tree = Load.new("whole", (2 << (length - 1).bit_length(),))
             call = Call("play_matches", [best, tree], [values], length)
         else:
@@ -224,7 +224,10 @@ class _Rules:
     def TopK(self, x: View, k: View) -> list[View]:
         length = _row_length(x, -1)
         values, order = self._program.contiguous(x), Load.new("whole", x.shape)
-        self._program.statements.append(Call("sort_descending", [order], [values], length))
+        call = Call("sort_descending", [order], [values], length)
+        if length > _MANY:
+            call = Call("merge_descending", [order, Load.new("whole", x.shape)], [values], length)
+        self._program.statements.append(call)
         first = replace(order, index=order.index[..., : _known(k)[0]])
         return [self.GatherElements(values, first, -1), first]
 

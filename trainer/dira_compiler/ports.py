@@ -61,7 +61,7 @@ class Ports:
         if name.startswith(MEMORY):
             self.memory[name] = start = self.memory_size[kind]
             self.memory_size[kind] += math.prod(shape)
-            address = f"memory->{_FIELDS[kind]} + {start}".removesuffix(" + 0")
+            address = f"memory->{_FIELDS[kind]} + {start}"
         elif name in _ADDRESSES:
             address = _ADDRESSES[name]
             listed.append(name)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dira_compiler.loops import (
+    Array,
     Assign,
     Buffer,
     Const,
@@ -33,13 +34,30 @@ class Program:
 
     def __init__(self) -> None:
         self.statements: list[Statement] = []
+        self._supports: dict[Buffer, Array] = {}
 
     def assign(self, target: Load, value: Expression) -> Load:
         self.statements.append(Assign(target, value))
+        self._supports.pop(target.buffer, None)
         return target
 
     def store(self, value: Expression) -> Load:
-        return self.assign(Load.new(value.kind, value.shape), value)
+        stored = self.assign(Load.new(value.kind, value.shape), value)
+        self._supports[stored.buffer] = self.support(value).ravel()
+        return stored
+
+    def support(self, value: Expression) -> Array:
+        """Where it can be other than zero."""
+        match value:
+            case Const():
+                return np.asarray(value.values != 0)
+            case Load(shift=None) if value.buffer in self._supports:
+                return np.asarray(self._supports[value.buffer][value.index])
+            case Op(name="mul", operands=(a, b)):
+                return np.asarray(self.support(a) & self.support(b))
+            case Op(name="add" | "sub", operands=(a, b)):
+                return np.asarray(self.support(a) | self.support(b))
+        return np.ones(value.shape, bool)
 
     def contiguous(self, view: View) -> Load:
         """The same tensor as one run of a buffer, so that it can be indexed as the code runs."""

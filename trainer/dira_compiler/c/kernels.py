@@ -56,7 +56,8 @@ class Kernels:
 
     def address(self, home: Buffer, offset: int) -> str:
         name = home.port if home.data is None else self.constants.table(home.data, home.kind)
-        return f"{name} + {offset}" if offset else str(name)
+        base, _, start = str(name).partition(" + ")
+        return f"{base} + {int(start or 0) + offset}".removesuffix(" + 0")
 
     def _call(self, statement: Statement) -> str:
         if isinstance(statement, Call):

@@ -13,6 +13,7 @@ from dira_compiler.loops import (
     Const,
     Expression,
     Load,
+    Op,
     Reduce,
     Statement,
     regular,
@@ -60,6 +61,12 @@ def _joined(producer: Assign, consumer: Statement) -> Assign | None:
         or sum(index.size for index in distinct.values()) > buffer.size
         or not all(map(regular, distinct.values()))
     ):
+        return None
+    # A compiler would move arithmetic into the branch that needs it, and then not vectorise.
+    choices = (
+        each for each in walk(consumer.value) if isinstance(each, Op) and each.name == "where"
+    )
+    if any(branch in reads for choice in choices for branch in choice.operands[1:]):
         return None
     values = {key: _entries(producer.value, index) for key, index in distinct.items()}
     if any(_tables(value) > _tables(producer.value) for value in values.values()):

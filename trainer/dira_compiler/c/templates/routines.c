@@ -46,7 +46,8 @@ static inline real real_exp(real x)
     return (1 + r + r * r * rest) * from_bits(biased << 23);
 }
 
-/* log(2^k m) = k ln(2) + 2 atanh((m - 1) / (m + 1)), with m within sqrt(2) of 1. For x > 0. */
+/* log(2^k m) = k ln(2) + 2 atanh((m - 1) / (m + 1)), with m within sqrt(2) of 1. For x > 0.
+ * The error is below 4e-7 of the result, or of 1 if that is more. x - x passes a NaN on. */
 static inline real real_log(real x)
 {
     const uint32_t moved = bits_of(x) + (0x3f800000u - 0x3f3504f3u);
@@ -56,7 +57,16 @@ static inline real real_log(real x)
     return (real)((whole)(moved >> 23) - 127) * 0.693147181f + 2 * atanh_s + (x - x);
 }
 
-static inline real real_tanh(real x) { return 1 - 2 / (real_exp(x + x) + 1); }
+/* A ratio of polynomials, fitted up to |x| = 7.5 and level beyond. The error is below 1e-6. */
+static inline real real_tanh(real x)
+{
+    const whole size = (whole)(bits_of(x) & 0x7fffffffu);
+    const real level = from_bits(bits_of(x) - (uint32_t)whole_max(size - 0x40f00000, 0));
+    const real t = level * level;
+    const real odd = level + level * t * (0.129680614f + t * (0.00299704641f + t * 1.19405907e-5f));
+    const real rest = 0.463013322f + t * (0.0240024529f + t * (2.45254645e-4f + t * 2.62640927e-7f));
+    return odd / (1 + t * rest) + (x - x);
+}
 {% else %}
 static inline real real_sqrt(real x) { return sqrt(x); }
 
@@ -73,7 +83,7 @@ static inline void find_largest(whole *best, const real *values, whole length)
     whole found = 0;
     real largest = values[0];
     for (whole i = 1; i < length; i++) {
-        found += (i - found) & -(whole)(values[i] > largest);
+        found = values[i] > largest ? i : found;
         largest = real_max(largest, values[i]);
     }
     *best = found;
@@ -120,9 +130,33 @@ static inline void sort_descending(whole *order, const real *values, whole lengt
     for (whole i = 0; i < length; i++) order[i] = i; /* NaN would leave gaps */
     for (whole i = 0; i < length; i++) {
         whole rank = 0;
-        for (whole k = 0; k < length; k++) {
-            rank += (values[k] > values[i]) | ((values[k] == values[i]) & (k < i));
-        }
+        for (whole k = 0; k < i; k++) rank += values[k] >= values[i];
+        for (whole k = i + 1; k < length; k++) rank += values[k] > values[i];
         order[rank] = i;
     }
+}
+
+/* The same for many values: runs of 1, 2, 4 and so on are merged, between `order` and `spare`. */
+static void merge_descending(whole *order, whole *spare, const real *values, whole length)
+{
+    whole *from = order, *to = spare;
+    for (whole i = 0; i < length; i++) order[i] = i;
+    for (whole run = 1; run < length; run *= 2) {
+        whole *const merged = to;
+        for (whole start = 0; start < length; start += 2 * run) {
+            const whole middle = whole_min(start + run, length), end = whole_min(middle + run, length);
+            whole left = start, right = middle, at = start;
+            while (left < middle && right < end) {
+                const whole overtakes = values[from[right]] > values[from[left]];
+                to[at++] = from[overtakes ? right : left];
+                right += overtakes;
+                left += !overtakes;
+            }
+            while (left < middle) to[at++] = from[left++];
+            while (right < end) to[at++] = from[right++];
+        }
+        to = from;
+        from = merged;
+    }
+    for (whole i = 0; i < length; i++) order[i] = from[i];
 }
