@@ -12,7 +12,7 @@ test: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -rfEs -n 2 --dist worksteal
 
 .venv/%.stamp: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -7,12 +7,13 @@ import tempfile
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import rigs
-from dira_compiler import Compilation, compile_model
+from dira_compiler import Compilation, check, compile_model
 from dira_emulator import Scenario, load_scenario, make_scenario
 from dira_runtime import Controller
 from dira_trainer.export.model import export
@@ -69,6 +70,11 @@ def rings(actuators=30, channels=26):
     return rigs.scenario(rigs.plant(A, np.eye(actuators)), *map(rigs.channel, losses))
 
 
+def brief_check():
+    """For tests that are not about the check, whose full length would take most of their time."""
+    return mock.patch.multiple(check, _EPISODES=2, _STEPS=70)
+
+
 @cache
 def scratch():
     atexit.register(shutil.rmtree, folder := tempfile.mkdtemp())
@@ -94,7 +100,8 @@ def model(kind):
 def built(kind, precision):
     (scenario, path), name = model(kind), f"{kind}_{precision}"
     folder, fmu = scratch() / name, name == "carts_single"
-    result = compile_model(path, folder, name, precision, library=True, fmu=fmu)
+    with brief_check():
+        result = compile_model(path, folder, name, precision, library=True, fmu=fmu)
     return Built(scenario, path, folder, name, result)
 
 

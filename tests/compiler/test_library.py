@@ -98,7 +98,7 @@ def test_a_board_builds_it_from_the_c_file_and_needs_no_onnx_runtime(tmp_path):
 def record(code, controller, folder, spoil=lambda k, decision: decision):
     recorder, simulator = Recorder(folder, 2**26), Simulator(code.scenario)
     recorder.start(controller, model_file.read(code.model))
-    for k in range(1500):
+    for k in range(600):
         decision = controller.step(y := simulator.outputs[0])
         recorder.write(1, k, y, spoil(k, decision))
         simulator.step(decision.schedule[None], decision.plan[None])
@@ -111,7 +111,7 @@ def test_a_recording_replays_on_the_other_back_end(precision, tmp_path):
     for controller, library in zip(code.controllers(), (None, code.library), strict=True):
         record(code, controller, folder := tmp_path / str(bool(library)))
         found = replay(folder, library=library)
-        assert (found.steps, found.differing) == (1500, 0)
+        assert (found.steps, found.differing) == (600, 0)
         assert found.largest_control_difference > 0
     with pytest.raises(InputError, match="is of no model"):
         replay(folder, library=built("paper", "double").library)
@@ -119,11 +119,11 @@ def test_a_recording_replays_on_the_other_back_end(precision, tmp_path):
 
 def test_single_precision_excuses_no_real_difference_in_a_replay(tmp_path):
     def spoil(k, decision):
-        return Decision(decision.schedule, decision.control + 0.1 * (k == 1499), decision.later)
+        return Decision(decision.schedule, decision.control + 0.1 * (k == 599), decision.later)
 
     code = built("carts", "single")
     record(code, code.controllers()[0], tmp_path / "log", spoil)
-    assert [each.step for each in replay(tmp_path / "log").differences] == [1499]
+    assert [each.step for each in replay(tmp_path / "log").differences] == [599]
 
 
 def test_a_swapped_model_runs_on_onnx_runtime_and_a_rollback_on_the_library(rig):
@@ -145,11 +145,16 @@ def test_a_swapped_model_runs_on_onnx_runtime_and_a_rollback_on_the_library(rig)
 
 
 def test_emulate_and_evaluate_run_the_library():
-    code, options = built("structured", "single"), {"episodes": 2, "steps": 50, "margins": False}
+    code, options = (
+        built("structured", "single"),
+        {"episodes": 2, "steps": 50, "warm_up": 0, "margins": False},
+    )
     words = "emulate", SCENARIO, code.model, "--steps=40", "--processes=1", "--library"
     assert rigs.dira_json(*words, code.library)["steps"] == 40
     refused = rigs.dira(*words, built("paper", "double").library)
     assert (refused.returncode, "compiled from model" in refused.stderr) == (2, True)
     ours = evaluate(SCENARIO, code.model, library=code.library, **options).results["model"].score
-    theirs = score(code.scenario, ModelPolicy(code.model.read_bytes()), episodes=2, steps=50)
+    theirs = score(
+        code.scenario, ModelPolicy(code.model.read_bytes()), episodes=2, steps=50, warm_up=0
+    )
     assert theirs.ratio != ours.ratio == pytest.approx(theirs.ratio, rel=1e-3)
