@@ -47,7 +47,7 @@ class Hosts(ExitStack):
     """
 
     def __init__(self, channels, priority):
-        """With `priority`, their processes share one core, and go before the machine's other work."""
+        """With `priority`, their processes share one core, ahead of the machine's other work."""
         super().__init__()
         core = str(max(os.sched_getaffinity(0)))
         self._scheduling = ["chrt", "--fifo", "1", "taskset", "-c", core] * priority

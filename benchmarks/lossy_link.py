@@ -7,7 +7,7 @@ namespace, and the actuators in another. The emulated channels lose nothing.
 
 udp     through the gateway, beside the simulator with the same noise and as much loss
 zeromq  straight to the actuators, over TCP
-cut     through the gateway, with the last channel unplugged for the middle third
+cut     through the gateway, with the model's best channel unplugged for the middle third
 """
 
 import argparse
@@ -76,26 +76,30 @@ def figures(plant, actuators, channels):
 
 
 def cut(hosts, plant, runtime, steps):
-    """Each third's mean quality of the last channel, and the steps that it took to follow."""
-    operator, seen, changes = OperatorClient(runtime, timeout=60), [], []
+    """Returns the channel, the steps of its two changes, and how the model's `quality` followed."""
+    operator, seen, changes, channel = OperatorClient(runtime, timeout=60), [], [], None
     while plant.poll() is None:
         status = operator.status()
-        if (step := status["step"]) and (quality := status["channels"][-1]["quality"]) is not None:
-            seen.append((step, quality))
+        qualities = [each["quality"] for each in status["channels"]]
+        if (step := status["step"]) and None not in qualities:
+            seen.append((step, *qualities))
             if len(changes) < min(2, 3 * step // steps):
-                hosts.plug(len(status["channels"]) - 1, up=bool(changes))
+                channel = channel if changes else int(np.median(seen, axis=0)[1:].argmax())
+                hosts.plug(channel, up=bool(changes))
                 changes.append(step)
         time.sleep(0.1)
-    step, quality = np.array(seen).T
+    if len(changes) < 2:
+        return None, [], {}
+    step, quality = np.array(seen)[:, [0, 1 + channel]].T
     found = {"quality": [part.mean() for part in np.split(quality, step.searchsorted(changes))]}
     signs = quality < 0.5, quality > 0.5
-    for name, change, sign in zip(("leave", "return"), changes, signs, strict=False):
+    for name, change, sign in zip(("leave", "return"), changes, signs, strict=True):
         found[f"steps_to_{name}"] = min(step[sign & (step > change)] - change, default=None)
-    return found, changes
+    return channel, changes, found
 
 
-def reliance(folder, layout, changes):
-    """For each third, the share of the squared inputs sent that the last channel alone carried."""
+def reliance(folder, layout, channel, changes):
+    """For each third, the share of the squared inputs sent that this channel carried."""
     words = link_rig.dira("replay", folder / "log", "--csv", folder / "log.csv")
     subprocess.run(words, check=True, capture_output=True)
     with (folder / "log.csv").open(encoding="utf-8-sig") as file:
@@ -108,15 +112,11 @@ def reliance(folder, layout, changes):
     starts = np.cumsum([0, *layout.inputs_per_actuator[:-1]])
     stake = np.add.reduceat((columns("control:") - layout.trim) ** 2, starts, axis=1)
     served = columns("schedule:")[:, :, None] == np.arange(len(starts))
-    alone = (stake * (served[:, -1] & ~served[:, :-1].any(axis=1))).sum(axis=1)
-    total, edges = (
-        (stake * served.any(axis=1)).sum(axis=1),
-        columns("step")[:, 0].searchsorted(changes),
+    carried, sent = (
+        (stake * mask).sum(axis=1) for mask in (served[:, channel], served.any(axis=1))
     )
-    return [
-        a.sum() / b.sum()
-        for a, b in zip(np.split(alone, edges), np.split(total, edges), strict=True)
-    ]
+    thirds = [0, *columns("step")[:, 0].searchsorted(changes)]
+    return (np.add.reduceat(carried, thirds) / np.add.reduceat(sent, thirds)).tolist()
 
 
 def measure(part, scenario, model, steps, priority):
@@ -126,9 +126,13 @@ def measure(part, scenario, model, steps, priority):
         runtime = "tcp://10.77.0.1:5750" if part == "zeromq" else f"ipc://{folder}/runtime"
         options = {"zeromq": ["--insecure"], "cut": ["--record", folder / "log"]}.get(part, [])
         plant, actuators = start_loop(hosts, folder, scenario, model, steps, runtime, *options)
-        found, changes = cut(hosts, plant, runtime, steps) if part == "cut" else ({}, None)
+        channel, changes, found = (
+            cut(hosts, plant, runtime, steps) if part == "cut" else (0, [], {})
+        )
         found |= figures(plant, actuators, len(layout.channels))
-        return found | ({"reliance": reliance(folder, layout, changes)} if changes else {})
+        if changes:
+            found["reliance"] = reliance(folder, layout, channel, changes)
+        return found
 
 
 def main():

@@ -22,6 +22,7 @@ VECTORS = {
 HELLO = Hello("actuator", actuators=(Claim("pump", 1),))
 WELCOME = Welcome(0, 1.0, 0.25, 2, (Packet(0, 1, (0.5,)),))
 PACKETS = [Packet(0, 1, (0.75,)), Packet(2, 1, (0.75,))]
+PLAN = Packet(0, 1, (0.75, 0.625))
 LAYOUT = wire_rig.scenario().layout
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=300)
 
@@ -36,6 +37,8 @@ def test_the_page_s_vectors_are_what_is_encoded():
         "SCHEDULE": m.encode(m.SCHEDULE, m.pack_indices([1, -1, 1]), 7, 258),
         "COMMAND": m.encode(m.COMMAND, m.pack_packets(PACKETS), 7, 258, m.WANTS_ACK),
         "ACK": m.encode(m.ACK, m.pack_indices([2]), 7, 258),
+        "CLOCK": m.encode(m.CLOCK, m.TIME.pack(10**6) + m.TIME.pack(2**32)),
+        "PLAN": m.encode(m.COMMAND, m.pack_packets([PLAN]) + m.TIME.pack(2**32), 7, 258, m.TIMED),
     }
     assert encoded == VECTORS
 
@@ -51,9 +54,9 @@ def test_the_page_s_vectors_decode():
     assert m.unpack_indices(got["SCHEDULE"].body, -1, 2) == (1, -1, 1)
 
 
-def test_the_page_numbers_every_kind_as_the_code_does():
+def test_the_page_numbers_every_kind_and_flag_as_the_code_does():
     kinds = re.findall(r"^\| (\d+) \| `([A-Z_]+)` \|", PAGE, re.M)
-    assert len(kinds) == 21
+    assert len(kinds) == 26
     assert all(getattr(m, name) == int(number) for number, name in kinds)
 
 

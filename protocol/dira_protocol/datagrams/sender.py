@@ -28,7 +28,8 @@ class Sender:
         self._signers = {pairing.index: fmt.Signer(pairing) for pairing in pairings}
         self._period, self._epoch = pairings[0].period_us, epoch
         self._oldest = min(pairings[0].packet_life * fmt.AGE_STEPS, 2**fmt.AGE_BITS)
-        self._origin = now - 2**fmt.AGE_BITS // fmt.AGE_STEPS * self._period - fmt.STEP_MODULUS
+        # What `began` counts from. It lies before any step that an age can reach back to.
+        self.origin = now - 2**fmt.AGE_BITS // fmt.AGE_STEPS * self._period - fmt.STEP_MODULUS
         self._began = self._run = self._step = 0
         self._kind, self._lockstep = fmt.COMMAND, False
         self.awaited: OrderedDict[bytes, Awaited] = OrderedDict()  # by header, less its kind
@@ -37,7 +38,7 @@ class Sender:
         """Go on to the COMMAND with these flags, whose plant was measured at the time `began`."""
         self._lockstep = bool(flags & LOCKSTEP)
         modulus = fmt.LOCKSTEP_MODULUS if self._lockstep else fmt.STEP_MODULUS
-        began -= self._origin
+        began -= self.origin
         began -= (began - step) % modulus
         self._began = max(began, self._began + 1 + (step - self._began - 1) % modulus)
         if self._began >> fmt.BEGAN_BITS:
@@ -48,7 +49,7 @@ class Sender:
     def seal(self, packet: Packet, arrives: int) -> bytes | None:
         """The datagram that arrives then at the earliest. None if that is after its last step."""
         channel, actuator, inputs = packet
-        span = 0 if self._lockstep else max(0, arrives - self._origin - self._began)
+        span = 0 if self._lockstep else max(0, arrives - self.origin - self._began)
         if (age := -(-span * fmt.AGE_STEPS // self._period)) >= self._oldest:
             return None
         header = fmt.Header(self._kind, channel, actuator, self._epoch, self._began, age).pack()

@@ -85,6 +85,11 @@ class RoundTripClock:
         self._period = period
         self._best: tuple[int, int, int] | None = None  # the bound, when it held, the round trip
 
+    @property
+    def vague(self) -> bool:
+        """Whether a quicker round trip would be worth having."""
+        return self._best is None or self._best[2] > self._period // 2
+
     def observe(self, asked: int, answered: int, now: int) -> None:
         """`answered` is by the remote clock."""
         best = self._best

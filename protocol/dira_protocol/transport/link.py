@@ -17,6 +17,7 @@ from dira_protocol.wire.messages import Malformed, Message
 
 JOIN_TIMEOUT = 30.0  # the default for how long a peer waits for another to come
 _REDIAL_SECONDS = 3.0  # a connection that brings no welcome is replaced this often
+_CLOCK_RETRIES = 8  # after a welcome, or one slow answer would make commands look late until a beat
 _READ, _READ_OR_WRITE = int(zmq.POLLIN), int(zmq.POLLIN | zmq.POLLOUT)
 
 log = logging.getLogger(__name__)
@@ -33,6 +34,7 @@ class Link:
         self.refused = 0  # frames that could not be read
         self.misses = 0  # commands that an actuator did not take in their step; a beat reports them
         self.clock = clocks.RoundTripClock(1)  # the other end's, for an actuator that is `timed`
+        self._clock_retries = 0
         self.other = f"{other} at {address}"
         self._address, self._keys = address, keys
         self._context: zmq.Context[sockets.Socket] = zmq.Context()
@@ -170,10 +172,14 @@ class Link:
             self.welcome, self._give_up_at, self._refusal = welcome, None, ""
             self._echoed = self._asked
             self.clock = clocks.RoundTripClock(clocks.period_us(welcome.period))
+            self._clock_retries = _CLOCK_RETRIES
             self._tell_time()
         elif message.kind == messages.CLOCK:
             asked, answered = map(messages.unpack_time, (message.body[:8], message.body[8:]))
             self.clock.observe(asked, answered, clocks.now())
+            if self._clock_retries and self.clock.vague:
+                self._clock_retries -= 1
+                self._tell_time()
         elif message.kind == messages.BEAT and message.step == self._asked:
             self._echoed = self._asked
         elif message.kind == messages.WHO and self.welcome:
