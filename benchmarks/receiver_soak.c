@@ -145,5 +145,5 @@ int main(int argc, char **argv) {
            "\"forged\": %ld, \"replayed\": %ld}, \"worst_periods_past_step\": %.3f}\n",
            (long long)steps, restarts, timely, refused, late, hostile, stale, misplaced, forged,
            replayed, (double)worst / PERIOD);
-    return 0;
+    return stale || misplaced || forged || replayed;
 }

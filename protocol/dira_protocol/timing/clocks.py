@@ -55,13 +55,15 @@ class OneWayClock:
         self._period, self._bound = period, OffsetBound()
         self._prompt: int | None = None  # when a message last agreed with the bound
         self._since = self._fallen = 0  # when agreement began, and the bound's fall from then on
-        self._trusted = False
+        self._heard, self._trusted = 0, False
 
     def lag(self, sent: int, now: int) -> int | None:
         """How long a message was held up on its way, or None while that cannot be told."""
         period, lag = self._period, self._bound.lag(sent, now)
         doubt = -1 if self._prompt is None else now - self._prompt
         recent = 0 <= doubt <= HORIZON * period
+        self._trusted &= now - self._heard <= HORIZON * period
+        self._heard = now
         if lag <= period // 4:
             self._fallen = (0 if self._trusted else self._fallen) + max(0, -lag)
             if not recent or self._fallen > period // 4:
@@ -71,7 +73,7 @@ class OneWayClock:
             self._prompt = now
         if not self._trusted or doubt < 0:
             return None
-        # Long after the last agreement, the clocks may have drifted against the allowance.
+        # Only slow messages have come for long. The clocks may have drifted against the allowance.
         return max(0, lag) if recent else lag + 2 * drift(doubt)
 
 

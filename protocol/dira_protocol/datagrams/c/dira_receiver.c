@@ -149,6 +149,8 @@ static int64_t lag_of(struct dira_clock *clock, int64_t period, int64_t sent, in
     int64_t doubt = clock->started ? now - clock->prompt : -1;
     int recent = doubt >= 0 && doubt <= HORIZON * period;
     if (lag <= 0) clock->offset = now - sent, clock->seen = now, clock->started = 1;
+    if (now - clock->heard > HORIZON * period) clock->trusted = 0;
+    clock->heard = now;
     if (lag <= period / 4) {
         clock->fallen = (clock->trusted ? 0 : clock->fallen) + positive_part(-lag);
         if (!recent || clock->fallen > period / 4)
@@ -158,7 +160,7 @@ static int64_t lag_of(struct dira_clock *clock, int64_t period, int64_t sent, in
         clock->prompt = now;
     }
     if (!clock->trusted || doubt < 0) return -1;
-    /* Long after the last agreement, the clocks may have drifted against the allowance. */
+    /* Only slow datagrams have come for long. The clocks may have drifted against the allowance. */
     return recent ? positive_part(lag) : lag + 2 * drift(doubt);
 }
 

@@ -63,7 +63,10 @@ typedef struct {
     /* The rest is private. */
     const dira_pairing *pairing;
     struct dira_key { uint32_t inner[8], outer[8]; } key;
-    struct dira_clock { int64_t offset, seen, prompt, since, fallen; int started, trusted; } clock;
+    struct dira_clock {
+        int64_t offset, seen, heard, prompt, since, fallen;
+        int started, trusted;
+    } clock;
     struct dira_queue { double *plan; int64_t began, life; uint64_t position; } queue;
     uint64_t floor, reserve;
     uint32_t epoch;
