@@ -7,14 +7,17 @@ It prints one JSON object. Times are in microseconds unless a key says otherwise
 step       `Controller.step` beside the paper's network in eager PyTorch
 latency    state sent to commands received, beside a bare ZeroMQ echo plus `Controller.step`,
            and beside an echo that takes that step, which shows what cold caches add
-realtime   the share of steps missed in `dira emulate --realtime`
+realtime   the share of steps missed in `dira emulate --realtime`, and each process's CPU time
+           in a step. With --library, it runs once without the library and once with it.
 footprint  the server's start-up time, its memory over many steps, and its CPU use when idle
 """
 
 import argparse
 import json
+import os
 import sys
 import time
+from threading import Timer
 
 import numpy as np
 import psutil
@@ -101,8 +104,29 @@ def latency(args):
 
 
 def realtime(args):
-    steps = round(args.seconds * args.hertz)
-    run = emulate(args.scenario, args.model, steps=steps, realtime=True, period=1 / args.hertz)
+    plain = paced_run(args, None)
+    return {"without": plain, "with": paced_run(args, args.library)} if args.library else plain
+
+
+def cpu_seconds():
+    """So far, of this process, which is the plant, and of each of its children."""
+    plant = psutil.Process()
+    names = {plant: "plant"} | {child: child.cmdline()[4] for child in plant.children()}
+    return {name: sum(process.cpu_times()[:2]) for process, name in names.items()}
+
+
+def paced_run(args, library):
+    steps, used = round(args.seconds * args.hertz), []
+    # Once when all have started, and once well before the end.
+    times = 3 + 0.1 * args.seconds, 0.9 * args.seconds
+    timers = [Timer(at, lambda: used.append(cpu_seconds())) for at in times if times[0] < times[1]]
+    for timer in timers:
+        timer.start()
+    options = {"steps": steps, "realtime": True, "period": 1 / args.hertz, "library": library}
+    run = emulate(args.scenario, args.model, **options)
+    for timer in timers:
+        timer.cancel()
+    between = (times[1] - times[0]) * run.steps / run.seconds
     return {
         "hertz": args.hertz,
         "seconds": run.seconds,
@@ -112,6 +136,9 @@ def realtime(args):
         # A period that the plant overslept had no command either, so it counts as missed.
         "share_missed": (run.missed + run.slipped) / (run.steps + run.slipped),
         "cost_ratio": None if run.diverged else run.ratio,
+        "latency": {key: 1e6 * seconds for key, seconds in run.status["latency"].items()},
+        "cpu": {k: 1e6 * (v - used[0][k]) / between for each in used[1:] for k, v in each.items()},
+        "load": os.getloadavg()[0],
     }
 
 
@@ -137,6 +164,7 @@ def main():
     )
     parser.add_argument("scenario")
     parser.add_argument("model")
+    parser.add_argument("--library", help="for the real-time run, from dira compile --library")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--blocks", type=int, default=20, help="turns for each contestant")
     parser.add_argument("--hertz", type=float, default=1000, help="of the real-time run")

@@ -87,26 +87,28 @@ class PlantProcess:
         actuator_link.tick(run or 0, step, fade)
         if time.monotonic() < self._deadline:
             self._next_fade()
-            while (left := self._time_left()) > 0:
+            while (left := self._time_left(self._deadline)) > 0:
                 actuator_link.collect(left)
         # Physics stands still while this process does. Catching up would be steps without control.
         behind = max(0, int((time.monotonic() - self._deadline) / period))
         self._slipped += behind
         self._deadline += (behind + 1) * period
+        # Nor may its own lateness shorten the peers' time, or one miss would bring on the next.
+        ends = time.monotonic() + period
         self._send(step, y)
         if client.run != run:
             actuator_link.tick(client.run or 0, step, fade)
         self._next_fade()
         while True:
-            actuator_link.collect(left := self._time_left())
+            actuator_link.collect(left := self._time_left(ends))
             if (schedule := client.schedule()) is not None and not actuator_link.owed(schedule):
                 return True
             if left <= 0:
                 return False
 
-    def _time_left(self) -> float:
+    def _time_left(self, until: float) -> float:
         """Seconds that may pass in one wait. In a long period, it keeps the links alive."""
-        left = self._deadline - time.monotonic()
+        left = until - time.monotonic()
         if left > _SLICE_SECONDS:
             self._client.wait(0)
             return 0.0 if self._stopping() else _SLICE_SECONDS

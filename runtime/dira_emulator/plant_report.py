@@ -10,6 +10,7 @@ from dira_plant import Scenario
 from dira_plant.channel import deliveries, reach_matrix
 from dira_protocol.arrays import Floats
 
+_BATCH = 32  # steps whose packets are counted at once, which takes little longer than for one
 _MAX_TRACE_BYTES = 2**28
 _STEADY_SHARE, _MOST_STEADY_STEPS = 0.2, 10_000  # the end of a run, which is taken to be steady
 
@@ -44,6 +45,7 @@ class Tally:
         self._errors: deque[Floats] = deque(maxlen=_MOST_STEADY_STEPS)
         self._reach = reach_matrix(scenario.channels, len(layout.actuators))
         self._sent, self._passed = np.zeros((2, len(layout.channels)))
+        self._packets: list[tuple[tuple[int, ...], Floats]] = []  # yet to be counted
         self._cost = self._regret = 0.0
         self.steps = self.missed = self.slipped = self.delivered = 0
 
@@ -55,9 +57,16 @@ class Tally:
         self._errors.append(error)
 
     def add_packets(self, schedule: tuple[int, ...], fade: Floats) -> None:
-        served = np.array(schedule)
-        self._sent += served >= 0
-        self._passed += deliveries(fade, self._reach, served)
+        self._packets.append((schedule, fade))
+        if len(self._packets) == _BATCH:
+            self._count_packets()
+
+    def _count_packets(self) -> None:
+        if self._packets:
+            served, fades = map(np.array, zip(*self._packets, strict=True))
+            self._sent += (served >= 0).sum(axis=0)
+            self._passed += deliveries(fades, self._reach, served).sum(axis=0)
+            self._packets.clear()
 
     def end_step(self, cost: float, regret: float) -> None:
         self._cost += cost
@@ -65,6 +74,7 @@ class Tally:
         self.steps += 1
 
     def report(self, floor: float, diverged: bool, seconds: float) -> PlantReport:
+        self._count_packets()
         count = self.steps or np.nan
         steady = min(math.ceil(_STEADY_SHARE * self.steps), _MOST_STEADY_STEPS)
         errors = dict(zip(self._layout.tracked, np.array(self._errors)[-steady:].T, strict=False))
