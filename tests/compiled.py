@@ -58,7 +58,7 @@ def carts(**keys):
         "on_loss": "plan",
         "plan_steps": 4,
         "output_names": ["left */ #error", 'right"\\??/'],
-        "actuator_names": ["%s {{ 1 }} ctl_step", "moteur <é>"],
+        "actuator_names": ["%s {{ 1 }} ctl_step", "moteur <é>" + " de  la gauche" * 3],
     }
     return make_scenario(A, B, dt=0.1, W=1, R=0.1, channels=[0.1, 0.3], **given | keys)
 

@@ -12,6 +12,7 @@ def headline(s: dict[str, Any]) -> str:
     model = s["model"]
     lines = [
         f"Model     {model['name']} ({model['method']}, {model['checksum']:.12})"
+        + ", compiled" * model.get("compiled", False)
         + ", on trial" * model["on_trial"]
         + f"; swaps {model['swaps']}, rollbacks {model['rollbacks']}",
         f"Mode      {s['mode']}"

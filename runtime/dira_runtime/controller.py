@@ -60,7 +60,7 @@ class Controller:
             low, high = self._session.input_limits  # an older model's file does not state them
             layout = replace(self.info.layout, input_min=low, input_max=high)
             self.info = replace(self.info, layout=layout)
-        self.single_precision = self._session.single
+        self.compiled, self.single_precision = library is not None, self._session.single
         rows = self._session.rows
         for name, length in model_file.tensor_lengths(self.info.layout).items():
             if len(rows.get(name, ())) != length:

@@ -137,6 +137,16 @@ def test_two_models_share_a_cpp_program_and_names_stay_text(tmp_path):
     assert run(tmp_path / "a.out").split("|") == facts
 
 
+def test_a_header_of_another_precision_is_refused(tmp_path):
+    single, double = (built("carts", each) for each in ("single", "double"))
+    header = (double.folder / "carts_double.h").read_text()
+    (tmp_path / "carts_single.h").write_text(
+        header.replace("_double", "_single").replace("_DOUBLE", "_SINGLE")
+    )
+    with pytest.raises(AssertionError, match="not from the same run"):
+        run("cc", "-E", shutil.copy(single.folder / "carts_single.c", tmp_path))
+
+
 def test_the_self_test_fails_on_a_processor_that_computes_wrongly(tmp_path):
     code = built("carts", "single")
     shutil.copy(code.folder / f"{code.name}.h", tmp_path)

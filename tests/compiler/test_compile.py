@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from unittest import mock
 
 import numpy as np
 import onnx
@@ -11,10 +12,11 @@ import compiled
 import rigs
 from compiled import RELEASE, built, write_model
 from dira_cli.main import main
-from dira_compiler import compile_model
+from dira_compiler import check, compile_model
 from dira_compiler.c import source
 from dira_compiler.loops import Const
 from dira_protocol import InputError, RunError, model_file
+from dira_runtime import Controller
 
 pytestmark = compiled.needs_compiler
 
@@ -58,7 +60,26 @@ def test_what_single_precision_cannot_hold_is_refused_with_the_cause(changes, ca
     with pytest.raises(RunError, match=cause):
         compile_model(model, tmp_path / "out")
     assert not (tmp_path / "out").exists()
-    assert compile_model(model, tmp_path / "out", precision="double").agreement.near_ties == 0
+    with compiled.brief_check():
+        assert compile_model(model, tmp_path, precision="double").agreement.near_ties == 0
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("forgets", "its loop costs"), ("misranks", "of its schedules differ")]
+)
+def test_the_check_catches_a_loop_that_costs_more_or_schedules_otherwise(fault, cause):
+    class Faulty(Controller):
+        def step(self, x, **keywords):
+            if fault == "misranks" and self.resets > 2:  # once loading is over
+                keywords["actuators"] = [True, np.ravel(x)[0] > 2]
+            decision = super().step(x, **keywords)
+            if fault == "forgets" and self.resets > 2:
+                self._session.forget()  # each single step is right, given the memory before it
+            return decision
+
+    scenario, path = compiled.model("carts")
+    with mock.patch.object(check, "_STEPS", 70), pytest.raises(check.Disagreement, match=cause):
+        check.check(Faulty.load(path), path.read_bytes(), scenario)
 
 
 def test_a_fault_that_the_examples_miss_is_caught_in_closed_loop(tmp_path, monkeypatch):
@@ -69,7 +90,7 @@ def test_a_fault_that_the_examples_miss_is_caught_in_closed_loop(tmp_path, monke
 
     real = source.lower
     monkeypatch.setattr(source, "lower", lower)
-    with pytest.raises(RunError, match="an input is off by"):
+    with compiled.brief_check(), pytest.raises(RunError, match="an input is off by"):
         compile_model(compiled.model("carts")[1], tmp_path, precision="double")
 
 

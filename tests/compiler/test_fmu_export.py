@@ -69,6 +69,7 @@ def test_it_holds_a_wrong_plant_in_closed_loop_as_the_library_does(folder, parts
             np.testing.assert_array_equal(unit.decision()[1], plan)
             unit.fmu.doStep(time, 0.1 / parts)
             time += 0.1 / parts
+            np.testing.assert_array_equal(unit.decision()[1], plan)  # as most masters read it
             unit.fmu.setReal(unit["y"], y + part)  # between samples, nothing is read
         expected = controller.step(y, reference=reference, sensors=sensors, schedule=schedule)
         np.testing.assert_allclose(plan, expected.plan, atol=0.01)

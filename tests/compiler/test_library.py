@@ -131,14 +131,14 @@ def test_a_swapped_model_runs_on_onnx_runtime_and_a_rollback_on_the_library(rig)
     rig.scenario, rig.model = SCENARIO, code.model
     rig.serve("--library", code.library, "--record", log, "--save", rig.folder / "live.onnx")
     rig.loop("--steps", 10**6)
-    rig.advance()
+    assert rig.advance()["model"]["compiled"]
     maps = f"/proc/{rig.server.popen.pid}/maps"
     assert "onnxruntime" not in run("cat", maps)
     rig.operator.swap((RELEASE / "untrained.onnx").read_bytes())
-    rig.advance()
+    assert not rig.advance()["model"]["compiled"]
     assert "onnxruntime" in run("cat", maps)
     rig.operator.roll_back()
-    rig.advance()
+    assert rig.advance()["model"]["compiled"]
     rig.server.stop()
     found = replay(log, library=code.library)
     assert (len(found.models), found.differing, found.largest_control_difference) == (2, 0, 0)

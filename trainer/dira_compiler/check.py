@@ -17,7 +17,7 @@ from dira_runtime import Controller, Decision
 from dira_runtime.rounding import MOST_NEAR_TIES, alike
 
 _EPISODES, _STEPS = 6, 250
-_RUN_AWAY = 1e4  # standard deviations: a loop that gets this far shows nothing more
+_RUN_AWAY = 1e6  # standard deviations: a loop that gets this far shows nothing more
 # Of each input's own size, in the root mean square. An error costs its square.
 _MOST_ERROR = {True: 0.02, False: 1e-6}  # by whether the precision is single
 _MOST_COST = 0.01  # above the graph's, beyond three standard errors
@@ -37,31 +37,27 @@ class Disagreement(Exception):
 
 def check(code: Controller, data: bytes, scenario: Scenario | None) -> Agreement:
     """`data` is the model. With no scenario the readings are random, at their usual size."""
-    pair, graph, ratios = _Pair(code, Controller(data)), Controller(data), []
-    for seed in range(_EPISODES):
+    shadow, graph = Controller(data), Controller(data)
+    runs, ratios = [_Pair(code, shadow) for _ in range(_EPISODES)], []
+    for seed, pair in enumerate(runs):
         code.reset()
         if scenario:
             ratios.append(_closed_loop(pair, graph, scenario, seed))
-            continue
-        point, scale = code.info.layout.measured_point, code.info.measured_scale
-        for k, y in enumerate(
-            np.random.default_rng(seed).normal(point, scale, (_STEPS, len(scale)))
-        ):
-            pair.step(y, **_upsets(code.info.layout, k))
-    sizes = np.sqrt(np.mean(np.square(pair.moves), axis=0))
-    least = scenario.plant.perfect_network.typical_input if scenario else 1e-9 * sizes.max()
-    errors = np.sqrt(np.mean(np.square(pair.errors), axis=0)) / np.maximum(sizes, least + 1e-300)
-    if not errors.max() <= _MOST_ERROR[code.single_precision]:
-        raise Disagreement(f"an input is off by {errors.max():.2%} of its size")
-    if pair.near_ties > MOST_NEAR_TIES * len(pair.moves) * len(code.info.layout.channels):
-        raise Disagreement(f"{pair.near_ties / len(pair.moves):.1%} of its schedules differ")
-    ratio = None
-    if scenario:
-        excess, doubt = np.mean(np.log(ratios)), np.std(np.log(ratios), ddof=1) / _EPISODES**0.5
-        ratio = float(np.exp(excess))
-        if not excess <= _MOST_COST + 3 * doubt:
-            raise Disagreement(f"its loop costs {ratio:.3g} times as much")
-    return Agreement(len(pair.moves), pair.near_ties, float(errors.max()), ratio)
+        else:
+            _open_loop(pair, seed)
+    least = scenario.plant.perfect_network.typical_input if scenario else None
+    error = max(pair.control_error(least) for pair in runs)
+    steps, near_ties = sum(len(pair.moves) for pair in runs), sum(pair.near_ties for pair in runs)
+    if error > _MOST_ERROR[code.single_precision]:
+        raise Disagreement(f"an input is off by {error:.2%} of its size")
+    if near_ties > MOST_NEAR_TIES * steps * len(code.info.layout.channels):
+        raise Disagreement(f"{near_ties / steps:.1%} of its schedules differ")
+    if not scenario:
+        return Agreement(steps, near_ties, error, None)
+    excess, doubt = np.mean(np.log(ratios)), np.std(np.log(ratios), ddof=1) / _EPISODES**0.5
+    if not excess <= _MOST_COST + 3 * doubt:
+        raise Disagreement(f"its loop costs {np.exp(excess):.3g} times as much")
+    return Agreement(steps, near_ties, error, float(np.exp(excess)))
 
 
 @dataclass
@@ -89,11 +85,23 @@ class _Pair:
         self.errors.append(np.abs(ours.plan - theirs.plan).max(axis=0))
         return ours
 
+    def control_error(self, least_sizes: Floats | None) -> float:
+        sizes, errors = np.sqrt(np.mean(np.square([self.moves, self.errors]), axis=1))
+        least = 1e-9 * sizes.max() + 1e-300 if least_sizes is None else least_sizes
+        return float((errors / np.maximum(sizes, least)).max())
+
+
+def _open_loop(pair: _Pair, seed: int) -> None:
+    info, rng = pair.code.info, np.random.default_rng(seed)
+    for k in range(_STEPS):
+        y = rng.normal(info.layout.measured_point, info.measured_scale)
+        pair.step(y, **_upsets(info.layout, k))
+
 
 def _closed_loop(pair: _Pair, graph: Controller, scenario: Scenario, seed: int) -> float:
-    """The code's cost over the graph's, under loads and a moved reference if the plant has them."""
+    """The code's cost over the graph's. Every other run has loads and a moved reference."""
     plant, info = scenario.plant, graph.info
-    loads, move = disturbances.draw(plant, 1, np.random.default_rng(seed))
+    loads, move = (seed % 2 * x for x in disturbances.draw(plant, 1, np.random.default_rng(seed)))
     reference = info.layout.reference_point + move[0]
     loops = [(Simulator(scenario, seed=seed), each.step) for each in (pair, graph)]
     for simulator, _ in loops:

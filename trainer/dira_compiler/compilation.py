@@ -27,7 +27,7 @@ from dira_runtime.library_session import SelfTestFailed
 
 Precision = Literal["single", "double"]
 # Prefixes that the code uses itself, and the headers that it includes.
-_TAKEN = {"dira", "real", "whole", "fmi2", "math", "string", "stddef", "stdint", "stdio", "stdlib"}
+_TAKEN = {"dira", "real", "whole", "fmi", "math", "string", "stddef", "stdint", "stdio", "stdlib"}
 _MOST_ACTUATORS = 2**15  # a schedule is of int16_t
 _COARSE = 1e-3  # of a signal's usual size: from here on, the spacing of floats may be the cause
 

@@ -30,6 +30,7 @@ def describe(
             "method": model.controller.info.method,
             "checksum": model.checksum,
             "previous": models.previous.checksum if models.previous else None,
+            "compiled": model.controller.compiled,
             "on_trial": monitor.trial is not None,
             "swaps": models.swaps,
             "rollbacks": models.rollbacks,

@@ -1,5 +1,6 @@
 """Numbers and a user's names as C, and the tables of constants."""
 
+import re
 import textwrap
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from dira_compiler.loops import Array
 
 _SINGLE = np.finfo(np.float32)
+_STRING = r'"(?:\\.|[^"\\])*"'
 _SIZES = {"uint16_t": 2, "int16_t": 2, "whole": 4}
 
 
@@ -59,12 +61,8 @@ class Constants:
 
 
 def wrapped(line: str, depth: int = 0) -> str:
-    indent = "    " * depth
-    options = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.fill(
-        line,
-        100,
-        initial_indent=indent,
-        subsequent_indent=indent + "    ",
-        **options,  # type: ignore[arg-type]
-    )
+    """Never within a string."""
+    indent, line = "    " * depth, re.sub(_STRING, lambda found: found[0].replace(" ", "\0"), line)
+    wrapper = textwrap.TextWrapper(100, indent, indent + "    ", break_long_words=False)
+    wrapper.break_on_hyphens = False
+    return wrapper.fill(line).replace("\0", " ")

@@ -68,6 +68,7 @@ def generate(
         "info": info,
         "layout": layout,
         "checksum": checksum,
+        "build": f"0x{checksum[:7]}{int(single)}",
         "memory": ports.memory_size,
         "reports": reports,
         "initialisers": _initialisers(layout, constants),

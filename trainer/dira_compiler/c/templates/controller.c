@@ -8,6 +8,9 @@
 #include <math.h>
 #include <string.h>
 
+#if CTL_BUILD != {{ build }}
+#error "{{ name }}.c and {{ name }}.h are not from the same run of dira compile"
+#endif
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "-ffast-math would remove the tests for NaN that keep a bad reading from the actuators"
 #endif
@@ -130,7 +133,7 @@ static void set_defaults(struct request *request, int skipping)
 {% endif %}
 }
 
-static void apply_options(struct request *request, const ctl_options *options)
+static void take_in(struct request *request, const ctl_options *options)
 {
     int any_up = !options->actuators;
 
@@ -181,7 +184,7 @@ int ctl_step(ctl_memory *memory, const ctl_real *y, const ctl_options *options,
     for (uint32_t skipped = given->skipped < most_skipped ? given->skipped : most_skipped;;) {
         set_defaults(&request, skipped > 0);
         if (!skipped) {
-            if (options) apply_options(&request, options);
+            if (options) take_in(&request, options);
             memcpy(memory->last_outputs, y, sizeof memory->last_outputs);
             for (int i = 0; given->sensors && i < CTL_OUTPUTS; i++) {
                 if (!given->sensors[i]) memory->last_outputs[i] = 0;

@@ -20,6 +20,7 @@ typedef {{ "float" if single else "double" }} ctl_real;
 
 #define CTL_INTERFACE 1 /* the version of this header's functions and types */
 #define CTL_CHECKSUM "{{ checksum }}"
+#define CTL_BUILD {{ build }} /* ties it to its C file */
 #define CTL_PERIOD {{ number(layout.period) }} /* seconds */
 
 #define CTL_STATES {{ layout.states | length }}

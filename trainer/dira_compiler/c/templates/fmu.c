@@ -1,8 +1,8 @@
 /* {{ name }}.c as an FMI 2.0 co-simulation unit, written by dira compile. Do not edit it.
  *
  * The controller samples its inputs once a period, from the start time on, and holds its outputs.
- * At a sampling instant the outputs answer the inputs that are set then, so a master that reads
- * them before it steps adds no delay. The decision is made final by fmi2DoStep.
+ * After fmi2DoStep, the outputs are the decision that it took. A master may also read them between
+ * setting the inputs and stepping: it then sees that same decision, and so adds no delay.
  *
  * The types are those of the standard's fmi2TypesPlatform.h, so that no header is needed.
  */
@@ -52,7 +52,7 @@ struct state {
     double reals[REALS], start, time, samples;
     int16_t schedule[CTL_CHANNELS];
     uint8_t flags[FLAGS];
-    int decided; /* whether the outputs and `next` are for the present inputs */
+    int unanswered; /* whether an input has been set since the last decision or step */
 };
 
 struct unit {
@@ -75,7 +75,8 @@ static double periods_past(const struct state *now, double time)
     return fabs(periods) < 1e-3 ? 0 : periods;
 }
 
-static int decide_if_due(struct unit *unit)
+/* Fill in the outputs and `next`. */
+static int sample(struct unit *unit)
 {
     static const char *const causes[] = {
         "", "a reading is not finite", "the set-point is no equilibrium under the trim",
@@ -87,7 +88,6 @@ static int decide_if_due(struct unit *unit)
     double *out = now->reals + PLAN;
     int status;
 
-    if (now->decided || periods_past(now, now->time) < 0) return FMI_OK;
     for (int i = 0; i < PLAN; i++) values[i] = (ctl_real)now->reals[i];
     options.setpoint = values + SETPOINT;
     options.reference = CTL_TRACKED > 0 ? values + REFERENCE : NULL;
@@ -100,8 +100,14 @@ static int decide_if_due(struct unit *unit)
 {% for field, length in reports.items() %}
     for (int i = 0; i < CTL_{{ length }}; i++) *out++ = now->next.{{ field }}[i];
 {% endfor %}
-    now->decided = status == CTL_OK;
-    return now->decided ? FMI_OK : fail(unit, causes[status]);
+    now->unanswered = status != CTL_OK;
+    return now->unanswered ? fail(unit, causes[status]) : FMI_OK;
+}
+
+static int preview(struct unit *unit)
+{
+    const struct state *now = &unit->now;
+    return now->unanswered && periods_past(now, now->time) == 0 ? sample(unit) : FMI_OK;
 }
 
 FMI(int, DoStep)(void *instance, double time, double step, int no_way_back)
@@ -117,12 +123,12 @@ FMI(int, DoStep)(void *instance, double time, double step, int no_way_back)
     }
     now->time = time;
     if (due && periods_past(now, time + step) > 0) {
-        if (decide_if_due(unit) != FMI_OK) return FMI_ERROR;
+        if (sample(unit) != FMI_OK) return FMI_ERROR;
         now->memory = now->next;
         now->samples++;
-        now->decided = 0;
     }
     now->time = time + step;
+    now->unanswered = 0;
     return FMI_OK;
 }
 
@@ -139,6 +145,7 @@ FMI(int, Reset)(void *instance)
     memcpy(now->reals, starts, sizeof starts);
     memset(now->flags, 1, sizeof now->flags);
     ctl_reset(&now->memory);
+    now->unanswered = 1;
     return FMI_OK;
 }
 
@@ -183,7 +190,7 @@ FMI(int, GetReal)(void *instance, const unsigned *references, size_t count, doub
 
     for (size_t k = 0; k < count; k++) {
         if (references[k] >= REALS) return fail(unit, "there is no such real");
-        if (references[k] >= PLAN && decide_if_due(unit) != FMI_OK) return FMI_ERROR;
+        if (references[k] >= PLAN && preview(unit) != FMI_OK) return FMI_ERROR;
         values[k] = unit->now.reals[references[k]];
     }
     return FMI_OK;
@@ -195,7 +202,7 @@ FMI(int, GetInteger)(void *instance, const unsigned *references, size_t count, i
 
     for (size_t k = 0; k < count; k++) {
         if (references[k] >= CTL_CHANNELS) return fail(unit, "there is no such integer");
-        if (decide_if_due(unit) != FMI_OK) return FMI_ERROR;
+        if (preview(unit) != FMI_OK) return FMI_ERROR;
         values[k] = unit->now.schedule[references[k]];
     }
     return FMI_OK;
@@ -219,7 +226,7 @@ FMI(int, SetReal)(void *instance, const unsigned *references, size_t count, cons
     for (size_t k = 0; k < count; k++) {
         if (references[k] >= PLAN) return fail(unit, "that real is no input");
         unit->now.reals[references[k]] = values[k];
-        unit->now.decided = 0;
+        unit->now.unanswered = 1;
     }
     return FMI_OK;
 }
@@ -231,7 +238,7 @@ FMI(int, SetBoolean)(void *instance, const unsigned *references, size_t count, c
     for (size_t k = 0; k < count; k++) {
         if (references[k] >= FLAGS) return fail(unit, "there is no such flag");
         unit->now.flags[references[k]] = values[k] != 0;
-        unit->now.decided = 0;
+        unit->now.unanswered = 1;
     }
     return FMI_OK;
 }
