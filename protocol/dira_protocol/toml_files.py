@@ -16,6 +16,8 @@ def read_toml(path: StrPath, kind: str, newest: int) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not a TOML file in UTF-8 ({error})") from None
     version = table.get("format", newest)
+    if type(version) is not int:
+        raise InputError(f"{path}: format must be a whole number with no quotes, not {version!r}")
     if version != newest:
         raise too_new(path, kind, repr(version), newest)
     return table

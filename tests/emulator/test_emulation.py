@@ -216,3 +216,8 @@ def test_real_time_keeps_the_period_and_follows_the_simulator_until_a_miss(rig, 
     states, _ = simulate(rig.scenario, rig.model, steps, 0)
     assert result.missed or np.allclose(result.states, states, rtol=1e-12)
     assert result.missed < steps
+
+
+def test_in_real_time_over_udp_a_receiver_first_learns_the_gateway_s_clock(rig):
+    result = emulate(rig.scenario, rig.model, steps=100, realtime=True, link="udp")
+    assert result.steps == 100 and result.missed >= 2 and result.delivered > 0

@@ -9,7 +9,7 @@ from dira_protocol.clients.queued_actuator import QueuedActuator
 from dira_protocol.datagrams.addresses import parse_address
 from dira_protocol.datagrams.counters import MarkFile
 from dira_protocol.datagrams.pairing import Pairing
-from dira_protocol.datagrams.ports import open_port
+from dira_protocol.datagrams.ports import REOPEN_SECONDS, open_port
 from dira_protocol.datagrams.receiver import Receiver
 from dira_protocol.errors import InputError
 from dira_protocol.files import StrPath
@@ -18,7 +18,6 @@ from dira_protocol.timing import clocks
 from dira_protocol.timing.input_queue import InputQueue
 
 _STORE_POLL_SECONDS = 0.0005
-_REOPEN_POLL_SECONDS = 1.0
 
 
 class DatagramActuator(QueuedActuator):
@@ -82,7 +81,7 @@ class DatagramActuator(QueuedActuator):
 
     def _wait(self, seconds: float) -> None:
         storing = self._receiver.withheld and self._receiver.mark != self._receiver.stored
-        seconds = min(max(0.0, seconds), _STORE_POLL_SECONDS if storing else _REOPEN_POLL_SECONDS)
+        seconds = min(max(0.0, seconds), _STORE_POLL_SECONDS if storing else REOPEN_SECONDS)
         if files := [file for port in self._ports for file in port.files]:
             select.select(files, [], [], seconds)
         else:

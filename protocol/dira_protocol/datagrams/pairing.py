@@ -79,7 +79,9 @@ class Pairing:
             )
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        except (KeyError, ValueError, Malformed):
+        except KeyError as error:
+            raise InputError(f"{path}: has no {error}; give a file made by dira pair") from None
+        except (ValueError, Malformed):
             raise InputError(f"{path}: holds no pairing; give a file made by dira pair") from None
 
     def to_toml(self) -> str:

@@ -1,14 +1,14 @@
 """A UDP socket or a serial line, as something that sends and receives datagrams and never blocks.
 
-A port that fails loses its datagrams, as a radio would, and is opened again once a second.
+A port that fails loses its datagrams, as a radio would, and is opened again ten times a second.
 """
 
 import errno
 import ipaddress
-import logging
 import os
 import socket
 import sys
+import time
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any
@@ -16,7 +16,7 @@ from typing import Any
 from dira_protocol.datagrams.addresses import Address, SerialAddress, UdpAddress
 from dira_protocol.datagrams.framing import Deframer, frame, frame_bytes
 from dira_protocol.errors import InputError
-from dira_protocol.timing import clocks
+from dira_protocol.miss_log import MissLog
 
 if sys.platform != "win32":
     import fcntl
@@ -24,18 +24,16 @@ if sys.platform != "win32":
 
 Received = tuple[bytes, Any]  # a datagram, and where an answer to it goes
 
-_REOPEN_US = 1_000_000
+REOPEN_SECONDS = 0.1
 _MOST_AT_ONCE = 256  # datagrams, so that a flood cannot keep an input past its time
 _BITS_PER_BYTE = 10  # with the start and the stop bit
-
-log = logging.getLogger(__name__)
 
 
 class Port(ABC):
     def __init__(self, address: Address) -> None:
         self.address = address
         self.files: list[int] = []  # to wait on; none while it is broken
-        self._failure, self._reopen_at = "", 0
+        self._failures, self._reopen_at = MissLog(), 0.0
         try:
             self._open()
         except OSError as error:
@@ -54,15 +52,12 @@ class Port(ABC):
     def send(self, datagram: bytes, to: Any = None) -> bool:
         """Whether the system took it."""
         try:
-            sent = bool(self.files or self._reopen()) and self._write(datagram, to)
+            return bool(self.files or self._reopen()) and self._write(datagram, to)
         except BlockingIOError:
             return False
         except OSError as error:
             self._fail(error)
             return False
-        if sent and self._failure:
-            self._recover()
-        return sent
 
     def receive(self) -> list[Received]:
         received: list[Received] = []
@@ -73,8 +68,6 @@ class Port(ABC):
             pass
         except OSError as error:
             self._fail(error)
-        if received and self._failure:
-            self._recover()
         return received
 
     def close(self) -> None:
@@ -83,8 +76,8 @@ class Port(ABC):
         self.files = []
 
     def _reopen(self) -> bool:
-        if (now := clocks.now()) >= self._reopen_at:
-            self._reopen_at = now + _REOPEN_US
+        if (now := time.monotonic()) >= self._reopen_at:
+            self._reopen_at = now + REOPEN_SECONDS
             try:
                 self._open()
             except OSError:
@@ -94,13 +87,7 @@ class Port(ABC):
     def _fail(self, error: OSError) -> None:
         if self._is_fatal(error):
             self.close()
-        if (cause := error.strerror or str(error)) != self._failure:
-            self._failure = cause
-            log.warning("%s: %s; its datagrams are lost", self.address, cause)
-
-    def _recover(self) -> None:
-        self._failure = ""
-        log.info("%s works again", self.address)
+        self._failures.note(f"{self.address}: {error.strerror or error}", time.monotonic())
 
     @abstractmethod
     def _open(self) -> None: ...
