@@ -32,7 +32,8 @@ def fuzz(folder: Path, seconds: int) -> None:
     (corpus := folder / "corpus").mkdir()
     for seed in range(20):
         (corpus / str(seed)).write_bytes(receiver_script.random_script(seed, 60))
-    flags = (*SANITIZED, "-fsanitize=fuzzer", "-DFUZZER")
+    # Tracing the comparisons inside SHA-256 would take most of the time.
+    flags = (*SANITIZED, "-fsanitize=fuzzer", "-fno-sanitize-coverage=trace-cmp", "-DFUZZER")
     fuzzer = build(SOURCE, folder / "fuzzer", *flags, compiler="clang")
     options = (f"-max_total_time={seconds}", "-max_len=1024", "-verbosity=0")
     subprocess.run([fuzzer, corpus, *options, "-print_final_stats=1"], check=True)

@@ -65,9 +65,9 @@ def play(script):
         if event == STEP:
             now, began = now + period * a // 64, (began + period) % 2**48
             age = b % 8 if b < 250 else 3 * b
-            head = fmt.Header(fmt.COMMAND + b % 2, b, 258, epoch, began, age)
+            head = fmt.pack_header(fmt.COMMAND + b % 2, b, 258, epoch, began, age)
             plan = [next(serial) for _ in range(plan_steps * len(trim))]
-            deliver(last := signer.seal(head.pack() + fmt.pack_inputs(plan)))
+            deliver(last := signer.seal(head + fmt.pack_inputs(plan)))
         elif event == SIGNED and last:
             changed = bytearray(last[: -fmt.TAG_BYTES])
             changed[a % len(changed)] = b

@@ -152,8 +152,9 @@ def own_packets(link: Link, command: Message) -> list[Packet]:
     """A command's packets, each for one of the link's actuators and of that actuator's size."""
     packets = messages.unpack_packets(messages.split_time(command)[0])
     sizes = link.welcome.sizes if link.welcome else {}
-    if any(sizes.get(packet.actuator) != len(packet.inputs) for packet in packets):
-        raise Malformed
+    for _, actuator, inputs in packets:
+        if sizes.get(actuator) != len(inputs):
+            raise Malformed
     return packets
 
 

@@ -28,13 +28,14 @@ class Header(NamedTuple):
     began: int  # when the plant was measured: microseconds into the epoch
     age: int  # from then until the datagram can have arrived
 
-    def pack(self) -> bytes:
-        return HEADER.pack(*self[:4], self.began | self.age << BEGAN_BITS)
-
     @classmethod
     def unpack(cls, datagram: bytes) -> "Header":
         kind, channel, actuator, epoch, times = HEADER.unpack_from(datagram)
         return cls(kind, channel, actuator, epoch, times % 2**BEGAN_BITS, times >> BEGAN_BITS)
+
+
+def pack_header(kind: int, channel: int, actuator: int, epoch: int, began: int, age: int) -> bytes:
+    return HEADER.pack(kind, channel, actuator, epoch, began | age << BEGAN_BITS)
 
 
 class Signer:

@@ -52,7 +52,7 @@ class Sender:
         span = 0 if self._lockstep else max(0, arrives - self.origin - self._began)
         if (age := -(-span * fmt.AGE_STEPS // self._period)) >= self._oldest:
             return None
-        header = fmt.Header(self._kind, channel, actuator, self._epoch, self._began, age).pack()
+        header = fmt.pack_header(self._kind, channel, actuator, self._epoch, self._began, age)
         if self._kind == fmt.COMMAND_FOR_ACK:
             until = arrives + _ACK_PATIENCE_US
             self.awaited[header[1:]] = Awaited(self._run, self._step, channel, actuator, until)

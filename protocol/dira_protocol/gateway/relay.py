@@ -58,7 +58,6 @@ class Relay:
         # Outside learning mode nothing is read from the ports, so a radio may be one-way.
         files = [file for port in self._free_at for file in port.files] if sender.awaited else ()
         wait([link], BEAT_SECONDS, files)
-        link.keep_alive()
         command = self._commands.take()
         if link.welcome and link.welcome is not self._terms:
             self._adopt(link.welcome)
@@ -66,6 +65,7 @@ class Relay:
             self._forward(command)
         if sender.awaited:
             self._return_acks()
+        link.keep_alive()  # last, since a command's own time shows a stall of this process
         self.report.overtaken = self._commands.passed_over
 
     def _adopt(self, terms: Welcome) -> None:
