@@ -121,6 +121,7 @@ int main(int argc, char **argv) {
         if (uniform() < DEVICE_RESTART) {
             booted = t, rate = uniform() < 0.5 ? 1 + DRIFT : 1 - DRIFT, restarts++;
             dira_init(&rx, &pairing, plan, rx.stored, RESERVE);
+            if (uniform() < 0.5) silent_until = t + 100 * PERIOD; /* so only the mark can help */
             for (size_t k = heard < 300 ? 0 : heard - 300; k < heard; k++) /* at their own pace */
                 launch(&overheard[k % ROOM], COPY, t + (int64_t)(k + 300 - heard) * PERIOD);
         }
