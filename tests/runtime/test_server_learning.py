@@ -132,7 +132,9 @@ def test_a_swap_resets_the_memory_is_saved_and_can_be_undone(tmp_path):
 def test_control_goes_on_while_a_model_loads_and_while_the_disk_hangs(tmp_path, monkeypatch):
     bench, new = learning(save_to=tmp_path / "live.onnx"), model(gain=0.5)
     loading, saving = threading.Event(), threading.Event()
-    monkeypatch.setattr(models, "Controller", lambda *a: loading.wait(30) and Controller(*a))
+    monkeypatch.setattr(
+        models, "Controller", lambda *a, **k: loading.wait(30) and Controller(*a, **k)
+    )
     monkeypatch.setattr(models, "write_atomically", lambda *a: saving.wait(30))
     bench.request("upload", size=len(new))
     bench.send(b"operator", m.encode(m.CHUNK, new))
