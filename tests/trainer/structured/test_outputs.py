@@ -238,3 +238,22 @@ def test_training_picks_a_design_that_holds_a_variant():
 def test_the_papers_method_refuses_outputs_by_name():
     with pytest.raises(ValueError, match="no design for outputs"):
         train(make_scenario(**TANKS | {"on_loss": "zero"}), "paper")
+
+
+def test_a_load_that_the_outputs_barely_show_does_not_carry_the_estimate_off():
+    # From the input to the output there is a zero at almost 1. The push is no error of the input.
+    scenario = make_scenario(
+        [[0.74, 0.13], [0.13, 1.17]],
+        [[0.73], [0.94]],
+        C=[[1, 0]],
+        **{"noise": 0.1, "measurement_noise": 0.01, "W": 1, "R": 0.1, "channels": [0.02]},
+    )
+    pushed = replace(scenario, plant=replace(scenario.plant, loads=np.array([[0.03], [0]])))
+    controller = Controller(export(untrained(scenario), scenario, "structured", {}).data)
+    simulator, errors = Simulator(pushed), []
+    simulator.disturb(loads=[1])
+    for _ in range(2000):
+        decision = controller.step(simulator.outputs[0])
+        errors.append(controller.estimate - simulator.state[0])
+        simulator.step(decision.schedule[None], decision.plan[None])
+    assert np.abs(np.mean(errors[1000:], axis=0)).max() < 1
