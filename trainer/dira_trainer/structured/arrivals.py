@@ -29,6 +29,7 @@ class Inference:
     reports: Memory = field(default_factory=dict)  # further outputs of the model file
     rest: tuple[Tensor, Tensor] | None = None  # the target's state and input, if it is estimated
     queue: Queue | None = None  # with plans
+    lapse: Tensor | None = None  # (episodes, m) the mean square of what an expiring hold drops
 
 
 class InputEstimator:

@@ -12,11 +12,13 @@ from dira_trainer.export.step import Memory, Request, tensor
 from dira_trainer.structured.arrivals import Inference
 from dira_trainer.structured.kalman import KalmanFilter
 from dira_trainer.structured.outages import OutageTest
-from dira_trainer.structured.queues import HeldInputs, PlannedInputs, Queue, Sent
+from dira_trainer.structured.queues import HeldInputs, PlannedInputs, Sent
 from dira_trainer.structured.target import Target
 
 # For the covariance. Else a packet that gets through a dead channel would be taken for a load.
 _LEAST_CHANCE = 0.15
+
+_Belief = HeldInputs | PlannedInputs | None
 
 
 class OutputEstimator:
@@ -69,7 +71,12 @@ class OutputEstimator:
 
         x = updated["mean"] @ self._state
         x_rest, u_rest, aimed = self._target.aim(request, memory, updated["mean"])
-        under_way, held, queue = self._under_way(sent, updated["mean"], belief)
+        under_way, held, latest = self._under_way(sent, updated["mean"], belief)
+        queue = lapse = None
+        if isinstance(latest, PlannedInputs) and held is not None:
+            queue = latest.queue(held)
+        elif isinstance(latest, HeldInputs) and plant.disturbed:
+            lapse = (latest.lapsing() * u_rest * u_rest).detach()
         error = forecast(self._A, self._B, x - x_rest, (u - u_rest for u in under_way))
         z, boosted = self._target.design_state(
             memory, error, held, u_rest, applied * self._input_unit
@@ -80,12 +87,12 @@ class OutputEstimator:
             model_file.INNOVATION: correction.normalised().index_select(1, self._output_at),
         }
         updated |= tested | aimed | boosted | (belief.memory if belief else {})
-        return Inference(odds, z, held, updated, reports, (x_rest, u_rest), queue)
+        return Inference(odds, z, held, updated, reports, (x_rest, u_rest), queue, lapse)
 
     def _under_way(
-        self, sent: list[Sent], mean: Tensor, belief: HeldInputs | PlannedInputs | None
-    ) -> tuple[list[Tensor], Tensor | None, Queue | None]:
-        """The expected inputs that have yet to act, and what is held and queued after them."""
+        self, sent: list[Sent], mean: Tensor, belief: _Belief
+    ) -> tuple[list[Tensor], Tensor | None, _Belief]:
+        """The expected inputs that have yet to act, and what is held and believed after them."""
         if belief is None:
             return [self._inputs(each.chance) * each.control for each in sent], None, None
         inputs = [self._last_input(mean)]
@@ -93,8 +100,7 @@ class OutputEstimator:
             old = belief.unserved(inputs[-1]).mean
             inputs.append(old + self._inputs(each.chance) * (each.control - old))
             belief = belief.after(each)
-        held = belief.unserved(inputs[-1]).mean
-        return inputs[1:], held, belief.queue(held) if isinstance(belief, PlannedInputs) else None
+        return inputs[1:], belief.unserved(inputs[-1]).mean, belief
 
     def _last_input(self, mean: Tensor) -> Tensor:
         return mean.index_select(1, self._held_at) * self._input_unit

@@ -36,10 +36,10 @@ class InformationState:
     held: Tensor | None
     memory: Memory
     reports: Memory
-    # With plans: what the actuators have, and what `Planner` makes of it.
-    queue: Queue | None = None
-    wanted: Tensor | None = None
-    later_stakes: Tensor | None = None
+    queue: Queue | None = None  # with plans: what the actuators have
+    lapse: Tensor | None = None  # with a hold: see `Inference`
+    wanted: Tensor | None = None  # by the `Planner`
+    later_stakes: Tensor | None = None  # in renewing a plan or a hold
 
 
 class Estimator:
@@ -85,7 +85,9 @@ class Estimator:
             else:
                 belief = self.channels.update_by_outage(memory["belief"], odds)
             delivery, updated = self.channels.delivery(belief), updated | {"belief": belief}
-        return InformationState(found.z, delivery, found.held, updated, found.reports, found.queue)
+        return InformationState(
+            found.z, delivery, found.held, updated, found.reports, found.queue, found.lapse
+        )
 
     def bounds(self, held: Tensor | None) -> Bounds | None:
         """The limits on the design's input, which is a change if inputs are held."""
@@ -112,6 +114,11 @@ class StructuredPolicy:
 
     def estimate(self, request: Request, memory: Memory) -> InformationState:
         now = self.estimator.estimate(request, memory)
+        if now.lapse is not None:
+            form = self.network.form
+            return replace(
+                now, later_stakes=form.blocks.sum_inputs(now.lapse * form.H.diag().detach())
+            )
         if not (self.planner and now.queue and now.held is not None):
             return now
         wanted = self.planner.wanted(now.z, now.held)

@@ -13,6 +13,8 @@ from dira_plant import Plant
 from dira_trainer.control.exportable_law import Blocks
 from dira_trainer.export.step import Memory
 
+_UNRENEWED = 0.5  # the chance that one more step passes before a hold that needs it is renewed
+
 
 @dataclass(frozen=True)
 class Queue:
@@ -66,6 +68,12 @@ class HeldInputs:
         lasting = self.blocks.to_inputs((1 - oldest / (self.ages.sum(1) + 1e-30)).clamp(min=0))
         mean = last * lasting
         return Unserved(mean, lasting, mean * (last - mean))
+
+    def lapsing(self) -> Tensor:
+        """(episodes, m) the chance that the hold runs out, now or soon, if no packet comes."""
+        life = self.ages.shape[1]
+        by_age = _UNRENEWED ** torch.arange(life - 1, -1, -1, dtype=torch.float64)[:, None]
+        return self.blocks.to_inputs((1 - (self.ages * (1 - by_age)).sum(1)).clamp(min=0))
 
     def after(self, sent: Sent) -> Self:
         q = sent.chance
