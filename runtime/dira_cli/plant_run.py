@@ -57,6 +57,8 @@ def finish(args: Namespace, run: PlantReport, *more: str) -> Report:
         ]
         if args.at or args.dynamics:
             lines.append("Both count the transients, and are about the linear model's equilibrium.")
+        elif run.steady_error:
+            lines.append("Both count the start, where the estimator still has to find the loads.")
         if run.steady_error:
             header = (f"Last {run.steady_steps} steps", "Steady error", "RMS error")
             rows = ((k, f"{v:.3g}", f"{run.rms_error[k]:.3g}") for k, v in run.steady_error.items())

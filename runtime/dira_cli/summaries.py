@@ -7,6 +7,8 @@ from typing import Any
 from dira_cli.limits import show_limits
 from dira_cli.report import table
 
+_SEEMS_DEAD = 0.05
+
 
 def headline(s: dict[str, Any]) -> str:
     model = s["model"]
@@ -33,18 +35,29 @@ def _conditions(s: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     known = s["deviation"] is not None
     note = "about 1 with a perfect network" if known else "not known yet"
     yield "Deviation", f"{_number(s['deviation'])} ({note})"
-    yield "WARNING", not any(c["in_service"] for c in s["channels"]) and "no channel is in service"
-    for o in outputs:
-        yield "WARNING", not o["in_service"] and f"the sensor of {o['name']!r} is out of service"
-        if o["name"] in s["unreachable"]:
-            yield "WARNING", f"{o['name']!r} cannot reach its reference, only {_value(o['target'])}"
+    yield from (("WARNING", text) for text in warnings(s))
     for alarm in s.get("standing_alarms", [{"kind": s["alarm"], "text": "see its log"}]):
         yield "ALARM", alarm["kind"] and f"{alarm['kind']}: {alarm['text']}"
     yield "STOPPED", s["stopped"] and f"({s['stopped']}) no commands until dira operate resume"
+    if s["stopped"] and (seconds := s.get("runs_on_for")):
+        yield "", f"An actuator ends its hold or plan first, up to {seconds:g} s after the stop."
     yield "Saved", model["saved_to"]
     yield "NOT SAVED", model["save_error"]
     yield "NOT SAVED", s.get("state_file") and s["state_file"]["error"]
     yield "Recording", s["recording_error"] and f"stopped: {s['recording_error']}"
+
+
+def warnings(s: dict[str, Any]) -> Iterator[str]:
+    if not any(c["in_service"] for c in s["channels"]):
+        yield "no channel is in service"
+    for c in s["channels"]:
+        if c["in_service"] and c["quality"] is not None and c["quality"] < _SEEMS_DEAD:
+            yield f"the channel {c['name']!r} seems to deliver next to nothing"
+    for o in s.get("outputs", []):
+        if not o["in_service"]:
+            yield f"the sensor of {o['name']!r} is out of service"
+        if o["name"] in s["unreachable"]:
+            yield f"{o['name']!r} cannot reach its reference, only {_value(o['target'])}"
 
 
 def counters(s: dict[str, Any]) -> str:

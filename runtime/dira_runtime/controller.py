@@ -33,6 +33,14 @@ class Decision:
         """(plan_steps, m) the inputs that a packet carries, a row for each step."""
         return self.control[None] if self.later is None else np.vstack([self.control, self.later])
 
+    @classmethod
+    def at_trim(cls, layout: Layout) -> Self:
+        """The trim throughout, with every channel idle."""
+        plan = np.tile(layout.trim, (layout.plan_steps, 1))
+        return cls(
+            np.full(len(layout.channels), IDLE), plan[0], plan[1:] if len(plan) > 1 else None
+        )
+
 
 def most_skipped(layout: Layout) -> int:
     """The skipped states for which the graph is run. By then no input is held or under way."""

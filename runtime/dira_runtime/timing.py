@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dira_runtime.controller import Controller
+from dira_runtime.controller import Controller, Decision
 
 # Caches are cold long before this, so a slower pace would only give fewer samples.
 SLOWEST_PACE = 0.02
@@ -27,6 +27,8 @@ def time_steps(controller: Controller, seconds: float, paced: bool) -> Timing:
     pace = min(info.layout.period, SLOWEST_PACE) if paced else 0.0
     size = (256, len(info.measured_scale))
     states = np.random.default_rng(0).normal(info.layout.measured_point, info.measured_scale, size)
+    # No plant answers here, so an estimator that remembered its own inputs could run away.
+    trim = Decision.at_trim(info.layout) if info.layout.outputs else None
     for state in states[:_WARM_UP]:
         controller.step(state)
     taken, start = np.empty(_MOST_STEPS), time.perf_counter()
@@ -35,8 +37,10 @@ def time_steps(controller: Controller, seconds: float, paced: bool) -> Timing:
         if paced:
             time.sleep(max(0.0, start + (k + 1) * pace - time.perf_counter()))
         before = time.perf_counter()
-        controller.step(state)
+        decision = controller.step(state)
         after = time.perf_counter()
+        if trim:
+            controller.amend(decision, trim)
         taken[k] = after - before
         if after - start >= seconds:
             break

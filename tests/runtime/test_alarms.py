@@ -120,6 +120,8 @@ def test_a_reference_out_of_reach_is_reported_and_stops_nothing(caplog):
     assert ("right" in status["unreachable"], status["stopped"]) == (True, None)
     assert "'right' cannot reach 30" in caplog.text
     assert "'right' cannot reach its reference" in summaries.headline(status)
+    status["channels"][0]["quality"] = 0.01
+    assert "seems to deliver next to nothing" in summaries.headline(status)
     assert metrics(loop)["dira_reference_unreachable"].samples[1].value == 1
     loop.request("reference", outputs={"right": 12.5})
     status = loop.go(150)

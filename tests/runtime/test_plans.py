@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import wire_rig
+from dira_cli import summaries
 from dira_protocol.wire import experience, messages
 from dira_protocol.wire.handshake import Claim, Hello
 from dira_runtime import Controller
@@ -49,7 +50,7 @@ def test_a_swap_keeps_the_length_of_the_plans(bench):
 
 
 def test_a_stop_sends_no_more_plans(bench):
-    bench.request("stop")
+    assert "ends its hold or plan first" in summaries.headline(bench.request("stop"))
     assert bench.ask(STATES[0]) == [-1, -1] and not bench.commands()
     bench.request("resume")
     assert -1 not in bench.ask(STATES[1]) and bench.commands()

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from functools import partial
 
-from dira_cli import event_option, options, plant_run
+from dira_cli import event_option, options, plant_run, summaries
 from dira_cli.options import count, positive
 from dira_cli.report import Report, table
 from dira_emulator import emulate
@@ -46,7 +46,8 @@ def run(args: Namespace) -> Report:
         for name in result.delivery
     )
     channels = f"{table(('Channel', *columns), rows)}\n{result.acks} ACKs"
-    return plant_run.finish(args, result, channels, _alarms(result.alarms))
+    warnings = [f"WARNING at the end: {text}" for text in summaries.warnings(result.status)]
+    return plant_run.finish(args, result, channels, "\n".join([*warnings, _alarms(result.alarms)]))
 
 
 def _alarms(alarms: tuple[str, ...]) -> str:

@@ -67,6 +67,7 @@ def describe(
         "alarms": dict(monitor.alarms.counts),
         "on_alarm": "stop" if loop.stops_on_alarm else "continue",
         "stopped": state.stopped,
+        "runs_on_for": (layout.packet_life - 1) * layout.period,
         "state_file": state_file
         and {"path": str(state_file.path), "saved": state_file.saved, "error": state_file.error},
         "recording": bool(loop.recorder and not loop.recorder.error),

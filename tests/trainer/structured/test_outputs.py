@@ -11,7 +11,7 @@ import torch
 
 from dira_emulator import Simulator, make_scenario, paper_family
 from dira_protocol import RunError
-from dira_runtime import Controller
+from dira_runtime import Controller, timing
 from dira_trainer import train
 from dira_trainer.control.observer import ObserverModel
 from dira_trainer.export.model import export
@@ -257,3 +257,12 @@ def test_a_load_that_the_outputs_barely_show_does_not_carry_the_estimate_off():
         errors.append(controller.estimate - simulator.state[0])
         simulator.step(decision.schedule[None], decision.plan[None])
     assert np.abs(np.mean(errors[1000:], axis=0)).max() < 1
+
+
+def test_a_controller_that_is_unstable_without_its_plant_can_be_timed(monkeypatch):
+    # A zero at 1.2 below a pole at 1.5 leaves no stable controller.
+    keys = {"noise": 0.1, "measurement_noise": 0.01, "W": 1, "R": 0.1, "channels": [0]}
+    scenario = make_scenario(np.diag([1.5, 0.5]), [[1], [1]], C=[[0.3, 0.7]], **keys)
+    controller = Controller(export(untrained(scenario), scenario, "structured", {}).data)
+    monkeypatch.setattr(timing, "_MOST_STEPS", 3000)
+    assert timing.time_steps(controller, 60, paced=False).steps == 3000
