@@ -109,10 +109,12 @@ def realtime(args):
 
 
 def cpu_seconds():
-    """So far, of this process, which is the plant, and of each of its children."""
+    """So far, of this process, which is the plant, of each of its children, and of all others."""
     plant = psutil.Process()
     names = {plant: "plant"} | {child: child.cmdline()[4] for child in plant.children()}
-    return {name: sum(process.cpu_times()[:2]) for process, name in names.items()}
+    used = {name: sum(process.cpu_times()[:2]) for process, name in names.items()}
+    machine = psutil.cpu_times()
+    return used | {"others": machine.user + machine.nice + machine.system - sum(used.values())}
 
 
 def paced_run(args, library):

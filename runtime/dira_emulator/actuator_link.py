@@ -27,7 +27,8 @@ class ActuatorLink:
         self.reached = np.zeros((1, len(layout.actuators)), dtype=bool)
         self.delivered = 0  # packets that got through in this step
         self._listener = listener
-        self._spans = [layout.inputs_of(i) for i in range(len(layout.actuators))]
+        spans = map(layout.inputs_of, range(len(layout.actuators)))
+        self._entries = [self.control[0, :, span].flat for span in spans]  # each actuator's
         self._now = (0, -1)
         self._answered: set[Peer | None] = set()
         self._answered_channels: set[int] = set()  # by actuators behind a gateway
@@ -86,7 +87,7 @@ class ActuatorLink:
         if any(peer.welcome.sizes.get(p.actuator) != len(p.inputs) for p in packets):
             raise Malformed("role")
         for _, i, inputs in packets:
-            self.control[0, :, self._spans[i]].flat[:] = inputs
+            self._entries[i][:] = inputs
             self.reached[0, i] = True
         self.delivered += len(packets)
         if partial:
