@@ -266,3 +266,16 @@ def test_a_controller_that_is_unstable_without_its_plant_can_be_timed(monkeypatc
     controller = Controller(export(untrained(scenario), scenario, "structured", {}).data)
     monkeypatch.setattr(timing, "_MOST_STEPS", 3000)
     assert timing.time_steps(controller, 60, paced=False).steps == 3000
+
+
+@pytest.mark.parametrize(("steps", "most"), [(1, 0.3), (6, np.inf)])
+def test_wild_readings_leave_nothing_behind(steps, most):
+    scenario, _, model = tanks("delay and limits")
+    controller, simulator = Controller(model), Simulator(scenario)
+    run(controller, simulator, 100)
+    for _ in range(steps):
+        decision = controller.step([65535, simulator.outputs[0, 1]])
+        simulator.step(decision.schedule[None], decision.plan[None])
+    errors, _ = run(controller, simulator, 500)
+    assert np.abs(errors).max() < most
+    assert np.abs(errors[400:].mean(axis=0)).max() < 0.02

@@ -24,6 +24,10 @@ _FORGOTTEN = 100.0  # the variance of a state or a held input at the start, and 
 _WINDOWS = 8.0  # the innovations' running mean forgets this many times within `settle`
 _BEYOND_CHANCE = 8.0  # deviations: arrivals are no Gaussian noise, and each false alarm costs
 _MOST_VARIANCE = 1e6  # with no readings an unstable mode's would grow until rounding ruins it
+# An innovation counts up to this many deviations, and this many times the last one that counted.
+# So one wild reading does little, and a true jump is believed within a few steps.
+_WILD, _WIDENING = 25.0, 4.0
+_MOST_LEAN = 30.0  # beyond it, the loads' variance would swamp all else in the covariance
 _ROUNDING = 2.0**-49  # eight units of it on P's diagonal keep P positive when it is nearly singular
 
 
@@ -60,6 +64,8 @@ class KalmanFilter:
         self._noise, self._prior = tensor(blocks(model.noise)), tensor(blocks(model.prior))
         forgotten = _FORGOTTEN * (model.states @ model.states.T + model.held @ model.held.T)
         self._forgotten = tensor(blocks(forgotten))
+        # A held input, once estimated far beyond its limits, adds so much doubt that it stays.
+        self._possible = _within_limits(plant, model) if plant.queues and plant.limited else None
         self._inflation = tensor(1 + _ROUNDING * np.eye(model.size))
         self._load_error = tensor(blocks(model.load_error))
         is_load = model.loads.sum(axis=1)
@@ -78,6 +84,7 @@ class KalmanFilter:
             "mean": (blocks * size,),
             "covariance": (blocks, size, size),
             "lean": (blocks, size, 1),
+            "last_surprise": (blocks, 1, 1),
         }
 
     def step(
@@ -108,9 +115,14 @@ class KalmanFilter:
             # precision would be as large as what precise sensors leave of P.
             P = P - gain @ (C @ P)
             P = P - (P @ Ct - gain @ V) @ gain.transpose(2, 3)
-            P, lean = self._reopen(P, memory["lean"], precision @ innovation)
-        mean = mean + (gain @ innovation).flatten(1)
+            surprise = precision @ innovation
+            size = (innovation * surprise).sum(2, True).clamp(min=1).sqrt()
+            believed = _believed(size, memory["last_surprise"], request.observed)
+            P, lean = self._reopen(P, memory["lean"], believed * surprise)
+        mean = mean + (gain @ (believed * innovation)).flatten(1)
+        mean = mean.clamp(*self._possible) if self._possible else mean
         updated = {"mean": mean, "covariance": P - self._prior, "lean": lean}
+        updated["last_surprise"] = believed * size
         return updated, Correction(read, C, innovation.detach(), covariance, precision, gain)
 
     def _predict(
@@ -138,6 +150,7 @@ class KalmanFilter:
         """`lean` is a running mean of the error in the loads that the innovations suggest."""
         lean = (1 - self._smoothing) * lean + self._shift @ surprise
         size = (lean * lean).sum(2, True)
+        lean = lean * (_MOST_LEAN / size.sqrt().clamp(min=_MOST_LEAN))
         beyond_chance = (1 - self._chance_level / (size + 1e-30)).clamp(min=0)
         # Both in the direction that they suggest, and by the loads' whole prior.
         error, share = self._load_error @ lean, self._smoothing * beyond_chance
@@ -145,6 +158,22 @@ class KalmanFilter:
 
     def _column(self, padded: Tensor) -> Tensor:
         return padded.reshape(len(padded), self._model.blocks, -1, 1)
+
+
+def _within_limits(plant: Plant, model: ObserverModel) -> tuple[Tensor, Tensor]:
+    """Bounds on ξ that keep each held input within its limits."""
+    low, high = (
+        ((limit - plant.trim) / model.scaled.input_unit)[model.held.argmax(axis=1)]
+        for limit in (plant.input_min, plant.input_max)
+    )
+    held = model.held.any(axis=1)
+    return tensor(np.where(held, low, -np.inf)), tensor(np.where(held, high, np.inf))
+
+
+def _believed(size: Tensor, last: Tensor, observed: Tensor | None) -> Tensor:
+    """The share of an innovation of this size that counts. At a start, all of it does."""
+    share = ((_WILD + _WIDENING * last) / size).clamp(max=1)
+    return share if observed is None else torch.maximum(share, (1 - observed).reshape(-1, 1, 1, 1))
 
 
 def _row(column: Tensor) -> Tensor:

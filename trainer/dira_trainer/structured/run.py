@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dira_plant import Channel, Scenario
+from dira_plant import Channel, Plant, Scenario
 from dira_plant.simulator import Policy
 from dira_protocol import RunError
 from dira_trainer.channels.probing import measured
@@ -105,7 +105,8 @@ class Run:
                 where = f" on the variant {name!r}" * (name != NOMINAL)
                 raise RunError(
                     f"no stabilising policy: the best candidate diverged in {diverged} of "
-                    f"{len(chosen.merit)} runs{where}, so no model was written; try dira check"
+                    f"{len(chosen.merit)} runs{where}, so no model was written; "
+                    + _advice(fitted.plant, name)
                 )
         if chosen.unrecovered:
             logger.warning("from far off the operating point, some runs did not settle")
@@ -179,3 +180,10 @@ class Run:
         gain = {name: value for name, value in learner.weights.items() if name.startswith("gain")}
         learned = {"learned gain": gain, "learned gain and Q-network": learner.weights}
         return curve, {"untrained look-ahead": {}} | (learned if rounds else {})
+
+
+def _advice(plant: Plant, diverged_on: str) -> str:
+    mends = ["more or better channels"]
+    mends += ["wider input limits"] * plant.limited + ["smaller loads"] * (plant.loads is not None)
+    mends += ["a variant nearer the plant"] * (diverged_on != NOMINAL)
+    return f"try dira check, and if that finds no fault, {' or '.join(mends)}"
