@@ -66,12 +66,16 @@ class Quadratic:
     stake `g_i' H_ii⁻¹ g_i` is the sum of squares of its slots of `x @ slope`.
     """
 
-    def __init__(self, H: Tensor, G: Tensor, blocks: Blocks) -> None:
+    def __init__(
+        self, H: Tensor, G: Tensor, blocks: Blocks, kept: tuple[Tensor | float, ...] = (1.0, 1.0)
+    ) -> None:
+        """`kept` has factors from `sparsity.strongest`, for the slope and for the cross terms."""
         self.H, self.G, self.blocks = H, G, blocks
         root = torch.linalg.cholesky(H * blocks.same)
         whiten = torch.linalg.solve_triangular(root.T, blocks.pad, upper=True)  # (m, slots)
-        self.slope = G.T @ whiten  # (n, slots)
-        self.cross = whiten.T @ (H * ~blocks.same) @ whiten  # (slots, slots) H off its own blocks
+        self.slope = G.T @ whiten * kept[0]  # (n, slots)
+        # (slots, slots) H off its own blocks
+        self.cross = whiten.T @ (H * ~blocks.same) @ whiten * kept[1]
         self.coupling = self.cross + torch.eye(len(self.cross), dtype=H.dtype)
         single = blocks.width == 1
         self._to_control = -whiten.diagonal() if single else -whiten.T

@@ -11,6 +11,7 @@ from dira_plant.draws import Seed
 from dira_protocol.arrays import Floats
 from dira_trainer.control.design import Design
 from dira_trainer.control.exportable_law import ControlLaw, Quadratic
+from dira_trainer.control.sparsity import strongest
 from dira_trainer.export.step import tensor
 from dira_trainer.structured.plans import Planner, PlanShape
 from dira_trainer.structured.policy import Estimator, StructuredPolicy
@@ -55,6 +56,12 @@ class PolicyFamily:
         self._slope = torch.linalg.solve_triangular(self._root, G, upper=False)
         self._whitening, self._A = tensor(prior.whitening), tensor(prior.design.A)
         self._stakes = tensor(prior.stakes)
+        self._kept: tuple[Tensor | float, ...] = 1.0, 1.0, 1.0
+        if self._sweeps is not None:  # what is learned keeps to these entries too
+            slope, scale = self._start.slope, tensor(prior.design.state_scale)[:, None]
+            gains = scale * slope, self._start.cross, scale * self._A.T @ slope
+            self._kept = tuple(map(strongest, gains))
+            self._start = Quadratic(H, G, estimator.blocks, self._kept)
         # The more actuators, the less of a window's regret is due to any one's own weights.
         self._caution = min(1.0, _FEW_ACTUATORS / len(prior.stakes))
         # Equal actuators must win ties the same way on every device.
@@ -95,7 +102,7 @@ class PolicyFamily:
         first, fixed = weights["q_first"].split(2, 1)  # type: ignore[no-untyped-call]
         features = torch.stack([level - level.mean(), 4 * tensor(self.prior.rates) - 2])
         learned = LearnedFactor(
-            next_slope=self._A.T @ form.slope,
+            next_slope=self._A.T @ form.slope * self._kept[2],
             floor=_STAKE_FLOOR * self._stakes.expand(2, -1),
             first=first,
             # The stakes enter relative to the actuator's mean.
@@ -115,6 +122,5 @@ class PolicyFamily:
         root = self._root @ (change + weights[f"{part}_root"].diagonal().exp().diag())
         size = (self._slope @ torch.linalg.inv(self._whitening).T).norm(dim=1, keepdim=True)
         turn = size * (weights[f"{part}_pull"] @ self._whitening.T) / math.sqrt(n)
-        return Quadratic(
-            root @ root.T, root @ (self._slope * weights[f"{part}_scale"].exp() + turn), blocks
-        )
+        G = root @ (self._slope * weights[f"{part}_scale"].exp() + turn)
+        return Quadratic(root @ root.T, G, blocks, self._kept)
