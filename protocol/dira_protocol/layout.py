@@ -101,7 +101,11 @@ class Layout:
             ours, theirs = list(self.inputs_per_actuator), list(other.inputs_per_actuator)
             yield f"inputs_per_actuator {ours}", f"{theirs}"
         if self.plan_steps != other.plan_steps:
-            yield f"plan_steps is {self.plan_steps}", f"{other.plan_steps}"
+            mine, yours = (
+                f"{k}" if k > 1 else '1 (on_loss is not "plan")'
+                for k in (self.plan_steps, other.plan_steps)
+            )
+            yield f"plan_steps is {mine}", yours
         for kind in _NAMES:
             for k, a, b in self._pairs(other, kind):
                 if a != b:

@@ -40,6 +40,12 @@ def test_the_command_writes_two_files_and_says_what_they_need(tmp_path, capsys):
     assert said["footprint"]["flash"] > said["footprint"]["ram"] > said["footprint"]["memory"] > 0
 
 
+def test_an_earlier_unit_that_is_left_in_the_folder_gets_a_warning(tmp_path, caplog):
+    (tmp_path / "ctl.fmu").touch()
+    compile_model(RELEASE / "paper.onnx", tmp_path)
+    assert "ctl.fmu is from an earlier compilation" in caplog.text
+
+
 def test_an_estimator_with_precise_sensors_is_sound_in_single_precision():
     found = built("carts", "single").result.agreement
     assert 0 < found.control_error < 1e-3

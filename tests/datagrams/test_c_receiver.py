@@ -2,6 +2,7 @@
 
 import hmac
 import json
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -71,3 +72,9 @@ def test_behind_a_bad_link_it_applies_nothing_stale_forged_or_replayed(tmp_path)
         assert not any(found["applied"].values())
         assert min(found["restarts"], found["late"], found["hostile"]) > 0
         assert found["timely_refused"] < 0.005 * found["timely"]
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_it_is_also_valid_cpp():
+    flags = ["-x", "c++", "-fsyntax-only", "-Wall", "-Wextra", "-Werror"]
+    subprocess.run(["c++", *flags, C_FOLDER / "dira_receiver.c"], check=True)

@@ -164,6 +164,9 @@ def test_pair_gives_each_actuator_a_secret_key_and_overwrites_none(paired, capsy
     assert main(["pair", "rig.onnx", "-o", "all"]) == 2
     assert "exists already" in capsys.readouterr().err
     assert Routes.load("all/gateway.toml") == routes
+    Path("all/valves.pairing").rename("all/valves_pairing.h")
+    assert main(["pair", "rig.onnx", "-o", "all", "--name", "valves"]) == 2
+    assert "valves_pairing.h: exists already" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

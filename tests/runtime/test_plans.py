@@ -43,7 +43,7 @@ def test_an_actuator_that_cannot_take_plans_is_refused_by_name():
 
 
 def test_a_swap_keeps_the_length_of_the_plans(bench):
-    for other, steps in (("", 1), (PLANS.replace("4", "5"), 5)):
+    for other, steps in (("", '1 (on_loss is not "plan")'), (PLANS.replace("4", "5"), 5)):
         error = bench.swap(wire_rig.model(other))["error"]
         assert f"plan_steps is 4 in the model in service, but {steps} in the new one" in error
     assert bench.swap(wire_rig.model(PLANS, gain=0.5))["model"]["swaps"] == 1

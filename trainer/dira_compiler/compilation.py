@@ -1,5 +1,6 @@
 """From a model file to checked C files, and a library or an FMU if they are asked for."""
 
+import logging
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -30,6 +31,8 @@ Precision = Literal["single", "double"]
 _TAKEN = {"dira", "real", "whole", "fmi", "math", "string", "stddef", "stdint", "stdio", "stdlib"}
 _MOST_ACTUATORS = 2**15  # a schedule is of int16_t
 _COARSE = 1e-3  # of a signal's usual size: from here on, the spacing of floats may be the cause
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,9 @@ def compile_model(
         check_writable(path)
     for path in files:
         write_atomically(path, outputs[path.name])
+    for left in (Path(folder) / file for file in (f"lib{name}.so", f"{name}.fmu")):
+        if left not in files and left.exists():
+            logger.warning("%s is from an earlier compilation; build it again, or remove it", left)
     return Compilation(files, checksum, precision, footprint, agreement)
 
 

@@ -24,7 +24,8 @@ def pair(layout: Layout, indices: Sequence[int], folder: Path, for_c: bool) -> l
         secret[folder / f"{names[i]}.pairing"] = pairing.to_toml()
         if for_c:
             secret[folder / f"{names[i]}_pairing.h"] = c_header(pairing, names[i])
-    for path in secret:
+    # An old header beside a new pairing would put the old key into the firmware.
+    for path in [*secret, *(folder / f"{names[i]}_pairing.h" for i in indices)]:
         if os.path.lexists(path):
             raise InputError(f"{path}: exists already; remove it first, or choose another folder")
     if not os.path.lexists(folder / GATEWAY_FILE):

@@ -52,6 +52,14 @@ typedef enum {
     DIRA_VERDICTS
 } dira_verdict;
 
+/* Private parts of a receiver. */
+struct dira_key { uint32_t inner[8], outer[8]; };
+struct dira_clock {
+    int64_t offset, seen, heard, prompt, since, fallen;
+    int started, trusted;
+};
+struct dira_queue { double *plan; int64_t began, life; uint64_t position; };
+
 typedef struct {
     /* Whenever these differ, store `mark` where it outlasts a restart, and then set `stored` to
      * it. No input passes that the stored mark does not cover. */
@@ -62,12 +70,9 @@ typedef struct {
 
     /* The rest is private. */
     const dira_pairing *pairing;
-    struct dira_key { uint32_t inner[8], outer[8]; } key;
-    struct dira_clock {
-        int64_t offset, seen, heard, prompt, since, fallen;
-        int started, trusted;
-    } clock;
-    struct dira_queue { double *plan; int64_t began, life; uint64_t position; } queue;
+    struct dira_key key;
+    struct dira_clock clock;
+    struct dira_queue queue;
     uint64_t floor, reserve;
     uint32_t epoch;
     int64_t began, step_ends;
