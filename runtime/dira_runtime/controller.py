@@ -319,6 +319,8 @@ def _onnx_session(data: bytes, source: str) -> "OnnxSession":
     try:
         from dira_runtime.onnx_session import OnnxSession
     except ImportError as error:
+        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None  # an extension module hides it so
         raise InputError(
             f"{source}: needs ONNX Runtime ({error}); "
             "install onnxruntime, or start with this model's library from dira compile"

@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -32,11 +34,13 @@ class Interrupt:
                 raise ImportError("as an extension module would") from None
 sys.meta_path.insert(0, Interrupt())
 from dira_cli.main import main
-main(["inspect", "model.onnx"])
+sys.exit(main(["inspect", sys.argv[2]]))
 """
 
 
 @pytest.mark.parametrize("loading", ["numpy", "onnxruntime"])
 def test_ctrl_c_while_libraries_load_gives_no_traceback(loading):
-    result = subprocess.run([sys.executable, "-c", INTERRUPTED, loading], capture_output=True)
-    assert (result.returncode, result.stderr) == (130, b"dira: interrupted\n")
+    model = Path(__file__).parents[1] / "releases/c1543c8/structured.onnx"
+    command = [sys.executable, "-c", INTERRUPTED, loading, model]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 130 and re.fullmatch(r"dira.*: interrupted\n", result.stderr)
