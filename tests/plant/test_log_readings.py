@@ -371,3 +371,9 @@ def test_a_running_total_is_never_read_as_a_perfect_link(read, name, counted):
 def test_failed_checksums_beside_a_counters_gaps_get_a_warning(read, caplog):
     read("seq,crc_ok", [(k, int(k % 50 > 0)) for k in SENT[ARRIVED]], column="seq")
     assert "'crc_ok' may show losses" in caplog.text
+
+
+@pytest.mark.parametrize(("name", "counted"), [("rx_counter", ARRIVED), ("lost_counter", ~ARRIVED)])
+def test_a_total_that_is_named_like_a_counter_still_casts_doubt(read, name, counted):
+    with pytest.raises(InputError):
+        read(f"seq,{name}", zip(SENT, counted.cumsum(), strict=True))

@@ -38,7 +38,8 @@ class Candidates:
     @property
     def suspects(self) -> list[Column]:
         """Those that may show losses in a way that is not known, if nothing else shows any."""
-        return [*filter(_is_total, self.unbroken), *filter(_may_mark, self.others)]
+        tallies = [c for c in self.unbroken if c.named(names.LOST, names.DELIVERED)]
+        return [c for c in tallies if (c.steps == 0).any()] + list(filter(_may_mark, self.others))
 
     @property
     def outcomes(self) -> list[Column]:
