@@ -186,3 +186,8 @@ def open_sided(limits: Floats | None) -> tuple[float | None, ...]:
     return tuple(
         v if math.isfinite(v) else None for v in ([] if limits is None else limits.tolist())
     )
+
+
+def closed_sided(limits: Sequence[float | None], bound: float) -> Floats:
+    """The reverse of `open_sided`, with `bound` for each open side."""
+    return np.array([bound if limit is None else limit for limit in limits])

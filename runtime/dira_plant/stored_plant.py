@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dira_plant.plant import Plant
+from dira_plant.plant import Plant, closed_sided
 from dira_protocol import InputError, Layout
-from dira_protocol.arrays import Floats
 from dira_protocol.model_file import read_metadata
 
 KEY = "dira.plant.1"
@@ -39,8 +38,8 @@ def unpack(model: bytes, layout: Layout, source: str) -> Plant | None:
             inputs_per_actuator=layout.inputs_per_actuator,
             operating_point=np.array(layout.operating_point),
             trim=np.array(layout.trim),
-            input_min=_closed_sided(layout.input_min, -np.inf),
-            input_max=_closed_sided(layout.input_max, np.inf),
+            input_min=closed_sided(layout.input_min, -np.inf),
+            input_max=closed_sided(layout.input_max, np.inf),
             hold_steps=layout.hold_steps,
             plan_steps=layout.plan_steps,
             delay=layout.delay,
@@ -53,7 +52,3 @@ def unpack(model: bytes, layout: Layout, source: str) -> Plant | None:
         )
     except (ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{source}: its plant is malformed ({error!r:.200})") from None
-
-
-def _closed_sided(limits: tuple[float | None, ...], bound: float) -> Floats:
-    return np.array([bound if limit is None else limit for limit in limits])

@@ -34,12 +34,8 @@ class Decision:
         return self.control[None] if self.later is None else np.vstack([self.control, self.later])
 
     @classmethod
-    def at_trim(cls, layout: Layout) -> Self:
-        """The trim throughout, with every channel idle."""
-        plan = np.tile(layout.trim, (layout.plan_steps, 1))
-        return cls(
-            np.full(len(layout.channels), IDLE), plan[0], plan[1:] if len(plan) > 1 else None
-        )
+    def from_plan(cls, schedule: Ints, plan: Floats) -> Self:
+        return cls(schedule, plan[0], plan[1:] if len(plan) > 1 else None)
 
 
 def most_skipped(layout: Layout) -> int:
@@ -176,7 +172,7 @@ class Controller:
         if self._plan is self._control:
             return Decision(self._schedule.copy(), self._control.copy())
         plan = self._plan.reshape(-1, len(self._control)).copy()
-        return Decision(self._schedule.copy(), plan[0], plan[1:])
+        return Decision.from_plan(self._schedule.copy(), plan)
 
     def snapshot(self) -> bytes:
         """All that later steps depend on, for `restore` on either back end."""

@@ -28,7 +28,7 @@ def time_steps(controller: Controller, seconds: float, paced: bool) -> Timing:
     size = (256, len(info.measured_scale))
     states = np.random.default_rng(0).normal(info.layout.measured_point, info.measured_scale, size)
     # No plant answers here, so an estimator that remembered its own inputs could run away.
-    trim = Decision.at_trim(info.layout) if info.layout.outputs else None
+    trim = np.tile(info.layout.trim, (info.layout.plan_steps, 1))
     for state in states[:_WARM_UP]:
         controller.step(state)
     taken, start = np.empty(_MOST_STEPS), time.perf_counter()
@@ -39,8 +39,8 @@ def time_steps(controller: Controller, seconds: float, paced: bool) -> Timing:
         before = time.perf_counter()
         decision = controller.step(state)
         after = time.perf_counter()
-        if trim:
-            controller.amend(decision, trim)
+        if info.layout.outputs:
+            controller.amend(decision, Decision.from_plan(decision.schedule, trim))
         taken[k] = after - before
         if after - start >= seconds:
             break

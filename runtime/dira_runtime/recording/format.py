@@ -120,7 +120,7 @@ def steps(contents: bytes, layout: Layout) -> Iterator[Step]:
         plan = take("<f8", layout.plan_steps * len(layout.trim)).reshape(layout.plan_steps, -1)
         if not (-1 <= schedule.min() <= schedule.max() < N and np.isfinite(plan).all()):
             raise ValueError("no model decides so")
-        decision = Decision(schedule, plan[0], plan[1:] if len(plan) > 1 else None)
+        decision = Decision.from_plan(schedule, plan)
         keywords = {"skipped": skipped}
         for k, ((name, dtype), size) in enumerate(zip(KEYWORDS, sizes, strict=True)):
             if flags >> k & 1:

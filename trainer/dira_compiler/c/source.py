@@ -18,6 +18,7 @@ from dira_compiler.passes.fusion import fuse
 from dira_compiler.passes.single_precision import fit_constants
 from dira_compiler.passes.storage import Storage
 from dira_compiler.ports import REPORTS, Ports
+from dira_plant.plant import closed_sided
 from dira_protocol import Layout, model_file
 from dira_protocol.layout import input_names
 from dira_protocol.model_file import ModelInfo
@@ -134,8 +135,8 @@ def _initialisers(layout: Layout, constants: Constants) -> dict[str, str]:
         "OUTPUT_POINT": layout.measured_point,
         "REFERENCE_POINT": layout.reference_point,
         "TRIM": layout.trim,
-        "INPUT_MIN": [-np.inf if limit is None else limit for limit in layout.input_min],
-        "INPUT_MAX": [np.inf if limit is None else limit for limit in layout.input_max],
+        "INPUT_MIN": closed_sided(layout.input_min, -np.inf).tolist(),
+        "INPUT_MAX": closed_sided(layout.input_max, np.inf).tolist(),
     }
     return {
         **{f"{k}_NAMES": "{" + ", ".join(map(string, v)) + "}" for k, v in names.items() if v},

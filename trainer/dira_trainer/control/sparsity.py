@@ -16,9 +16,11 @@ def strongest(matrix: Tensor) -> Tensor | float:
 
     The rows must be scaled to multiply values of like size.
     """
+    if matrix.numel() < _LARGE:
+        return 1.0
     squares, places = matrix.square().sort(0, descending=True)
     left_out = (squares.flip(0).cumsum(0).flip(0) / (squares.sum(0) + 1e-300)).mean(1)
     count = max(1, int((left_out > _LEFT_OUT**2).sum()))
-    if matrix.numel() < _LARGE or count > _MOST_KEPT * len(matrix):
+    if count > _MOST_KEPT * len(matrix):
         return 1.0
     return torch.zeros_like(matrix).scatter(0, places[:count], 1.0)
