@@ -5,40 +5,36 @@ import dataclasses
 import importlib
 import inspect
 import json
+import pkgutil
 import re
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-MODULES = (
-    *("dira_protocol", "dira_runtime", "dira_emulator", "dira_emulator.examples"),
-    *("dira_trainer", "dira_trainer.gym", "dira_trainer.paper", "dira_trainer.structured"),
-    "dira_trainer.stabilisability",
-)
-DOCUMENTED = ("dira_emulator.packet_log.read_packet_log",)
 PAPER = {"epochs": 2, "steps": 200, "hidden": 16, "replay": 500}
 STRUCTURED = {"steps": 128, "packets": 4000}
+# Each checkpoint's scenario, method and settings. Sampling rounds differently on other processors,
+# so only scenarios with typed matrices are portable.
+CHECKPOINTS = {
+    "structured": ("plain", "structured", STRUCTURED),
+    "paper": ("plain", "paper", PAPER),
+    "estimator": ("estimator", "structured", STRUCTURED),
+    "plans": ("plans", "structured", STRUCTURED),
+}
+OPERATED = ("stopped", "setpoint", "reference", "on_alarm")
 
 
-def python_names():
-    """For each public name, its parameters and, if it is a class, its members and theirs."""
-    listed = [f"{m}.{name}" for m in MODULES for name in importlib.import_module(m).__all__]
-    found = {}
-    for path in (*listed, *DOCUMENTED):
-        module, _, name = path.rpartition(".")
-        value = getattr(importlib.import_module(module), name)
-        found[path] = _parameters(value)
-        if inspect.isclass(value):
-            own = [base for base in value.__mro__ if base.__module__.startswith("dira_")]
-            members = {key for base in own for key in vars(base) if not key.startswith("_")}
-            if dataclasses.is_dataclass(value):
-                members |= {field.name for field in dataclasses.fields(value)}
-            for key in sorted(members):
-                found[f"{path}.{key}"] = _parameters(getattr(value, key, None))
-    return found
+def parameters(path):
+    """Those of a dotted name, which must exist. A dataclass's field has none."""
+    home, _, name = path.rpartition(".")
+    owner = pkgutil.resolve_name(home)
+    if name in getattr(owner, "__dataclass_fields__", ()):
+        return []
+    return _parameters(getattr(owner, name))
 
 
 def _parameters(value):
@@ -107,10 +103,11 @@ def scenario_values(path):
         name: {
             field.name: np.asarray(getattr(part, field.name)).tolist()
             for field in dataclasses.fields(part)
+            if field.name != "variants"
         }
         for name, part in {
             "plant": scenario.plant,
-            **{c.name: c for c in scenario.channels},
+            **{part.name: part for part in (*scenario.plant.variants, *scenario.channels)},
         }.items()
     }
 
@@ -138,6 +135,67 @@ def decisions(path):
     return rows
 
 
+def estimates(controller, steps):
+    """What a model with an estimator decides and believes in these steps, under each keyword."""
+    layout, rows = controller.info.layout, []
+    p, N, M = len(layout.outputs), len(layout.actuators), len(layout.channels)
+    moved = {"reference": [layout.output_point[0] + 0.1]}
+    keywords = [
+        *[{}] * 3,
+        moved,
+        moved | {"sensors": np.arange(p) < p - 1},
+        {"sensors": np.zeros(p, bool)},
+        {"channels": np.arange(M) > 0},
+        {"actuators": np.arange(N) > 0},
+        {"schedule": [N - 1] * M},
+        moved | {"skipped": 2},
+    ]
+    for k in steps:
+        given = keywords[k % len(keywords)] | ({"skipped": 50} if k == 21 else {})
+        y = layout.output_point + 0.05 * np.sin(0.7 * k + np.arange(p))
+        decision = controller.step(np.where(given.get("sensors", True), y, np.nan), **given)
+        beliefs = controller.quality, controller.estimate, controller.target, controller.innovation
+        rows.append(np.concatenate([decision.schedule, decision.plan.ravel(), *beliefs]).tolist())
+    return rows
+
+
+@contextmanager
+def served(model, log, *options):
+    """The address of a server of this model."""
+    words = ["serve", model, "--bind=tcp://127.0.0.1:*", *options]
+    with Path(log).open("w") as file:
+        server = subprocess.Popen(
+            [sys.executable, "-m", "dira_cli", *words], stderr=file, stdout=file
+        )
+        try:
+            while not (address := re.search(r"serving on (\S+)\n", Path(log).read_text())):
+                assert server.poll() is None, Path(log).read_text()
+                time.sleep(0.02)
+            yield address[1]
+        finally:
+            server.terminate()
+            server.wait()
+
+
+def operated(status):
+    """The part of a status that operators have set."""
+    return {key: status[key] for key in OPERATED} | {
+        "channels": [channel["in_service"] for channel in status["channels"]],
+        "outputs": [[each[k] for k in ("in_service", "min", "max")] for each in status["outputs"]],
+    }
+
+
+def reception(receiver, datagrams):
+    """For each datagram its verdict and ACK, and the inputs then and two periods later."""
+    rows, period = [], round(receiver.pairing.period * 1e6)
+    for now, datagram in datagrams:
+        verdict = receiver.receive(bytes.fromhex(datagram), now)
+        receiver.stored = receiver.mark
+        inputs = [list(receiver.inputs(now + k * period)) for k in (0, 2)]
+        rows.append([verdict, receiver.ack and receiver.ack.hex(), inputs])
+    return rows
+
+
 def conversation(model, log):
     """The frames that a served model sends to a plant and two actuators written from the bytes up.
 
@@ -155,19 +213,13 @@ def conversation(model, log):
         return got
 
     heard = []
-    words = ["serve", model, "--bind=tcp://127.0.0.1:*", "--learning", "--peer-timeout=60"]
-    with Path(log).open("w") as file, zmq.Context() as context:
-        server = subprocess.Popen(
-            [sys.executable, "-m", "dira_cli", *words], stderr=file, stdout=file
-        )
+    options = "--learning", "--peer-timeout=60"
+    with served(model, log, *options) as address, zmq.Context() as context:
         try:
-            while not (address := re.search(r"serving on (\S+)\n", Path(log).read_text())):
-                assert server.poll() is None
-                time.sleep(0.02)
             plant, actuators = (context.socket(zmq.DEALER) for _ in range(2))
             for peer in (plant, actuators):
                 peer.linger, peer.rcvtimeo = 0, 60_000
-                peer.connect(address[1])
+                peer.connect(address)
             claims = '[{"name":"pump","inputs":1},{"name":"valves","inputs":2}]'
             actuators.send(frame(1, f'{{"role":"actuator","actuators":{claims}}}'.encode()))
             hear(actuators, 2)
@@ -179,6 +231,4 @@ def conversation(model, log):
             hear(actuators, 18)
         finally:
             context.destroy(0)
-            server.terminate()
-            server.wait()
     return heard

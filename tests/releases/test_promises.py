@@ -1,38 +1,64 @@
 """What users wrote and stored with each release still works. `write.py` made the files."""
 
+import csv
 import json
 import logging
 import shutil
+import socket
+import time
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
 
 from dira_emulator import load_scenario
-from dira_protocol import Keys
+from dira_protocol import DatagramActuator, Keys, OperatorClient, Pairing, Receiver
+from dira_protocol.datagrams.counters import next_epoch
+from dira_protocol.gateway.routes import Routes
+from dira_runtime import Controller
 from dira_trainer import train
 from releases import surface
 
+HERE = Path(__file__).parent
+RELEASES = ("c1543c8", "33ffd33")  # oldest first
+EXPECTED = {name: json.loads((HERE / name / "expected.json").read_text()) for name in RELEASES}
+NEWEST = RELEASES[-1]
 
-@pytest.fixture(params=[path.parent for path in Path(__file__).parent.glob("*/expected.json")])
-def files(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "files")
+
+def stored(pattern):
+    """Run a test on each such file of each release."""
+    found = [(r, path.stem) for r in RELEASES for path in sorted((HERE / r).glob(pattern))]
+    assert found
+    return pytest.mark.parametrize(("release", "name"), found)
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
 
 
 @pytest.fixture
-def expected(files):
-    return json.loads((files / "expected.json").read_text())
+def files(release, tmp_path):
+    return shutil.copytree(HERE / release, tmp_path / "files")
+
+
+@pytest.fixture
+def expected(release):
+    return EXPECTED[release]
 
 
 def test_a_scenario_means_what_it_meant(files, expected):
-    now = surface.scenario_values(files / "every-feature.toml")
-    assert list(now) == list(expected["scenario"])
-    for part, values in expected["scenario"].items():
-        for key, value in values.items():
-            if np.asarray(value).dtype == float:
-                np.testing.assert_allclose(now[part][key], value, rtol=1e-12, atol=1e-15)
-            else:
-                assert now[part][key] == value, key
+    scenarios = {"every-feature": expected["scenario"]} | expected.get("scenarios", {})
+    for name, was in scenarios.items():
+        now = surface.scenario_values(files / f"{name}.toml")
+        assert list(now) == list(was)
+        for part, values in was.items():
+            for key, value in values.items():
+                if np.asarray(value).dtype == float:
+                    np.testing.assert_allclose(now[part][key], value, rtol=1e-12, atol=1e-15)
+                else:
+                    assert now[part][key] == value, key
 
 
 @pytest.mark.parametrize("method", ["structured", "paper"])
@@ -41,15 +67,28 @@ def test_a_model_decides_as_it_did(files, expected, method):
     np.testing.assert_allclose(now, expected["decisions"][method], rtol=1e-7, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("method", "settings"), [("structured", surface.STRUCTURED), ("paper", surface.PAPER)]
-)
-def test_a_checkpoint_resumes(files, method, settings, caplog):
-    path = files / f"{method}.checkpoint"
+@stored("*.snapshot")
+def test_a_model_with_an_estimator_decides_as_it_did(files, expected, name):
+    now = surface.estimates(Controller.load(files / f"{name}.onnx"), range(30))
+    np.testing.assert_allclose(now, expected["estimates"][name], rtol=1e-7, atol=1e-9)
+
+
+@stored("*.snapshot")
+def test_a_snapshot_goes_on_where_it_was_taken(files, expected, name):
+    controller = Controller.load(files / f"{name}.onnx")
+    controller.restore((files / f"{name}.snapshot").read_bytes())
+    now = surface.estimates(controller, range(15, 30))
+    np.testing.assert_allclose(now, expected["estimates"][name][15:], rtol=1e-7, atol=1e-9)
+
+
+@stored("*.checkpoint")
+def test_a_checkpoint_resumes(files, name, caplog):
+    scenario, method, settings = surface.CHECKPOINTS[name]
+    path = files / f"{name}.checkpoint"
     saved = json.loads(np.load(path)["dira.checkpoint"].tobytes())["state"]["curve"]
     with caplog.at_level(logging.INFO):
         model = train(
-            load_scenario(files / "plain.toml"), method, settings=settings, checkpoint=path
+            load_scenario(files / f"{scenario}.toml"), method, settings=settings, checkpoint=path
         )
     assert "resuming after" in caplog.text
     curve = model.info.training["curve"]
@@ -57,10 +96,64 @@ def test_a_checkpoint_resumes(files, method, settings, caplog):
     assert len(curve) > len(saved)
 
 
-def test_a_recording_replays_whole(files, tmp_path):
-    found = surface.dira("replay", files / "recording", "--csv", tmp_path / "now.csv")
+@stored("*recording")
+def test_a_recording_replays_whole(files, name, tmp_path):
+    found = surface.dira("replay", files / name, "--csv", tmp_path / "now.csv")
     assert (found["steps"], found["differing"], found["unreadable_bytes"]) == (40, 0, 0)
-    assert (tmp_path / "now.csv").read_text() == (files / "recording.csv").read_text()
+    now, was = (
+        csv.DictReader(path.read_text().splitlines())
+        for path in (tmp_path / "now.csv", files / f"{name}.csv")
+    )
+    for row, old in zip(now, was, strict=True):
+        assert old.items() <= row.items()
+
+
+@stored("*.state")
+def test_a_server_goes_on_from_a_state_file(files, expected, name, tmp_path):
+    state = f"--state={files / name}.state"
+    with surface.served(files / f"{name}.onnx", tmp_path / "log", state) as address:
+        assert surface.operated(OperatorClient(address).status()) == expected["states"][name]
+
+
+@pytest.fixture
+def paired(files, expected, name):
+    """The path of an actuator's pairing, and the run that was made with it."""
+    run = expected["datagrams"][name.removesuffix("-keys")]
+    return files / name / f"{run['actuator']}.pairing", run
+
+
+@stored("*-keys")
+def test_datagrams_give_the_same_inputs_and_acks(paired):
+    path, run = paired
+    now = surface.reception(Receiver(Pairing.load(path), 0), run["sent"])
+    # How many datagrams it takes to learn the gateway's clock is no part of the format.
+    assert now[3:] == run["received"][3:]
+    assert {verdict for verdict, _, _ in now[3:]} == {"timely"}
+
+
+@stored("*-keys")
+def test_a_mark_still_keeps_old_datagrams_out(paired):
+    path, run = paired
+    with (
+        DatagramActuator(path, "udp://127.0.0.1:0") as actuator,
+        socket.socket(type=socket.SOCK_DGRAM) as gateway,
+    ):
+        port = urlsplit(actuator.addresses[0]).port
+        for _, datagram in run["sent"]:
+            gateway.sendto(bytes.fromhex(datagram), ("127.0.0.1", port))
+        deadline = time.monotonic() + 30
+        while sum(actuator.counts.values()) < len(run["sent"]) and time.monotonic() < deadline:
+            actuator.receive(0.01)
+        assert actuator.counts["replayed"] == len(run["sent"])
+
+
+@stored("*-keys")
+def test_a_gateway_goes_on_from_its_files(files, paired, name):
+    path, run = paired
+    routes = Routes.load(path.with_name("gateway.toml"))
+    routes.check(Controller.load(files / f"{name.removesuffix('-keys')}.onnx").info.layout)
+    assert Pairing.load(path) in routes.pairings
+    assert next_epoch(path.with_name("gateway.epoch")) > run["epoch"]
 
 
 def test_a_benchmark_has_nothing_left_to_do(files, expected):
@@ -95,8 +188,9 @@ def test_a_peer_hears_the_same_bytes(files, expected, tmp_path):
 
 
 def test_python_calls_still_bind(expected):
-    now = surface.python_names()
-    for name, parameters in expected["python"].items():
+    now = {name: surface.parameters(name) for name in EXPECTED[NEWEST]["python"]}
+    for name in now.keys() & expected["python"].keys():  # the older list has undocumented names too
+        parameters = expected["python"][name]
         positional = [p for p, kind, _ in parameters if kind != "KEYWORD_ONLY"]
         assert [p for p, kind, _ in now[name] if kind != "KEYWORD_ONLY"][: len(positional)] == (
             positional
@@ -113,7 +207,9 @@ def test_every_flag_and_choice_remains(expected):
             assert not now[command][flag] or set(choices) <= set(now[command][flag]), flag
 
 
-def test_every_json_key_remains(files, expected, tmp_path):
+@pytest.mark.parametrize("release", [NEWEST])
+def test_every_json_key_remains(files, tmp_path):
     now = surface.json_keys(files, tmp_path)
-    for command, keys in expected["json"].items():
-        assert not set(keys) - set(now[command]), command
+    for expected in EXPECTED.values():
+        for command, keys in expected["json"].items():
+            assert not set(keys) - set(now[command]), command
