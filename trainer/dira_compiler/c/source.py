@@ -15,7 +15,7 @@ from dira_compiler.c.constants import Constants, string, wrapped
 from dira_compiler.c.kernels import Kernels
 from dira_compiler.lowering import lower
 from dira_compiler.passes.fusion import fuse
-from dira_compiler.passes.single_precision import fit_constants
+from dira_compiler.passes.single_precision import for_single_precision, rounded_inwards
 from dira_compiler.passes.storage import Storage
 from dira_compiler.ports import REPORTS, Ports
 from dira_plant.plant import closed_sided
@@ -54,8 +54,8 @@ def generate(
 ) -> Source:
     """`info` has to state the input limits."""
     layout, ports, constants = info.layout, Ports.of(graph), Constants(single)
-    statements = lower(graph, ports.places)
-    storage = Storage(fuse(fit_constants(statements) if single else statements))
+    statements = lower(for_single_precision(graph) if single else graph, ports.places)
+    storage = Storage(fuse(statements))
     kernels = Kernels(storage, constants)
     reports = {key: REPORTS[key] for key in ports.outputs if key in REPORTS}
     epsilon = float(np.finfo(np.float32 if single else np.float64).eps)
@@ -72,7 +72,7 @@ def generate(
         "build": f"0x{checksum[:7]}{int(single)}",
         "memory": ports.memory_size,
         "reports": reports,
-        "initialisers": _initialisers(layout, constants),
+        "initialisers": _initialisers(layout, constants, single),
         "most_skipped": most_skipped(layout),
         "setpoint_slack": slack * (not layout.tracked),
         "examples": [asdict(example) for example in info.examples],
@@ -120,7 +120,10 @@ def _macro(name: str, value: str) -> str:
     return wrapped(f"#define {name} {value}").replace("\n", " \\\n")
 
 
-def _initialisers(layout: Layout, constants: Constants) -> dict[str, str]:
+def _initialisers(layout: Layout, constants: Constants, single: bool) -> dict[str, str]:
+    low, high = closed_sided(layout.input_min, -np.inf), closed_sided(layout.input_max, np.inf)
+    if single:
+        low, high = rounded_inwards(low, 1), rounded_inwards(high, -1)
     names = {
         "STATE": layout.states,
         "OUTPUT": layout.measured,
@@ -134,9 +137,9 @@ def _initialisers(layout: Layout, constants: Constants) -> dict[str, str]:
         "OPERATING_POINT": layout.operating_point,
         "OUTPUT_POINT": layout.measured_point,
         "REFERENCE_POINT": layout.reference_point,
-        "TRIM": layout.trim,
-        "INPUT_MIN": closed_sided(layout.input_min, -np.inf).tolist(),
-        "INPUT_MAX": closed_sided(layout.input_max, np.inf).tolist(),
+        "TRIM": np.clip(layout.trim, low, high).tolist(),
+        "INPUT_MIN": low.tolist(),
+        "INPUT_MAX": high.tolist(),
     }
     return {
         **{f"{k}_NAMES": "{" + ", ".join(map(string, v)) + "}" for k, v in names.items() if v},

@@ -1,48 +1,58 @@
-"""Constants that were chosen for double precision, made fit for single."""
+"""A graph's constants for single precision: their declared twins, and bounds rounded inwards."""
 
-from dataclasses import replace
+import json
 
 import numpy as np
+import onnx
+from onnx import numpy_helper
 
-from dira_compiler.loops import Array, Assign, Const, Expression, Op, Statement, rewritten
+from dira_compiler.loops import Array
 
-_GUARD = 1e-30  # too small to matter, yet a product with a small chance is still a normal number
-# A chance is kept below 1 so that 1 − q can divide. That magnifies rounding by 1 / (1 − q), and
-# moves the result by 1 − q: the two errors are equal at the root of the rounding.
-_HAIR, _SURE = 2e-6, 1 - 2.0**-12
-
-
-def fit_constants(statements: list[Statement]) -> list[Statement]:
-    return [
-        replace(each, value=rewritten(each.value, _fitted)) if isinstance(each, Assign) else each
-        for each in statements
-    ]
+# For each operator that bounds a value, by operand: 1 for a floor, and -1 for a ceiling.
+_BOUNDS = {"Max": (1, 1), "Min": (-1, -1), "Clip": (0, 1, -1)}
 
 
-def _fitted(part: Expression) -> Expression:
-    if not (isinstance(part, Op) and isinstance(last := part.operands[-1], Const)):
-        return part
-    if last.kind != "real" or part.name not in ("add", "mul", "max", "min"):
-        return part
-    values = last.values
-    # A factor within a few units of rounding of 1 is a guard against rounding, and grows with it.
-    if part.name == "mul":
-        if not np.abs(values - 1).max() < 16 * np.finfo(float).eps:
-            return part
-        values = 1 + (values - 1) * (np.finfo(np.float32).eps / np.finfo(float).eps)
-    # A tiny term or floor only keeps 0 / 0 away. Its entries keep their ratios.
-    elif part.name != "min" and 0 < (size := np.abs(values).max()) < _GUARD:
-        values = values * (_GUARD / size)
-    if part.name == "min":
-        values = -_rounded_up(-np.where((values > 1 - _HAIR) & (values < 1), _SURE, values))
-    elif part.name == "max":
-        values = _rounded_up(values)
-    return replace(part, operands=(*part.operands[:-1], Const(values)))
+def for_single_precision(graph: onnx.GraphProto) -> onnx.GraphProto:
+    fitted = onnx.GraphProto()
+    fitted.CopyFrom(graph)
+    constants = {constant.name: constant for constant in graph.initializer}
+    for number, node in enumerate(fitted.node):
+        for position, name in enumerate(node.input):
+            if name in constants:
+                given = numpy_helper.to_array(constants[name])
+                if twin := constants[name].doc_string:  # from the trainer's `by_precision`
+                    values = np.reshape(json.loads(twin), given.shape)
+                else:
+                    values = _undeclared_twin(node.op_type, given)
+                if node.op_type in _BOUNDS and given.dtype.kind == "f":
+                    values = rounded_inwards(values, _BOUNDS[node.op_type][position])
+                if values is not given:  # another node may use the same constant otherwise
+                    node.input[position] = own = f"{name}_{number}_{position}"
+                    fitted.initializer.append(numpy_helper.from_array(np.asarray(values), own))
+    return fitted
 
 
-def _rounded_up(values: Array) -> Array:
-    """So that rounding takes no input past its limit."""
+def rounded_inwards(bound: Array, side: int) -> Array:
+    """The nearest normal single-precision numbers on that side: above for 1, and below for -1."""
+    if not side:
+        return bound
+    floor, tiny = side * np.asarray(bound, float), np.finfo(np.float32).tiny
     with np.errstate(over="ignore"):
-        nearest = values.astype(np.float32)
+        nearest = np.where(np.abs(floor) < tiny, tiny * (floor > 0), floor).astype(np.float32)
     above = np.nextafter(nearest, np.float32(np.inf))
-    return np.where(nearest < values, above, nearest).astype(float)
+    return np.asarray(side * np.where(nearest < floor, above, nearest).astype(float) + 0.0)
+
+
+def _undeclared_twin(operator: str, values: Array) -> Array:
+    """Models of releases c1543c8 and 33ffd33 declare no twins, and have these three constants.
+
+    Each is known by its operator, its rank and its exact value. A user's limits are vectors.
+    """
+    match operator, values.shape:
+        case "Min", () if values == 1 - 1e-6:  # the surest delivery
+            return np.array(1 - 2.0**-12)
+        case "Mul", (n, _) if np.array_equal(values, 1 + 2.0**-49 * np.eye(n)):
+            return 1 + 2.0**-20 * np.eye(n)  # keeps a covariance positive
+        case "Add", (_, _) if np.allclose(values.sum(axis=0), 1e-100, rtol=1e-6, atol=0):
+            return np.asarray(values * (1e-30 / values.max()))  # the channel filters' prior
+    return values

@@ -6,7 +6,7 @@ each cost the edge device time. An operation without a rule here fails loudly.
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import onnx
@@ -14,6 +14,8 @@ import torch
 from onnx import helper, numpy_helper
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from dira_trainer.export.precision import describe_twin, set_twin, twin_of
 
 _UNARY = {"exp": "Exp", "log": "Log", "tanh": "Tanh", "relu": "Relu", "neg": "Neg", "sqrt": "Sqrt"}
 _BINARY = {
@@ -67,6 +69,10 @@ class _Tracer(TorchFunctionMode):
             names = self._translate(name, result, args, kwargs)
             for value, known_as in zip(_tensors([result]), names, strict=True):
                 self._traced[id(value)] = (known_as, value)
+        elif any(twin_of(value) is not None for value in _tensors([*args, *kwargs.values()])):
+            twins = func(*_twins(args), **dict(zip(kwargs, _twins(kwargs.values()), strict=True)))
+            for value, twin in zip(_tensors([result]), _tensors([twins]), strict=True):
+                set_twin(value, twin)
         return result
 
     def graph(self, inputs: Mapping[str, Tensor], outputs: Mapping[str, Tensor]) -> onnx.GraphProto:
@@ -114,6 +120,8 @@ class _Tracer(TorchFunctionMode):
     def _sparse_product(self, row: Tensor, matrix: Tensor) -> list[str] | None:
         """A row times a large constant of mostly zeros, from each column's few other entries."""
         if id(matrix) in self._traced or row.shape != (1, len(matrix)) or matrix.dim() != 2:
+            return None
+        if twin_of(matrix) is not None:
             return None
         width = max(1, int(matrix.count_nonzero(0).max()))
         if matrix.numel() < _LARGE or width > _SPARSE * len(matrix):
@@ -198,10 +206,12 @@ class _Tracer(TorchFunctionMode):
     def _name(self, value: Tensor) -> str:
         if id(value) in self._traced:
             return self._traced[id(value)][0]
-        array = value.detach().numpy()
-        key = (array.dtype, array.shape, array.tobytes())
+        array, twin = value.detach().numpy(), describe_twin(value)
+        key = (array.dtype, array.shape, array.tobytes(), twin)
         if key not in self._constants:
             self._constants[key] = numpy_helper.from_array(array, f"constant{len(self._constants)}")
+            if twin:
+                self._constants[key].doc_string = twin
         return self._constants[key].name
 
 
@@ -211,6 +221,16 @@ def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
             yield value
         elif isinstance(value, list | tuple):
             yield from _tensors(value)
+
+
+def _twins(values: Iterable[Any]) -> list[Any]:
+    """The arguments as they are in single precision."""
+    return [
+        type(value)(_twins(value))
+        if isinstance(value, list | tuple)
+        else (value if (twin := twin_of(value)) is None else twin)
+        for value in values
+    ]
 
 
 def _same_type(*values: Tensor | float) -> list[Tensor]:

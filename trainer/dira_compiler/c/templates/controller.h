@@ -9,8 +9,20 @@
 #ifndef CTL_H
 #define CTL_H
 
+#include <float.h>
 #include <stddef.h>
 #include <stdint.h>
+
+{% if single %}
+#if FLT_MANT_DIG != 24
+#error "this code needs an IEEE 754 float of 32 bits"
+#endif
+{% else %}
+#if DBL_MANT_DIG < 53
+#error "double has fewer than 64 bits here: use dira compile --precision single"
+#endif
+typedef char ctl_cannot_be_built_with_fsingle_precision_constant[sizeof 0.1 < sizeof(double) ? -1 : 1];
+{% endif %}
 
 #ifdef __cplusplus
 extern "C" {
