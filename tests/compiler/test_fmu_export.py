@@ -1,6 +1,8 @@
 """The exported FMU in FMPy."""
 
 from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
 
 import fmpy
 import numpy as np
@@ -10,6 +12,7 @@ from fmpy.validation import validate_fmu
 
 import compiled
 from compiled import STRICT, built, run
+from dira_compiler import fmu
 from dira_emulator import Simulator
 from dira_runtime import Decision
 
@@ -45,8 +48,44 @@ def test_it_is_valid_and_its_sources_build_alone(folder):
     description = fmpy.read_model_description(folder)
     assert description.modelVariables[0].description == "left */ #error"
     (listed,) = description.buildConfigurations[0].sourceFileSets[0].sourceFiles
-    run("cc", *STRICT, "-c", listed, cwd=f"{folder}/sources")
-    assert len(fmpy.simulate_fmu(str(folder), stop_time=1)) == 11
+    run("cc", *STRICT, "-c", listed, "-o", "unit.o", cwd=f"{folder}/sources")
+    symbols = [line.split() for line in run("nm", f"{folder}/sources/unit.o").splitlines()]
+    exported = {words[2] for words in symbols if words[1] == "T"}
+    assert f"{code.name}_fmi2DoStep" in exported
+    assert all(name.startswith(f"{code.name}_") for name in exported)
+    headers = Path(fmpy.__file__).with_name("c-code")  # the standard's prototypes
+    run("cc", *STRICT, "-fsyntax-only", f"-I{headers}", listed, cwd=f"{folder}/sources")
+    assert fmpy.simulate_fmu(str(folder), stop_time=3600)["time"][-1] == pytest.approx(3600)
+
+
+@pytest.mark.parametrize(
+    ("machine", "system", "name"),
+    [
+        ("AMD64", "windows", "win64"),
+        ("x86_64", "linux", "linux64"),
+        ("aarch64", "linux", "aarch64-linux"),
+        ("arm64", "darwin", "aarch64-darwin"),
+    ],
+)
+def test_a_binary_is_labelled_with_its_processor(machine, system, name, monkeypatch):
+    monkeypatch.setattr(fmu.platform, "machine", lambda: machine)
+    assert fmu._platform(system) == name
+
+
+@pytest.mark.parametrize("start", [0, 1e5])
+def test_steps_of_any_size_take_the_same_samples(folder, start):
+    def after(times):
+        unit = Unit(folder, start)
+        unit.fmu.setReal(unit["y"], [2.01, -3])
+        for begin, end in pairwise(start + np.array(times)):
+            unit.fmu.doStep(begin, end - begin)
+        return unit.decision()[1].tolist()
+
+    three, four = after([0, 0.1, 0.2, 0.3]), after([0, 0.1, 0.2, 0.3, 0.4])
+    assert three != four
+    for times in ([0, 0.3], [0, 0.07, 0.07, 0.21], 2e-5 * np.arange(15_001)):
+        assert after(times) == three
+    assert after([0, 0.3001, 0.301]) == after([0, 0.35]) == four
 
 
 @pytest.mark.parametrize("parts", [1, 4])
@@ -89,10 +128,10 @@ def test_it_goes_back_to_a_saved_state_and_refuses_bad_steps(folder, capsys):
         plans.append(unit.decision()[1])
     np.testing.assert_array_equal(*plans)
     with pytest.raises(FMICallException):
-        unit.fmu.doStep(0.1, 0.25)
+        unit.fmu.doStep(0, 0.1)
     unit.fmu.setReal(unit["y"], [np.nan, 0])
     with pytest.raises(FMICallException):
         unit.fmu.doStep(0.1, 0.1)
     said = capsys.readouterr().out
-    assert "passes over a sampling instant" in said
+    assert "must start where the last one ended" in said
     assert "a reading is not finite" in said

@@ -1,5 +1,6 @@
 """The compiled controller as an FMI 2.0 co-simulation unit, with its sources."""
 
+import platform
 import struct
 import sys
 import zipfile
@@ -13,7 +14,7 @@ from dira_compiler.c.source import Source, render
 from dira_protocol.layout import input_names
 from dira_protocol.model_file import ModelInfo
 
-_PLATFORMS = {"darwin": ("darwin", "dylib"), "win32": ("win", "dll")}  # and else Linux
+_SYSTEMS = {"darwin": ("darwin", "dylib"), "win32": ("windows", "dll")}  # and else Linux
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,14 @@ def build_fmu(source: Source, info: ModelInfo, checksum: str, work: Path) -> byt
     facts = {"guid": guid, "info": info, "checksum": checksum, "variables": variables}
     unit = render("fmu.c", name, reports=source.reports, **facts)
     (work / f"{name}_fmu.c").write_text(unit)
-    system, suffix = _PLATFORMS.get(sys.platform, ("linux", "so"))
+    system, suffix = _SYSTEMS.get(sys.platform, ("linux", "so"))
     binary = work / f"{name}.{suffix}"
-    toolchain.build_shared(work / f"{name}_fmu.c", binary, native=False)
+    toolchain.build_shared(
+        work / f"{name}_fmu.c", binary, "-DFMI2_OVERRIDE_FUNCTION_PREFIX", native=False
+    )
     files = {
         "modelDescription.xml": render("modelDescription.xml", name, **facts).encode(),
-        f"binaries/{system}{8 * struct.calcsize('P')}/{binary.name}": binary.read_bytes(),
+        f"binaries/{_platform(system)}/{binary.name}": binary.read_bytes(),
         f"sources/{name}_fmu.c": unit.encode(),
         **{f"sources/{file}": text.encode() for file, text in source.files.items()},
     }
@@ -46,6 +49,16 @@ def build_fmu(source: Source, info: ModelInfo, checksum: str, work: Path) -> byt
         for path, data in files.items():
             zipped.writestr(zipfile.ZipInfo(path), data, zipfile.ZIP_DEFLATED)
     return archive.getvalue()
+
+
+def _platform(system: str) -> str:
+    """FMI 2.0.5, section 2.3: names such as linux64 mean x86, and others take FMI 3's tuples."""
+    machine, bits = platform.machine().lower(), 8 * struct.calcsize("P")
+    if machine in ("x86_64", "amd64", "x86", "i386", "i686"):
+        return f"{system.replace('windows', 'win')}{bits}"
+    return (
+        f"aarch{bits}-{system}" if machine.startswith(("arm", "aarch")) else f"{machine}-{system}"
+    )
 
 
 def _variables(info: ModelInfo, reports: dict[str, str]) -> list[_Variable]:

@@ -4,36 +4,51 @@
  * After fmi2DoStep, the outputs are the decision that it took. A master may also read them between
  * setting the inputs and stepping: it then sees that same decision, and so adds no delay.
  *
- * The types are those of the standard's fmi2TypesPlatform.h, so that no header is needed.
+ * Built from source, its functions are named {{ name }}_fmi2DoStep and so on. For a shared library,
+ * define FMI2_OVERRIDE_FUNCTION_PREFIX, and they have their plain names.
  */
 #include "{{ name }}.c"
 
 #include <stdlib.h>
 
-/* An importer that links several units from source gives each a prefix. */
-#ifdef FMI2_FUNCTION_PREFIX
+#if !defined(FMI2_FUNCTION_PREFIX) && !defined(FMI2_OVERRIDE_FUNCTION_PREFIX)
+#define FMI2_FUNCTION_PREFIX {{ name }}_
+#endif
+
+#ifdef __has_include
+#if !__has_include("fmi2Functions.h")
+#define WITHOUT_FMI_HEADERS
+#endif
+#endif
+
+#ifndef WITHOUT_FMI_HEADERS
+#include "fmi2Functions.h" /* the importer supplies it */
+#define NAMED(function) function
+#else
+typedef enum { fmi2OK, fmi2Discard = 2, fmi2Error } fmi2Status;
+typedef enum { fmi2CoSimulation = 1 } fmi2Type;
+typedef int fmi2StatusKind;
+typedef void (*fmi2CallbackLogger)(void *, const char *, fmi2Status, const char *, const char *, ...);
+typedef struct {
+    fmi2CallbackLogger logger;
+    void (*unused[3])(void);
+    void *componentEnvironment;
+} fmi2CallbackFunctions;
+#ifdef FMI2_OVERRIDE_FUNCTION_PREFIX
+#define NAMED(function) function
+#else
 #define JOINED(prefix, function) prefix##function
 #define PREFIXED(prefix, function) JOINED(prefix, function)
 #define NAMED(function) PREFIXED(FMI2_FUNCTION_PREFIX, function)
-#else
-#define NAMED(function) function
 #endif
 #ifdef _WIN32
-#define FMI(type, function) __declspec(dllexport) type NAMED(fmi2##function)
+#define FMI2_Export __declspec(dllexport)
 #else
-#define FMI(type, function) type NAMED(fmi2##function)
+#define FMI2_Export
+#endif
 #endif
 
-enum { FMI_OK = 0, FMI_DISCARD = 2, FMI_ERROR = 3, FMI_CO_SIMULATION = 1 };
-
-typedef void logger(void *environment, const char *instance, int status, const char *category,
-                    const char *format, ...);
-struct callbacks {
-    logger *log;
-    void *(*allocate)(size_t, size_t);
-    void (*release)(void *), (*finished)(void *, int);
-    void *environment;
-};
+#define FMI(type, function) FMI2_Export type NAMED(fmi2##function)
 
 /* Value references. Those of the reals that are outputs start at PLAN. */
 enum {
@@ -52,31 +67,25 @@ struct state {
     double reals[REALS], start, time, samples;
     int16_t schedule[CTL_CHANNELS];
     uint8_t flags[FLAGS];
+    int due;        /* whether `time` is a sampling instant, whose sample is still to be taken */
     int unanswered; /* whether an input has been set since the last decision or step */
 };
 
 struct unit {
     struct state now;
-    logger *log;
+    fmi2CallbackLogger log;
     void *environment;
     char name[64];
 };
 
-static int fail(const struct unit *unit, const char *cause)
+static fmi2Status fail(const struct unit *unit, const char *cause)
 {
-    if (unit->log) unit->log(unit->environment, unit->name, FMI_ERROR, "logStatusError", cause);
-    return FMI_ERROR;
-}
-
-/* Periods from the coming sample to this time. A master's sum of steps may be off by rounding. */
-static double periods_past(const struct state *now, double time)
-{
-    const double periods = (time - now->start) / {{ info.layout.period }} - now->samples;
-    return fabs(periods) < 1e-3 ? 0 : periods;
+    if (unit->log) unit->log(unit->environment, unit->name, fmi2Error, "logStatusError", cause);
+    return fmi2Error;
 }
 
 /* Fill in the outputs and `next`. */
-static int sample(struct unit *unit)
+static fmi2Status sample(struct unit *unit)
 {
     static const char *const causes[] = {
         "", "a reading is not finite", "the set-point is no equilibrium under the trim",
@@ -101,38 +110,41 @@ static int sample(struct unit *unit)
     for (int i = 0; i < CTL_{{ length }}; i++) *out++ = now->next.{{ field }}[i];
 {% endfor %}
     now->unanswered = status != CTL_OK;
-    return now->unanswered ? fail(unit, causes[status]) : FMI_OK;
+    return now->unanswered ? fail(unit, causes[status]) : fmi2OK;
 }
 
-static int preview(struct unit *unit)
+static fmi2Status preview(struct unit *unit)
 {
-    const struct state *now = &unit->now;
-    return now->unanswered && periods_past(now, now->time) == 0 ? sample(unit) : FMI_OK;
+    return unit->now.unanswered && unit->now.due ? sample(unit) : fmi2OK;
 }
 
-FMI(int, DoStep)(void *instance, double time, double step, int no_way_back)
+/* Takes every sample from `time` up to, but not including, `time + step`, with the inputs held. */
+FMI(fmi2Status, DoStep)(void *instance, double time, double step, int no_way_back)
 {
     struct unit *unit = instance;
     struct state *now = &unit->now;
-    const int due = periods_past(now, time) >= 0;
+    const double period = {{ info.layout.period }}, end = (time + step - now->start) / period;
+    /* A master's times are rounded, so one this near a sampling instant counts as that instant. */
+    const double slack = fmin(1e-3, step / period / 2);
 
     (void)no_way_back;
-    if (periods_past(now, time) > 0 || !(periods_past(now, time + step) <= due + 1e-3)) {
-        return fail(unit, "a step passes over a sampling instant: let its size divide "
-                          "the period of {{ info.layout.period }} s");
+    if (!(step >= 0 && end < 1e15)) return fail(unit, "a step must be finite, and go forwards");
+    if (!(fabs(time - now->time) < period / 2)) {
+        return fail(unit, "a step must start where the last one ended");
     }
-    now->time = time;
-    if (due && periods_past(now, time + step) > 0) {
-        if (sample(unit) != FMI_OK) return FMI_ERROR;
+    if (step == 0) return fmi2OK;
+    for (; now->due || now->samples < end - slack; now->samples++) {
+        if (sample(unit) != fmi2OK) return fmi2Error;
         now->memory = now->next;
-        now->samples++;
+        now->due = 0;
     }
     now->time = time + step;
+    now->due = now->samples <= end + slack;
     now->unanswered = 0;
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, Reset)(void *instance)
+FMI(fmi2Status, Reset)(void *instance)
 {
     struct state *now = &((struct unit *)instance)->now;
     static const double starts[] = {
@@ -145,20 +157,20 @@ FMI(int, Reset)(void *instance)
     memcpy(now->reals, starts, sizeof starts);
     memset(now->flags, 1, sizeof now->flags);
     ctl_reset(&now->memory);
-    now->unanswered = 1;
-    return FMI_OK;
+    now->due = now->unanswered = 1;
+    return fmi2OK;
 }
 
-FMI(void *, Instantiate)(const char *name, int type, const char *guid, const char *resources,
-                         const struct callbacks *callbacks, int visible, int logging)
+FMI(void *, Instantiate)(const char *name, fmi2Type type, const char *guid, const char *resources,
+                         const fmi2CallbackFunctions *callbacks, int visible, int logging)
 {
     struct unit *unit = calloc(1, sizeof *unit);
 
     (void)resources, (void)visible, (void)logging;
     if (!unit) return NULL;
     if (name) strncpy(unit->name, name, sizeof unit->name - 1);
-    if (callbacks) unit->log = callbacks->log, unit->environment = callbacks->environment;
-    if (type != FMI_CO_SIMULATION || !guid || strcmp(guid, "{{ guid }}")) {
+    if (callbacks) unit->log = callbacks->logger, unit->environment = callbacks->componentEnvironment;
+    if (type != fmi2CoSimulation || !guid || strcmp(guid, "{{ guid }}")) {
         fail(unit, "this is a co-simulation unit, and its GUID is {{ guid }}");
 {% if info.examples %}
     } else if (ctl_self_test(&unit->now.memory) != CTL_OK) {
@@ -174,41 +186,41 @@ FMI(void *, Instantiate)(const char *name, int type, const char *guid, const cha
 
 FMI(void, FreeInstance)(void *instance) { free(instance); }
 
-FMI(int, SetupExperiment)(void *instance, int has_tolerance, double tolerance, double start,
+FMI(fmi2Status, SetupExperiment)(void *instance, int has_tolerance, double tolerance, double start,
                           int has_stop, double stop)
 {
     struct state *now = &((struct unit *)instance)->now;
 
     (void)has_tolerance, (void)tolerance, (void)has_stop, (void)stop;
     now->start = now->time = start;
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, GetReal)(void *instance, const unsigned *references, size_t count, double *values)
+FMI(fmi2Status, GetReal)(void *instance, const unsigned *references, size_t count, double *values)
 {
     struct unit *unit = instance;
 
     for (size_t k = 0; k < count; k++) {
         if (references[k] >= REALS) return fail(unit, "there is no such real");
-        if (references[k] >= PLAN && preview(unit) != FMI_OK) return FMI_ERROR;
+        if (references[k] >= PLAN && preview(unit) != fmi2OK) return fmi2Error;
         values[k] = unit->now.reals[references[k]];
     }
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, GetInteger)(void *instance, const unsigned *references, size_t count, int *values)
+FMI(fmi2Status, GetInteger)(void *instance, const unsigned *references, size_t count, int *values)
 {
     struct unit *unit = instance;
 
     for (size_t k = 0; k < count; k++) {
         if (references[k] >= CTL_CHANNELS) return fail(unit, "there is no such integer");
-        if (preview(unit) != FMI_OK) return FMI_ERROR;
+        if (preview(unit) != fmi2OK) return fmi2Error;
         values[k] = unit->now.schedule[references[k]];
     }
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, GetBoolean)(void *instance, const unsigned *references, size_t count, int *values)
+FMI(fmi2Status, GetBoolean)(void *instance, const unsigned *references, size_t count, int *values)
 {
     struct unit *unit = instance;
 
@@ -216,10 +228,10 @@ FMI(int, GetBoolean)(void *instance, const unsigned *references, size_t count, i
         if (references[k] >= FLAGS) return fail(unit, "there is no such flag");
         values[k] = unit->now.flags[references[k]];
     }
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, SetReal)(void *instance, const unsigned *references, size_t count, const double *values)
+FMI(fmi2Status, SetReal)(void *instance, const unsigned *references, size_t count, const double *values)
 {
     struct unit *unit = instance;
 
@@ -228,10 +240,10 @@ FMI(int, SetReal)(void *instance, const unsigned *references, size_t count, cons
         unit->now.reals[references[k]] = values[k];
         unit->now.unanswered = 1;
     }
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, SetBoolean)(void *instance, const unsigned *references, size_t count, const int *values)
+FMI(fmi2Status, SetBoolean)(void *instance, const unsigned *references, size_t count, const int *values)
 {
     struct unit *unit = instance;
 
@@ -240,28 +252,28 @@ FMI(int, SetBoolean)(void *instance, const unsigned *references, size_t count, c
         unit->now.flags[references[k]] = values[k] != 0;
         unit->now.unanswered = 1;
     }
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, GetFMUstate)(void *instance, void **saved)
+FMI(fmi2Status, GetFMUstate)(void *instance, void **saved)
 {
     if (!*saved && !(*saved = malloc(sizeof(struct state)))) return fail(instance, "no memory");
     memcpy(*saved, &((struct unit *)instance)->now, sizeof(struct state));
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, SetFMUstate)(void *instance, void *saved)
+FMI(fmi2Status, SetFMUstate)(void *instance, void *saved)
 {
     memcpy(&((struct unit *)instance)->now, saved, sizeof(struct state));
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, FreeFMUstate)(void *instance, void **saved)
+FMI(fmi2Status, FreeFMUstate)(void *instance, void **saved)
 {
     (void)instance;
     free(*saved);
     *saved = NULL;
-    return FMI_OK;
+    return fmi2OK;
 }
 
 FMI(const char *, GetTypesPlatform)(void) { return "default"; }
@@ -271,12 +283,12 @@ FMI(const char *, GetVersion)(void) { return "2.0"; }
 /* The rest have nothing to do, or are what the description says that this unit cannot do. */
 {% set selection = "const unsigned *references, size_t count, " %}
 {% set unable = 'fail(instance, "this unit cannot do that")' %}
-{% set nothing = 'count ? fail(instance, "there is no such variable") : FMI_OK' %}
+{% set nothing = 'count ? fail(instance, "there is no such variable") : fmi2OK' %}
 {% for function, parameters, result in [
-    ("SetDebugLogging", "int on, size_t count, const char *const *categories", "FMI_OK"),
-    ("EnterInitializationMode", "", "FMI_OK"),
-    ("ExitInitializationMode", "", "FMI_OK"),
-    ("Terminate", "", "FMI_OK"),
+    ("SetDebugLogging", "int on, size_t count, const char *const *categories", "fmi2OK"),
+    ("EnterInitializationMode", "", "fmi2OK"),
+    ("ExitInitializationMode", "", "fmi2OK"),
+    ("Terminate", "", "fmi2OK"),
     ("GetString", selection ~ "const char **values", nothing),
     ("SetString", selection ~ "const char *const *values", nothing),
     ("SetInteger", selection ~ "const int *values", nothing),
@@ -287,15 +299,15 @@ FMI(const char *, GetVersion)(void) { return "2.0"; }
     ("SetRealInputDerivatives", selection ~ "const int *orders, const double *values", unable),
     ("GetRealOutputDerivatives", selection ~ "const int *orders, double *values", unable),
     ("CancelStep", "", unable),
-    ("GetStatus", "int kind, int *value", "FMI_DISCARD"),
-    ("GetRealStatus", "int kind, double *value", "FMI_DISCARD"),
-    ("GetIntegerStatus", "int kind, int *value", "FMI_DISCARD"),
-    ("GetBooleanStatus", "int kind, int *value", "FMI_DISCARD"),
-    ("GetStringStatus", "int kind, const char **value", "FMI_DISCARD"),
+    ("GetStatus", "fmi2StatusKind kind, fmi2Status *value", "fmi2Discard"),
+    ("GetRealStatus", "fmi2StatusKind kind, double *value", "fmi2Discard"),
+    ("GetIntegerStatus", "fmi2StatusKind kind, int *value", "fmi2Discard"),
+    ("GetBooleanStatus", "fmi2StatusKind kind, int *value", "fmi2Discard"),
+    ("GetStringStatus", "fmi2StatusKind kind, const char **value", "fmi2Discard"),
 ] %}
 {% set all = ["void *instance"] + (parameters.split(", ") if parameters else []) %}
 
-FMI(int, {{ function }})({{ all | join(", ") }})
+FMI(fmi2Status, {{ function }})({{ all | join(", ") }})
 {
     {% for each in all %}(void){{ each.split()[-1].lstrip("*") }}{{ ";" if loop.last else ", " }}{% endfor %}
 
