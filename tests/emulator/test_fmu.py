@@ -1,5 +1,6 @@
 """A real FMU, built from C, beside the same plant as a Python class."""
 
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -15,7 +16,7 @@ from dira_plant.nonlinear.sources import dynamics_factory
 from dira_protocol import InputError, RunError
 
 SOURCES = Path(__file__).with_name("fmu")
-DESCRIPTION = (SOURCES / "modelDescription.xml").read_text()
+DESCRIPTION = (SOURCES / "tank.xml").read_text()
 
 
 class Tank:
@@ -24,9 +25,6 @@ class Tank:
 
     def derivative(self, x, u):
         return x[1] - 0.5 * np.sqrt(x[0]), u[0] - 2 * x[1]
-
-    def jump(self, x, u):
-        return min(x[0], 9), x[1]
 
     def outputs(self, x):
         return 98.1 * x[0]
@@ -40,14 +38,29 @@ def pack(path, description, library=None):
     return path
 
 
+def build(name, folder, *options):
+    library = folder / f"{name}{fmpy.sharedLibraryExtension}"
+    flags = ["-Wall", "-Wextra", "-Werror", "-shared", "-fPIC", *options]
+    headers = Path(fmpy.__file__).with_name("c-code")
+    sources = SOURCES / f"{name}.c", SOURCES / "unsupported.c"
+    subprocess.run(["gcc", *flags, "-I", headers, *sources, "-o", library, "-lm"], check=True)
+    return pack(library.with_suffix(".fmu"), (SOURCES / f"{name}.xml").read_text(), library)
+
+
 @pytest.fixture(scope="module")
 def fmu(tmp_path_factory):
-    library = tmp_path_factory.mktemp("fmu") / f"tank{fmpy.sharedLibraryExtension}"
-    flags = ["-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
-    headers = Path(fmpy.__file__).with_name("c-code")
-    command = ["gcc", *flags, "-I", headers, *SOURCES.glob("*.c"), "-o", library, "-lm"]
-    subprocess.run(command, check=True)
-    return pack(library.with_suffix(".fmu"), DESCRIPTION, library)
+    return build("tank", tmp_path_factory.mktemp("fmu"))
+
+
+@pytest.fixture(scope="module")
+def clock(tmp_path_factory):
+    return build("clock", tmp_path_factory.mktemp("fmu"))
+
+
+def clocked(dt):
+    names = {"state_names": ["total", "saw"], "actuator_names": ["u"]}
+    given = {"dt": dt, "noise": 1e-20, "W": 1, "R": 1, "channels": [0], **names}
+    return make_scenario(0.9 * np.eye(2), [[1], [1]], **given).plant
 
 
 def level_only(**keys):
@@ -72,8 +85,31 @@ def test_it_moves_like_the_class_with_a_hidden_state_and_an_event(fmu):
     for _ in range(40):
         for dynamics in (unit, twin):
             dynamics.advance(np.array([[-0.5], [2.0]]), np.zeros((2, 0)))
-        np.testing.assert_allclose(unit.y, twin.y, rtol=1e-6)
-    assert unit.x[:, 0] + 4 == pytest.approx([2.3, 9.25], abs=0.15)  # the second is spilling
+        np.testing.assert_allclose(unit.y[0], twin.y[0], rtol=1e-6)
+    assert unit.x[:, 0] + 4 == pytest.approx([2.3, 9], abs=0.1)  # the second is spilling
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.025, 0.6])
+def test_events_fire_on_time_in_each_instance_of_a_unit_that_allows_only_one(clock, dt):
+    make, u = dynamics_factory(clock), np.array([[1.0], [-2], [0]])
+    for dynamics in [make(clocked(dt), 3, 0) for _ in range(2)]:
+        for _ in range(round(0.6 / dt)):
+            dynamics.advance(u, np.zeros((3, 0)))
+        total = 0.01 * 0.01 * np.arange(60).sum()
+        expected = np.hstack([total * u, np.full((3, 1), 0.6 % 0.237)])
+        np.testing.assert_allclose(dynamics.x, expected, atol=1e-7)
+
+
+def test_copies_that_would_share_a_library_are_refused(clock, tmp_path):
+    with zipfile.ZipFile(shutil.copy(clock, tmp_path), "a") as archive:
+        archive.writestr(f"binaries/{fmpy.platform}/libsolver{fmpy.sharedLibraryExtension}", "")
+    with pytest.raises(InputError, match="would share libsolver"):
+        dynamics_factory(tmp_path / clock.name)(clocked(0.1), 2, 0)
+
+
+def test_an_input_that_acts_on_an_output_at_once_is_not_linearised_away(tmp_path):
+    with pytest.raises(RunError, match=r"input 'pump' acts at once on output 'pressure' \(D = 3\)"):
+        linearise(build("tank", tmp_path, "-DD=3"), 0.5)
 
 
 def test_a_missing_variable_is_named(fmu):

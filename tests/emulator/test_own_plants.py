@@ -155,3 +155,66 @@ def test_nothing_is_written_without_an_equilibrium(tmp_path, capsys, words, stat
     assert main(["new", str(tmp_path / "rig.toml"), "--linearise", TANK, *words.split()]) == status
     assert re.search(message, capsys.readouterr().err)
     assert not list(tmp_path.iterdir())
+
+
+class Lag:
+    initial_state, trim = (300,), (0,)
+
+    def derivative(self, x, u):
+        return 300 - x + u
+
+
+class Delayed(Lag):
+    """Half of its input acts three periods late."""
+
+    derivative = None
+
+    def __init__(self):
+        self.past = {}
+
+    def step(self, x, u, t, dt):
+        self.past[k := round(t / dt)] = u
+        return x + dt * (300 - x + u + self.past.get(k - 3, 0))
+
+
+class OnItsLimit(Lag):
+    def derivative(self, x, u):
+        return 300 - x + u.clip(0)
+
+
+class FeltAtOnce(Lag):
+    load_names = ("wind",)
+
+    def derivative(self, x, u, loads):
+        return 300 - x + u + loads
+
+    def outputs(self, x, loads):
+        return x + 0.02 * loads
+
+
+@pytest.mark.parametrize(
+    ("plant", "message"),
+    [
+        (Delayed, "does not match it: .* a step of .* in input 'a0', 'x0' has moved"),
+        (OnItsLimit, "does not match it"),
+        (FeltAtOnce, r"load 'wind' acts at once on output 'y0' \(D = 0.02\)"),
+    ],
+)
+def test_a_linear_model_that_would_leave_something_out_is_refused(plant, message):
+    with pytest.raises(RunError, match=message):
+        linearise(plant, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("derivative", "rest", "trim", "dt"),
+    [
+        (lambda x, u: (x[1], 98 * np.sin(x[0]) + u[0]), (0, 0), 0, 0.02),  # quick to fall
+        (lambda x, u: (x[1], 98 * np.sin(x[0]) + u[0]), (0, 0), 0, 1),
+        (lambda x, u: (x[1], u[0] ** 2 - 9 - x[1] * abs(x[1])), (1000, 0), 3, 0.1),
+        (lambda x, u: (1e-6 * (u[0] - x[0] ** 4 / 2e7), 1e4 * (x[0] - x[1])), (300, 300), 405, 1),
+        (lambda x, u: (x[1], 9 * np.sin(x[2]), u[0], np.cos(x[2]) - 1), (0, 0, 0, 0), 0, 0.1),
+    ],
+)
+def test_a_smooth_plant_is_not_refused(derivative, rest, trim, dt):
+    plant = type("Smooth", (), {"derivative": staticmethod(derivative)})
+    np.testing.assert_allclose(linearise(plant, dt, trim, rest).operating_point, rest, atol=1e-6)

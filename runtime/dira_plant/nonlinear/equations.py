@@ -18,8 +18,8 @@ from dira_protocol.arrays import Floats
 
 _METHODS = ("derivative", "step", "outputs", "jump")
 _KEYWORDS = ("t", "dt", "loads")
-_TOLERANCE = 1e-8  # of the integration: far below any process noise, at some 30 calls a period
-_MOST_SUBSTEPS = 100_000
+TOLERANCE = 1e-8  # of the integration: far below any process noise, at some 30 calls a period
+MOST_SUBSTEPS = 100_000
 
 
 class Equations:
@@ -87,6 +87,11 @@ class Equations:
         x = self.jump(x, u, loads, t, dt)
         if not self.continuous:
             return self.motion(x, u, loads, t, dt)
+        return self._integrated(x, u, loads, t, dt, scale)
+
+    def _integrated(
+        self, x: Floats, u: Floats, loads: Floats, t: float, dt: float, scale: float
+    ) -> Floats:
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
             try:
@@ -96,16 +101,19 @@ class Equations:
                     x,
                     [t, t + dt],
                     tcrit=[t + dt],
-                    rtol=_TOLERANCE,
-                    atol=_TOLERANCE * scale,
-                    mxstep=_MOST_SUBSTEPS,
+                    rtol=TOLERANCE,
+                    atol=TOLERANCE * scale,
+                    mxstep=MOST_SUBSTEPS,
                 )
             except ODEintWarning as failure:
-                raise RunError(
-                    f"{self.label}: derivative cannot be integrated {_where(t, (x, u))}; "
-                    "look for a jump in it, or a state that escapes to infinity"
-                ) from failure
+                raise self._not_integrable(x, u, t) from failure
         return np.asarray(path[-1])
+
+    def _not_integrable(self, x: Floats, u: Floats, t: float) -> RunError:
+        return RunError(
+            f"{self.label}: derivative cannot be integrated {_where(t, (x, u))}; "
+            "look for a jump in it, or a state that escapes to infinity"
+        )
 
     def _call(
         self, name: str, size: int | None, arrays: tuple[Floats, ...], **offered: Any

@@ -7,7 +7,10 @@ Co-Simulation does not allow.
 import shutil
 import tempfile
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from ctypes import POINTER, c_double
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +22,7 @@ from dira_protocol import InputError
 from dira_protocol.arrays import Floats
 
 _MOST_EVENT_ITERATIONS = 1000
+SAME_INSTANT = 1e-6  # periods: two clocks that count by different steps differ by rounding
 
 
 class FmuFile:
@@ -39,18 +43,43 @@ class FmuFile:
                 f"{path}: is for FMI {description.fmiVersion} {kind}; "
                 "export it for FMI 2.0 Model Exchange"
             )
-        if fmpy.platform not in fmpy.supported_platforms(self.folder):
+        name = description.modelExchange.modelIdentifier + fmpy.sharedLibraryExtension
+        folders = (fmpy.platform_tuple, fmpy.platform)
+        libraries = (Path(self.folder, "binaries", folder, name) for folder in folders)
+        if not (library := next(filter(Path.is_file, libraries), None)):
             raise InputError(
                 f"{path}: has no binary for {fmpy.platform}; export it with one, "
                 f"or if it has its sources, run: fmpy compile {path}"
             )
-        self._instances: weakref.WeakSet[Fmu] = weakref.WeakSet()
+        self._library, self._copies = library, count()
+        self._alone = description.modelExchange.canBeInstantiatedOnlyOncePerProcess
+        self._companions = [
+            each.name
+            for each in library.parent.iterdir()
+            if each != library and fmpy.sharedLibraryExtension in each.suffixes
+        ]
 
-    def instantiate(self) -> "Fmu":
-        if self._instances and self.description.modelExchange.canBeInstantiatedOnlyOncePerProcess:
-            raise InputError(f"{self.path}: allows one instance in a process, so one episode only")
-        self._instances.add(instance := Fmu(self))
-        return instance
+    @contextmanager
+    def library(self) -> Iterator[Path]:
+        """The file to load for a new instance.
+
+        An FMU that allows only one keeps its state in its library's variables. A copy of the
+        library has its own, but would share those of the libraries that it loads in turn.
+        """
+        if not self._alone:
+            yield self._library
+            return
+        if (number := next(self._copies)) and self._companions:
+            raise InputError(
+                f"{self.path}: allows one instance in a process, and copies of it would share "
+                f"{self._companions[0]}; export it with that linked in, or for several instances"
+            )
+        copy = shutil.copy(self._library, self._library.with_stem(f"dira-instance-{number}"))
+        try:
+            yield Path(copy)
+        finally:
+            with suppress(PermissionError):  # Windows keeps a file that is loaded
+                Path(copy).unlink()
 
 
 class Fmu:
@@ -65,12 +94,16 @@ class Fmu:
         self.state_names = [d.variable.derivative.name for d in description.derivatives]
         self.input_names, self.output_names = ([v.name for v in vs] for vs in (inputs, outputs))
         self._inputs, self._outputs = ([v.valueReference for v in vs] for vs in (inputs, outputs))
-        self._fmu = fmu = FMU2Model(
-            guid=description.guid,
-            unzipDirectory=file.folder,
-            modelIdentifier=description.modelExchange.modelIdentifier,
-            instanceName=file.path.stem,
-        )
+        self._indicators = description.numberOfEventIndicators
+        self.next_event, self._last_event = np.inf, 0.0  # times
+        with file.library() as library:
+            self._fmu = fmu = FMU2Model(
+                guid=description.guid,
+                unzipDirectory=file.folder,
+                modelIdentifier=description.modelExchange.modelIdentifier,
+                instanceName=file.path.stem,
+                libraryPath=str(library),
+            )
         fmu.instantiate()
         weakref.finalize(self, _free, fmu, file)
         fmu.setupExperiment(startTime=0.0)
@@ -78,10 +111,10 @@ class Fmu:
         fmu.exitInitializationMode()
         self.initial_state, self.trim = self._settle_events(), fmu.getReal(self._inputs)
 
-    def jump(self, x: Floats, u: Floats, t: float) -> Floats:
-        """A new input is an event. Any that fell due in the last period is handled with it."""
-        self._put(x, t)
-        self._fmu.completedIntegratorStep()
+    def jump(self, x: Floats, u: Floats, t: float, dt: float) -> Floats:
+        """Set the input, which is an event, and handle any other that is due."""
+        self._last_event = self.next_event if 0 < self.next_event - t <= SAME_INSTANT * dt else t
+        self.accept(x, t)
         self._fmu.enterEventMode()
         self._fmu.setReal(self._inputs, u.tolist())
         return self._settle_events()
@@ -96,17 +129,34 @@ class Fmu:
         self._put(x, t)
         return self._fmu.getReal(self._outputs)
 
+    def domains(self, x: Floats, t: float) -> list[bool]:
+        """The side of zero that each event indicator is on. A change is an event."""
+        if not self._indicators:
+            return []
+        self._put(x, t)
+        self._fmu.getEventIndicators(*_buffer(indicators := np.empty(self._indicators)))
+        return [bool(value > 0) for value in indicators]
+
+    def accept(self, x: Floats, t: float) -> bool:
+        """Make this point part of the FMU's past. Returns whether it asks for an event."""
+        self._put(x, t)
+        event, terminate = self._fmu.completedIntegratorStep()
+        if terminate:
+            raise RuntimeError("the FMU asked to end the simulation")
+        return bool(event)
+
     def _put(self, x: Floats, t: float) -> None:
-        self._fmu.setTime(t)
+        self._fmu.setTime(max(t, self._last_event))
         self._fmu.setContinuousStates(*_buffer(x))
 
     def _settle_events(self) -> Floats:
         """From event mode to continuous time. Returns the state, which an event may have moved."""
         for _ in range(_MOST_EVENT_ITERATIONS):
-            again, terminate, *_ = self._fmu.newDiscreteStates()
+            again, terminate, _, _, timed, time = self._fmu.newDiscreteStates()
             if terminate:
                 raise RuntimeError("the FMU asked to end the simulation")
             if not again:
+                self.next_event = time if timed and time > self._last_event else np.inf
                 self._fmu.enterContinuousTimeMode()
                 self._fmu.getContinuousStates(*_buffer(x := np.empty(len(self.state_names))))
                 return x

@@ -34,8 +34,9 @@ def load_equations(source: Source) -> Callable[[], Equations]:
     file, _, name = label.rpartition(":")
     if label.lower().endswith(".fmu"):
         from dira_plant.nonlinear.fmu import FmuFile  # FMPy is optional
+        from dira_plant.nonlinear.fmu_events import FmuEquations
 
-        return partial(Equations, FmuFile(_existing(label)).instantiate, label)
+        return partial(FmuEquations, FmuFile(_existing(label)), label)
     if not file.endswith(".py"):
         raise InputError(f"{label}: name a plant as FILE.py:CLASS or FILE.fmu")
     return partial(Equations, _load_class(_existing(file), name), label)

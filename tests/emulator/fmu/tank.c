@@ -8,6 +8,9 @@
 
 #define UNUSED __attribute__((unused))
 #define RIM 9.0
+#ifndef D
+#define D 0
+#endif
 
 enum { LEVEL, FLOW, LEVEL_RATE, FLOW_RATE, VOLTS, PRESSURE, VARIABLES };
 typedef enum { INSTANTIATED, INITIALISING, EVENT, CONTINUOUS } Mode;
@@ -23,7 +26,7 @@ static const double *updated(Tank *tank) {
     double *v = tank->value;
     v[LEVEL_RATE] = v[FLOW] - 0.5 * sqrt(v[LEVEL]);
     v[FLOW_RATE] = 2 * (0.5 * v[VOLTS] - v[FLOW]);
-    v[PRESSURE] = 98.1 * v[LEVEL];
+    v[PRESSURE] = 98.1 * v[LEVEL] + D * v[VOLTS];
     return v;
 }
 

@@ -1,5 +1,5 @@
 /* The rest of the functions that FMI 2.0 wants every library to export. */
-#define REFUSE(name) int fmi2##name(void) { return 3; /* fmi2Error */ }
+#define REFUSE(name) __attribute__((weak)) int fmi2##name(void) { return 3; /* fmi2Error */ }
 
 const char *fmi2GetVersion(void) { return "2.0"; }
 const char *fmi2GetTypesPlatform(void) { return "default"; }
