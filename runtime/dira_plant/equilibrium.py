@@ -1,16 +1,14 @@
 """Where a plant should rest under steady loads, with its tracked outputs at a reference."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import scipy.linalg
 
 from dira_plant.frozen import freeze_arrays
+from dira_plant.perfect_network import PerfectNetwork
 from dira_protocol.arrays import Floats
-
-if TYPE_CHECKING:
-    from dira_plant.plant import Plant
 
 _SINGULAR = 1e-9  # of the largest singular value, with every quantity at its usual size
 
@@ -29,17 +27,19 @@ class Equilibrium:
         freeze_arrays(self)
 
     @classmethod
-    def solve(cls, plant: "Plant") -> Self:
-        (n, m), best, tracked = plant.B.shape, plant.perfect_network, list(plant.track)
-        C = plant.sensors.C[tracked]
+    def solve(
+        cls, A: Floats, B: Floats, C: Floats, W: Floats, R: Floats, best: PerfectNetwork
+    ) -> Self:
+        """C has the tracked outputs' rows alone. `best` gives each quantity's usual size."""
+        n, m = B.shape
         unit = np.concatenate([best.state_scale, best.input_scale])
-        rest = np.block([[np.eye(n) - plant.A, -plant.B], [C, np.zeros((len(C), m))]]) * unit
+        rest = np.block([[np.eye(n) - A, -B], [C, np.zeros((len(C), m))]]) * unit
         rows = np.linalg.norm(rest, axis=1)
         left, sizes, right = np.linalg.svd(rest / rows[:, None])
         if len(sizes) < len(rest) or sizes[-1] < _SINGULAR * sizes[0]:
             raise np.linalg.LinAlgError("the tracked outputs cannot each be set at rest")
         some, free = right[: len(rest)].T / sizes @ left.T / rows, right[len(rest) :].T
-        cost = scipy.linalg.block_diag(plant.W, plant.R) * np.outer(unit, unit) / best.cost
+        cost = scipy.linalg.block_diag(W, R) * np.outer(unit, unit) / best.cost
         cheapest = some - free @ np.linalg.pinv(free.T @ cost @ free, 1e-12) @ free.T @ cost @ some
         return cls(*np.hsplit(unit[:, None] * cheapest, [n]))
 

@@ -1,16 +1,14 @@
 """The perfect network: the LQR or LQG loop that every cost is measured against."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
 from dira_plant.equations import Lyapunov, kalman, riccati
 from dira_plant.frozen import freeze_arrays
+from dira_plant.sensors import Sensors
 from dira_protocol.arrays import Array, Floats
-
-if TYPE_CHECKING:
-    from dira_plant.plant import Plant
 
 _NOISE_FLOOR = 1e-14  # of each state's variance, so that a filter heeds modes that no noise moves
 
@@ -34,23 +32,32 @@ class PerfectNetwork:
         freeze_arrays(self)
 
     @classmethod
-    def solve(cls, plant: "Plant") -> Self:
-        A, B, noise = plant.A, plant.B, plant.noise
-        P = riccati(A, B, plant.W, plant.R)
-        H = plant.R + B.T @ P @ B
+    def solve(
+        cls,
+        A: Floats,
+        B: Floats,
+        noise: Floats,
+        W: Floats,
+        R: Floats,
+        delay: int,
+        sensors: Sensors | None,
+    ) -> Self:
+        """With no `sensors`, the state is known exactly."""
+        P = riccati(A, B, W, R)
+        H = R + B.T @ P @ B
         gain = np.linalg.solve(H, B.T @ P @ A)
         loop, price, ahead = Lyapunov(A - B @ gain), gain.T @ H @ gain, np.eye(len(A))
         # The noise of the last `delay` steps is in the state before any input can answer it.
         unanswered, oldest = np.zeros_like(A), noise
-        for _ in range(plant.delay):
+        for _ in range(delay):
             unanswered, oldest, ahead = unanswered + oldest, A @ oldest @ A.T, A @ ahead
         cost = float(np.trace(P @ noise) + np.vdot(price, unanswered))
         exact = cls(P, H, gain, cost, unanswered + loop.solve(oldest))
-        if plant.C is None:
+        if sensors is None:
             return exact
-        V = plant.sensors.definite_noise(exact.state_scale)
-        prior, L = kalman(A, plant.C, noise + _NOISE_FLOOR * np.diag(exact.state_scale**2), V)
-        learned = L @ plant.C @ prior  # the covariance of what a step's readings add
+        V = sensors.definite_noise(exact.state_scale)
+        prior, L = kalman(A, sensors.C, noise + _NOISE_FLOOR * np.diag(exact.state_scale**2), V)
+        learned = L @ sensors.C @ prior  # the covariance of what a step's readings add
         error = ahead @ (prior - learned) @ ahead.T
         covariance = unanswered + error + loop.solve(ahead @ learned @ ahead.T)
         blindness = float(np.vdot(price, error))

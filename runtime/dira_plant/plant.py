@@ -73,12 +73,14 @@ class Plant:
     @cached_property
     def perfect_network(self) -> PerfectNetwork:
         """Raises `numpy.linalg.LinAlgError` if not even that can control the plant."""
-        return PerfectNetwork.solve(self)
+        sensors = None if self.C is None else self.sensors
+        return PerfectNetwork.solve(self.A, self.B, self.noise, self.W, self.R, self.delay, sensors)
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
         """Raises `numpy.linalg.LinAlgError` if the tracked outputs cannot each be set at rest."""
-        return Equilibrium.solve(self)
+        tracked = self.sensors.C[list(self.track)]
+        return Equilibrium.solve(self.A, self.B, tracked, self.W, self.R, self.perfect_network)
 
     @cached_property
     def sensors(self) -> Sensors:
