@@ -10,6 +10,7 @@ from dira_protocol import InputError, Layout, model_file
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
+from dira_protocol.memory import Part, inputs_in_force
 from dira_protocol.model_file import FREE, IDLE, ModelInfo
 from dira_runtime import arguments
 from dira_runtime.library_session import LibrarySession
@@ -122,11 +123,21 @@ class Controller:
         row = self._session.rows.get(name)
         return None if row is None else row.copy()
 
-    def reset(self) -> None:
-        """Forget the past."""
+    def reset(self, inputs: ArrayLike | None = None) -> None:
+        """Forget the past. `inputs` are those that the actuators now apply; by default the trim."""
+        layout = self.info.layout
+        if inputs is not None:
+            inputs = arguments.finite(inputs, len(layout.trim), "the inputs") - np.array(
+                layout.trim
+            )
         self._session.forget()
+        if inputs is not None:
+            memory = self._session.memory()
+            for name, takes_inputs in inputs_in_force(layout):
+                if name in memory:
+                    memory[name].flat[:] = inputs if takes_inputs else 1.0  # repeats to fill a plan
         self.resets += 1
-        self._state[:] = self.info.layout.measured_point
+        self._state[:] = layout.measured_point
         self._restore_defaults()
         self._observed[0] = 0.0
         self._at_defaults = False
@@ -193,7 +204,7 @@ class Controller:
             return False
         theirs = other._session.memory()
         for name, buffer in self._session.memory().items():
-            if name in theirs and name != model_file.MEMORY + "belief":  # that is about the chains
+            if name in theirs and name != Part.CHANNELS.tensor():  # its chains may be others
                 buffer.flat[:] = theirs[name]
         self._observed[:], self._state[:] = other._observed, other._state
         return True
@@ -201,9 +212,10 @@ class Controller:
     def amend(self, decided: Decision, sent: Decision) -> None:
         """Remember that the last step's packets had other inputs than it decided on."""
         memory = self._session.memory()
-        for name, change in (("control0", "control"), ("plan0", "plan")):
-            if (kept := memory.get(model_file.MEMORY + name)) is not None:
-                kept += (getattr(sent, change) - getattr(decided, change)).reshape(kept.shape)
+        change = sent.plan - decided.plan
+        for part, rows in ((Part.CONTROL, change[0]), (Part.PLAN, change)):
+            if (kept := memory.get(part.tensor(0))) is not None:
+                kept += rows.reshape(kept.shape)
 
     def _memory(self) -> list[NDArray[Any]]:
         # Skipped steps are run on the last state.
