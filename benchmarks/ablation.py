@@ -11,9 +11,9 @@ from study import cut, header, ratio, row, scenario_options
 
 from dira_emulator import load_scenario
 from dira_trainer.channels.probing import measured
-from dira_trainer.evidence import baselines
-from dira_trainer.evidence.scoring import score
 from dira_trainer.export.step import StepPolicy
+from dira_trainer.simulation import baselines
+from dira_trainer.simulation.scoring import score
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.structured.run import Draws, Run
 from dira_trainer.training.threads import one_thread

@@ -16,8 +16,8 @@ from study import header, row, scenario_options
 from dira_compiler import compile_model
 from dira_emulator import load_scenario
 from dira_trainer import train
-from dira_trainer.evidence.model_policy import ModelPolicy
-from dira_trainer.evidence.scoring import score
+from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.scoring import score
 
 EPISODES, STEPS = 16, 500
 

@@ -12,9 +12,9 @@ from study import cut, header, ratio, row, scenario_options
 from dira_emulator import Scenario, load_scenario
 from dira_protocol import RunError
 from dira_trainer.channels.probing import measured
-from dira_trainer.evidence.scoring import Score, score
 from dira_trainer.export.model import Model
 from dira_trainer.export.step import StepPolicy
+from dira_trainer.simulation.scoring import Score, score
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.structured.run import Draws, Run
 from dira_trainer.training.threads import one_thread

@@ -13,7 +13,7 @@ from study import header, row, scenario_options
 
 from dira_emulator import load_scenario
 from dira_trainer.channels.probing import measured
-from dira_trainer.evidence.scoring import estimate
+from dira_trainer.simulation.scoring import estimate
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.structured.candidates import Candidate, assess
 from dira_trainer.structured.kalman import KalmanFilter

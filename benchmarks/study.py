@@ -5,8 +5,8 @@ from pathlib import Path
 
 from dira_emulator import Scenario
 from dira_trainer import Model
-from dira_trainer.evidence.model_policy import ModelPolicy
-from dira_trainer.evidence.scoring import Score, compare, score
+from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.scoring import Score, compare, score
 
 
 def scenario_options(description: str | None, folder: str) -> argparse.Namespace:

@@ -17,8 +17,8 @@ from dira_runtime import Controller, Decision
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.recording.replay import replay
 from dira_trainer import evaluate
-from dira_trainer.evidence.model_policy import ModelPolicy
-from dira_trainer.evidence.scoring import score
+from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.scoring import score
 
 pytestmark = compiled.needs_compiler
 SCENARIO = RELEASE / "every-feature.toml"

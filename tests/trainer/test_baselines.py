@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import rigs
-from dira_trainer.evidence import baselines
-from dira_trainer.evidence.scoring import compare, score
+from dira_trainer.simulation import baselines
+from dira_trainer.simulation.scoring import compare, score
 
 A, B = [[1.1, 0.1, 0], [0, 0.9, 0.1], [0, 0, 0.5]], np.eye(3)
 ALL = [baselines.greedy, baselines.round_robin, baselines.random_agent, baselines.uniform_random]

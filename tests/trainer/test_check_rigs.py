@@ -6,8 +6,8 @@ import scipy.signal
 
 import rigs
 from dira_plant.plant import Variant
-from dira_trainer.evidence.scoring import score
-from dira_trainer.evidence.tracking_cost import chatter_cost
+from dira_trainer.simulation.scoring import score
+from dira_trainer.simulation.tracking_cost import chatter_cost
 from dira_trainer.stabilisability import check, fewest, verdict
 from dira_trainer.stabilisability.observer import state_is_recoverable
 

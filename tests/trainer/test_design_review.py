@@ -14,12 +14,13 @@ from dira_plant.dynamics import LinearDynamics
 from dira_plant.plant import Variant
 from dira_runtime import Controller
 from dira_trainer import evaluate
-from dira_trainer.evidence import baselines, evaluation
+from dira_trainer.evidence import evaluation
 from dira_trainer.evidence.differences import differences
 from dira_trainer.evidence.margins import Margin, margins
 from dira_trainer.evidence.report import signal_figures
 from dira_trainer.evidence.responses import step_responses
-from dira_trainer.evidence.scoring import score
+from dira_trainer.simulation import baselines
+from dira_trainer.simulation.scoring import score
 
 
 class Proportional:

@@ -14,8 +14,8 @@ from dira_emulator import Simulator
 from dira_protocol import InputError
 from dira_runtime import Controller
 from dira_trainer import evaluate
-from dira_trainer.evidence.model_policy import ModelPolicy
-from dira_trainer.evidence.scoring import score
+from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.scoring import score
 
 NAMES = ("<script>alert(1)</script>", r"$\oops$ & 泵")
 PLANT = rigs.plant(np.diag([1.2, 0.8]), np.eye(2), actuator_names=NAMES, state_names=NAMES)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 import rigs
-from dira_trainer.evidence.random_agent import random_agent_rates, random_agent_weights
+from dira_trainer.simulation.random_agent import random_agent_rates, random_agent_weights
 
 
 def test_subsystems_count_whole_even_where_b_has_zeros():

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 import rigs
-from dira_trainer.evidence.scoring import compare, estimate, score, standing, unrecovered
+from dira_trainer.simulation.scoring import compare, estimate, score, standing, unrecovered
 
 
 class Linear:

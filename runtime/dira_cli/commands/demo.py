@@ -10,9 +10,9 @@ from dira_cli.report import Report, table
 from dira_emulator import emulate, load_scenario
 from dira_emulator.examples import example_path
 from dira_protocol.files import check_writable
-from dira_trainer.evidence import baselines
-from dira_trainer.evidence.scoring import score
 from dira_trainer.methods import train
+from dira_trainer.simulation import baselines
+from dira_trainer.simulation.scoring import score
 
 log = logging.getLogger(__name__)
 

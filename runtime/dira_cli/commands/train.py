@@ -12,8 +12,8 @@ from dira_cli.report import Report, table
 from dira_emulator import load_scenario
 from dira_protocol import InputError, RunError
 from dira_protocol.files import check_writable
-from dira_trainer.evidence.tracking_cost import hold_advice
 from dira_trainer.methods import train
+from dira_trainer.simulation.tracking_cost import hold_advice
 from dira_trainer.stabilisability.verdict import disprove_scenario
 
 

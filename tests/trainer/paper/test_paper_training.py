@@ -12,14 +12,14 @@ from dira_emulator import load_scenario
 from dira_protocol import InputError, RunError
 from dira_runtime import Controller
 from dira_trainer.control.riccati import solve_lossy_riccati
-from dira_trainer.evidence import baselines
-from dira_trainer.evidence.model_policy import ModelPolicy
-from dira_trainer.evidence.random_agent import random_agent_weights
-from dira_trainer.evidence.scoring import score
 from dira_trainer.export.model import export
 from dira_trainer.paper import PaperSettings, train_paper
 from dira_trainer.paper.agent import AgentStep
 from dira_trainer.paper.algorithm1 import Algorithm1
+from dira_trainer.simulation import baselines
+from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.random_agent import random_agent_weights
+from dira_trainer.simulation.scoring import score
 
 TINY = PaperSettings(epochs=2, steps=20, hidden=8, batch=4, epsilon_decay=0.97, window=1)
 CHANNELS = rigs.channel(0.05), rigs.channel([0.0, 0.6], [[0.9, 0.1], [0.1, 0.9]])

@@ -15,11 +15,11 @@ from dira_plant.actuators import Actuators
 from dira_runtime import Controller
 from dira_trainer import check, train
 from dira_trainer.control.exportable_law import Blocks
-from dira_trainer.evidence import baselines
-from dira_trainer.evidence.model_policy import ModelPolicy
-from dira_trainer.evidence.scoring import score
 from dira_trainer.export.model import export
 from dira_trainer.export.step import StepPolicy, tensor
+from dira_trainer.simulation import baselines
+from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.scoring import score
 from dira_trainer.structured.queues import HeldInputs, PlannedInputs, Sent
 from structured_policies import untrained
 

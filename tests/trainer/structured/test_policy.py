@@ -11,9 +11,9 @@ from dira_emulator import Simulator
 from dira_plant.draws import Stream
 from dira_runtime import Controller
 from dira_trainer.control.design import Design
-from dira_trainer.evidence.scoring import compare, score
 from dira_trainer.export.model import export
 from dira_trainer.export.step import Request, StepPolicy, tensor
+from dira_trainer.simulation.scoring import compare, score
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.structured.k_infinity import find_prior
 from dira_trainer.structured.policy import Estimator

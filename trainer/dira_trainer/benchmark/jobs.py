@@ -14,11 +14,11 @@ from tqdm import tqdm
 from dira_plant import Scenario
 from dira_plant.simulator import Policy
 from dira_protocol import RunError
-from dira_trainer.evidence import baselines
-from dira_trainer.evidence.model_policy import ModelPolicy
-from dira_trainer.evidence.scoring import score, unrecovered
 from dira_trainer.methods import train
 from dira_trainer.paper.run import UnstableError, UnsupportedError
+from dira_trainer.simulation import baselines
+from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.scoring import score, unrecovered
 from dira_trainer.training.checkpoint import fingerprint
 from dira_trainer.training.threads import one_thread
 

@@ -1,1 +1,1 @@
-"""How well a model does: scores, baselines and the report."""
+"""What `dira evaluate` shows of a model: its standing, its margins and the report."""

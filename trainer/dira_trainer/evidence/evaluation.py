@@ -13,14 +13,14 @@ from dira_protocol import InputError, RunError, model_file
 from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
 from dira_runtime import Controller
-from dira_trainer.evidence import baselines, scoring
 from dira_trainer.evidence.differences import SIDES, differences
 from dira_trainer.evidence.margins import margins as find_margins
-from dira_trainer.evidence.model_policy import ModelPolicy
 from dira_trainer.evidence.responses import step_responses
 from dira_trainer.evidence.results import MODEL, PERFECT, RECOVERY_RUNS, Evaluation, Result
-from dira_trainer.evidence.tracking_cost import hold_advice
 from dira_trainer.export.model import Model
+from dira_trainer.simulation import baselines, scoring
+from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.tracking_cost import hold_advice
 from dira_trainer.structured import untrained
 
 MAX_SAMPLES = 10**8  # episodes × steps, each of which is kept for the tail cost

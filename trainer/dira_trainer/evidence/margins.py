@@ -17,8 +17,8 @@ from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.model_file import IDLE
-from dira_trainer.evidence.runs import run, settling_steps, target_outputs
-from dira_trainer.evidence.signals import Outputs, alarm_limits
+from dira_trainer.simulation.runs import run, settling_steps, target_outputs
+from dira_trainer.simulation.signals import Outputs, alarm_limits
 from dira_trainer.stabilisability.verdict import disprove_scenario
 
 # Each starts at the scenario as it is, and has 16 levels: four halvings.

@@ -12,8 +12,8 @@ from dira_plant.draws import Stream
 from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats
-from dira_trainer.evidence.runs import run, settling_steps, target_outputs
-from dira_trainer.evidence.signals import at_limit, watched_outputs
+from dira_trainer.simulation.runs import run, settling_steps, target_outputs
+from dira_trainer.simulation.signals import at_limit, watched_outputs
 
 BAND = 0.05  # of the largest error, within which an output has settled
 _QUIET = 1e-8  # of the noise's variance: a plant with none would have no scale

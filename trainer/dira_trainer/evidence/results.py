@@ -11,8 +11,8 @@ from dira_protocol.files import StrPath, write_atomically
 from dira_protocol.model_file import ModelInfo
 from dira_trainer.evidence.margins import Margins
 from dira_trainer.evidence.responses import Response
-from dira_trainer.evidence.scoring import Estimate, Score, Standing
-from dira_trainer.evidence.signals import input_names
+from dira_trainer.simulation.scoring import Estimate, Score, Standing
+from dira_trainer.simulation.signals import input_names
 
 MODEL, PERFECT = "model", "perfect network"
 RECOVERY_RUNS = 8

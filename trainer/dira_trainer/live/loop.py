@@ -11,11 +11,11 @@ from dira_protocol import LearnerClient, RunError
 from dira_protocol.arrays import Bools
 from dira_protocol.model_file import CHECKSUM_KEY, IDLE, read_metadata
 from dira_trainer.channels.fit import fit_channels
-from dira_trainer.evidence.model_policy import ModelPolicy
 from dira_trainer.export.model import Model
 from dira_trainer.live.acks import arrivals, unheard
 from dira_trainer.live.cost import measured_ratio
 from dira_trainer.live.history import History
+from dira_trainer.simulation.model_policy import ModelPolicy
 from dira_trainer.structured import StructuredSettings, stored
 from dira_trainer.structured.candidates import assess
 from dira_trainer.structured.run import Run

@@ -11,13 +11,13 @@ from dira_plant.simulator import Outcome
 from dira_protocol import RunError
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.model_file import FREE
-from dira_trainer.evidence.random_agent import random_agent_rates, random_agent_weights
 from dira_trainer.paper.agent import Agent
 from dira_trainer.paper.k_infinity import Acks, KInfinity
 from dira_trainer.paper.q_learning import QLearning
 from dira_trainer.paper.q_network import QNetwork
 from dira_trainer.paper.replay import Replay
 from dira_trainer.paper.settings import PaperSettings
+from dira_trainer.simulation.random_agent import random_agent_rates, random_agent_weights
 
 RUNAWAY = 100.0  # a state of this many deviations with a perfect network has run away
 _SIMULATOR, _START, _EPOCH = range(3)  # streams of draws

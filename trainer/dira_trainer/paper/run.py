@@ -15,11 +15,11 @@ from torch import Tensor
 from dira_plant import Channel, Scenario
 from dira_protocol import InputError, RunError
 from dira_trainer.channels.probing import measured
-from dira_trainer.evidence.scoring import score, unrecovered
 from dira_trainer.export.model import Model, export
 from dira_trainer.paper.agent import Agent, AgentStep
 from dira_trainer.paper.algorithm1 import Algorithm1
 from dira_trainer.paper.settings import PaperSettings
+from dira_trainer.simulation.scoring import score, unrecovered
 from dira_trainer.stabilisability.proofs import refuse_hopeless
 from dira_trainer.training.checkpoint import Checkpoint, fingerprint
 from dira_trainer.training.progress import bar

@@ -9,7 +9,7 @@ import scipy.linalg
 from dira_plant.equations import Lyapunov
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.model_file import IDLE
-from dira_trainer.evidence.baselines import round_robin_cycle
+from dira_trainer.simulation.baselines import round_robin_cycle
 from dira_trainer.stabilisability.jump_system import Scaled
 
 _MOST_CAPACITY = 4.0  # a lossless channel still serves only one actuator at a time

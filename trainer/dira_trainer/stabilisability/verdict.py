@@ -8,10 +8,10 @@ from dira_plant import Channel, Scenario, load_scenario
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.files import StrPath
 from dira_trainer.channels.fit import fit_log
-from dira_trainer.evidence import baselines
-from dira_trainer.evidence.random_agent import random_agent_rates
-from dira_trainer.evidence.scoring import score
-from dira_trainer.evidence.tracking_cost import hold_advice
+from dira_trainer.simulation import baselines
+from dira_trainer.simulation.random_agent import random_agent_rates
+from dira_trainer.simulation.scoring import score
+from dira_trainer.simulation.tracking_cost import hold_advice
 from dira_trainer.stabilisability import fading
 from dira_trainer.stabilisability.fewest import fewest_channels
 from dira_trainer.stabilisability.finding import Finding, Verdict, judge

@@ -11,8 +11,8 @@ from dira_plant import Scenario
 from dira_plant.divergence import DIVERGED_REGRET
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats
-from dira_trainer.evidence.scoring import estimate, score, unrecovered
 from dira_trainer.export.step import StepPolicy
+from dira_trainer.simulation.scoring import estimate, score, unrecovered
 from dira_trainer.structured.policy import StructuredPolicy
 from dira_trainer.structured.rollout import Episodes
 

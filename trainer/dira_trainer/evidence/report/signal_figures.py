@@ -9,7 +9,7 @@ from dira_trainer.evidence.report.drawing import BLUE, GREY, INK, RED, panels
 from dira_trainer.evidence.report.signal_tables import step_name
 from dira_trainer.evidence.responses import Response
 from dira_trainer.evidence.results import MODEL, PERFECT, Evaluation
-from dira_trainer.evidence.signals import alarm_limits, input_names, watched_outputs
+from dira_trainer.simulation.signals import alarm_limits, input_names, watched_outputs
 
 MOST_PANELS = 12  # but for outputs that must be shown
 MOST_LINES = 10  # in a panel of responses: one for each of the palette's colours

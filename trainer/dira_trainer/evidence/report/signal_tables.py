@@ -6,7 +6,7 @@ import numpy as np
 
 from dira_plant import Plant
 from dira_trainer.evidence.responses import Response
-from dira_trainer.evidence.signals import Signals, alarm_limits, input_names
+from dira_trainer.simulation.signals import Signals, alarm_limits, input_names
 
 OUTPUT_HEADER = ("output", "RMS error", "peak error", "steady error", "range", "alarm limits", "")
 INPUT_HEADER = ("input", "trim", "RMS about it", "range", "limits", "at a limit")

@@ -6,8 +6,8 @@ from dira_plant import Plant
 from dira_trainer.evidence.margins import LADDERS, LAST_STEPS, MOST_PEAK, MOST_RMS, Margin, Margins
 from dira_trainer.evidence.report.signal_tables import passed_limits
 from dira_trainer.evidence.results import MODEL, RECOVERY_RUNS, Evaluation, Result
-from dira_trainer.evidence.runs import settling_steps
-from dira_trainer.evidence.scoring import Estimate, estimate
+from dira_trainer.simulation.runs import settling_steps
+from dira_trainer.simulation.scoring import Estimate, estimate
 
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]  # a header and its rows
 

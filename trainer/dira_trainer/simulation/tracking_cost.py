@@ -4,7 +4,7 @@ import numpy as np
 
 from dira_plant import Scenario, disturbances
 from dira_plant.draws import Stream
-from dira_trainer.evidence.baselines import round_robin_rates
+from dira_trainer.simulation.baselines import round_robin_rates
 
 _DRAWS = 256
 

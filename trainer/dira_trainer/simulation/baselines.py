@@ -17,8 +17,8 @@ from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats, Ints
 from dira_trainer.control.design import Design
 from dira_trainer.control.law import control_law
-from dira_trainer.evidence.random_agent import random_agent_rates, random_agent_weights
-from dira_trainer.evidence.steady_filter import FilterGains, SteadyFilter
+from dira_trainer.simulation.random_agent import random_agent_rates, random_agent_weights
+from dira_trainer.simulation.steady_filter import FilterGains, SteadyFilter
 
 # A forecast of this many times the perfect network's cost marks rates that are nearly critical.
 _NEAR_CRITICAL = 10.0

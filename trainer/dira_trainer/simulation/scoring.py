@@ -17,8 +17,8 @@ from dira_plant.dynamics import Dynamics, LinearDynamics
 from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Bools, Floats, Ints
-from dira_trainer.evidence.runs import run, settling_steps, target_outputs
-from dira_trainer.evidence.signals import Signals, SignalTally
+from dira_trainer.simulation.runs import run, settling_steps, target_outputs
+from dira_trainer.simulation.signals import Signals, SignalTally
 
 TAIL = 0.01  # the share of steps, the costliest, whose mean is the tail cost
 TRACE_STEPS = 200

@@ -1,0 +1,1 @@
+"""Any policy in the simulator: its score, and the baselines that it is compared with."""
