@@ -80,7 +80,9 @@ class Plant:
     def equilibrium(self) -> Equilibrium:
         """Raises `numpy.linalg.LinAlgError` if the tracked outputs cannot each be set at rest."""
         tracked = self.sensors.C[list(self.track)]
-        return Equilibrium.solve(self.A, self.B, tracked, self.W, self.R, self.perfect_network)
+        room = np.array([self.input_max - self.trim, self.trim - self.input_min])
+        best = self.perfect_network
+        return Equilibrium.solve(self.A, self.B, tracked, self.W, self.R, room, best)
 
     @cached_property
     def sensors(self) -> Sensors:

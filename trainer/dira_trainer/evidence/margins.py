@@ -11,6 +11,7 @@ import numpy as np
 
 from dira_plant import Scenario, Simulator, disturbances
 from dira_plant.channel import reach_matrix
+from dira_plant.disturbances import alarm_limits
 from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import Dynamics
 from dira_plant.nonlinear.sources import DynamicsFactory
@@ -18,7 +19,7 @@ from dira_plant.simulator import Policy
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.model_file import IDLE
 from dira_trainer.simulation.runs import run, settling_steps, target_outputs
-from dira_trainer.simulation.signals import Outputs, alarm_limits
+from dira_trainer.simulation.signals import Outputs
 from dira_trainer.stabilisability.verdict import disprove_scenario
 
 # Each starts at the scenario as it is, and has 16 levels: four halvings.

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dira_plant import Scenario, Simulator, disturbances
-from dira_plant.draws import Stream
 from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats
@@ -25,7 +24,7 @@ class Response:
     """The mean over a few runs. It is NaN from where one diverged."""
 
     load: int | None  # the load that steps, or None if it is the reference of `output`
-    size: float
+    size: float  # negative for a step down
     output: int  # the one that the figures are about: for a load, the one that it moves most
     outputs: Floats  # (steps, p) from the step on
     target: Floats  # (p,)
@@ -38,7 +37,8 @@ class Response:
     @property
     def peak(self) -> float:
         """The overshoot of a reference, or the largest error under a load."""
-        return float((self.error.clip(0) if self.load is None else np.abs(self.error)).max())
+        beyond = (np.sign(self.size) * self.error).clip(0)
+        return float((beyond if self.load is None else np.abs(self.error)).max())
 
     @property
     def settled_after(self) -> int | None:
@@ -51,27 +51,30 @@ class Response:
 def step_responses(
     scenario: Scenario, policy: Policy, *, seed: int, dynamics: DynamicsFactory
 ) -> list[Response]:
-    """The references' first. Each step has the size that is scored, and comes after a rest."""
-    plant, t = scenario.plant, len(scenario.plant.track)
+    """The references' first. Each step comes after a rest. One that has no room is left out."""
+    plant, d = scenario.plant, scenario.plant.E.shape[1]
     if not plant.disturbed:
         return []
-    drawn_loads, drawn_moves = disturbances.draw(plant, _BATCH, Stream.LOADS.generator(seed))
-    sizes = np.abs(np.hstack([drawn_moves, drawn_loads])).min(axis=0)
-    runs = min(max(_BATCH // len(sizes), 1), _MOST_RUNS)
-    moves, loads = np.hsplit(np.diag(sizes).repeat(runs, axis=0), [t])
+    loads, moves = disturbances.single_steps(plant)
+    sizes = np.hstack([loads, moves]).diagonal()
+    stepped = [k for k in np.roll(np.arange(len(sizes)), len(plant.track)).tolist() if sizes[k]]
+    if not stepped:
+        return []
+    runs = min(max(_BATCH // len(stepped), 1), _MOST_RUNS)
+    loads, moves = (each[stepped].repeat(runs, axis=0) for each in (loads, moves))
     exact = replace(plant, measurement_noise=None)
     still = dynamics(replace(plant, noise=_QUIET * plant.noise), len(loads), seed)
     simulator = Simulator(replace(scenario, plant=exact), len(loads), seed, dynamics=still)
     steps = settling_steps(plant)
     rest = steps // 2  # an estimator that has just started takes up a load unusually fast
-    outputs = np.full((len(sizes), steps, len(plant.sensors.names)), np.nan)
+    outputs = np.full((len(stepped), steps, len(plant.sensors.names)), np.nan)
     saturated = np.zeros(len(loads), dtype=bool)
     for k, (y, _, outcome, alive) in enumerate(run(plant, simulator, policy, rest + steps), -rest):
         if k == -1:
             simulator.disturb(loads, simulator.actuated.reference + moves)
         if k >= 0:
             outputs[:, k] = (
-                np.where(alive[:, None], y, np.nan).reshape(len(sizes), runs, -1).mean(1)
+                np.where(alive[:, None], y, np.nan).reshape(len(stepped), runs, -1).mean(1)
             )
             saturated |= at_limit(plant, outcome.applied).any(axis=1)
     targets = target_outputs(plant, loads, moves)[::runs]
@@ -81,12 +84,12 @@ def step_responses(
         moved[:, ~watched] = -1
     return [
         Response(
-            load=None if k < t else k - t,
-            size=float(size),
-            output=plant.track[k] if k < t else int(moved[k].argmax()),
+            load=j if j < d else None,
+            size=float(sizes[j]),
+            output=int(moved[k].argmax()) if j < d else plant.track[j - d],
             outputs=outputs[k],
             target=targets[k],
             saturated=bool(saturated.reshape(-1, runs)[k].any()),
         )
-        for k, size in enumerate(sizes)
+        for k, j in enumerate(stepped)
     ]

@@ -116,9 +116,9 @@ def score(
 ) -> Score:
     """Run `warm_up + steps` steps from rest. Equal seeds and episodes give equal draws.
 
-    Loads and references act from the start. They reverse after the warm-up, and `settling` more
-    steps, by default `settling_steps`, pass before the scoring begins. `signals` also sums up
-    each output and input, which takes a little longer.
+    Loads and references act from the start. They reverse after the warm-up, as far as there is
+    room, and `settling` more steps, by default `settling_steps`, pass before the scoring begins.
+    `signals` also sums up each output and input, which takes a little longer.
     """
     N, M = scenario.plant.actuators, len(scenario.channels)
     regret, costs = np.zeros(episodes), np.zeros((steps, episodes))
@@ -131,7 +131,8 @@ def score(
     point, target = simulator.actuated.reference, target_outputs(plant, loads, moves)
     settling = settling_steps(plant) if settling is None else settling
     tally = SignalTally(plant, target, steps) if signals else None
-    simulator.disturb(-loads, point - moves)
+    loads_before, moves_before = disturbances.within_room(plant, -loads, -moves)
+    simulator.disturb(loads_before, point + moves_before)
     running = run(plant, simulator, policy, warm_up + settling + steps)
     for k, (y, schedule, outcome, alive) in enumerate(running, start=-warm_up - settling):
         if k == max(-settling - 1, -warm_up - settling):

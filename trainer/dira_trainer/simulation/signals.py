@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dira_plant import Plant
-from dira_plant.disturbances import output_scale
+from dira_plant.disturbances import alarm_limits, output_scale
 from dira_protocol import layout
 from dira_protocol.arrays import Bools, Floats
 
@@ -92,13 +92,6 @@ class _Spread:
 def at_limit(plant: Plant, inputs: Floats) -> Bools:
     rounding = 1e-9 * plant.perfect_network.input_scale
     return np.asarray(np.minimum(inputs - plant.input_min, plant.input_max - inputs) <= rounding)
-
-
-def alarm_limits(plant: Plant) -> tuple[Floats, Floats]:
-    """(p,) each, and infinite where there is none."""
-    none = np.full(len(plant.sensors.names), np.inf)
-    low, high = plant.output_min, plant.output_max
-    return -none if low is None else low, none if high is None else high
 
 
 def watched_outputs(plant: Plant) -> Bools:

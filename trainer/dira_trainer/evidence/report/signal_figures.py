@@ -4,12 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dira_plant.disturbances import alarm_limits
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_trainer.evidence.report.drawing import BLUE, GREY, INK, RED, panels
 from dira_trainer.evidence.report.signal_tables import step_name
 from dira_trainer.evidence.responses import Response
 from dira_trainer.evidence.results import MODEL, PERFECT, Evaluation
-from dira_trainer.simulation.signals import alarm_limits, input_names, watched_outputs
+from dira_trainer.simulation.signals import input_names, watched_outputs
 
 MOST_PANELS = 12  # but for outputs that must be shown
 MOST_LINES = 10  # in a panel of responses: one for each of the palette's colours

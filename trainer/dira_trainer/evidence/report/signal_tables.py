@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from dira_plant import Plant
+from dira_plant.disturbances import alarm_limits
 from dira_trainer.evidence.responses import Response
-from dira_trainer.simulation.signals import Signals, alarm_limits, input_names
+from dira_trainer.simulation.signals import Signals, input_names
 
 OUTPUT_HEADER = ("output", "RMS error", "peak error", "steady error", "range", "alarm limits", "")
 INPUT_HEADER = ("input", "trim", "RMS about it", "range", "limits", "at a limit")
@@ -57,7 +58,9 @@ def response_rows(plant: Plant, responses: list[Response]) -> list[tuple[str, ..
         steps, figures = response.settled_after, ("diverged", "-", "-")
         if math.isfinite(peak := response.peak):
             figures = (
-                f"{peak / response.size:.0%} overshoot" if response.load is None else f"{peak:.3g}",
+                f"{peak / abs(response.size):.0%} overshoot"
+                if response.load is None
+                else f"{peak:.3g}",
                 f"over {len(response.error) * plant.dt:.4g} s"
                 if steps is None
                 else f"{steps * plant.dt:.4g} s",
@@ -65,7 +68,7 @@ def response_rows(plant: Plant, responses: list[Response]) -> list[tuple[str, ..
             )
         name, output = step_name(plant, response), plant.sensors.names[response.output]
         remark = "an input saturates" * response.saturated
-        rows.append((name, f"{response.size:.3g}", output, *figures, remark))
+        rows.append((name, f"{response.size:+.3g}", output, *figures, remark))
     return rows
 
 
