@@ -1,11 +1,15 @@
 """The import directions, the edge install, and the wheel."""
 
 import ast
+import graphlib
 import json
 import subprocess
 import sys
 import tomllib
 import zipfile
+from collections import defaultdict
+from importlib.util import resolve_name
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -52,6 +56,46 @@ def imports(package):
     )
 
 
+def import_graph(*roots):
+    """For each module, those of the same source that it imports anywhere in its text."""
+    files = {
+        file.relative_to(root).with_suffix("").parts: file
+        for root in roots
+        for file in root.rglob("*.py")
+    }
+    graph = defaultdict(set)
+    for module, file in files.items():
+        names = []
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                base = resolve_name("." * node.level + (node.module or ""), ".".join(module[:-1]))
+                names += [f"{base}.{alias.name}" for alias in node.names]
+        for parts in (tuple(name.split(".")) for name in names):
+            homes = (parts, (*parts, "__init__"), parts[:-1], (*parts[:-1], "__init__"))
+            graph[module].update([home for home in homes if home in files][:1])
+    return graph
+
+
+def circle(graph):
+    """A circle among the files and subfolders of any one folder, or None.
+
+    An import counts between the two entries where the paths part, so every circle of modules
+    shows as one of these.
+    """
+    entries = graphlib.TopologicalSorter()
+    for module, imported in graph.items():
+        for other in imported - {module}:
+            depth = next(k for k in count(1) if module[:k] != other[:k])
+            entries.add(".".join(module[:depth]), ".".join(other[:depth]))
+    try:
+        entries.prepare()
+    except graphlib.CycleError as error:
+        return set(error.args[1])
+    return None
+
+
 def without(libraries, *words):
     command = [sys.executable, "-c", WITHOUT, libraries, *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, timeout=120)
@@ -60,6 +104,30 @@ def without(libraries, *words):
 @pytest.mark.parametrize("package", ALLOWED)
 def test_imports_point_one_way(package):
     assert "numpy" in imports(package) <= ALLOWED[package]
+
+
+def test_no_import_goes_in_a_circle():
+    graph = import_graph(ROOT / "protocol", ROOT / "runtime", ROOT / "trainer")
+    assert ("dira_trainer", "methods") in graph["dira_trainer", "__init__"]
+    assert circle(graph) is None
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"a": "import p.b", "b": "def f():\n from p import a"}, {"p.a", "p.b"}),
+        ({"a": "from .b import B", "b": "if TYPE_CHECKING:\n from p.a import A"}, {"p.a", "p.b"}),
+        ({"x/a": "import p.y.a", "x/b": "", "y/a": "", "y/b": "import p.x.b"}, {"p.x", "p.y"}),
+        ({"__init__": "from p.a import A", "a": "from p import B"}, {"p.__init__", "p.a"}),
+        ({"__init__": "from p.a import A", "a": "from p import b", "b": ""}, None),
+    ],
+)
+def test_circles_are_found_in_late_imports_and_between_folders(tmp_path, files, expected):
+    for name, text in files.items():
+        file = tmp_path / "p" / f"{name}.py"
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text)
+    assert circle(import_graph(tmp_path)) == expected
 
 
 def test_the_trainer_imports_neither_the_command_nor_the_emulators():
