@@ -58,12 +58,14 @@ def script(code, steps):
     return " ".join(repr(float(word)) for word in words), np.array(expected)
 
 
-def driver(code, folder):
+def driver(code, folder, *flags):
     text = Path(__file__).with_name("driver.c").read_text().replace("CTL_", f"{code.name.upper()}_")
     (folder / "driver.c").write_text(re.sub(r"\bctl(?=[_.])", code.name, text))
     sources = folder / "driver.c", code.folder / f"{code.name}.c"
     checks = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
-    run("cc", *STRICT, *checks, f"-I{code.folder}", *sources, "-o", folder / "driver", "-lm")
+    run(
+        "cc", *STRICT, *checks, *flags, f"-I{code.folder}", *sources, "-o", folder / "driver", "-lm"
+    )
     return folder / "driver"
 
 
@@ -80,13 +82,14 @@ def test_in_double_precision_it_decides_and_refuses_as_onnx_runtime_does(kind, t
     np.testing.assert_allclose(found[:, 2:], expected[:, 2:], rtol=0, atol=1e-6)
 
 
-def test_in_single_precision_it_keeps_to_the_limits_and_survives_an_overflow(tmp_path):
+@pytest.mark.parametrize("flags", [[], ["-DSTRUCTURED_SINGLE_SCALAR"]])
+def test_in_single_precision_it_keeps_to_the_limits_and_survives_an_overflow(flags, tmp_path):
     code = built("structured", "single")
     layout = with_input_limits(Controller.load(code.model))
     point, M = np.array(layout.measured_point), len(layout.channels)
     readings = [point + 0.1, point + 1e3, point - 1e3, point + 3e38, point + 3e38, point + 0.1]
     text = " ".join(" ".join(map(str, y)) + " 0" * 7 for y in readings)
-    found = np.loadtxt(run(driver(code, tmp_path), input=text).splitlines()[1:])
+    found = np.loadtxt(run(driver(code, tmp_path, *flags), input=text).splitlines()[1:])
     assert found[:, 0].tolist() == [0, 0, 0, 6, 6, 0]
     assert (sorted(found[1:3, 2 + M]), sorted(found[1:3, -1])) == ([0, 1.5], [-3, 7])
     assert found[3, 2:].tolist() == [-1] * M + list(layout.trim)

@@ -14,8 +14,7 @@ from dira_compiler.c.constants import Constants
 from dira_compiler.c.kernels import Kernels
 from dira_compiler.c.source import render
 from dira_compiler.lowering import lower
-from dira_compiler.passes.fusion import fuse
-from dira_compiler.passes.storage import Storage
+from dira_compiler.passes import optimise
 from dira_compiler.ports import Ports
 from dira_protocol import model_file
 from dira_runtime.onnx_session import OnnxSession
@@ -26,7 +25,7 @@ GRAPHS, MEMORIES = 60, 3
 
 
 def random_graph(rng):
-    n = int(rng.choice([2, 5, 6, 35]))
+    n = int(rng.choice([2, 3, 5, 6, 35]))
 
     def sparse():
         return torch.tensor(rng.normal(size=(n, n)) * (rng.random((n, n)) < rng.choice([0.1, 1])))
@@ -43,6 +42,8 @@ def random_graph(rng):
         lambda a, b: (a @ b / n).tanh(),
         lambda a, b: (sparse() * a) @ b / n,
         lambda a, b: a @ sparse(),
+        lambda a, b: a - a.narrow(1, 0, min(n, 7)) @ b.narrow(0, 0, min(n, 7)) / n,
+        lambda a, b: a + b.flatten().index_select(0, torch.arange(n) * (n + 1)),
         lambda a, b: a - b.sum(0, True) / n,
         lambda a, b: a - b.amax(1, True),
         lambda a, b: torch.where(a > 0.1234, b, a),
@@ -68,7 +69,7 @@ def random_graph(rng):
 
 
 def as_c(graph, number):
-    storage = Storage(fuse(lower(graph, Ports.of(graph).places)))
+    storage = optimise(lower(graph, Ports.of(graph).places))
     kernels = Kernels(storage, constants := Constants(single=False))
     scratch = "".join(f"{kind} {kind}s[{b.size + 1}];" for kind, b in storage.scratch.items())
     step = f"void step{number}(real *values) {{ {scratch}\n{kernels.calls}\n}}"
@@ -80,6 +81,7 @@ def test_they_compute_what_onnx_runtime_does(tmp_path):
     rng = np.random.default_rng(0)
     graphs = [random_graph(rng) for _ in range(GRAPHS)]
     start = "#include <math.h>\n#include <stdint.h>\ntypedef double real; typedef int32_t whole;\n"
+    start += "#define UNROLL(times)\n"
     parts = [start, render("routines.c", "ctl", single=False), *map(as_c, graphs, range(GRAPHS))]
     (tmp_path / "g.c").write_text("\n".join(parts))
     compiled.run("cc", "-O1", "-shared", "-fPIC", "g.c", "-o", "g.so", "-lm", cwd=tmp_path)

@@ -25,15 +25,17 @@ void greedy(whole *chosen, whole *tree, real *x, int n, int turns) {
 }"""
 
 
-@pytest.fixture(scope="module")
-def call(tmp_path_factory):
+@pytest.fixture(scope="module", params=["-UCTL_SCALAR", "-DCTL_SCALAR"])
+def call(tmp_path_factory, request):
     folder = tmp_path_factory.mktemp("routines")
     headers = "".join(f"#include <{name}.h>\n" for name in ("math", "stdint", "string"))
     types = "typedef float real; typedef int32_t whole;\n"
     (folder / "r.c").write_text(
         headers + types + render("routines.c", "ctl", single=True) + WRAPPERS
     )
-    compiled.run("cc", "-O2", "-shared", "-fPIC", "r.c", "-o", "r.so", "-lm", cwd=folder)
+    compiled.run(
+        "cc", "-O2", request.param, "-shared", "-fPIC", "r.c", "-o", "r.so", "-lm", cwd=folder
+    )
     library = ctypes.CDLL(str(folder / "r.so"))
     return lambda name, *given: library[name](*(getattr(each, "ctypes", each) for each in given))
 

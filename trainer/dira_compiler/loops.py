@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 Kind = Literal["real", "whole"]  # the two types of the C code. Flags are whole numbers.
 Array = NDArray[Any]
 Shape = tuple[int, ...]
+_ROUTINES = {"exp": 16, "log": 16, "tanh": 16}  # the operations in each
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +132,21 @@ class Assign:
 
 
 @dataclass(frozen=True, eq=False)
+class Together:
+    """Assignments of one shape in one loop nest. Each turn reads all it needs before it writes."""
+
+    parts: tuple[Assign, ...]
+
+    @property
+    def writes(self) -> list[Load]:
+        return [part.target for part in self.parts]
+
+    @property
+    def reads(self) -> list[Load]:
+        return [each for each in walk(*(p.value for p in self.parts)) if isinstance(each, Load)]
+
+
+@dataclass(frozen=True, eq=False)
 class Call:
     """One of the routines in routines.c, on runs of buffers of which the first has `length`."""
 
@@ -140,7 +156,7 @@ class Call:
     length: int
 
 
-Statement = Assign | Call
+Statement = Assign | Together | Call
 
 
 def viewed(view: View, rearrange: Callable[[Array], Array]) -> View:
@@ -164,9 +180,9 @@ def children(expression: Expression) -> tuple[Expression, ...]:
     return ()
 
 
-def walk(expression: Expression) -> Iterator[Expression]:
-    """Each of its parts, once."""
-    seen, unseen = set[Expression](), [expression]
+def walk(*expressions: Expression) -> Iterator[Expression]:
+    """Each of their parts, once."""
+    seen, unseen = set[Expression](), list(reversed(expressions))
     while unseen:
         if (part := unseen.pop()) not in seen:
             seen.add(part)
@@ -196,6 +212,29 @@ def rewritten(expression: Expression, rule: Callable[[Expression], Expression]) 
     return visit(expression)
 
 
+def rearranged(expression: Expression, rearrange: Callable[[Array], Array]) -> Expression:
+    """With the same done to the entries of each leaf. Those under a `Reduce` have further axes."""
+
+    def rule(part: Expression) -> Expression:
+        if isinstance(part, Const):
+            return Const(np.asarray(rearrange(part.values)))
+        if isinstance(part, Load):
+            return replace(part, index=np.asarray(rearrange(part.index)))
+        return part
+
+    return rewritten(expression, rule)
+
+
+def indexed(statement: Assign, index: tuple[int | slice | Array, ...]) -> Assign:
+    """`target[index] = value[index]`."""
+    both = Op(
+        "pair", (statement.target, statement.value), "real"
+    )  # so that what they share stays so
+    target, value = children(rearranged(both, lambda entries: entries[index]))
+    assert isinstance(target, Load)
+    return Assign(target, value)
+
+
 def stride(index: Array, axis: int) -> int | None:
     """The step from one address to the next along an axis, if it is the same everywhere."""
     if index.shape[axis] == 1 or index.strides[axis] == 0:
@@ -204,6 +243,26 @@ def stride(index: Array, axis: int) -> int | None:
     return int(steps.flat[0]) if (steps == steps.flat[0]).all() else None
 
 
-def regular(index: Array) -> bool:
-    """Whether its addresses can be computed, with no table."""
-    return all(stride(index, axis) is not None for axis in range(index.ndim))
+def regular(index: Array, loops: int | None = None) -> bool:
+    """Whether its addresses can be computed, with no table, if only its first axes are loops."""
+    loops = index.ndim if loops is None else loops
+    return all(stride(index, axis) is not None for axis in range(loops))
+
+
+def overlap(one: Load, other: Load) -> bool:
+    """Whether they may have an address in common."""
+    if one.buffer is not other.buffer:
+        return False
+    return bool(one.shift or other.shift or np.isin(one.index, other.index).any())
+
+
+def operations(*expressions: Expression) -> int:
+    """For one entry of each, with sums written out and what they share counted once."""
+    axes = len(expressions[0].shape)
+    return sum(
+        math.prod(part.term.shape[axes:])
+        if isinstance(part, Reduce)
+        else math.prod(part.shape[axes:]) * _ROUTINES.get(part.name, 1)
+        for part in walk(*expressions)
+        if isinstance(part, Op | Reduce)
+    )

@@ -12,6 +12,8 @@ _LARGE = 4096  # entries
 # instead of two, and cannot be vectorised, unless the look-up serves a whole row of the result.
 _SPARSE, _LARGE_SPARSE, _SHARED_SPARSE = 1 / 4, 1 / 8, 1 / 2
 _SHARED = 4  # entries in such a row
+# A long row gets a loop of its own, with no table and no padding, at 12 bytes of flash a term.
+_LONG_ROW, _MOST_WRITTEN_OUT = 12, 400
 _WIDTHS = np.unique(np.ceil(1.4 ** np.arange(48)).astype(int))  # so a group is a sixth padding
 
 
@@ -36,6 +38,8 @@ def _sparse(program: Program, result: Load, left: View, right: View) -> bool:
     support, shared = program.support(left), result.shape[-1] >= _SHARED
     counts, large = support.sum(axis=-1).clip(1), support.size >= _LARGE
     groups = _WIDTHS.searchsorted(counts) * (large or shared)
+    if result.shape[-1] >= _LONG_ROW and support.sum() <= _MOST_WRITTEN_OUT:
+        groups = np.where(counts > 2, -1 - np.arange(counts.size).reshape(counts.shape), groups)
     rows = [groups == group for group in np.unique(groups)]
     terms = sum(counts[chosen].max() * chosen.sum() for chosen in rows)
     if terms > support.size * (_SHARED_SPARSE if shared else _LARGE_SPARSE if large else _SPARSE):

@@ -3,9 +3,10 @@
 Statements that differ only in their addresses share one function.
 """
 
+import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from dira_compiler.loops import (
     Op,
     Reduce,
     Statement,
+    Together,
     stride,
     walk,
 )
@@ -36,7 +38,22 @@ _INFIX = {  # each sign, and how tightly it binds
     "equal": ("==", 1),
 }
 _ATOM = 4
-_TWO_CHAINS = 8  # terms: a longer sum is two interleaved ones, which need not wait for each other
+# From this many terms, a sum is two interleaved ones, which need not wait for each other. Unless a
+# statement has few entries, a processor finds enough to do in the other entries.
+_TWO_CHAINS, _FEW = 8, 16
+
+
+def _unrolling(size: int, lengths: list[int]) -> int:
+    """How many copies of a body of `size` instructions serve the innermost of these loops best.
+
+    A turn of a loop costs three instructions more. One in flash weighs as much as one in a step.
+    """
+
+    def cost(times: int) -> float:
+        turns, rest = divmod(lengths[-1], times)
+        return 3 * math.prod(lengths[:-1]) * turns * (turns > 1) + size * (times + rest)
+
+    return min(range(1, min(lengths[-1], 32) + 1), key=cost) if lengths else 1
 
 
 class Kernels:
@@ -67,9 +84,11 @@ class Kernels:
                 arguments.append(self.address(home, offset + int(load.index.flat[0])))
             arguments.append(str(statement.length))
         else:
-            kernel = _Kernel(statement, self)
+            kernel = _Kernel(
+                statement.parts if isinstance(statement, Together) else (statement,), self
+            )
             name = self._names.setdefault(kernel.text(), f"loop{len(self._names)}")
-            arguments = [kernel.out, *kernel.parameters]
+            arguments = list(kernel.parameters)
         return f"{name}({', '.join(arguments)});"
 
 
@@ -78,9 +97,27 @@ class _Access:
     """`pointer[offset + strides · position + table[position]]`."""
 
     pointer: str
-    offset: int
+    offset: Array  # by the position along each `Reduce`, where that has no stride
     strides: list[int]
     table: "_Access | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Region:
+    """The run of a home that one pointer reaches."""
+
+    home: Buffer
+    start: int
+    stop: int
+    loads: list[Load]
+
+    def meets(self, other: "_Region") -> bool:
+        overlaps = self.home is other.home and self.start < other.stop and other.start < self.stop
+        return overlaps or any(a.buffer is b.buffer for a in self.loads for b in other.loads)
+
+    def joined(self, other: "_Region") -> "_Region":
+        start, stop = min(self.start, other.start), max(self.stop, other.stop)
+        return _Region(self.home, start, stop, self.loads + other.loads)
 
 
 @dataclass(frozen=True)
@@ -94,9 +131,9 @@ class _Term:
 
 
 class _Kernel:
-    def __init__(self, statement: Assign, context: Kernels) -> None:
-        self._statement, self._context = statement, context
-        self._shape = statement.target.shape
+    def __init__(self, parts: tuple[Assign, ...], context: Kernels) -> None:
+        self._parts, self._context = parts, context
+        self._shape = parts[0].target.shape
         self.parameters: dict[str, tuple[str, str]] = {}  # the type and name for each address
         self._accesses: dict[Expression, _Access] = {}
         self._tables: list[_Access] = []
@@ -107,54 +144,61 @@ class _Kernel:
 
     def text(self) -> tuple[str, str]:
         """Its parameters and its body."""
-        statement, depth = self._statement, len(self._loops) + 1
-        lines = self._body(self._term(statement.target, ()), self._term(statement.value, ()))
-        text = "\n".join(wrapped(line, depth) for line in lines)
+        stores = [(self._term(p.target, ()), self._term(p.value, ())) for p in self._parts]
+        depth = len(self._loops) + 1
+        text = "\n".join(wrapped(line, depth) for line in self._body(stores))
+        size = sum(bool(term.operands) or "[" in term.form for term in self._terms)
+        times = _unrolling(size, [length for _, length in self._loops.values()])
         for name, (_, length) in reversed(self._loops.items()):
             indent = "    " * (depth := depth - 1)
-            text = (
-                f"{indent}for (int {name} = 0; {name} < {length}; {name}++) {{\n{text}\n{indent}}}"
-            )
-        pointers = [(statement.target.kind, "out"), *self.parameters.values()]
-        parameters = (f"{c_type} *restrict {name}" for c_type, name in pointers)
+            hint, times = f"UNROLL({times}) " * (times > 1), 1
+            start = f"{hint}for (int {name} = 0; {name} < {length}; {name}++)"
+            text = f"{indent}{start} {{\n{text}\n{indent}}}"
+        parameters = (f"{c_type} *restrict {name}" for c_type, name in self.parameters.values())
         return ", ".join(parameters), text
 
     # Addresses
 
     def _place_leaves(self) -> None:
-        """All that shares the target's places is reached through the one pointer `out`."""
-        target, context = self._statement.target, self._context
-        out, start = context.storage.home(target.buffer)
-        base, end = (start + edge for edge in span(target))
-        self.out = context.address(out, base)
-        for part in (*walk(target), *walk(self._statement.value)):
-            if isinstance(part, Load):
-                home, offset = context.storage.home(part.buffer)
-                low, high = (offset + edge for edge in span(part))
-                if home is out and low < end and base < high:
-                    pointer, first = "out", base
-                else:
-                    first = offset + int(part.index.min())
-                    pointer = self._parameter(context.address(home, first), part.kind)
-                self._accesses[part] = self._indexed(pointer, part.index + (offset - first))
-            elif isinstance(part, Const) and (part.values != part.values.flat[0]).any():
+        """Loads share a pointer if they are of one buffer, or if their places may overlap."""
+        context, targets = self._context, [part.target for part in self._parts]
+        leaves = list(walk(*targets, *(part.value for part in self._parts)))
+        regions: list[_Region] = []
+        for load in (each for each in leaves if isinstance(each, Load)):
+            home, offset = context.storage.home(load.buffer)
+            start, stop = span(load)
+            new = _Region(home, offset + start, offset + stop, [load])
+            while old := next(filter(new.meets, regions), None):
+                regions.remove(old)
+                new = old.joined(new)
+            regions.append(new)
+        for region in sorted(regions, key=lambda each: leaves.index(each.loads[0])):
+            writes = any(load in targets for load in region.loads)
+            address = context.address(region.home, region.start)
+            pointer = self._parameter(address, region.home.kind, writes)
+            for load in region.loads:
+                offset = context.storage.home(load.buffer)[1] - region.start
+                self._accesses[load] = self._indexed(pointer, load.index + offset)
+        for part in leaves:
+            if isinstance(part, Const) and (part.values != part.values.flat[0]).any():
                 self._accesses[part] = self._tabulated(part.values, part.kind)
 
-    def _parameter(self, address: str, c_type: str) -> str:
-        new = f"const {c_type}", f"x{len(self.parameters)}"
+    def _parameter(self, address: str, c_type: str, writes: bool = False) -> str:
+        number = len(self.parameters)
+        new = (c_type, f"out{number}") if writes else (f"const {c_type}", f"x{number}")
         return self.parameters.setdefault(address, new)[1]
 
     def _indexed(self, pointer: str, index: Array) -> _Access:
         found = [stride(index, axis) for axis in range(index.ndim)]
         strides = [step or 0 for step in found]
         rest = index[tuple(slice(None if step is None else 1) for step in found)]
-        if rest.size == 1:
-            return _Access(pointer, int(rest.item()), strides)
+        if None not in found[: len(self._shape)]:  # a sum is written out, so it needs no table
+            return _Access(pointer, rest.reshape(rest.shape[len(self._shape) :]), strides)
         table = self._tabulated(
             rest, "uint16_t" if 0 <= rest.min() <= rest.max() < 2**16 else "whole"
         )
         self._tables.append(table)
-        return _Access(pointer, 0, strides, table)
+        return _Access(pointer, np.zeros((), int), strides, table)
 
     def _tabulated(self, values: Array, c_type: str) -> _Access:
         """Without the axes along which it repeats, and with the innermost loop's axis last."""
@@ -186,7 +230,10 @@ class _Kernel:
         parts = [name if step == 1 else f"{step} * {name}" for name, step in steps if step]
         parts += [self._entry(access.table, within)] if access.table else []
         parts += ["{}"] * shifted
-        offset = access.offset + int(np.dot(access.strides[len(self._shape) :], within))
+        at = tuple(
+            min(k, length - 1) for k, length in zip(within, access.offset.shape, strict=False)
+        )
+        offset = int(access.offset[at] + np.dot(access.strides[len(self._shape) :], within))
         parts += [str(offset)] if offset or not parts else []
         return f"{access.pointer}[{' + '.join(parts).replace('+ -', '- ')}]"
 
@@ -200,27 +247,37 @@ class _Kernel:
     def _new_term(self, part: Expression, within: tuple[int, ...]) -> int:
         match part:
             case Const() if part not in self._accesses:
-                return self._number(
-                    _Term(self._context.constants.number(part.values.flat[0].item()))
-                )
+                text = self._context.constants.number(part.values.flat[0].item())
+                return self._number(_Term(text, kind=part.kind))
             case Const():
-                return self._number(_Term(self._entry(self._accesses[part], within)))
+                return self._number(
+                    _Term(self._entry(self._accesses[part], within), kind=part.kind)
+                )
             case Load():
                 shift = (self._term(part.shift, within),) if part.shift else ()
                 form = self._entry(self._accesses[part], within, bool(shift))
-                return self._number(_Term(form, shift, kind="entry"))
+                return self._number(_Term(form, shift, kind=part.kind))
+            case Op(name="add" | "sub", operands=(start, Reduce(name="add") as rest)):
+                return self._reduced(rest, within, self._term(start, within), part.name)
+            case Op(name="add", operands=(Reduce(name="add") as rest, start)):
+                return self._reduced(rest, within, self._term(start, within), "add")
             case Op():
                 operands = [self._term(each, within) for each in part.operands]
                 return self._applied(part.name, part.kind, *operands)
             case Reduce():
-                terms = [self._term(part.term, (*within, k)) for k in range(part.term.shape[-1])]
+                return self._reduced(part, within, None, part.name)
 
-                def join(a: int, b: int) -> int:
-                    return self._applied(part.name, part.kind, a, b)
+    def _reduced(self, part: Reduce, within: tuple[int, ...], start: int | None, name: str) -> int:
+        """`start`, with the terms added to it or taken from it: each is one fused multiply-add."""
+        terms = [self._term(part.term, (*within, k)) for k in range(part.term.shape[-1])]
+        first = [] if start is None else [start]
 
-                if len(terms) < _TWO_CHAINS:
-                    return reduce(join, terms)
-                return join(reduce(join, terms[::2]), reduce(join, terms[1::2]))
+        def chain(name: str, terms: list[int]) -> int:
+            return reduce(partial(self._applied, name, part.kind), terms)
+
+        if len(terms) < _TWO_CHAINS or math.prod(self._shape) > _FEW:
+            return chain(name, first + terms)
+        return chain(name, [*first, *terms[::2], chain(part.name, terms[1::2])])
 
     def _applied(self, name: str, kind: str, *operands: int) -> int:
         if name in _INFIX:
@@ -232,9 +289,12 @@ class _Kernel:
     def _number(self, term: _Term) -> int:
         return self._terms.setdefault(term, len(self._terms))
 
-    def _body(self, target: int, value: int) -> list[str]:
+    def _body(self, stores: list[tuple[int, int]]) -> list[str]:
         """A term that is used twice gets a name, and the others are written where they are used."""
         uses = Counter(operand for term in self._terms for operand in term.operands)
+        # With several stores, each value is named first: a store may replace another's operand.
+        early = {value for _, value in stores} if len(stores) > 1 else set()
+        places: dict[int, str] = {}
         lines, written = list[str](), list[tuple[str, int]]()
         for term, number in self._terms.items():
             operands = []
@@ -243,8 +303,9 @@ class _Kernel:
                 loose = binding < term.binding + (position > 0 or term.binding == 1)
                 operands.append(f"({text})" if loose and term.binding < _ATOM else text)
             text, binding = term.form.format(*operands), term.binding
-            if uses[number] > 1 and term.operands and term.kind != "entry":
+            places[number] = text
+            if number in early or (uses[number] > 1 and term.operands and term.form[-1] != "]"):
                 lines.append(f"const {term.kind} t{len(lines)} = {text};")
                 text, binding = f"t{len(lines) - 1}", _ATOM
             written.append((text, binding))
-        return [*lines, f"{written[target][0]} = {written[value][0]};"]
+        return [*lines, *(f"{places[target]} = {written[value][0]};" for target, value in stores)]

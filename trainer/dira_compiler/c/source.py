@@ -14,9 +14,8 @@ import onnx
 from dira_compiler.c.constants import Constants, string, wrapped
 from dira_compiler.c.kernels import Kernels
 from dira_compiler.lowering import lower
-from dira_compiler.passes.fusion import fuse
+from dira_compiler.passes import optimise
 from dira_compiler.passes.single_precision import for_single_precision, rounded_inwards
-from dira_compiler.passes.storage import Storage
 from dira_compiler.ports import REPORTS, Ports
 from dira_plant.plant import closed_sided
 from dira_protocol import Layout, model_file
@@ -55,7 +54,7 @@ def generate(
     """`info` has to state the input limits."""
     layout, ports, constants = info.layout, Ports.of(graph), Constants(single)
     statements = lower(for_single_precision(graph) if single else graph, ports.places)
-    storage = Storage(fuse(statements))
+    storage = optimise(statements)
     kernels = Kernels(storage, constants)
     reports = {key: REPORTS[key] for key in ports.outputs if key in REPORTS}
     epsilon = float(np.finfo(np.float32 if single else np.float64).eps)

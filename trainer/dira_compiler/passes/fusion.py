@@ -1,27 +1,24 @@
 """Compute a tensor inside the one loop that reads it, wherever nothing is then computed twice."""
 
-import math
 from collections import defaultdict
 from dataclasses import replace
-
-import numpy as np
 
 from dira_compiler.loops import (
     Array,
     Assign,
     Buffer,
-    Const,
     Expression,
     Load,
     Op,
-    Reduce,
     Statement,
+    operations,
+    rearranged,
     regular,
     rewritten,
     walk,
 )
 
-_MOST_OPERATIONS = 200  # in a loop's body: more would only spill registers
+_MOST_OPERATIONS = 300  # in a loop's body: more would only spill registers
 
 
 def fuse(statements: list[Statement]) -> list[Statement]:
@@ -79,7 +76,7 @@ def _joined(producer: Assign, consumer: Statement) -> Assign | None:
     if target.shift:
         target = replace(target, shift=rewritten(target.shift, inline))
     joined = Assign(target, rewritten(consumer.value, inline))
-    return joined if _operations(joined.value) <= _MOST_OPERATIONS else None
+    return joined if operations(joined.value) <= _MOST_OPERATIONS else None
 
 
 def _key(load: Load) -> object:
@@ -87,26 +84,10 @@ def _key(load: Load) -> object:
 
 
 def _entries(expression: Expression, index: Array) -> Expression:
-    """`expression.flat[index]`. Leaves under a `Reduce` keep their further axes."""
+    """`expression.flat[index]`."""
     axes = len(expression.shape)
-
-    def chosen(entries: Array) -> Array:
-        return np.asarray(entries.reshape(-1, *entries.shape[axes:])[index])
-
-    def choose(part: Expression) -> Expression:
-        if isinstance(part, Const):
-            return Const(chosen(part.values))
-        return replace(part, index=chosen(part.index)) if isinstance(part, Load) else part
-
-    return rewritten(expression, choose)
+    return rearranged(expression, lambda entries: entries.reshape(-1, *entries.shape[axes:])[index])
 
 
 def _tables(expression: Expression) -> int:
     return sum(not regular(part.index) for part in walk(expression) if isinstance(part, Load))
-
-
-def _operations(expression: Expression) -> int:
-    """With its sums written out."""
-    axes = len(expression.shape)
-    parts = (part.term if isinstance(part, Reduce) else part for part in walk(expression))
-    return sum(math.prod(part.shape[axes:]) for part in parts if not isinstance(part, Const | Load))

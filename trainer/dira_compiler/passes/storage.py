@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 
-from dira_compiler.loops import Assign, Buffer, Kind, Load, Statement
+from dira_compiler.loops import Assign, Buffer, Call, Kind, Load, Statement, overlap
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,9 @@ class Storage:
                 for load in loads:
                     self._uses[load.buffer].append(_Use(time, writes, *span(load)))
         self.statements = [s for time, s in enumerate(statements) if not self._spare_copy(time)]
-        for time in range(len(statements)):
-            self._overwrite_operand(time)
+        for time, statement in enumerate(statements):
+            for target in statement.writes:
+                self._overwrite_operand(time, target)
         self.scratch = {kind: self._pack(kind) for kind in get_args(Kind)}
 
     def home(self, buffer: Buffer) -> tuple[Buffer, int]:
@@ -63,7 +64,7 @@ class Storage:
         for use in theirs:
             if born < use.time < time or (time < use.time <= dies and use.writes):
                 return False
-            if use.time == born and not self._in_step(born, host, start):
+            if use.time == born and not self._in_step(born, source, host, start):
                 return False
         if changed > time:
             return False
@@ -72,12 +73,10 @@ class Storage:
         self._move(source, host, start)
         return True
 
-    def _overwrite_operand(self, time: int) -> None:
+    def _overwrite_operand(self, time: int, target: Load) -> None:
         """Put a result in the place of an operand that is not needed again."""
-        if not isinstance(statement := self._all[time], Assign):
-            return
-        result = self.home(statement.target.buffer)[0]
-        for load in statement.reads:
+        result = self.home(target.buffer)[0]
+        for load in self._all[time].reads:
             host = self.home(load.buffer)[0]
             if (
                 host is not result
@@ -86,24 +85,37 @@ class Storage:
                 and (host.kind, host.size) == (result.kind, result.size)
                 and max(use.time for use in self._uses[host]) == time
                 and min(use.time for use in self._uses[result]) == time
-                and self._in_step(time, host, 0)
+                and self._in_step(time, result, host, 0)
             ):
                 return self._move(result, host, 0)
 
-    def _in_step(self, time: int, host: Buffer, start: int) -> bool:
-        """Whether a statement, if moved there, would read each place just before writing it."""
-        statement = self._all[time]
-        if not (isinstance(statement, Assign) and statement.target.contiguous):
+    def _in_step(self, time: int, result: Buffer, host: Buffer, start: int) -> bool:
+        """Whether a statement, with its result moved there, would write each place once, and only
+        in the turn of its loop that reads it."""
+        if isinstance(statement := self._all[time], Call):
             return False
-        result, offset = self.home(statement.target.buffer)
-        written = statement.target.index + offset + start
-        for load in statement.reads:
-            home, offset = self.home(load.buffer)
-            first, last = (offset + edge for edge in span(load))
-            overlaps = home is host and first < start + result.size and start < last
-            if overlaps and (load.shift or not np.array_equal(load.index + offset, written)):
+        reads, rivals = (self._within(host, loads) for loads in (statement.reads, statement.writes))
+        for written in self._within(result, statement.writes, start):
+            moved = replace(written, buffer=host)
+            if moved.shift or np.unique(moved.index).size < moved.index.size:
                 return False
+            if any(overlap(moved, rival) for rival in rivals):
+                return False
+            for load in reads:
+                if overlap(moved, load) and (
+                    load.shift or not np.array_equal(load.index, moved.index)
+                ):
+                    return False
         return True
+
+    def _within(self, host: Buffer, loads: list[Load], start: int = 0) -> list[Load]:
+        """Those of the loads that are in the host, by their addresses there."""
+        homes = ((load, *self.home(load.buffer)) for load in loads)
+        return [
+            Load(host, load.index + offset + start, load.shift)
+            for load, home, offset in homes
+            if home is host
+        ]
 
     def _move(self, guest: Buffer, host: Buffer, start: int) -> None:
         self._hosts[guest] = host, start

@@ -19,6 +19,17 @@
 #define restrict __restrict
 #endif
 
+/* A microcontroller has no vectors, and does not mind a branch. */
+#if defined(__ARM_ARCH_PROFILE) && __ARM_ARCH_PROFILE == 'M' && !defined(CTL_SCALAR)
+#define CTL_SCALAR
+#endif
+#if defined(CTL_SCALAR) && !defined(__OPTIMIZE_SIZE__) && (__GNUC__ >= 8 || defined(__clang__))
+#define PRAGMA(words) _Pragma(#words)
+#define UNROLL(times) PRAGMA(GCC unroll times)
+#else
+#define UNROLL(times)
+#endif
+
 typedef ctl_real real;
 typedef int32_t whole;
 
@@ -58,9 +69,15 @@ static real magnitude(real x) { return {{ "fabsf" if single else "fabs" }}(x); }
 
 static int all_finite(const real *values, int length)
 {
+#ifdef CTL_SCALAR
+    real zero = 0; /* or NaN */
+    UNROLL(4) for (int i = 0; i < length; i++) zero += 0 * values[i];
+    return zero == 0;
+#else
     int finite = 1;
     for (int i = 0; i < length; i++) finite &= magnitude(values[i]) < (real)INFINITY;
     return finite;
+#endif
 }
 
 {% if info.equilibria %}
@@ -135,13 +152,14 @@ static void set_defaults(struct request *request, int skipping)
 
 static void take_in(struct request *request, const ctl_options *options)
 {
+    const int restricted = options->schedule || options->channels || options->actuators;
     int any_up = !options->actuators;
 
     if (options->setpoint) request->setpoint = options->setpoint;
     for (int i = 0; options->actuators && i < CTL_ACTUATORS; i++) {
         any_up |= request->actuator_up[i] = options->actuators[i] != 0;
     }
-    for (int j = 0; j < CTL_CHANNELS; j++) {
+    for (int j = 0; restricted && j < CTL_CHANNELS; j++) {
         const whole forced = options->schedule ? options->schedule[j] : (whole)FREE;
         const int in_service = any_up && (!options->channels || options->channels[j]);
         const int heard = forced < 0 || request->actuator_up[forced];

@@ -31,13 +31,17 @@ static inline real from_bits(uint32_t bits) { real x; memcpy(&x, &bits, 4); retu
 /* Rounding can take what should be zero just below it. */
 static inline real real_sqrt(real x) { return sqrtf(real_max(x, 0)); }
 
-/* exp(x) = 2^k exp(r), with |r| <= ln(2) / 2. It has no branch and calls nothing, so a loop around
- * it is vectorised. The relative error is below 4e-7. Beyond |x| = 87 it stays level. */
+/* exp(x) = 2^k exp(r), with |r| <= ln(2) / 2. It calls nothing, so a loop around it can be
+ * vectorised. The relative error is below 4e-7. Beyond |x| = 87 it stays level. */
 static inline real real_exp(real x)
 {
+#ifdef CTL_SCALAR
+    const real level = fabsf(x) > 87 ? copysignf(87, x) : x;
+#else
     const uint32_t sign = bits_of(x) & 0x80000000u, size = bits_of(x) ^ sign;
     const uint32_t beyond = 0u - (uint32_t)(size - 0x42ae0000u <= 0x7f800000u - 0x42ae0000u);
     const real level = from_bits(sign | (size & ~beyond) | (0x42ae0000u & beyond));
+#endif
     /* Adding 1.5 * 2^23 rounds to a whole number, which is left in the lowest bits. */
     const uint32_t biased = bits_of(level * 1.44269504f + 12583039.0f) & 0xffu;
     const real k = (real)((whole)biased - 127);
@@ -60,12 +64,17 @@ static inline real real_log(real x)
 /* A ratio of polynomials, fitted up to |x| = 7.5 and level beyond. The error is below 1e-6. */
 static inline real real_tanh(real x)
 {
+#ifdef CTL_SCALAR
+    const real level = x;
+    if (x * x > 56.25f) return copysignf(1, x);
+#else
     const whole size = (whole)(bits_of(x) & 0x7fffffffu);
-    const real level = from_bits(bits_of(x) - (uint32_t)whole_max(size - 0x40f00000, 0));
-    const real t = level * level;
-    const real odd = level + level * t * (0.129680614f + t * (0.00299704641f + t * 1.19405907e-5f));
-    const real rest = 0.463013322f + t * (0.0240024529f + t * (2.45254645e-4f + t * 2.62640927e-7f));
-    return odd / (1 + t * rest) + (x - x);
+    const real level = from_bits(bits_of(x) - (uint32_t)whole_max(size - 0x40f00000, 0)) + (x - x);
+#endif
+    const real t = level * level, t2 = t * t, t3 = t2 * t;
+    const real above = 1 + 0.129680614f * t + 0.00299704641f * t2 + 1.19405907e-5f * t3;
+    const real below = 1 + 0.463013322f * t + 0.0240024529f * t2 + 2.45254645e-4f * t3;
+    return level * above / (below + 2.62640927e-7f * (t2 * t2));
 }
 {% else %}
 static inline real real_sqrt(real x) { return sqrt(x); }
@@ -124,9 +133,16 @@ static void replay_matches(
     *best = winner;
 }
 
-/* Each value's rank is the number that go before it. Equal ones keep their order. */
+/* Equal values keep their order. With vectors, it is quicker to count those that go before each. */
 static inline void sort_descending(whole *order, const real *values, whole length)
 {
+#ifdef CTL_SCALAR
+    for (whole i = 0; i < length; i++) {
+        whole at = i;
+        for (; at > 0 && values[order[at - 1]] < values[i]; at--) order[at] = order[at - 1];
+        order[at] = i;
+    }
+#else
     for (whole i = 0; i < length; i++) order[i] = i; /* NaN would leave gaps */
     for (whole i = 0; i < length; i++) {
         whole rank = 0;
@@ -134,6 +150,7 @@ static inline void sort_descending(whole *order, const real *values, whole lengt
         for (whole k = i + 1; k < length; k++) rank += values[k] > values[i];
         order[rank] = i;
     }
+#endif
 }
 
 /* The same for many values: runs of 1, 2, 4 and so on are merged, between `order` and `spare`. */
