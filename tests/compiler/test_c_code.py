@@ -1,5 +1,6 @@
 """The generated C, through its header and under the sanitizers, against ONNX Runtime."""
 
+import ctypes
 import re
 import shutil
 from pathlib import Path
@@ -82,6 +83,26 @@ def test_in_double_precision_it_decides_and_refuses_as_onnx_runtime_does(kind, t
     np.testing.assert_allclose(found[:, 2:], expected[:, 2:], rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["structured", "paper", "carts"])
+def test_it_starts_from_the_inputs_in_force_as_onnx_runtime_does(kind):
+    code = built(kind, "double")
+    controller, library = Controller.load(code.model), ctypes.CDLL(str(code.library))
+    layout, memory = (
+        controller.info.layout,
+        ctypes.create_string_buffer(code.result.footprint.memory),
+    )
+    reset_from, step = library[f"{code.name}_reset_from"], library[f"{code.name}_step"]
+    inputs = layout.trim + np.linspace(0.3, -0.2, len(layout.trim))
+    y, schedule = np.add(layout.measured_point, 0.01), np.zeros(len(layout.channels), np.int16)
+    plan = np.zeros((layout.plan_steps, len(inputs)))
+    assert reset_from(memory, inputs.ctypes) == 0
+    controller.reset(inputs=inputs)
+    for _ in range(5):
+        assert reset_from(memory, np.r_[inputs[:-1], np.inf].ctypes) == 8
+        assert step(memory, y.ctypes, None, schedule.ctypes, plan.ctypes) == 0
+        np.testing.assert_allclose(plan, controller.step(y).plan, rtol=0, atol=1e-8)
+
+
 @pytest.mark.parametrize("flags", [[], ["-DSTRUCTURED_SINGLE_SCALAR"]])
 def test_in_single_precision_it_keeps_to_the_limits_and_survives_an_overflow(flags, tmp_path):
     code = built("structured", "single")
@@ -109,7 +130,9 @@ def test_it_needs_only_the_math_library_and_has_no_variable_of_its_own(tmp_path)
     }
     assert {kind for kind, _ in symbols} <= set("UTtr")
     exported = {name for kind, name in symbols if kind == "T"}
-    assert exported == {f"{code.name}_{verb}" for verb in ("reset", "step", "self_test")}
+    assert exported == {
+        f"{code.name}_{verb}" for verb in ("reset", "reset_from", "step", "self_test")
+    }
 
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")

@@ -20,10 +20,12 @@ pytestmark = compiled.needs_compiler
 
 
 class Unit:
-    def __init__(self, folder, start=0.0):
+    def __init__(self, folder, start=0.0, inputs=None):
         self.description = fmpy.read_model_description(folder)
         self.fmu = fmpy.instantiate_fmu(str(folder), self.description)
         self.fmu.setupExperiment(startTime=start)
+        if inputs:
+            self.fmu.setReal(self["initial_control"], inputs)
         self.fmu.enterInitializationMode()
         self.fmu.exitInitializationMode()
 
@@ -116,6 +118,21 @@ def test_it_holds_a_wrong_plant_in_closed_loop_as_the_library_does(folder, parts
         simulator.step(schedule[None], plan[None])
         positions.append(y)
     np.testing.assert_allclose(np.mean(positions[150:], axis=0), reference, atol=0.03)
+
+
+def test_it_starts_from_the_inputs_in_force(folder, capsys):
+    controller, plans = built("carts", "single").controllers()[0], []
+    for inputs in (None, [2.0, -1.0]):
+        unit = Unit(folder, inputs=inputs)
+        controller.reset(inputs=inputs)
+        for k in range(3):
+            unit.fmu.doStep(0.1 * k, 0.1)
+            np.testing.assert_allclose(unit.decision()[1], controller.step([2, -3]).plan, atol=1e-3)
+        plans.append(unit.decision()[1])
+    assert not np.allclose(*plans, atol=0.01)
+    with pytest.raises(FMICallException):
+        Unit(folder, inputs=[np.nan, 0]).decision()
+    assert "initial_control is not finite" in capsys.readouterr().out
 
 
 def test_it_goes_back_to_a_saved_state_and_refuses_bad_steps(folder, capsys):

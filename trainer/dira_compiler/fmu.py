@@ -22,9 +22,15 @@ class _Variable:
     name: str
     type: str
     reference: int  # its place in the unit's array of that type
-    output: bool
-    start: object  # of an input
+    causality: str
+    start: object  # unless it is an output
     description: str
+
+    @property
+    def variability(self) -> str:
+        if self.causality == "parameter":
+            return "fixed"
+        return "continuous" if (self.type, self.causality) == ("Real", "input") else "discrete"
 
 
 def build_fmu(source: Source, info: ModelInfo, checksum: str, work: Path) -> bytes:
@@ -68,21 +74,22 @@ def _variables(info: ModelInfo, reports: dict[str, str]) -> list[_Variable]:
     later = [f"{each}, {k} steps on" for k in range(1, layout.plan_steps) for each in inputs]
     names = {"CHANNELS": layout.channels, "STATES": layout.states, "OUTPUTS": layout.measured}
     groups = [
-        ("y", "Real", False, layout.measured, layout.measured_point),
-        ("setpoint", "Real", False, layout.states, layout.operating_point),
-        ("reference", "Real", False, layout.tracked, layout.reference_point),
-        ("control", "Real", True, inputs, None),
-        ("later", "Real", True, later, None),
-        *((key, "Real", True, names[length], None) for key, length in reports.items()),
-        ("schedule", "Integer", True, layout.channels, None),
-        ("sensor_up", "Boolean", False, layout.measured, ["true"] * len(layout.measured)),
-        ("channel_up", "Boolean", False, layout.channels, ["true"] * len(layout.channels)),
-        ("actuator_up", "Boolean", False, layout.actuators, ["true"] * len(layout.actuators)),
+        ("y", "Real", "input", layout.measured, layout.measured_point),
+        ("setpoint", "Real", "input", layout.states, layout.operating_point),
+        ("reference", "Real", "input", layout.tracked, layout.reference_point),
+        ("control", "Real", "output", inputs, None),
+        ("later", "Real", "output", later, None),
+        *((key, "Real", "output", names[length], None) for key, length in reports.items()),
+        ("initial_control", "Real", "parameter", inputs, layout.trim),
+        ("schedule", "Integer", "output", layout.channels, None),
+        ("sensor_up", "Boolean", "input", layout.measured, ["true"] * len(layout.measured)),
+        ("channel_up", "Boolean", "input", layout.channels, ["true"] * len(layout.channels)),
+        ("actuator_up", "Boolean", "input", layout.actuators, ["true"] * len(layout.actuators)),
     ]
-    for group, kind, output, labels, starts in groups:
+    for group, kind, causality, labels, starts in groups:
         first = sum(variable.type == kind for variable in found)
         for k, label in enumerate(labels):
             text = "".join(filter(str.isprintable, label))
             start = starts[k] if starts else None
-            found.append(_Variable(f"{group}[{k + 1}]", kind, first + k, output, start, text))
+            found.append(_Variable(f"{group}[{k + 1}]", kind, first + k, causality, start, text))
     return found

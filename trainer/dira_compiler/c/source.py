@@ -20,6 +20,7 @@ from dira_compiler.ports import REPORTS, Ports
 from dira_plant.plant import closed_sided
 from dira_protocol import Layout, model_file
 from dira_protocol.layout import input_names
+from dira_protocol.memory import inputs_in_force
 from dira_protocol.model_file import ModelInfo
 from dira_runtime import library_session
 from dira_runtime.controller import most_skipped
@@ -70,6 +71,11 @@ def generate(
         "checksum": checksum,
         "build": f"0x{checksum[:7]}{int(single)}",
         "memory": ports.memory_size,
+        "in_force": [
+            (ports.memory[part], ports.places[part].buffer.size, takes_inputs)
+            for part, takes_inputs in inputs_in_force(layout)
+            if part in ports.memory
+        ],
         "reports": reports,
         "initialisers": _initialisers(layout, constants, single),
         "most_skipped": most_skipped(layout),

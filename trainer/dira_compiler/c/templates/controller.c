@@ -185,6 +185,19 @@ void ctl_reset(ctl_memory *memory)
     memcpy(memory->last_outputs, output_point, sizeof output_point);
 }
 
+/* They count as packets that have surely arrived. */
+int ctl_reset_from(ctl_memory *memory, const ctl_real *inputs)
+{
+    if (!all_finite(inputs, CTL_INPUTS)) return CTL_BAD_INPUTS;
+    ctl_reset(memory);
+{% for start, size, takes_inputs in in_force %}
+    for (int k = 0; k < {{ size }}; k++) {
+        memory->values[{{ start }} + k] = {{ "inputs[k % CTL_INPUTS] - trim[k % CTL_INPUTS]" if takes_inputs else 1 }};
+    }
+{% endfor %}
+    return CTL_OK;
+}
+
 int ctl_step(ctl_memory *memory, const ctl_real *y, const ctl_options *options,
              int16_t *schedule, ctl_real *plan)
 {

@@ -66,7 +66,8 @@ enum {
     CTL_BAD_SCHEDULE = 5,  /* it names no actuator */
     /* This one resets it: */
     CTL_OVERFLOW = 6,      /* the readings are so large that the control is not finite */
-    CTL_SELF_TEST_FAILED = 7
+    CTL_SELF_TEST_FAILED = 7,
+    CTL_BAD_INPUTS = 8     /* from ctl_reset_from: one is not finite, and the memory is as it was */
 };
 
 /* All that a controller remembers. It holds no pointer, so a copy of it is a snapshot. */
@@ -95,6 +96,9 @@ typedef struct {
 
 /* Forget the past. Call it before the first step. */
 void ctl_reset(ctl_memory *memory);
+
+/* The same, where the actuators now apply inputs[CTL_INPUTS], and not the trim. */
+int ctl_reset_from(ctl_memory *memory, const ctl_real *inputs);
 
 /* Decide for the readings y[CTL_OUTPUTS]. `options` may be NULL.
  * schedule[CTL_CHANNELS] gets the actuator on each channel, and plan[CTL_PLAN_STEPS * CTL_INPUTS]

@@ -50,13 +50,14 @@ typedef struct {
 
 #define FMI(type, function) FMI2_Export type NAMED(fmi2##function)
 
-/* Value references. Those of the reals that are outputs start at PLAN. */
+/* Value references. The reals are inputs, from PLAN on outputs, and from INITIAL on parameters. */
 enum {
     SETPOINT = CTL_OUTPUTS,
     REFERENCE = SETPOINT + CTL_STATES,
     PLAN = REFERENCE + CTL_TRACKED,
     REPORTS = PLAN + CTL_PLAN_STEPS * CTL_INPUTS,
-    REALS = REPORTS{% for length in reports.values() %} + CTL_{{ length }}{% endfor %},
+    INITIAL = REPORTS{% for length in reports.values() %} + CTL_{{ length }}{% endfor %},
+    REALS = INITIAL + CTL_INPUTS,
     CHANNEL_UP = CTL_OUTPUTS,
     ACTUATOR_UP = CHANNEL_UP + CTL_CHANNELS,
     FLAGS = ACTUATOR_UP + CTL_ACTUATORS
@@ -84,6 +85,19 @@ static fmi2Status fail(const struct unit *unit, const char *cause)
     return fmi2Error;
 }
 
+/* Let `next` start from the inputs in force, unless they are the trim. */
+static int begin(struct state *now)
+{
+    ctl_real inputs[CTL_INPUTS];
+    int moved = 0;
+
+    for (int i = 0; i < CTL_INPUTS; i++) {
+        inputs[i] = (ctl_real)now->reals[INITIAL + i];
+        moved |= inputs[i] != trim[i];
+    }
+    return moved ? ctl_reset_from(&now->next, inputs) : CTL_OK;
+}
+
 /* Fill in the outputs and `next`. */
 static fmi2Status sample(struct unit *unit)
 {
@@ -104,6 +118,7 @@ static fmi2Status sample(struct unit *unit)
     options.channels = now->flags + CHANNEL_UP;
     options.actuators = now->flags + ACTUATOR_UP;
     now->next = now->memory;
+    if (!now->samples && begin(now) != CTL_OK) return fail(unit, "initial_control is not finite");
     status = ctl_step(&now->next, values, &options, now->schedule, values + PLAN);
     for (int i = PLAN; i < REPORTS; i++) *out++ = values[i];
 {% for field, length in reports.items() %}
@@ -148,13 +163,14 @@ FMI(fmi2Status, Reset)(void *instance)
 {
     struct state *now = &((struct unit *)instance)->now;
     static const double starts[] = {
-{% for each in variables if each.type == "Real" and not each.output %}
+{% for each in variables if each.type == "Real" and each.causality == "input" %}
         {{ each.start }},
 {% endfor %}
     };
 
     memset(now, 0, sizeof *now);
     memcpy(now->reals, starts, sizeof starts);
+    for (int i = 0; i < CTL_INPUTS; i++) now->reals[INITIAL + i] = trim[i];
     memset(now->flags, 1, sizeof now->flags);
     ctl_reset(&now->memory);
     now->due = now->unanswered = 1;
@@ -196,13 +212,18 @@ FMI(fmi2Status, SetupExperiment)(void *instance, int has_tolerance, double toler
     return fmi2OK;
 }
 
+static int is_output(unsigned real_reference)
+{
+    return real_reference >= PLAN && real_reference < INITIAL;
+}
+
 FMI(fmi2Status, GetReal)(void *instance, const unsigned *references, size_t count, double *values)
 {
     struct unit *unit = instance;
 
     for (size_t k = 0; k < count; k++) {
         if (references[k] >= REALS) return fail(unit, "there is no such real");
-        if (references[k] >= PLAN && preview(unit) != fmi2OK) return fmi2Error;
+        if (is_output(references[k]) && preview(unit) != fmi2OK) return fmi2Error;
         values[k] = unit->now.reals[references[k]];
     }
     return fmi2OK;
@@ -236,7 +257,9 @@ FMI(fmi2Status, SetReal)(void *instance, const unsigned *references, size_t coun
     struct unit *unit = instance;
 
     for (size_t k = 0; k < count; k++) {
-        if (references[k] >= PLAN) return fail(unit, "that real is no input");
+        if (references[k] >= REALS || is_output(references[k])) {
+            return fail(unit, "that real is no input");
+        }
         unit->now.reals[references[k]] = values[k];
         unit->now.unanswered = 1;
     }

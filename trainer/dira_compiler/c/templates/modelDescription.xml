@@ -15,8 +15,8 @@
   <ModelVariables>
 {% for each in variables %}
     <ScalarVariable name="{{ each.name }}" valueReference="{{ each.reference }}" description="{{ each.description }}"
-        causality="{{ 'output' if each.output else 'input' }}" variability="{{ 'continuous' if each.type == 'Real' and not each.output else 'discrete' }}">
-      <{{ each.type }}{% if not each.output %} start="{{ each.start }}"{% endif %}/>
+        causality="{{ each.causality }}" variability="{{ each.variability }}">
+      <{{ each.type }}{% if each.causality != "output" %} start="{{ each.start }}"{% endif %}/>
     </ScalarVariable>
 {% endfor %}
   </ModelVariables>
@@ -24,7 +24,7 @@
 {% for list in ("Outputs", "InitialUnknowns") %}
     <{{ list }}>
 {% for each in variables %}
-{% if each.output %}
+{% if each.causality == "output" %}
       <Unknown index="{{ loop.index }}"/>
 {% endif %}
 {% endfor %}
