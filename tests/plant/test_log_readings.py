@@ -377,3 +377,86 @@ def test_failed_checksums_beside_a_counters_gaps_get_a_warning(read, caplog):
 def test_a_total_that_is_named_like_a_counter_still_casts_doubt(read, name, counted):
     with pytest.raises(InputError):
         read(f"seq,{name}", zip(SENT, counted.cumsum(), strict=True))
+
+
+def test_a_payload_bit_is_not_read_as_delivery():
+    with refusal("flags in 'door_open' and also gaps in 't'", "column='t' kind='times'"):
+        counts("payload-bit.csv")
+    times = np.loadtxt(LOGS / "payload-bit.csv", delimiter=",", skiprows=1)[:, 0]
+    sent = round(np.ptp(times) / 0.5) + 1
+    assert counts("payload-bit.csv", kind="times") == {"t": (sent - len(times), sent)}
+
+
+@pytest.mark.parametrize("bit", ["door", "crc_ok", "ok"])
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize(
+    ("name", "clock"),
+    [("t", "seconds"), ("ms", "milliseconds"), ("at", "dates"), ("at", "times of day")],
+)
+def test_rows_that_the_times_miss_are_never_passed_over(read, name, clock, index, bit):
+    rows = [(j, CLOCKS[clock](k), int(k % 8 > 0))[1 - index :] for j, k in enumerate(SENT[ARRIVED])]
+    header = "," * index + f"{name},{bit}"
+    with refusal(f"column='{name}' kind='times'"):
+        read(header, rows)
+    assert read(header, rows, column=name, kind="times") == {name: ARRIVED.tolist()}
+
+
+def test_flags_that_say_delivered_are_read_across_a_pause(read):
+    rows = [(k + 50 * (k > 300), int(ARRIVED[k])) for k in SENT]
+    assert read("time,delivered", rows) == {"delivered": ARRIVED.tolist()}
+
+
+def test_erasures_are_refused_with_both_readings():
+    with refusal("1 is lost, and 15% were: kind='lost'", "85% were lost: kind='flags'"):
+        counts("erased-flag.csv")
+    [(lost, sent)] = counts("erased-flag.csv", kind="lost").values()
+    assert lost / sent == pytest.approx(0.15, abs=0.005)
+
+
+@pytest.mark.parametrize("name", ["gone", "verloren"])
+@pytest.mark.parametrize("named", [False, True])
+def test_flags_that_are_mostly_zero_need_their_meaning_given(read, name, named):
+    rows, column = [(k / 50, int(not ARRIVED[k])) for k in SENT], name if named else None
+    with refusal("mostly 0", "kind='lost'", "kind='flags'"):
+        read(f"t,{name}", rows, column=column)
+    assert read(f"t,{name}", rows, column=column, kind="lost") == {name: ARRIVED.tolist()}
+
+
+def test_flags_that_are_all_zero_do_not_make_a_perfect_link(read):
+    with refusal("column='seq'", "column='radio'"):
+        read("seq,radio", [(k, 0) for k in SENT])
+
+
+@pytest.mark.parametrize("options", [{}, {"by": "channel"}, {"by": "src,dst", "column": "pdr"}])
+def test_a_trace_of_rates_is_called_that(options):
+    with refusal("'pdr' holds rates", "rows are not packets"):
+        counts("pdr-trace.k7", **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("window,time,PRR", lambda k: (k, 60 * k, 0.8 + k % 20 / 100)),
+        ("time,up,loss %", lambda k: (60 * k, k % 2, k % 23)),
+        ("time,sent,received", lambda k: (60 * k, 100, 100 - 7 * k % 13)),
+        ("delivery_ratio", lambda k: (0.8 + k % 20 / 100,)),
+    ],
+)
+def test_rates_of_any_form_are_not_packets(read, header, row):
+    with refusal("rows are not packets"):
+        read(header, map(row, SENT))
+
+
+def test_a_running_rate_beside_the_packets_is_passed_over(read):
+    rows = [(k, round(ARRIVED[: k + 1].mean(), 2)) for k in SENT[ARRIVED]]
+    assert read("id,pdr", rows) == {"id": ARRIVED.tolist()}
+
+
+def test_times_that_are_coarse_or_unsteady_cannot_count_the_packets(read):
+    coarse = [(k // 10, int(k % 8 > 0)) for k in SENT[ARRIVED]]
+    with refusal("also gaps in 'time'"):
+        read("time,door", coarse)
+    unsteady = zip(np.random.default_rng(0).uniform(1, 3, 600).cumsum(), SENT % 2, strict=True)
+    for rows in (coarse, unsteady):
+        with refusal("no steady period"):
+            read("time,door", rows, kind="times")

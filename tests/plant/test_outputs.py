@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.signal
 
 from dira_emulator import Simulator, load_scenario, make_scenario
+from dira_plant.reading.plants import PLANT_KEYS
 from dira_protocol import InputError
 
 CART = {"A": [[1, 0.1], [0, 1]], "B": [[0.005], [0.1]], "C": [1, 0], "noise": [1e-5, 1e-3]}
@@ -124,3 +125,29 @@ def test_a_vast_dotted_key_is_refused_unparsed(tmp_path, line, part):
     (tmp_path / "rig.toml").write_text("\n" + line.format(".".join([part] * 20_000)))
     with pytest.raises(InputError, match="line 2: has a key of over 16 dotted parts"):
         load_scenario(tmp_path / "rig.toml")
+
+
+@pytest.mark.parametrize("D", [0, [[0]], "[0]", "[0; 0]"])
+def test_a_zero_d_is_read(D):
+    keys = {"C": [[1, 0]], "noise": 1, "W": 1, "R": 1, "channels": [0.1]}
+    plant = make_scenario([[1, 0.1], [0, 0.9]], [0, 1], D=D, **keys).plant
+    assert plant.C.tolist() == [[1, 0]]
+
+
+def test_any_other_d_is_refused_with_the_cause():
+    A, B, C = [[1, 0.1], [0, 0.9]], [[0], [1]], [[1, 0]]
+    keys = {"noise": 1, "W": 1, "R": 1, "channels": [0.1]}
+    system = scipy.signal.StateSpace(A, B, C, 0.5, dt=0.1)
+    for matrices, more in [
+        ((A, B), {"C": C, "D": 0.5}),
+        ((system,), {"track": 0}),
+        ((system,), {"C": C}),
+    ]:
+        with pytest.raises(InputError, match=r"plant.D: entry \[0\]\[0\] is 0.5, .* y = C x"):
+            make_scenario(*matrices, **keys, **more)
+
+
+def test_an_unknown_key_gets_the_whole_list():
+    with pytest.raises(InputError) as refusal:
+        make_scenario(1, 1, noise=1, W=1, R=1, channels=[0.1], K=1)
+    assert [key for key in PLANT_KEYS if repr(key) not in str(refusal.value)] == []

@@ -27,7 +27,7 @@ def read(tmp_path):
         "a;b / 1,00;0,00 / 0,00;1,00 / 1,00;1,00",
         "a,b / -,- / 1,0 / 0,1 / a,b / 1,1",
         ",a,b / 0,1,0 / 1,0,1 / 2,1,1",
-        "time_s,packet,a,b,rssi / 0,7,1,0,-70 / 1,8,0,1,-71 / 1,9,1,1,-70 / Total,,2,2,",
+        "time_s,packet,a,b / 0,7,1,0 / 1,8,0,1 / 2,9,1,1 / Total,,2,2",
     ],
 )
 def test_flags_as_people_save_them(read, rows):
@@ -114,7 +114,12 @@ def test_a_row_vector_or_a_negated_name_is_not_guessed_at(tmp_path, text, messag
         read_packet_log(tmp_path / "log.csv")
 
 
-def test_a_log_that_is_mostly_losses_gets_a_warning(tmp_path, caplog):
-    (tmp_path / "log.csv").write_text("radio\n0\n0\n0\n1\n")
-    assert read_packet_log(tmp_path / "log.csv")["radio"].mean() == 0.25
-    assert "75% lost" in caplog.text
+def test_a_bad_link_among_good_ones_needs_no_option(read):
+    assert read("a,b / 1,0 / 1,0 / 0,1 / 1,0 / 1,1") == {"a": "11011", "b": "00101"}
+
+
+def test_a_deadline_is_not_held_against_numbers_that_may_be_thousands(read):
+    rows = "seq\trtt_ms / 0\t7,812 / 1\t / 2\t4,610"
+    assert read(rows) == {"rtt_ms": "101"}
+    with pytest.raises(InputError, match="may mark decimals or thousands"):
+        read(rows, deadline="5ms")

@@ -30,8 +30,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--kind",
         type=str.lower,
         choices=tuple(KINDS),
-        help="what it holds: 1 for delivered, 1 for lost, the numbers of the packets received, "
-        "or a value that lost packets lack",
+        help="what it holds: 1 for delivered, 1 for lost, the numbers or the times of the "
+        "packets received, or a value that lost packets lack",
     )
     add("--delivered", metavar="STATUS", help="the cell that means delivered; all others are lost")
     add("--by", metavar="COLUMN", help="fit a link for each value of this column; none merges them")

@@ -15,6 +15,7 @@ from dira_protocol import InputError
 
 MAX_NAME = 64  # characters
 MAX_SIDE = 1024  # rows or columns of any matrix
+_MOST_LISTED = 64  # names in a message
 
 
 @contextmanager
@@ -45,10 +46,17 @@ def choose(word: str, choices: Collection[str], what: str) -> str:
         return same[0]
     by_fold = {choice.casefold(): choice for choice in choices}
     meant = _OTHER_NAMES.get(folded, folded[:MAX_NAME])
-    if near := difflib.get_close_matches(meant, by_fold, n=1):
+    # One letter is too little to be a misspelling.
+    alike = [fold for fold in by_fold if len(meant) > 1 or fold == meant]
+    if near := difflib.get_close_matches(meant, alike, n=1):
         raise InputError(f"unknown {what} {shown(word)}; did you mean {by_fold[near[0]]!r}?")
-    listed = ", ".join(map(shown, list(choices)[:20])) or "none"
-    raise InputError(f"unknown {what} {shown(word)}; the choices are {listed}")
+    raise InputError(f"unknown {what} {shown(word)}; the choices are {listed(choices) or 'none'}")
+
+
+def listed(words: Collection[str]) -> str:
+    """All of a table's keys, or the start of a longer list."""
+    more = f" and {len(words) - _MOST_LISTED} more" * (len(words) > _MOST_LISTED)
+    return ", ".join(map(shown, list(words)[:_MOST_LISTED])) + more
 
 
 def pick(key: str | None, variables: Collection[str]) -> str:
@@ -56,8 +64,7 @@ def pick(key: str | None, variables: Collection[str]) -> str:
     if key is not None:
         return choose(key, variables, "variable")
     if len(variables) != 1:
-        listed = ", ".join(map(shown, list(variables)[:20])) or "no variables"
-        raise InputError(f"holds {listed}; name one after a colon")
+        raise InputError(f"holds {listed(variables) or 'no variables'}; name one after a colon")
     return next(iter(variables))
 
 

@@ -1,12 +1,14 @@
 """A matrix as text: typed in MATLAB's or NumPy's notation, pasted from a display, or a table."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dira_plant.reading import text
+from dira_plant.reading.cells import numbers, to_number
 from dira_plant.reading.fields import MAX_SIDE, check_size, shown
+from dira_plant.reading.table import Table, counts_rows, parse_table
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
 
@@ -26,7 +28,7 @@ _INDEX = re.compile(r"index|idx|row|row[._ ]?names?|unnamed: 0|level_0", re.I)
 _FACTOR = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?) *\.?\* *(?=\[)")  # as in 1e-3 * [1 2]
 
 # It is told the names of a table's "rows" and of its "columns", where it has any.
-OnLabels = Callable[[str, list[str]], None]
+OnLabels = Callable[[str, Sequence[str]], None]
 
 
 def read_typed(value: str) -> Floats:
@@ -67,7 +69,7 @@ def _display(source: str) -> tuple[float, list[str]]:
     for k, line in enumerate(source.split("\n"), 1):
         bare = line.strip()
         if (factor := _SCALE.fullmatch(bare)) and scale is None and not started:
-            if (scale := text.to_number(factor[1] or factor[2])) is None:
+            if (scale := to_number(factor[1] or factor[2])) is None:
                 raise InputError(f"line {k}: {shown(bare)} does not end in a number")
             line = ""
         elif _BLOCK.fullmatch(bare):
@@ -125,7 +127,7 @@ def _literal(value: str) -> Floats:
 
 
 def _number(word: str) -> float:
-    if (value := text.to_number(word)) is None:
+    if (value := to_number(word)) is None:
         raise InputError(
             f'{shown(word)} is not a number; write plain numbers, as in "[1 0.1; 0 1]", '
             'or name a file, as in "model.mat:A"'
@@ -134,53 +136,40 @@ def _number(word: str) -> float:
 
 
 def _table(source: str, width: int | None, on_labels: OnLabels) -> Floats:
-    table = text.parse_table(source, width)
+    table = parse_table(source, width)
     labels = _row_labels(table, width)
-    rows = [[cell for j, cell in enumerate(row) if j not in labels] for row in table.rows]
-    if not rows[0]:
+    if not (columns := [column for j, column in enumerate(table.columns) if j not in labels]):
         raise InputError("has only row numbers; add the matrix's own columns")
-    check_size((len(rows), len(rows[0])))
+    check_size(shape := (len(table.lines), len(columns)))
     for j in labels:
-        on_labels("rows", [row[j] for row in table.rows])
+        on_labels("rows", table.columns[j])
     if table.header:
         on_labels("columns", [name for j, name in enumerate(table.header) if j not in labels])
-    values = text.numbers((cell for row in rows for cell in row), table.separator)
-    for line, row in zip(table.lines, rows, strict=True):
-        for cell in row:
-            if values[cell] is None:
-                fault = f"{shown(cell)} is not a number" if cell else "a cell is empty or missing"
-                raise InputError(f"line {line}: {fault}; fill the table with plain numbers")
-    return np.array([[values[cell] for cell in row] for row in rows])
+    cells = [cell for row in zip(*columns, strict=True) for cell in row]
+    values = numbers(cells, table.separator)
+    for k in np.flatnonzero(np.isnan(values)).tolist():
+        fault = f"{shown(cells[k])} is not a number" if cells[k] else "a cell is empty or missing"
+        line = table.lines[k // len(columns)]
+        raise InputError(f"line {line}: {fault}; fill the table with plain numbers")
+    return values.reshape(shape)
 
 
-def _row_labels(table: text.Table, width: int | None) -> set[int]:
+def _row_labels(table: Table, width: int | None) -> set[int]:
     """The columns that name or number the rows. Taken as data, they would be inputs."""
-    header = table.header or []
+    header, first, columns = table.header or [], table.columns[0], len(table.columns)
     named = {j for j, name in enumerate(header) if _INDEX.fullmatch(name)}
     if len(header) > 1 and not header[0] and all(header[1:]):
         named.add(0)  # pandas and R leave the corner empty
-    return named or ({0} if _starts_with_labels(table, width) else set())
-
-
-def _starts_with_labels(table: text.Table, width: int | None) -> bool:
-    first, header = [row[0] for row in table.rows], table.header
-    height, columns = len(first), len(table.rows[0])
-    if columns == 1:
-        return False
-    if all(cell[:1].isalpha() and text.to_number(cell) is None for cell in first):
-        return True
+    if named or columns == 1:
+        return named
+    if all(cell[:1].isalpha() and to_number(cell) is None for cell in first):
+        return {0}
     # A width of 2 is also how a square matrix is asked for.
-    if not text.counts_rows(first) or width == columns or (width == 2 and height == columns):
-        return False
-    if header and len({re.sub(r"\d+", "0", name) for name in header[:2]}) == 1:
-        return False  # u1 beside u2
-    fractions = [not re.fullmatch(r"[+-]?\d+", cell) for row in table.rows for cell in row[1:]]
-    # Two entries count up by chance, unless they are also written unlike the others.
-    if height > 2 or (
-        height == 2 and (header or table.titled or all(fractions)) and any(fractions)
-    ):
+    needed = width == columns or (width == 2 and len(first) == columns)
+    series = len({re.sub(r"\d+", "0", name) for name in header[:2]}) == 1  # u1 beside u2
+    if len(first) > 1 and counts_rows(first) and not (needed or series):
         raise InputError(
-            f"its first column, {', '.join(first[:3])}{'...' * (height > 3)}, may number the rows; "
-            f'if so remove it or head it "index", and if not write {first[0]} as {first[0]}.0'
+            f"its first column, {', '.join(first[:3])}{'...' * (len(first) > 3)}, may number the "
+            f'rows; if so remove it or head it "index", and if not write {first[0]} as {first[0]}.0'
         )
-    return False
+    return set()

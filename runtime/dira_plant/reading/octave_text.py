@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from dira_plant.reading import text
+from dira_plant.reading.cells import to_number
 from dira_plant.reading.fields import check_size, pick, shown
 from dira_plant.reading.mat_file import SAVE
 from dira_protocol import InputError
@@ -39,7 +39,7 @@ def read_octave_text(source: str, key: str | None) -> Floats:
         )
     sizes = {word: int(size) for word, size in _SIZE.findall(bodies[k])}
     words = re.sub(r"(?m)^[#%].*", "", bodies[k]).split()
-    if bad := next((word for word in words if text.to_number(word) is None), None):
+    if bad := next((word for word in words if to_number(word) is None), None):
         raise InputError(f"{shown(name)}: {shown(bad)} is not a number")
     try:
         return _matrix(kinds[k], sizes, np.array(words, dtype=float))

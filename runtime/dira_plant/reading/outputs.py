@@ -11,7 +11,7 @@ from dira_protocol import InputError
 from dira_protocol.arrays import Floats
 
 OUTPUT_KEYS = (
-    *("C", "measurement_noise", "output_names", "output_point"),
+    *("C", "D", "measurement_noise", "output_names", "output_point"),
     *("track", "settle", "output_min", "output_max"),
 )
 _NEED_AN_ESTIMATOR = {"C", "measurement_noise", "output_names", "track", "loads"}
@@ -21,6 +21,8 @@ def build_outputs(
     keys: dict[str, Any], states: tuple[str, ...], operating_point: Floats, read: Matrices
 ) -> dict[str, Any]:
     """The fields of `Plant` that are about its outputs."""
+    with at("plant.D"):
+        _refuse_feedthrough(keys.get("D", 0), read)
     if not _NEED_AN_ESTIMATOR & keys.keys():
         for key in {"settle", "output_point"} & keys.keys():
             raise InputError(f"plant.{key}: has no effect without C, track or loads; remove it")
@@ -43,6 +45,16 @@ def build_outputs(
             raise InputError(f"is {settle:g}; give a time in seconds, above 0")
     outputs = {"C": C, "measurement_noise": noise, "output_names": names, "output_point": point}
     return outputs | {"track": track, "settle": settle} | _alarm_limits(keys, names, point, read)
+
+
+def _refuse_feedthrough(given: object, read: Matrices) -> None:
+    D = np.atleast_2d(read.array(given))
+    for i, j in np.argwhere(D).tolist():
+        raise InputError(
+            f"entry [{i}][{j}] is {D[i, j]:g}, but outputs must be y = C x: they are read before "
+            "the step's inputs are chosen. Add the lag of that sensor or actuator as a state, "
+            "or take D u off the readings and leave D out"
+        )
 
 
 def _output_matrix(C: Floats, n: int) -> Floats:

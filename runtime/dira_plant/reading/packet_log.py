@@ -14,15 +14,17 @@ from pathlib import Path
 import numpy as np
 
 from dira_plant.reading import text
+from dira_plant.reading.cells import FLAG_WORDS, to_number
 from dira_plant.reading.fields import at, choose, shown
-from dira_plant.reading.logs import candidates, senders
-from dira_plant.reading.logs.clock import time_column
-from dira_plant.reading.logs.columns import LATENCY, Column, columns_of, find
+from dira_plant.reading.logs import readings, senders
+from dira_plant.reading.logs.columns import Column, Holds, columns_of, find
 from dira_plant.reading.logs.counter import MAX_PACKETS
-from dira_plant.reading.logs.link import POLARITIES, Link, read_link, require_numbers
+from dira_plant.reading.logs.link import Link, polarity, read_link, require_numbers
 from dira_plant.reading.logs.messages import table_of_messages
 from dira_plant.reading.logs.options import AmbiguousLog, LogOptions, Spelling, is_none
 from dira_plant.reading.logs.ping import is_ping, read_ping
+from dira_plant.reading.logs.readings import holding, shows_loss
+from dira_plant.reading.table import Table, parse_table
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools
 from dira_protocol.files import StrPath
@@ -75,17 +77,9 @@ def read_log(path: StrPath, given: Mapping[str, object], spell: Spelling) -> Pac
             log = PacketLog(read_ping(source, options), [], "time", [])
         else:
             log = _read_table(_table(source, options), options, spell)
-            _refuse_inverted(source, log.links, options)
         links = {link.name: link for link in log.links}
         if options.link is not None:
             links = {(name := choose(options.link, links, "link")): links[name]}
-    for link in links.values():
-        if link.delivered.mean() < 0.5 and link.kind != "ping" and not link.late:
-            logger.warning(
-                "%s: column %s reads as %.0f%% lost; check that 1 means delivered, or that it "
-                "holds sequence numbers and not times",
-                *(path, shown(link.column), 100 * (1 - link.delivered.mean())),
-            )
     return PacketLog(list(links.values()), log.by, log.latency, log.passed_over)
 
 
@@ -97,39 +91,53 @@ def _spelled(spell: Spelling) -> Iterator[None]:
         raise doubt.explained(spell) from None
 
 
-def _table(source: str, options: LogOptions) -> text.Table:
+def _table(source: str, options: LogOptions) -> Table:
     try:
-        table = text.parse_table(source, width=2)  # no flag or counter has a decimal comma
+        table = parse_table(source, width=2)  # no flag or counter has a decimal comma
     except InputError:
         if messages := table_of_messages(source):
             return messages
         raise
     by_position = (options.column or "").removeprefix("link").isdigit()
-    numeric = any(text.to_number(cell) is not None for cell in table.rows[-1])
+    numeric = any(to_number(cells[-1]) is not None for cells in table.columns)
     worded = table.header is None and (table.separator == " " or not numeric)
     if worded and not by_position and not _has_outcomes(table):
         return table_of_messages(source) or table
     return table
 
 
-def _has_outcomes(table: text.Table) -> bool:
+def _has_outcomes(table: Table) -> bool:
     """Whether one column says "ok" or "lost" in every row, as in "Packet 7: lost"."""
-    columns = ({cell.casefold() for cell in cells} for cells in zip(*table.rows, strict=True))
-    return any(len(words) > 1 and words <= text.FLAG_WORDS.keys() for words in columns)
+    columns = ({cell.casefold() for cell in cells} for cells in table.columns)
+    return any(len(words) > 1 and words <= FLAG_WORDS.keys() for words in columns)
 
 
-def _read_table(table: text.Table, options: LogOptions, spell: Spelling) -> PacketLog:
+def _read_table(table: Table, options: LogOptions, spell: Spelling) -> PacketLog:
     columns, keys, names = columns_of(table), list[Column](), [""]
+    if options.column is None and options.kind is None and options.by is None:
+        readings.refuse_rates(columns)
     if options.by is None:
         senders.refuse_mixed(columns, find(columns, options.column) if options.column else None)
     elif not is_none(options.by):
         columns, keys, names = senders.group(columns, options.by)
-    chosen = _chosen(columns, keys, options)
-    if len(table.rows) == 1 and len(chosen) > 1:
+    latency = _latency(columns, options)
+    rest = [c for c in columns if c not in keys]
+    chosen = _chosen(columns, rest, latency, options, table.empty)
+    if len(table.lines) == 1 and len(chosen) > 1:
         raise InputError("has only one row; put each packet on a line of its own")
-    _refuse_unseen_losses(table, chosen, options)
-    time = time_column(columns, options.time)
-    latency = _latency(columns, chosen, options)
+    if latency and len(chosen) > 1:
+        raise AmbiguousLog(
+            "has several links, and a latency belongs to one",
+            [(f"the link {shown(c.name)}", {"column": c.name}) for c in chosen],
+        )
+    flags = list(filter(shows_loss, holding(rest, Holds.FLAGS)))
+    for column, kind in chosen.items():
+        with at(f"column {shown(column.name)}"), _spelled(spell):
+            if kind in ("flags", "lost"):
+                chosen[column] = polarity(column, flags, options)
+            elif kind == "value" and len(columns) == 1:
+                _refuse_unseen_losses(column, options)
+    time = _time(columns, options.time)
 
     links: list[Link] = []
     for sender, name in enumerate(names):
@@ -137,7 +145,7 @@ def _read_table(table: text.Table, options: LogOptions, spell: Spelling) -> Pack
             continue  # a fault in another link's rows need not stop this one
         rows = np.flatnonzero(columns[0].senders == sender)
         its_time, its_latency = (c and c.take(rows) if keys else c for c in (time, latency))
-        for column, kind in chosen:
+        for column, kind in chosen.items():
             place = f"column {shown(column.name)}" + (f" of {shown(name)}" if keys else "")
             title = name if keys and len(chosen) == 1 else f"{name} {column.name}".strip()
             with at(place), _spelled(spell):
@@ -146,8 +154,7 @@ def _read_table(table: text.Table, options: LogOptions, spell: Spelling) -> Pack
         if sum(len(link.delivered) for link in links) > _MAX_IN_ALL:
             raise InputError(f"its links span over the limit of {_MAX_IN_ALL:,} packets")
 
-    used = [*keys, latency, *(column for column, _ in chosen)]
-    unused = [c for c in columns if c not in used]
+    unused = [c for c in rest if c not in chosen and c is not latency]
     if options.column is not None or options.kind is not None:
         _warn_of_other_losses(links, unused)
     by = [key.name for key in keys]
@@ -155,90 +162,78 @@ def _read_table(table: text.Table, options: LogOptions, spell: Spelling) -> Pack
 
 
 def _chosen(
-    columns: list[Column], keys: list[Column], options: LogOptions
-) -> list[tuple[Column, str]]:
+    columns: list[Column],
+    rest: list[Column],
+    latency: Column | None,
+    options: LogOptions,
+    empty: tuple[str, ...],
+) -> dict[Column, str]:
+    """Each link's column, and its kind. `rest` leaves out the columns that name the links."""
     kind = options.kind or ("flags" if options.delivered is not None else None)
     if options.column is not None:
-        column = find(columns, options.column)
-        return [(column, kind or candidates.kind_of(column))]
-    rest = [c for c in columns if c not in keys]
-    if options.latency is not None or options.deadline:
+        links = [find(columns, options.column)]
+    elif latency is None:
+        links = readings.choose_links(rest, kind, empty)
+    else:
         # The latency marks rows as lost. A counter only has to add the packets without a row.
-        found = candidates.survey(rest)
-        if kind is None and not found.counters and not found.flags and not found.statuses:
-            return [(_latency_column(columns, options), "value")]
-        rest = [c for c in rest if c is not _latency_column(columns, options)] or rest
-    return candidates.choose_links(rest, kind)
+        rest = [c for c in rest if c is not latency]
+        if kind == "value" or not any(shows_loss(c) or c.holds is Holds.FLAGS for c in rest):
+            return {latency: "value"}
+        links = readings.choose_links(rest, kind, empty)
+    return {column: kind or readings.kind_of(column) for column in links}
 
 
-def _latency(
-    columns: list[Column], chosen: list[tuple[Column, str]], options: LogOptions
-) -> Column | None:
+def _time(columns: list[Column], wanted: str | None) -> Column | None:
+    """The one that is asked for, or else the finest."""
+    if wanted is not None:
+        return None if is_none(wanted) else find(columns, wanted)
+    return max(holding(columns, Holds.TIMES), key=lambda c: len(c.distinct), default=None)
+
+
+def _latency(columns: list[Column], options: LogOptions) -> Column | None:
     if options.latency is None and not options.deadline:
         return None
-    if len(chosen) > 1:
-        raise AmbiguousLog(
-            "has several links, and a latency belongs to one",
-            [(f"the link {shown(c.name)}", {"column": c.name}) for c, _ in chosen],
-        )
-    [(column, kind)] = chosen
-    latency = column if kind == "value" and not options.latency else None
-    latency = latency or _latency_column(columns, options)
-    with at(f"column {shown(latency.name)}"):
-        require_numbers(latency)
-    return latency
-
-
-def _latency_column(columns: list[Column], options: LogOptions) -> Column:
+    found = holding(columns, Holds.LATENCIES)
     if options.latency is not None:
-        return find(columns, options.latency)
-    named = [c for c in columns if c.named(LATENCY)]
-    if len(named) == 1:
-        return named[0]
-    raise AmbiguousLog(
-        "a deadline needs one column of latencies",
-        [(f"they are in {shown(c.name)}", {"latency": c.name}) for c in named or columns],
-    )
-
-
-def _refuse_unseen_losses(
-    table: text.Table, chosen: list[tuple[Column, str]], options: LogOptions
-) -> None:
-    """A table leaves out empty rows and columns, which is where these logs show their losses."""
-    column, kind = chosen[0]
-    if kind == "value" and len(table.rows[0]) == 1:
-        if (skips := np.diff(table.lines) > 1).any():
-            line = table.lines[int(skips.argmax())] + 1
-            raise InputError(f'line {line} has no value; write "lost" there, or remove the line')
-        if column.measured.all() and not (options.kind or options.column or options.deadline):
-            raise AmbiguousLog(
-                "has a latency in every row, so it may leave out the packets that were lost",
-                [("it has a row for each packet sent", {"kind": "value"})],
-            )
-    empty = [name for name in table.unfilled if LATENCY.search(name.lower().replace("_", " "))]
-    if empty and options.column is None and kind == "sequence" and not column.has_gaps:
+        found = [find(columns, options.latency)]
+    elif options.column is not None:
+        asked = find(columns, options.column)
+        found = [asked] if (options.kind or readings.kind_of(asked)) == "value" else found
+    elif options.kind == "value" and len(columns) == 1:
+        found = columns
+    if len(found) != 1:
         raise AmbiguousLog(
-            f"the column {shown(empty[0])} is empty, as if no packet had arrived",
-            [(f"every row of {shown(column.name)} is a packet received", {"column": column.name})],
+            "a deadline needs one column of latencies",
+            [(f"they are in {shown(c.name)}", {"latency": c.name}) for c in found or columns],
         )
+    with at(f"column {shown(found[0].name)}"):
+        require_numbers(found[0])
+    return found[0]
 
 
-def _refuse_inverted(source: str, links: list[Link], options: LogOptions) -> None:
-    """A comment may be all that says what 1 means."""
-    doubtful = any(link.kind == "flags" and link.delivered.mean() < 0.5 for link in links)
-    said = re.search(r"(?im)^[#%/].*(\b1 ?(=|:|is|means|for|if) ?)(lost|loss|drop)", source[:5000])
-    if doubtful and said and options.kind is None:
-        raise AmbiguousLog("by a comment, 1 may mean lost", POLARITIES)
+def _refuse_unseen_losses(values: Column, options: LogOptions) -> None:
+    """A table leaves out empty rows, which is where a lone column of values shows its losses."""
+    if (skips := np.diff(values.lines) > 1).any():
+        line = values.lines[int(skips.argmax())] + 1
+        raise InputError(f'line {line} has no value; write "lost" there, or remove the line')
+    if values.measured.all() and not (options.kind or options.column or options.deadline):
+        raise AmbiguousLog(
+            "has a latency in every row, so it may leave out the packets that were lost",
+            [("it has a row for each packet sent", {"kind": "value"})],
+        )
 
 
 def _warn_of_other_losses(links: list[Link], unused: list[Column]) -> None:
     """A column that was asked for is read as asked, even where another tells more."""
-    found = candidates.survey(unused)
-    if links[0].kind == "sequence":
-        perfect = all(link.delivered.all() for link in links)
-        rivals = found.marks + found.suspects if perfect else found.outcomes
+    if links[0].kind not in ("sequence", "times"):
+        counters = holding(unused, Holds.COUNTER)
+        rivals = [*filter(shows_loss, counters), *filter(readings.skips_rows, unused)]
+    elif all(link.delivered.all() for link in links):
+        rivals = [c for c in unused if shows_loss(c) or readings.could_hide_loss(c)]
     else:
-        rivals = [c for c in found.counters if c.counts_by_one]
+        flags = filter(shows_loss, holding(unused, Holds.FLAGS))
+        rivals = [c for c in flags if readings.says_outcome(c) or c.named(r"\bok\b")]
+        rivals += holding(unused, Holds.STATUSES)
     if rivals:
         logger.warning(
             "column %s may show losses that %s does not, and they are not counted",

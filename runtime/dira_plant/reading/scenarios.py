@@ -113,9 +113,10 @@ def _from_state_space(system: Any, given: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"plant.{key}: is {given[key]!r}, but the system's is {own[key]!r}")
     labels = {"state_names": "state_labels"}
     if "C" not in given and {"measurement_noise", "track"} & given.keys():
-        if np.any(system.D):
-            raise InputError("plant.C: the system's D is not zero, but outputs must be y = C x")
-        own["C"], labels["output_names"] = system.C, "output_labels"
+        own |= {"C": system.C, "D": system.D}
+        labels["output_names"] = "output_labels"
+    elif np.array_equal(given.get("C", []), getattr(system, "C", 0)):  # its own, given again
+        own["D"] = system.D
     if "inputs_per_actuator" not in given:
         labels["actuator_names"] = "input_labels"
     for key, attribute in labels.items():

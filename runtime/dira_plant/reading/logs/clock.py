@@ -1,19 +1,11 @@
 """A log's time column, as the number of packets that were sent between one row and the next."""
 
-import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 import numpy as np
 
-from dira_plant.reading.fields import shown
-from dira_plant.reading.logs.columns import LATENCY, SEQUENCE, TIME, Column, find
-from dira_plant.reading.logs.options import is_none
-from dira_protocol import InputError
 from dira_protocol.arrays import Floats, Ints
 
-TIME_OF_DAY = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])", re.A)
-_DAY = 86_400  # seconds
 _FEWEST_STEPS = 8  # to take a period from
 _STRETCHES = 15  # enough for their median to pass over a few outages
 
@@ -25,33 +17,14 @@ class Clock:
     tolerance: Floats  # that, and what the period's own error adds over a long step
 
 
-def holds_times(column: Column) -> bool:
-    if column.named(LATENCY, SEQUENCE):
-        return False
-    if column.named(TIME) or any(TIME_OF_DAY.search(cell) for cell in column.distinct[:1]):
-        return True
-    fractions = (np.floor(column.values) < column.values).any()
-    return bool(fractions and len(column.steps) >= _FEWEST_STEPS and (column.steps > 0).all())
-
-
-def time_column(columns: list[Column], wanted: str | None) -> Column | None:
-    """The one that is asked for, or else the finest."""
-    if wanted is not None:
-        return None if is_none(wanted) else find(columns, wanted)
-    return max(filter(holds_times, columns), key=lambda c: len(c.distinct), default=None)
-
-
-def read_times(column: Column, required: bool) -> Floats | None:
-    """In any one unit, since only their ratio to the period matters. A few may be missing."""
-    for read in (None, _date, _time_of_day):
-        times = column.values if read is None else np.array([read(cell) for cell in column.cells])
-        if (known := np.isfinite(times)).mean() >= 0.9:
-            times = times[known]
-            times = np.unwrap(times, period=_DAY) if read is _time_of_day else times
-            return np.interp(np.arange(len(known)), np.flatnonzero(known), times)
-    if required:
-        raise InputError(f"{shown(column.name)} holds no numbers, ISO dates or times of day")
-    return None
+def periods_between(waits: Floats) -> Floats:
+    """The whole periods in each wait between two rows, where no counter gives the period."""
+    if not (waits > 0).any():
+        return np.zeros_like(waits)
+    # Most rows are a period apart, or nearly a third are even if 70% of the packets are lost.
+    shortest = np.quantile(waits[waits > 0], 0.25, method="lower")
+    period = waits[(waits > 0) & (waits < 1.5 * shortest)].mean()
+    return np.asarray((waits / period).round())
 
 
 def clock_of(times: Floats, steps: Ints) -> Clock | None:
@@ -78,20 +51,3 @@ def clock_of(times: Floats, steps: Ints) -> Clock | None:
     # Jitter cancels along a run of ordinary steps, and stays in the period once for each run.
     drift = jitter * np.sqrt(1 + len(steps) - ordinary.sum()) / step[ordinary].sum()
     return Clock(elapsed, jitter, jitter + drift * np.abs(elapsed))
-
-
-def _date(cell: str) -> float:
-    try:
-        moment = datetime.fromisoformat(cell)
-    except ValueError:
-        return np.nan
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
-def _time_of_day(cell: str) -> float:
-    if not (parts := TIME_OF_DAY.search(cell)):
-        return np.nan
-    hours = int(parts[1])
-    if half := re.search(r"\b([ap])m\b", cell, re.I):
-        hours = hours % 12 + 12 * (half[1].lower() == "p")
-    return 3600 * hours + 60 * int(parts[2]) + float(parts[3].replace(",", "."))

@@ -1,57 +1,59 @@
-"""A log's columns, and what the name and the values of each say that it could be."""
+"""A log's columns. Each holds one sort of thing, told from that column alone."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
 
-from dira_plant.reading import text
+from dira_plant.reading.cells import FLAG_WORDS, OUTCOMES, TIME_OF_DAY, numbers, seconds
 from dira_plant.reading.fields import MAX_SIDE, choose, shown
 from dira_plant.reading.logs.options import SECONDS
-from dira_plant.reading.text import OUTCOMES
+from dira_plant.reading.table import Table
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats, Ints
 
-
-def _any_word(words: str) -> re.Pattern[str]:
-    return re.compile(rf"\b({words})\b")
-
-
 # These match a name in lower case with spaces between its words: "isLost" is "is lost".
-SEQUENCE = re.compile(r"seq|f ?cnt|counter|ctr\b|^sn$")
-ROW_NUMBER = re.compile(r"^(index|idx|row|line|step|no|frame number|unnamed 0)$")
-TIME = _any_word(r"^t$|^t (s|ms|us)|ts|\w*time|timestamp|date|clock|epoch|elapsed|^millis|^seconds")
-LATENCY = _any_word("rtt|latency|delay|round ?trip|owd|(response|reply|ping) (time|ms)")
-SIGNAL = _any_word("rssi|snr|lqi|rsrp|rsrq|sinr|dbm")
-SENDER = re.compile(
-    r"^(link|node|mote|src|source|sender|device|dev|host)( ?(id|name))?$"
-    r"|eui\b|^mac$|addr(ess)?$"
-)
-# A link for each value, or the paths that one sender's packets took: the counter shows which.
-PATH = re.compile(r"^(channel|gateway|gw|receiver)( ?(id|name|eui))?$")
-STATUS = _any_word("status|result|outcome")
-DELIVERED = _any_word("delivered|received|recv|rcvd|rx|arrived|success|acked|ok")
-LOST = re.compile(r"lost\b|\blost|dropped|\bmissed\b")
-MAYBE_LOST = re.compile(
-    r"loss|drop|fail|miss|time ?out|timed out|error|corrupt|\b(err|bad|late|nack|nak)\b"
-)
-NEGATED = _any_word("not|no|non|un(delivered|received|acked)")
-RADIO_STATE = _any_word("adr|gps|fix|lock|confirmed|retry|retries|pending|port|battery")
+SEQUENCE = r"seq|f ?cnt|counter|ctr\b|^sn$"
+TIME = r"^t( s| ms| us)?$|time\b|\b(ts|timestamp|date|clock|epoch|elapsed)\b|^(millis|seconds)\b"
+LATENCY = r"\b(rtt|latency|delay|round ?trip|owd|(response|reply|ping) (time|ms))\b"
+SENDER = r"^(link|node|mote|src|source|sender|device|dev|host) ?(id|name)?$|eui\b|^mac$|addr(ess)?$"
+# A link for each value, or the paths that one sender's packets took: only a counter shows which.
+PATH = r"^(channel|gateway|gw|receiver) ?(id|name|eui)?$"
+ARRIVED = r"\b(delivered|received|recv|rcvd|arrived|acked)\b"
+DELIVERED = rf"{ARRIVED}|\brx\b|^(packet |pkt |tx |is )?(ok|success)\b"
+LOST = r"lost\b|\blost|dropped|\bmissed\b"
+NEGATED = r"\b(not|no|non|un(delivered|received|acked))\b"
+FAULT = r"loss|drop|fail|miss|eras|time ?out|timed out|error|corrupt|\b(err|bad|late|nack|nak)\b"
+_STATUS = r"\b(status|result|outcome)\b"
+_RATE = r"^(mean |avg )?(pdr|prr|per|plr|psr)\b|\b(loss|delivery|success|reception)\b"
 
+MOST_STATUSES = 8  # different cells in a column of outcomes
 # What loggers write in place of a measurement that they do not have.
 _PLACEHOLDERS = (0, -1, -127, -128, 255, -255, 999, -999, 9999, -9999, 65535, 99999)
 _TIMEOUT_RATIO = 20  # to a quick reply: more than queueing adds, less than a timeout does
 
 
+class Holds(Enum):
+    COUNTER = auto()
+    FLAGS = auto()
+    STATUSES = auto()  # a few words or codes, of which one means delivered
+    LATENCIES = auto()
+    TIMES = auto()
+    RATES = auto()  # or totals: each is about many packets
+    OTHER = auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     name: str
-    cells: list[str]
+    cells: Sequence[str]
     lines: Ints
     values: Floats  # NaN where a cell is neither a number nor a flag
     senders: Ints  # which link each row belongs to; a link's rows are together
+    unclear: str | None  # why its numbers may be off by a factor of 1,000
 
     def take(self, rows: Ints, senders: Ints | None = None) -> "Column":
         return replace(
@@ -67,8 +69,8 @@ class Column:
         apart = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", self.name[:200])
         return " ".join(re.findall(r"[^\W\d_]+|\d+", apart.lower()))
 
-    def named(self, *meanings: re.Pattern[str]) -> bool:
-        return any(meaning.search(self.words) for meaning in meanings)
+    def named(self, *meanings: str) -> bool:
+        return any(re.search(meaning, self.words) for meaning in meanings)
 
     @property
     def unit(self) -> str | None:
@@ -84,38 +86,60 @@ class Column:
         return np.array(list(map(bool, self.cells)))
 
     @cached_property
+    def holds(self) -> Holds:
+        numeric = self.values[np.isfinite(self.values)]
+        ones_and_zeros = np.isin(numeric, (0, 1)).sum()
+        # A few other numbers are slips, which reading the flags will name.
+        slips = len(numeric) - ones_and_zeros < min(ones_and_zeros, 3 + ones_and_zeros / 20)
+        flags = slips and 2 * ones_and_zeros >= self.filled.sum()
+        counts = self.whole and len(np.unique(numeric)) > 2 and counts_by_one(self.steps)
+        if self.named(LATENCY):
+            return Holds.LATENCIES
+        if not self.named(SEQUENCE) and (self.named(TIME) or self._stamped):
+            return Holds.TIMES
+        if flags and not counts:
+            return Holds.OTHER if self.named(SENDER) and len(self.distinct) == 1 else Holds.FLAGS
+        if 1 < len(self.distinct) <= MOST_STATUSES and (self.worded or self.named(_STATUS)):
+            return Holds.STATUSES
+        # A running total counts by one too, but it stands still where a counter would skip.
+        total = self.named(DELIVERED, LOST, _RATE) and not (counts and self.steps.min() > 0)
+        if total and len(numeric) and numeric.min() >= 0 and not (counts and self.has_gaps):
+            return Holds.RATES
+        if (counts and not self.named(PATH)) or (self.named(SEQUENCE) and len(numeric)):
+            return Holds.COUNTER
+        few = 1 < len(self.distinct) <= MOST_STATUSES
+        return Holds.STATUSES if few and self.named(FAULT) else Holds.OTHER
+
+    @property
+    def _stamped(self) -> bool:
+        """Whether its cells are clock times, or fractions that only ever rise."""
+        rising = len(self.steps) >= MOST_STATUSES and (self.steps > 0).all() and not self.whole
+        return bool(rising or any(map(TIME_OF_DAY.search, self.distinct[:1])))
+
+    @cached_property
+    def worded(self) -> bool:
+        """Whether it says "ok", "lost" or the like."""
+        return any(cell.casefold() in OUTCOMES for cell in self.distinct[:1000])
+
+    @cached_property
+    def whole(self) -> bool:
+        numeric = self.values[np.isfinite(self.values)]
+        return bool(len(numeric) and (np.floor(numeric) == numeric).mean() > 0.9)
+
+    @cached_property
+    def times(self) -> Floats:
+        """Its numbers in their own unit, or else its dates or times of day in seconds."""
+        return self.values if np.isfinite(self.values).any() else seconds(self.cells)
+
+    @cached_property
     def steps(self) -> Floats:
-        """From each number to the same link's next, with a newest-first log turned round."""
-        known = np.isfinite(self.values)
-        steps: Floats = np.diff(self.values[known])[np.diff(self.senders[known]) == 0]
+        return self.steps_of(self.values)
+
+    def steps_of(self, values: Floats) -> Floats:
+        """From each value to the same link's next, with a newest-first log turned round."""
+        known = np.isfinite(values)
+        steps: Floats = np.diff(values[known])[np.diff(self.senders[known]) == 0]
         return -steps if newest_first(steps) else steps
-
-    @cached_property
-    def holds_flags(self) -> bool:
-        flags = np.isin(self.values, (0, 1)).sum()
-        others = np.isfinite(self.values).sum() - flags  # a few are slips, and many are counts
-        return bool(others < min(flags, 3 + flags / 20) and 2 * flags >= self.filled.sum())
-
-    @property
-    def holds_outcomes(self) -> bool:
-        return any(cell.casefold() in OUTCOMES for cell in self.distinct[:20])
-
-    @cached_property
-    def holds_integers(self) -> bool:
-        whole = (np.floor(self.values) == self.values) & (self.values >= 0)
-        return bool(2 * whole.sum() >= self.filled.sum()) and not self.holds_flags
-
-    @property
-    def rises(self) -> bool:
-        """As a counter would, with room for reordering and for a short counter's wraps."""
-        up, down = (self.steps > 0).sum(), (self.steps < 0).sum()
-        return bool(up >= 2 * down and 4 * up >= len(self.steps) > 0)
-
-    @property
-    def counts_by_one(self) -> bool:
-        """Losses make longer steps, but each is rarer than a step of one."""
-        sizes, times = np.unique(self.steps[self.steps > 0], return_counts=True)
-        return bool(sizes.size and sizes[0] == 1 and 2 * times[0] >= times.max())
 
     @property
     def has_gaps(self) -> bool:
@@ -124,14 +148,14 @@ class Column:
     @cached_property
     def measured(self) -> Bools:
         """Which cells hold a measurement, and not a blank, a word or a placeholder."""
-        known: Bools = np.isfinite(self.values)
-        if any(cell.casefold() in OUTCOMES for cell in self.distinct):
+        known: Bools = np.isfinite(self.times if self.holds is Holds.TIMES else self.values)
+        if self.worded:
             known &= np.array([cell.casefold() not in OUTCOMES for cell in self.cells])
         levels = np.unique(self.values[known])
-        if self.named(LATENCY):  # only a clock that rounds to whole units can show a real 0
+        if self.holds is Holds.LATENCIES:  # only a clock that rounds to whole units shows a real 0
             rounded = np.isin((1, 2, 3), levels).any() and (np.floor(levels) == levels).all()
             known &= self.values >= 0 if rounded else self.values > 0
-        if len(levels) > 4 and not self.rises:
+        if len(levels) > 4 and not rises(self.steps):
             for end, rest in ((levels[0], levels[1:]), (levels[-1], levels[:-1])):
                 if end in _PLACEHOLDERS and 2 * np.abs(rest - end).min() > np.ptp(rest):
                     known &= self.values != end
@@ -142,9 +166,9 @@ class Column:
 
     @property
     def peaks(self) -> bool:
-        """Whether its largest value recurs far above the usual ones, as a timeout would."""
+        """Whether it is a latency whose largest value recurs far above the rest, like a timeout."""
         values = self.values[self.measured]
-        recurs = (values == values.max(initial=0)).sum() > 1
+        recurs = self.holds is Holds.LATENCIES and (values == values.max(initial=0)).sum() > 1
         return bool(recurs and values.max() > _TIMEOUT_RATIO * np.quantile(values, 0.25) > 0)
 
     def require(self, good: Bools, what: str) -> None:
@@ -158,19 +182,30 @@ def newest_first(steps: Floats | Ints) -> bool:
     return bool((steps < 0).sum() > 3 * (steps > 0).sum())
 
 
-def columns_of(table: text.Table) -> list[Column]:
-    if len(table.rows[0]) > 2 * MAX_SIDE:
+def rises(steps: Floats) -> bool:
+    """As a counter would, with room for reordering and for a short counter's wraps."""
+    up, down = (steps > 0).sum(), (steps < 0).sum()
+    return bool(up >= 2 * down and 4 * up >= len(steps) > 0)
+
+
+def counts_by_one(steps: Floats) -> bool:
+    """Losses make longer steps, but none is much commoner than a step of one."""
+    _, times = np.unique(steps[steps > 0], return_counts=True)
+    return rises(steps) and bool(2 * (steps == 1).sum() >= times.max())
+
+
+def columns_of(table: Table) -> list[Column]:
+    if len(table.columns) > 2 * MAX_SIDE:
         raise InputError(f"has over {2 * MAX_SIDE} columns; put each packet on a line of its own")
-    lines, senders = np.array(table.lines), np.zeros(len(table.rows), dtype=np.int64)
+    lines, senders = np.array(table.lines), np.zeros(len(table.lines), dtype=np.int64)
     columns: dict[str, Column] = {}
-    for j, cells in enumerate(zip(*table.rows, strict=True)):
+    for j, cells in enumerate(table.columns):
         unnamed = "index" if table.header and j == 0 and len(table.header) > 1 else f"link{j}"
         name = (table.header and "".join(filter(str.isprintable, table.header[j]))) or unnamed
         if name in columns:
             raise InputError(f"two columns are named {shown(name)}; rename one")
-        value = {cell: _value(cell) for cell in set(cells)}
-        values = np.array([value[cell] for cell in cells])
-        columns[name] = Column(name, list(cells), lines, values, senders)
+        values, unclear = _values(cells, table.separator)
+        columns[name] = Column(name, cells, lines, values, senders, unclear)
     return list(columns.values())
 
 
@@ -183,13 +218,13 @@ def find(columns: Sequence[Column], wanted: str) -> Column:
     return by_name[choose(wanted, by_name, "column")]
 
 
-def _value(cell: str) -> float:
-    word = cell.casefold()
-    if (flag := text.FLAG_WORDS.get(word)) is not None:
-        return float(flag)
-    if re.fullmatch(r"0x[0-9a-f]{1,12}", word):
-        return float(int(word, 16))
-    # As a spreadsheet formats numbers: "1,024", or "7,81" with a decimal comma.
-    grouped = re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", cell)
-    number = text.to_number(cell.replace(",", "" if grouped else "."))
-    return number if number is not None and abs(number) < 1e30 else np.nan
+def _values(cells: Sequence[str], separator: str) -> tuple[Floats, str | None]:
+    try:
+        values, unclear = numbers(cells, separator), None
+    except InputError as error:  # it matters only where the size of a number does
+        values, unclear = numbers([cell.replace(",", "") for cell in cells], ""), str(error)
+    for k in np.flatnonzero(np.isnan(values)).tolist():
+        word = cells[k].casefold()
+        hexadecimal = re.fullmatch(r"0x[0-9a-f]{1,12}", word)
+        values[k] = int(word, 16) if hexadecimal else FLAG_WORDS.get(word, np.nan)
+    return np.where(np.abs(values) < 1e30, values, np.nan), unclear

@@ -5,16 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from dira_plant.reading.fields import shown
-from dira_plant.reading.logs import columns as names
-from dira_plant.reading.logs.candidates import refuse_totals, status_choices
-from dira_plant.reading.logs.clock import holds_times, read_times
-from dira_plant.reading.logs.columns import Column, newest_first
-from dira_plant.reading.logs.counter import count_packets
-from dira_plant.reading.logs.options import AmbiguousLog, Choice, LogOptions
+from dira_plant.reading.logs.clock import periods_between
+from dira_plant.reading.logs.columns import (
+    DELIVERED,
+    FAULT,
+    LOST,
+    NEGATED,
+    Column,
+    Holds,
+    newest_first,
+    rises,
+)
+from dira_plant.reading.logs.counter import MAX_PACKETS, count_packets
+from dira_plant.reading.logs.options import AmbiguousLog, LogOptions
+from dira_plant.reading.logs.readings import refuse_rates, status_choices
 from dira_protocol import InputError
-from dira_protocol.arrays import Bools, Ints
-
-POLARITIES: list[Choice] = [("1 is lost", {"kind": "lost"}), ("1 is delivered", {"kind": "flags"})]
+from dira_protocol.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -41,19 +47,20 @@ def read_link(
     remarks: list[str] = []
     if not column.distinct and kind != "value":
         raise InputError("is empty")
-    if kind == "sequence":
-        rows, places, remarks = _sequence(column, times, options)
+    if kind in ("sequence", "times"):
+        rows, places, remarks = (
+            _sequence(column, times, options) if kind == "sequence" else _arrivals(column)
+        )
         arrived = np.ones(len(rows), dtype=bool)
     else:
-        if kind == "value":
-            arrived = _values(column, options)
-        else:
-            arrived, kind = _flags(column, options)
+        arrived = _values(column, options) if kind == "value" else _flags(column, kind, options)
         rows = places = np.arange(len(arrived))
     in_time = arrived
     if latency is not None:
         in_time = arrived = arrived & latency.measured[rows]
         if options.deadline:
+            if latency.unclear:
+                raise InputError(latency.unclear)
             in_time = arrived & (latency.values[rows] <= options.deadline.in_unit(latency.unit))
     delivered, late = tally(places, arrived, in_time, int(places.max()) + 1)
     return Link(name, delivered, column.name, kind, len(rows), late, remarks)
@@ -72,42 +79,55 @@ def require_numbers(column: Column) -> None:
     column.require(worded | np.isfinite(column.values), "a number; put any unit in the header")
 
 
-def _flags(column: Column, options: LogOptions) -> tuple[Bools, str]:
+def polarity(column: Column, flags: list[Column], options: LogOptions) -> str:
+    """Whether 1 means delivered, as by default, or lost. `flags` are all of the log's that vary."""
+    if column.worded or options.delivered is not None:
+        return "flags"
+    negated = column.named(NEGATED)
+    if options.kind == "lost" or (column.named(LOST) and not negated):
+        return "lost"
+    if options.kind is not None or column.holds is not Holds.FLAGS:
+        return "flags"
+    ones = _ones([column])
+    if negated or column.named(FAULT):
+        cause = "by its name"
+    elif column.named(DELIVERED, r"\back\b") or max(ones, _ones(flags or [column])) >= 0.5:
+        return "flags"
+    else:
+        cause = "it is mostly 0, so"
+    raise AmbiguousLog(
+        f"{cause} 1 may mean lost",
+        [
+            (f"1 is lost, and {ones:.0%} were", {"kind": "lost"}),
+            (f"1 is delivered, and {1 - ones:.0%} were lost", {"kind": "flags"}),
+        ],
+    )
+
+
+def _ones(flags: list[Column]) -> float:
+    return float(np.concatenate([c.values[np.isin(c.values, (0, 1))] for c in flags]).mean())
+
+
+def _flags(column: Column, kind: str, options: LogOptions) -> Bools:
     if options.delivered is not None:
         wanted = options.delivered.strip().casefold()
         delivered = np.array([cell.casefold() == wanted for cell in column.cells])
         if not delivered.any():
             raise AmbiguousLog(f"no cell is {shown(options.delivered)}", status_choices(column))
-        return delivered, "flags"
+        return delivered
     values = column.values[: np.flatnonzero(column.filled)[-1] + 1]  # links may differ in length
     if not (known := np.isin(values, (0, 1))).all():
-        if (
-            column.holds_outcomes
-            or column.named(names.STATUS, names.LOST)
-            or not column.holds_flags
-        ):
-            k = int(known.argmin())
-            cause = f"line {column.lines[k]}: {shown(column.cells[k])} is not a flag"
-            raise AmbiguousLog(cause, status_choices(column))
-        column.require(
-            known, 'a flag; write 1 for delivered and 0 for lost, or give the kind "sequence"'
-        )
-    if column.holds_outcomes:
-        return values == 1, "flags"
-    negated = column.named(names.NEGATED)
-    if options.kind == "lost" or (column.named(names.LOST) and not negated):
-        return values == 0, "lost"
-    exit_codes = column.named(names.STATUS) and values.mean() < 0.5  # where 0 is success
-    if options.kind is None and (negated or exit_codes or column.named(names.MAYBE_LOST)):
-        raise AmbiguousLog("by its name, 1 may mean lost", POLARITIES)
-    return values == 1, "flags"
+        k = int(known.argmin())
+        cell = shown(column.cells[k]) if column.cells[k] else "an empty cell"
+        cause = f"line {column.lines[k]}: {cell} is not a flag, such as 1 or 0"
+        raise AmbiguousLog(cause, status_choices(column))
+    return np.asarray(values == (kind != "lost"))
 
 
 def _values(column: Column, options: LogOptions) -> Bools:
-    if holds_times(column) and np.isnan(column.values).all():
-        return np.array([any(map(str.isdigit, cell)) for cell in column.cells])
-    require_numbers(column)
-    if column.named(names.LATENCY) and column.peaks and not options.deadline:
+    if column.holds is not Holds.TIMES or np.isfinite(column.values).any():
+        require_numbers(column)
+    if column.peaks and not options.deadline:
         raise InputError(
             f"its largest value, {np.nanmax(column.values):g}, recurs like a timeout; "
             "give a deadline, below that value if those packets were lost"
@@ -115,10 +135,34 @@ def _values(column: Column, options: LogOptions) -> Bools:
     return column.measured
 
 
+def _times(column: Column, required: bool) -> Floats | None:
+    """In any one unit, since only their ratio to the period matters. A few may be missing."""
+    if (known := np.isfinite(column.times)).mean() >= 0.9:
+        return np.interp(np.arange(len(known)), np.flatnonzero(known), column.times[known])
+    if required:
+        raise InputError(f"{shown(column.name)} holds no numbers, ISO dates or times of day")
+    return None
+
+
+def _arrivals(column: Column) -> tuple[Ints, Ints, list[str]]:
+    """As `_sequence`, from the times alone."""
+    column.require(np.isfinite(column.times), "a number, an ISO date or a time of day")
+    rows = np.argsort(column.times, kind="stable")
+    steps = periods_between(waits := np.diff(column.times[rows]))
+    period = waits.sum() / max(1, steps.sum())
+    if not period or steps.min() < 1 or np.quantile(np.abs(waits / period - steps), 0.9) > 0.3:
+        raise InputError("has no steady period, or times too coarse to show it; log a counter")
+    if steps.sum() >= MAX_PACKETS:
+        raise InputError(f"spans over the limit of {MAX_PACKETS:,} packets")
+    return rows, np.append(0, np.cumsum(steps)).astype(np.int64), [f"The period is {period:.4g}."]
+
+
 def _sequence(
     column: Column, time: Column | None, options: LogOptions
 ) -> tuple[Ints, Ints, list[str]]:
     """The rows that hold a number, oldest first; their places among the packets sent; remarks."""
+    if options.kind is None:
+        refuse_rates([column])
     values = column.values
     if options.wrap:  # a signed counter
         values = np.where(
@@ -129,15 +173,15 @@ def _sequence(
         "a delivered flag (1 or 0) or a sequence number"
         + "; a signed counter needs its wrap given" * bool((values < 0).any()),
     )
-    if options.kind is None:
-        refuse_totals([column])
     rows = np.flatnonzero(column.filled)
     if newest_first(np.diff(values[rows])):
         rows = rows[::-1]
     numbers = values[rows].astype(np.int64)
     sure = options.kind is not None or options.wrap is not None
     distinct = np.unique(numbers)
-    if not (sure or (1 in np.diff(distinct) and (column.rises or 3 * len(distinct) >= len(rows)))):
+    if not (
+        sure or (1 in np.diff(distinct) and (rises(column.steps) or 3 * len(distinct) >= len(rows)))
+    ):
         raise AmbiguousLog(
             "holds neither flags (1 or 0) nor numbers that mostly count up by one; "
             'name another column or, if these are sequence numbers, give the kind "sequence"',
@@ -148,7 +192,7 @@ def _sequence(
         )
     times = None
     if time is not None and time.name != column.name:
-        times = read_times(time.take(rows), required=options.time is not None)
+        times = _times(time.take(rows), required=options.time is not None)
     count = count_packets(numbers, column.lines[rows], times, options.wrap)
     remarks = list(count.remarks)
     if repeats := len(rows) - len(np.unique(count.places)):

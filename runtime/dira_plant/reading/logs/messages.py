@@ -3,8 +3,9 @@
 import re
 from collections import Counter
 
-from dira_plant.reading import text
+from dira_plant.reading.cells import FLAG_WORDS
 from dira_plant.reading.fields import shown
+from dira_plant.reading.table import Table
 from dira_protocol import InputError
 
 _NUMBER = re.compile(
@@ -15,7 +16,7 @@ _UNITS = ("ms", "us", "dbm", "db")
 _LONGEST = 1000  # characters in a message
 
 
-def table_of_messages(source: str) -> text.Table | None:
+def table_of_messages(source: str) -> Table | None:
     """The numbers of the one message that recurs, each named by the word before it.
 
     None if the lines are not messages. Two that recur, such as "sent 7" and "received 7", would
@@ -32,22 +33,22 @@ def table_of_messages(source: str) -> text.Table | None:
         return None
     form = common[0][0]
     words = {word.casefold() for word in _WORD.findall(" ".join(form))}
-    if not words - text.FLAG_WORDS.keys():
+    if not words - FLAG_WORDS.keys():
         return None
     lines = [k for k in forms if forms[k] == form]
     rivals = Counter(other for other in forms.values() if other != form and len(other) > 1)
     strays = [k for k in forms if forms[k] != form and lines[0] < k < lines[-1]]
-    rows = [parts[k][1::2] for k in lines]
+    columns = list(zip(*(parts[k][1::2] for k in lines), strict=True))
     # A line such as "timeout" matters only if no number skips a value on its account.
     if rival := next((k for k in forms if rivals[forms[k]] > 1), None) or (
-        next(iter(strays), None) if any(map(_unbroken, zip(*rows, strict=True))) else None
+        next(iter(strays), None) if any(map(_unbroken, columns)) else None
     ):
         first, second = (shown("".join(parts[k])) for k in (lines[0], rival))
         raise InputError(
             f"has messages of several forms, such as {first} and {second}; "
             "keep only the lines of the packets that one link delivered"
         )
-    return text.Table(_names(form), rows, lines, " ")
+    return Table(_names(form), columns, lines, " ")
 
 
 def _unbroken(cells: tuple[str, ...]) -> bool:

@@ -12,6 +12,7 @@ KINDS = {
     "flags": "delivered flags",
     "lost": "loss flags (1 is lost)",
     "sequence": "sequence numbers",
+    "times": "the times of the packets that arrived",
     "value": "a value for each packet that arrived",
 }
 NONE = "none"  # for `by`, `wrap` and `time`: the log has no such thing

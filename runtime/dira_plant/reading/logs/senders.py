@@ -1,12 +1,14 @@
 """Logs whose rows mix several links: noticing them, and splitting them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dira_plant.reading.fields import MAX_SIDE, shown
-from dira_plant.reading.logs.clock import holds_times
-from dira_plant.reading.logs.columns import LATENCY, PATH, SENDER, SIGNAL, STATUS, Column, find
+from dira_plant.reading.logs.columns import PATH, SENDER, Column, Holds, find, rises
 from dira_plant.reading.logs.counter import MAX_REORDERING
 from dira_plant.reading.logs.options import NONE, AmbiguousLog, Choice
+from dira_plant.reading.logs.readings import holding
 from dira_protocol import InputError
 from dira_protocol.arrays import Ints
 
@@ -15,31 +17,20 @@ _MOST_COMPARED = 16  # columns of each sort, since every pair costs a pass over 
 
 def refuse_mixed(columns: list[Column], asked: Column | None) -> None:
     """Merged, each link would fill the gaps of the others."""
-    others = [c for c in columns if c is not asked and len(c.distinct) > 1]
-    counters = [
-        c
-        for c in columns
-        if c.holds_integers and not (c.named(SIGNAL, LATENCY, PATH) or holds_times(c))
-    ][:_MOST_COMPARED]
-    labels = [
-        c
-        for c in others
-        if 3 * len(c.distinct) <= len(c.cells)
-        and len(c.distinct) <= MAX_SIDE
-        and not (c.named(SIGNAL, LATENCY, STATUS) or c.holds_outcomes or holds_times(c))
-    ][:_MOST_COMPARED]
-    # A table with a column for each link may have one that is named like a sender.
-    named = [c for c in others if counters or asked or not c.holds_flags]
-    keys = [c for c in named if c.named(SENDER) and not c.named(PATH)]
-    keys += [c for c in labels if any(_untangles(c, n) for n in counters if n is not c)]
-    if not any(c.rises and c.counts_by_one for c in counters):  # nothing shows a single sender
-        keys += [c for c in named if c.named(PATH)]
-        times = [c for c in columns if holds_times(c)][:1]
-        keys += [
-            c
-            for c in labels
-            if _alternates(c) or any(_untangles(c, t) for t in times if not c.holds_flags)
-        ]
+    counters = [c for c in holding(columns, Holds.COUNTER, Holds.OTHER) if c.whole]
+    counted = any(rises(c.steps) for c in holding(columns, Holds.COUNTER))
+    orders = (counters + ([] if counted else holding(columns, Holds.TIMES)[:1]))[:_MOST_COMPARED]
+    # A table with a column of flags for each link may have one that is named like a sender.
+    sorts = Holds.OTHER, Holds.COUNTER, *[Holds.FLAGS] * bool(counters or asked)
+    others = [c for c in holding(columns, *sorts) if c is not asked and len(c.distinct) > 1]
+    labels = [c for c in others if len(c.distinct) <= min(len(c.cells) / 3, MAX_SIDE)]
+    keys = [c for c in others if (not counted if c.named(PATH) else c.named(SENDER))]
+    keys += [
+        label
+        for label in labels[:_MOST_COMPARED]
+        if (not counted and _alternates(label))
+        or any(_untangles(label, order) for order in orders if order is not label)
+    ]
     if keys and len(columns) > 1:
         choices: list[Choice] = [
             (f"a link for each of the {len(c.distinct)} values of {shown(c.name)}", {"by": c.name})
@@ -65,7 +56,7 @@ def group(columns: list[Column], by: str) -> tuple[list[Column], list[Column], l
     return list(grouped.values()), [grouped[key] for key in keys], names
 
 
-def _numbered(cells: list[str]) -> tuple[list[str], Ints]:
+def _numbered(cells: Sequence[str]) -> tuple[list[str], Ints]:
     number = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
     return list(number), np.array([number[cell] for cell in cells])
 
@@ -77,14 +68,16 @@ def _untangles(label: Column, counter: Column) -> bool:
     """
     senders = _numbered(label.cells)[1]
     order = np.argsort(senders, kind="stable")
-    if not (split := counter.take(order, senders[order])).rises:
+    if not rises((split := counter.take(order, senders[order])).steps):
         return False
     merged, apart = counter.steps, split.steps
     if merged.max(initial=0) > 2 * apart.max(initial=0) + MAX_REORDERING:
         return True  # one link's rows follow another's, whose count stood far lower
     stalls = (merged <= 0).sum()
     denser = (apart == 1).sum() >= (merged == 1).sum()
-    return bool(2 * (apart <= 0).sum() < stalls and (denser or stalls > 2 + len(merged) / 10))
+    return bool(
+        4 * (apart <= 0).mean() < stalls / len(merged) and (denser or stalls > 2 + len(merged) / 10)
+    )
 
 
 def _alternates(label: Column) -> bool:

@@ -1,0 +1,175 @@
+"""Text as a table of cells. `csv` splits the lines; this finds the header and the rows of data.
+
+It knows nothing of what the columns mean, so matrices and logs of any kind can share it.
+"""
+
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from dira_plant.reading.cells import BOOLEANS, FLAG_WORDS, NUMERIC, OUTCOMES
+from dira_plant.reading.fields import shown
+from dira_plant.reading.text import MAX_CELLS
+from dira_protocol import InputError
+
+_COMMENT = re.compile(r"%|//|```|#(?![NDRV])|(?i:sep=)")  # but not a spreadsheet's #N/A or #DIV/0!
+_NO_VALUE = re.compile(r"[+-]?\.?\d\S*|n/?a|null|none|#\S+", re.I)
+_UNIT = re.compile(r"-*|\[.*\]|\(.*\)")
+_TOTAL = re.compile(r"(total|sum|mean|average)s?:?", re.I)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.I)
+_SAMPLE = 2000  # lines at the end, which show the separator
+
+_Row = list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns that hold anything, all of one length. A missing cell is empty."""
+
+    header: list[str] | None
+    columns: list[tuple[str, ...]]
+    lines: list[int]  # each row's line in the file, from 1
+    separator: str
+    empty: tuple[str, ...] = ()  # the header's names for the columns that were left out
+
+
+def parse_table(text: str, width: int | None = None) -> Table:
+    """Separated values. The expected `width` settles whether "1,5" is one cell or two."""
+    every_line = text.split("\n")
+    lines = {
+        k: line
+        for k, line in enumerate(every_line, 1)
+        if (bare := line.strip(' \t,;|"')) and not _COMMENT.match(bare)
+    }
+    separator = _separator(list(lines.values())[-_SAMPLE:], width)
+    rows = {k: _split(line, separator, k) for k, line in lines.items()}
+    header, header_line = _take_headings(rows, lines)
+    if len(rows) > 1 and any(map(_TOTAL.fullmatch, next(reversed(rows.values())))):
+        rows.popitem()
+    rows = {k: row for k, row in rows.items() if row != header and any(row)}  # joined files
+    if not rows:
+        raise InputError("has no rows of numbers")
+    if max(map(len, rows.values())) * len(rows) > MAX_CELLS:
+        raise InputError(f"over the limit of {MAX_CELLS:,} cells")
+    columns = list(zip_longest(*rows.values(), fillvalue=""))
+    if header is None:
+        header = _commented_header(every_line[: next(iter(rows)) - 1], separator, len(columns))
+    elif separator == " " and len(columns) == 1:
+        header = [" ".join(header)]
+    elif len(header) == len(columns) - 1 and _leaves_a_corner(header_line, columns[0]):
+        header = ["", *header]
+    used = {j: column for j, column in enumerate(columns) if any(column)}
+    if not header or len(header) <= max(used) or (separator == " " and len(header) != len(columns)):
+        return Table(None, list(used.values()), list(rows), separator)  # it was a title
+    empty = tuple(name for j, name in enumerate(header) if name and j not in used)
+    return Table([header[j] for j in used], list(used.values()), list(rows), separator, empty)
+
+
+def counts_rows(cells: Sequence[str]) -> bool:
+    """Whether a column reads 0, 1, 2... or 1, 2, 3..."""
+    return cells[0] in ("0", "1") and all(c == str(k) for k, c in enumerate(cells, int(cells[0])))
+
+
+def _separator(lines: list[str], width: int | None) -> str:
+    """Judged by the lines with values, because a title may hold any punctuation."""
+    data = [line for line in lines if any(map(_is_value, re.split(r'[\s,;|"]+', line)))] or lines
+    bare = [re.sub(r'"[^"]*"', "q", line.strip()) for line in data]
+    for mark in ";\t|":
+        if 2 * sum(mark in line for line in bare) > len(bare) or all(mark in x for x in lines):
+            return mark
+    if not any("," in line for line in bare):
+        # Columns of unequal length leave the last lines with one value each.
+        return next((mark for mark in ";\t|" if any(mark in line for line in lines[1:])), " ")
+    if all(_DECIMAL_COMMA.fullmatch(word) for line in bare for word in line.split()):
+        headed = any("," in line for line in lines[: len(lines) - len(data)][-1:])
+        if any(" " in line for line in bare) or (not headed and _one_column(bare, width)):
+            return " "
+    return ","
+
+
+def _one_column(lines: list[str], width: int | None) -> bool:
+    """Whether lines like "0,5" are numbers with decimal commas, and not pairs of integers."""
+    tails = [line.partition(",")[2] for line in lines]
+    if width == 1 or any(len(tail) > 1 and tail[0] == "0" for tail in tails):
+        return True
+    if width == 2 or ("0" in tails and "" not in tails):
+        return False
+    raise InputError(
+        f"{shown(next(line for line in lines if ',' in line))} may be two numbers, or one with a "
+        "decimal comma; use decimal points, or separate the columns with semicolons"
+    )
+
+
+def _split(line: str, separator: str, k: int) -> _Row:
+    """A line at a time, so that a stray quote cannot swallow the rows below it."""
+    line = " ".join(line.split()) if separator == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"line {k}: {error}") from None
+    return [cell.strip() for cell in cells]
+
+
+def _is_value(cell: str) -> bool:
+    return bool(NUMERIC.fullmatch(cell)) or cell.casefold() in FLAG_WORDS
+
+
+def _take_headings(rows: dict[int, _Row], lines: dict[int, str]) -> tuple[_Row | None, str]:
+    """Remove the titles, names and units above the data. Returns the names, and their line."""
+    header, header_line, last = None, "", next(reversed(rows.values()), [])
+    for k, line in lines.items():
+        row = rows[k]
+        below_header = header is not None and len(header) == len(row)
+        if not _is_heading(row, last, line) or (below_header and _is_lost_packet(row, last)):
+            break
+        del rows[k]
+        if not (below_header and all(header or ()) and any(map(_UNIT.fullmatch, row))):
+            header, header_line = row, line
+    return header, header_line
+
+
+def _is_heading(row: _Row, last: _Row, line: str) -> bool:
+    """Whether a leading row is unlike the last. A row of data with a typing slip is not."""
+    cells = list(filter(None, row))
+    if not any(map(NUMERIC.fullmatch, cells)):
+        # "delivered" and "y" are flags in a column of flags, and names above numbers.
+        pairs = [(a.casefold(), b.casefold()) for a, b in zip(row, last, strict=False)]
+        flags = [(a, b) for a, b in pairs if a in FLAG_WORDS and b in FLAG_WORDS]
+        named = all(a in OUTCOMES and b in BOOLEANS for a, b in flags)
+        return named and not (len(cells) == 1 and _NO_VALUE.fullmatch(cells[0]))
+    if cells == list(map(str, range(len(last) - 1))) and last[0] and (line[0] == " " or not row[0]):
+        return True  # pandas numbers the columns, and leaves the corner empty
+    # Words and then a number, as in "Exported,2024".
+    worded = cells[0][0].isalpha() and not _is_value(cells[0])
+    return worded and len(cells) != len(list(filter(None, last)))
+
+
+def _is_lost_packet(row: _Row, last: _Row) -> bool:
+    """A log's first row may hold only words such as "timeout". Over flags they are names."""
+    worded = all(c.casefold() in OUTCOMES or _NO_VALUE.fullmatch(c) for c in row if c)
+    return worded and not all(cell.casefold() in ("0", "1", *BOOLEANS) for cell in last)
+
+
+def _commented_header(above: list[str], separator: str, width: int) -> _Row | None:
+    """numpy.savetxt and gnuplot put the header in a comment. It has a name for each column."""
+    for line in reversed([line.strip() for line in above[-20:]]):
+        if line.startswith(("#", "%", "//")):
+            bare = re.sub(r"^[#%/ ]+((columns|fields):\s*)?", "", line, flags=re.I)
+            for mark in (separator, ",", " "):
+                names = [name.strip(' "') for name in bare.split(mark.strip(" ") or None)]
+                worded = all(re.match(r"[^\W\d]|$", name) for name in names)
+                prose = re.search("[=:]", bare) or (width == 1 and len(bare.split()) > 2)
+                if len(names) == width and worded and any(names) and not prose:
+                    return names
+    return None
+
+
+def _leaves_a_corner(line: str, labels: Sequence[str]) -> bool:
+    """Whether a header is one cell short because it names no row labels, unlike a title.
+
+    pandas indents it over the labels when it prints, and R quotes it.
+    """
+    labelled = counts_rows(labels) or not any(map(_is_value, labels))
+    return labelled and line.startswith((" ", '"')) and not re.search("[=:]", line)
