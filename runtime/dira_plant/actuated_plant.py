@@ -73,17 +73,22 @@ class ActuatedPlant:
 
         `control` is (episodes, m), or a plan (episodes, plan_steps, m).
         """
-        plant, arrived = self._plant, reached[:, self._plant.owner]
-        x_rest, u_rest = self._rest
+        plant, (x_rest, u_rest) = self._plant, self._rest
         if setpoint is not None:
             x_rest = x_rest + (setpoint - plant.operating_point)
         x, ahead = self._dynamics.x - x_rest, self.forecast - x_rest
+        self.advance(control, reached)
+        u = self.actuators.acting - u_rest
+        cost = (x @ plant.W * x).sum(axis=1) + (u @ plant.R * u).sum(axis=1)
+        return cost, plant.perfect_network.regret(ahead, self.actuators.applied - u_rest)
+
+    def advance(self, control: Floats, reached: Bools) -> None:
+        """The same step, without the work of pricing it."""
+        plant, arrived = self._plant, reached[:, self._plant.owner]
         plan = as_plan(control).clip(plant.input_min, plant.input_max) - plant.trim
         self.actuators = self.actuators.step(np.where(arrived[:, None], plan, 0.0), arrived)
         self._dynamics.advance(self.actuators.acting, self.loads)
-        self._reading_error, u = self._draw_error(), self.actuators.acting - u_rest
-        cost = (x @ plant.W * x).sum(axis=1) + (u @ plant.R * u).sum(axis=1)
-        return cost, plant.perfect_network.regret(ahead, self.actuators.applied - u_rest)
+        self._reading_error = self._draw_error()
 
     def restart(self, state: Floats, episodes: Bools) -> None:
         """Put some episodes at a state, with no input held or under way."""

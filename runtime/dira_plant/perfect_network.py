@@ -1,12 +1,13 @@
 """The perfect network: the LQR or LQG loop that every cost is measured against."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from dira_plant.equations import Lyapunov, kalman, riccati
-from dira_plant.frozen import freeze_arrays
+from dira_plant.frozen import freeze_arrays, read_only
 from dira_plant.sensors import Sensors
 from dira_protocol.arrays import Array, Floats
 
@@ -72,13 +73,13 @@ class PerfectNetwork:
         error = u + x @ self.gain.T
         return ((error @ self.H * error).sum(-1) - self.estimation_cost) / self.cost
 
-    @property
+    @cached_property
     def state_scale(self) -> Floats:
         """Each state's standard deviation, or a stand-in for one that the noise never moves."""
         variance, weight = np.diag(self.covariance), np.diag(self.P)
         stand_in = np.divide(self.cost, weight, out=np.ones_like(weight), where=weight > 0)
         moved = variance > np.where(weight > 0, 1e-20 * stand_in, 0.0)
-        return np.asarray(np.sqrt(np.where(moved, variance, stand_in)))
+        return read_only(np.sqrt(np.where(moved, variance, stand_in)))
 
     @property
     def typical_input(self) -> Floats:

@@ -81,10 +81,17 @@ class Simulator:
 
         It is (episodes, m), or a plan (episodes, plan_steps, m).
         """
-        delivered = deliveries(self._fading.draw(), self._reach, schedule)
-        reached = reached_actuators(schedule, delivered, self._reach.shape[1])
+        delivered, reached = self._send(schedule)
         cost, regret = self.actuated.step(control, reached)
         return Outcome(delivered, reached, self.actuated.applied, cost, regret)
+
+    def advance(self, schedule: Ints, control: Floats) -> None:
+        """The same step, for long runs that need only the outputs."""
+        self.actuated.advance(control, self._send(schedule)[1])
+
+    def _send(self, schedule: Ints) -> tuple[Bools, Bools]:
+        delivered = deliveries(self._fading.draw(), self._reach, schedule)
+        return delivered, reached_actuators(schedule, delivered, self._reach.shape[1])
 
     def restart(self, state: Floats, episodes: Bools | None = None) -> None:
         """Put the chosen episodes (by default all) at `state`. The channels fade on."""

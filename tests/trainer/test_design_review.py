@@ -1,4 +1,4 @@
-"""Margins, step responses, variants, and what differs from the plant trained on."""
+"""Step responses, variants, and what differs from the plant trained on."""
 
 import base64
 import re
@@ -16,8 +16,7 @@ from dira_runtime import Controller
 from dira_trainer import evaluate
 from dira_trainer.evidence import evaluation
 from dira_trainer.evidence.differences import differences
-from dira_trainer.evidence.margins import Margin, margins
-from dira_trainer.evidence.report import signal_figures
+from dira_trainer.evidence.report import signal_figures, signal_tables
 from dira_trainer.evidence.responses import step_responses
 from dira_trainer.simulation import baselines
 from dira_trainer.simulation.scoring import score
@@ -34,31 +33,6 @@ class Proportional:
         return np.zeros((len(y), 1), int), self.gain * (reference - y)
 
 
-def margins_of(plant, gain):
-    case, policy = rigs.scenario(plant, rigs.channel(0)), Proportional(gain)
-    usual = score(case, policy, steps=100, signals=True).signals.outputs
-    return margins(case, policy, usual, episodes=32, seed=0, dynamics=LinearDynamics).found
-
-
-def test_margins_bracket_those_of_a_scalar_loop():
-    a, k = 1.2, 0.58
-    found = margins_of(rigs.plant(a, 1), k)
-    assert found["more_gain"].survived < (a + 1) / k < found["more_gain"].failed
-    assert (a - 1) / k < found["less_gain"].survived <= 0.5  # nearer, the noise grows too much
-    # With a delay of d steps, the poles are the roots of z^(d + 1) − a z^d + k.
-    stable = [np.abs(np.roots([1, -a, *[0] * (d - 1), k])).max() < 1 for d in range(1, 5)]
-    assert found["delay"] == Margin(sum(stable), sum(stable) + 1)
-    critical = (1 - (a - k) ** 2) / (a**2 - (a - k) ** 2)
-    assert 0.3 < found["loss"].survived < critical + 0.05
-    assert 1 < a ** found["outage"].survived < 50
-
-
-def test_a_search_that_hits_its_end_has_no_failure_and_an_alarm_limit_shortens_it():
-    found = margins_of(rigs.plant(0.99, 1, output_max=[2.8]), 0.15)
-    assert found["more_gain"] == Margin(6, None)
-    assert found["less_gain"].failed is not None  # the loop is stable with any less gain
-
-
 def test_step_responses_are_those_of_a_first_order_loop():
     plant = rigs.plant(1, 1, C=[[1]], measurement_noise=[[0.1]], track=(0,), loads=[[0.3]])
     case = rigs.scenario(plant, rigs.channel(0))
@@ -68,6 +42,18 @@ def test_step_responses_are_those_of_a_first_order_loop():
     assert reference.settled_after == np.ceil(np.log(0.05) / np.log(0.8))
     assert load.outputs[:, 0] == pytest.approx(0.3 / 0.2 * rise, abs=1e-3)
     assert (load.peak, load.settled_after) == (pytest.approx(1.5, abs=1e-3), None)
+
+
+@pytest.mark.parametrize(("trim", "sign"), [(0, 1), (100, -1)])
+def test_a_trim_on_a_limit_is_stepped_and_scored_the_other_way(trim, sign):
+    keys = {"C": [[1]], "measurement_noise": [[0.01]], "track": (0,)}
+    plant = rigs.plant(0.9, 0.1, trim=[trim], input_min=[0], input_max=[100], **keys)
+    case, policy = baselines.perfect_network(plant)
+    (response,) = step_responses(case, policy, seed=0, dynamics=LinearDynamics)
+    ((_, size, _, peak, *_),) = signal_tables.response_rows(plant, [response])
+    assert (np.sign(float(size)), peak) == (sign, "0% overshoot")
+    scored = score(case, policy, steps=100, warm_up=20, signals=True)
+    assert sign * scored.trace.target[0] > 1 > scored.signals.offset
 
 
 def test_a_model_says_what_differs_from_its_plant():
@@ -93,7 +79,7 @@ def test_a_model_says_what_differs_from_its_plant():
 
 def test_a_rigs_report_shows_every_watched_output_and_every_variant(tmp_path, monkeypatch):
     monkeypatch.setattr(signal_figures, "MOST_PANELS", 1)
-    monkeypatch.setattr(evaluation, "untrained", baselines.random_agent)  # it is slow to build
+    monkeypatch.setattr(evaluation, "_untrained", baselines.random_agent)  # it is slow to build
     A, B, names = np.diag([0.8, 0.7, 0.6]), np.eye(3, 1) + 0.1, ("<i>level", "$\\hot$", "spare")
     variants = Variant("<u>weak", A, 0.8 * B), Variant("reversed", 1.5 * A, -B)
     keys = {"C": np.eye(3), "measurement_noise": 0.01 * np.eye(3), "output_names": names}

@@ -55,8 +55,9 @@ def run(args: Namespace) -> Report:
     if evaluation.variants:
         parts.append(table(*wording.variants(evaluation)))
     if margins := evaluation.margins:
-        rows = wording.margin_rows(margins, evaluation.scenario.plant.dt)
-        parts += [table(wording.MARGIN_HEADER, rows), _wrapped(wording.margin_method(margins))]
+        dt = evaluation.scenario.plant.dt
+        parts.append(table(wording.MARGIN_HEADER, wording.margin_rows(margins, dt)))
+        parts.append(_wrapped(wording.margin_method(margins, dt)))
     service = wording.service_rows(evaluation)
     if len(service) > _MOST_ACTUATORS:
         least = evaluation.results[MODEL].score.service.reached.argsort(kind="stable")

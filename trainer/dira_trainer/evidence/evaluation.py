@@ -4,7 +4,9 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
+from dira_compiler.batch import CompiledPolicy
 from dira_plant import Scenario, load_scenario
 from dira_plant.dynamics import LinearDynamics
 from dira_plant.nonlinear.sources import DynamicsFactory
@@ -14,25 +16,30 @@ from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
 from dira_runtime import Controller
 from dira_trainer.evidence.differences import SIDES, differences
+from dira_trainer.evidence.margins import Effort
 from dira_trainer.evidence.margins import margins as find_margins
 from dira_trainer.evidence.responses import step_responses
 from dira_trainer.evidence.results import MODEL, PERFECT, RECOVERY_RUNS, Evaluation, Result
-from dira_trainer.export.model import Model
+from dira_trainer.evidence.stress import StressTest
 from dira_trainer.simulation import baselines, scoring
 from dira_trainer.simulation.model_policy import ModelPolicy
 from dira_trainer.simulation.tracking_cost import hold_advice
-from dira_trainer.structured import untrained
 
+if TYPE_CHECKING:
+    from dira_trainer.export.model import Model
+
+UNTRAINED = "untrained look-ahead"
 MAX_SAMPLES = 10**8  # episodes × steps, each of which is kept for the tail cost
 MAX_EPISODES = 1024
 _LEAST_VARIANT_EPISODES = 8
+_WORTH_COMPILING = 10_000  # steps, which take ONNX Runtime about as long as compiling does
 
 logger = logging.getLogger(__name__)
 
 
 def evaluate(
     scenario: Scenario | StrPath,
-    model: Model | StrPath,
+    model: "Model | StrPath",
     *,
     episodes: int = 32,
     steps: int = 1000,
@@ -42,11 +49,11 @@ def evaluate(
     margins: bool = True,
     library: StrPath | None = None,
 ) -> Evaluation:
-    """Run a model through `Controller`, and each baseline, on the same noise and fades.
+    """Run a model's file, and each baseline, on the same noise and fades.
 
     dynamics: `dynamics(plant, episodes, seed)` makes a plant to run in place of the linear model.
     margins: whether to search for the gain, delay, loss and outage that the model survives.
-    library: the model's compiled code, to run instead of ONNX Runtime.
+    library: the model's compiled code, to score in place of the file.
 
     Raises `ValueError` if the model was made for other states, actuators or channels.
     """
@@ -65,16 +72,22 @@ def evaluate(
             f"{source} does not fit the scenario {case.name!r}: {difference}; "
             "train a model on this scenario"
         )
-    changes, policy = differences(controller, case), ModelPolicy(data, source, library)
+    changes = differences(controller, case)
+    effort = Effort.of(case.plant, episodes, steps, own_plant=dynamics is not None)
+    policy: Policy = ModelPolicy(data, source, library)
+    quick = policy
+    if episodes * steps * (library is None) + effort.steps * margins >= _WORTH_COMPILING:
+        quick = _compiled(data, controller.single_precision) or policy
+    policy = policy if library else quick
     trial = _Trial(episodes, steps, warm_up, seed, dynamics or LinearDynamics)
-    results, failures = _compare(case, policy, trial)
+    unlearned = controller.info.training.get("chosen") == UNTRAINED and not changes
+    results, failures = _compare(case, policy, trial, unlearned)
     variants = _try_variants(case, policy, trial)
     found, usual = None, results[MODEL].score.signals
     if margins and usual:
         logger.info("searching for the margins")
-        found = find_margins(
-            case, policy, usual.outputs, episodes=episodes, seed=seed, dynamics=trial.dynamics
-        )
+        test = StressTest(case, quick, usual.outputs.rms, trial.dynamics)
+        found = find_margins(test, effort, seed)
     return Evaluation(
         scenario=case,
         info=controller.info,
@@ -121,12 +134,31 @@ class _Trial:
         )
 
 
-def _compare(case: Scenario, model: Policy, trial: _Trial) -> tuple[dict[str, Result], list[str]]:
-    """Each method's result, and a note for each that has none."""
+def _compiled(data: bytes, single: bool) -> Policy | None:
+    try:
+        return CompiledPolicy(data, single)
+    except (InputError, RunError) as error:
+        logger.warning("running the model uncompiled, so its margins may take minutes (%s)", error)
+        return None
+
+
+def _untrained(case: Scenario, seed: int) -> Policy:
+    from dira_trainer.structured import untrained  # torch is slow to import
+
+    return untrained(case, seed)
+
+
+def _compare(
+    case: Scenario, model: Policy, trial: _Trial, unlearned: bool
+) -> tuple[dict[str, Result], list[str]]:
+    """Each method's result, and a note for each that has none.
+
+    An `unlearned` model is itself this scenario's untrained look-ahead, and is run only once.
+    """
     methods: dict[str, Callable[[], tuple[Scenario, Policy]]] = {
         MODEL: lambda: (case, model),
         PERFECT: lambda: baselines.perfect_network(case.plant),
-        "untrained look-ahead": lambda: (case, untrained(case, trial.seed)),
+        UNTRAINED: lambda: (case, _untrained(case, trial.seed)),
         "greedy": lambda: (case, baselines.greedy(case)),
         "round robin": lambda: (case, baselines.round_robin(case)),
         "Random Agent": lambda: (case, baselines.random_agent(case, trial.seed)),
@@ -136,6 +168,9 @@ def _compare(case: Scenario, model: Policy, trial: _Trial) -> tuple[dict[str, Re
     failures = []
     for k, (name, build) in enumerate(methods.items(), start=1):
         logger.info("running %d of %d: %s", k, len(methods), name)
+        if name == UNTRAINED and unlearned:
+            results[name] = replace(results[MODEL], name=name)
+            continue
         try:
             loop, policy = build()
         except RunError as error:

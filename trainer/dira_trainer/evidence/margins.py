@@ -1,25 +1,22 @@
-"""How much worse than its scenario a rig may be, before the model no longer holds it.
+"""How much worse than its scenario a rig may be, for how long, and how sure that is.
 
-They are simulated evidence, not proofs. Five searches share each batch of runs, and each bisects
-a ladder of levels, on the assumption that a loop which fails at one level fails beyond it.
+Short runs bisect a ladder of levels, which only says where to start. From there each margin steps
+down until a level passes a long test with no failure at all. Failures are taken to come at a
+steady rate, which grows along the ladder. A level with a mean time to failure of τ then passes a
+total time T with chance `exp(−T/τ)`. Any level of the ladder might be the one that passes by luck,
+so they share the risk: `τ ≥ T / ln(levels / risk)`.
 """
 
-from collections import deque
+import logging
+import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from dira_plant import Scenario, Simulator, disturbances
+from dira_plant import Plant, Scenario
 from dira_plant.channel import reach_matrix
-from dira_plant.disturbances import alarm_limits
-from dira_plant.draws import Seed, Stream
-from dira_plant.dynamics import Dynamics
-from dira_plant.nonlinear.sources import DynamicsFactory
-from dira_plant.simulator import Policy
-from dira_protocol.arrays import Bools, Floats, Ints
-from dira_protocol.model_file import IDLE
-from dira_trainer.simulation.runs import run, settling_steps, target_outputs
-from dira_trainer.simulation.signals import Outputs
+from dira_trainer.evidence.stress import Stress, StressTest
 from dira_trainer.stabilisability.verdict import disprove_scenario
 
 # Each starts at the scenario as it is, and has 16 levels: four halvings.
@@ -30,147 +27,121 @@ LADDERS: dict[str, tuple[float, ...]] = {
     "loss": (0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9),
     "outage": (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 80, 96, 128),
 }
-# In an output's usual RMS error. Noise alone reaches neither, and a slow instability both.
-MOST_PEAK, MOST_RMS = 50, 5
-LAST_STEPS = 100  # over which that RMS is taken
-_LEAST_LEAD, _LEAST_RECOVERY = 50, 300  # steps before an outage, and after the longest
-_LARGE = 64  # states, beyond which a step is so dear that the fewest runs must do
-_LEAST_RUNS, _MOST_RUNS = 2, 16
+CONFIDENCE = 0.95
+GOAL = 3600.0  # seconds of mean time to failure: what passes that test seldom fails in ten minutes
+_LEAST_GOAL = 10_000  # steps, for a slow plant, to which an hour is nothing
+_OUTAGE_GOAL = 0.05  # the chance that one outage ends in failure
+_EVIDENCE = math.log(len(LADDERS["loss"]) / (1 - CONFIDENCE))  # T / τ
+_SHORT, _LONG = 300, 1000  # the least steps after its lead in a short run, and in a long one
+_MOST_RUNS = 1024  # at once: more would not share a step's fixed cost any better
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Margin:
-    survived: float  # the furthest level at which every run did
-    failed: float | None  # the next level; None if the search hit its end
+    survived: float  # the furthest level that passed; the unchanged one also if that failed
+    failed: float | None  # the nearest that did not; None if the search hit its end
+    holds_for: float | None  # the least mean time to failure there, in seconds; None for an outage
+    failure_chance: float | None  # the most, of one outage; None for a lasting change
 
 
 @dataclass(frozen=True)
 class Margins:
     found: dict[str, Margin]  # by the names of `LADDERS`
-    runs: int  # at each level
-    steps: int  # in each run
+    runs: int  # in the long test of a lasting change
+    steps: int  # that count in each of those
+    outages: int  # in the test of an outage
+
+    @property
+    def fails_unchanged(self) -> bool:
+        return self.found["loss"].failed == LADDERS["loss"][0]
 
 
-def margins(
-    scenario: Scenario,
-    policy: Policy,
-    usual: Outputs,
-    *,
-    episodes: int,
-    seed: int,
-    dynamics: DynamicsFactory,
-) -> Margins:
-    """`usual` is what the policy did in `episodes` episodes. This takes about as many steps."""
-    plant = scenario.plant
-    runs = (
-        _LEAST_RUNS if len(plant.A) > _LARGE else min(max(episodes // 10, _LEAST_RUNS), _MOST_RUNS)
+@dataclass(frozen=True)
+class Effort:
+    """What one test may take. It never depends on the machine, so neither does a margin."""
+
+    steps: int  # in all its runs
+    runs: int  # the most at once
+
+    @classmethod
+    def of(cls, plant: Plant, episodes: int, steps: int, own_plant: bool) -> Self:
+        """Enough for the goal, as far as the score's size and the cost of a step allow.
+
+        A user's own plant is stepped one episode at a time, and gets what the score got.
+        """
+        # A step's cost grows about so. At the default sizes, this allows a test some ten seconds.
+        multiple = 1 if own_plant else 40_000 / (sum(plant.B.shape) + 8) ** 2
+        wanted = _EVIDENCE * max(GOAL / plant.dt, _LEAST_GOAL)
+        most = math.ceil(min(wanted, multiple * episodes * steps))
+        return cls(most, episodes if own_plant else _MOST_RUNS)
+
+
+def margins(test: StressTest, effort: Effort, seed: int) -> Margins:
+    # Most of a long run should count, and a slow instability needs time to show.
+    runs = min(max(effort.steps // max(_LONG, 3 * test.lead), 1), effort.runs)
+    steps, short = max(math.ceil(effort.steps / runs), _SHORT), max(test.lead, _SHORT)
+    outages = min(
+        math.ceil(_EVIDENCE / -math.log1p(-_OUTAGE_GOAL)),
+        max(effort.steps // (test.lead + short), 1),
+        effort.runs,
     )
-    trial, ladders = _Trial(scenario, policy, usual, runs, dynamics), np.array([*LADDERS.values()])
-    searches, reached = np.arange(len(ladders)), np.zeros(len(ladders), dtype=np.int64)
+    holds_for = runs * steps * test.scenario.plant.dt / _EVIDENCE
+    chance = -math.expm1(-_EVIDENCE / outages)
+
+    def passes(name: str, rung: int) -> bool:
+        if not rung and name != "loss":
+            return True  # the search for loss has shown that much
+        level = LADDERS[name][rung]
+        if name == "loss" and _hopeless(test.scenario, level):
+            return False
+        count, length = (outages, int(level) + short) if name == "outage" else (runs, steps)
+        draws = seed, list(LADDERS).index(name), rung, 1
+        return next(test.failures(_stress({name: level}, count), length, draws), None) is None
+
+    def margin(name: str, rung: int) -> Margin:
+        ladder, lasting = LADDERS[name], name != "outage"
+        if rung < 0:
+            return Margin(ladder[0], ladder[0], *((0.0, None) if lasting else (None, 1.0)))
+        beyond = ladder[rung + 1] if rung + 1 < len(ladder) else None
+        return Margin(ladder[rung], beyond, *((holds_for, None) if lasting else (None, chance)))
+
+    rungs = _bisect(test, min(runs, 4), short, seed)
+    for name in sorted(LADDERS, key=lambda name: name != "loss"):
+        logger.info("testing the margin for %s", name.replace("_", " "))
+        rungs[name] = next((k for k in range(rungs[name], -1, -1) if passes(name, k)), -1)
+        if rungs[name] < 0:  # the loop fails as it is, so it has no margin of any kind
+            rungs = dict.fromkeys(LADDERS, -1)
+            break
+    return Margins({name: margin(name, k) for name, k in rungs.items()}, runs, steps, outages)
+
+
+def _bisect(test: StressTest, runs: int, steps: int, seed: int) -> dict[str, int]:
+    """The furthest rung of each ladder that a few short runs survive. All share each batch."""
+    rungs = dict.fromkeys(LADDERS, 0)
     for stride in (8, 4, 2, 1):
-        levels = dict(zip(LADDERS, ladders[searches, reached + stride], strict=True))
-        survived = trial.survives(levels, (seed, stride))
-        # Rare long bursts decide the variance, and a few short runs would never meet one.
-        survived["loss"] &= not disprove_scenario(_lossier(scenario, levels["loss"]))
-        reached += stride * np.array([*survived.values()])
-    found = {
-        name: Margin(ladder[k], ladder[k + 1] if k + 1 < len(ladder) else None)
-        for (name, ladder), k in zip(LADDERS.items(), reached, strict=True)
-    }
-    return Margins(found, runs, trial.steps)
+        levels = {name: LADDERS[name][rung + stride] for name, rung in rungs.items()}
+        failed = np.zeros(len(levels) * runs, dtype=bool)
+        length = int(levels["outage"]) + steps
+        for more in test.failures(_stress(levels, runs), length, (seed, stride)):
+            failed |= more
+        for name, each in zip(levels, failed.reshape(-1, runs), strict=True):
+            rungs[name] += 0 if each.any() else stride
+    return rungs
 
 
-def _lossier(scenario: Scenario, loss: float) -> Scenario:
+def _stress(levels: dict[str, float], runs: int) -> Stress:
+    """So many runs for each of these levels, with that one change."""
+    changed = np.repeat([*levels], runs)
+    at = {k: np.where(changed == k, levels.get(k, 0), ladder[0]) for k, ladder in LADDERS.items()}
+    gain = at["more_gain"] * at["less_gain"]
+    return Stress(gain, at["delay"].astype(np.int64), at["loss"], at["outage"].astype(np.int64))
+
+
+def _hopeless(scenario: Scenario, loss: float) -> bool:
+    """Whether it is proved that no controller holds the plant at this much more loss."""
     reach = (1 - loss) * reach_matrix(scenario.channels, scenario.plant.actuators)
     channels = (replace(c, reach=row) for c, row in zip(scenario.channels, reach, strict=True))
-    return replace(scenario, plant=replace(scenario.plant, variants=()), channels=tuple(channels))
-
-
-class _Trial:
-    """Runs under the scored loads and references. They are judged once those are absorbed."""
-
-    def __init__(
-        self,
-        scenario: Scenario,
-        policy: Policy,
-        usual: Outputs,
-        runs: int,
-        dynamics: DynamicsFactory,
-    ) -> None:
-        self._scenario, self._policy, self._runs, self._dynamics = scenario, policy, runs, dynamics
-        plant, settling = scenario.plant, settling_steps(scenario.plant)
-        self._lead = max(settling, _LEAST_LEAD)
-        self.steps = self._lead + int(LADDERS["outage"][-1]) + max(settling, _LEAST_RECOVERY)
-        self._rms = np.maximum(usual.rms, disturbances.output_scale(plant))
-        low, high = alarm_limits(plant)
-        # A limit that is passed as it is could not tell one level from another.
-        self._low = np.where(usual.lowest >= low, low, -np.inf)
-        self._high = np.where(usual.highest <= high, high, np.inf)
-
-    def survives(self, levels: dict[str, float], seed: Seed) -> dict[str, bool]:
-        """For each search, whether all its runs survive that one change."""
-        plant, search = self._scenario.plant, np.repeat([*levels], self._runs)
-        at = {name: np.where(search == name, v, LADDERS[name][0]) for name, v in levels.items()}
-        true = self._dynamics(plant, len(search), seed)
-        gain = at["more_gain"] * at["less_gain"]
-        wrong = _WrongActuators(true, gain, search == "delay", int(levels["delay"]))
-        policy = _WorseNetwork(self._policy, at["loss"], self._lead, at["outage"], seed)
-        simulator = Simulator(self._scenario, len(search), seed, dynamics=wrong)
-        loads, moves = disturbances.draw(plant, len(search), Stream.LOADS.generator(seed))
-        simulator.disturb(loads, simulator.actuated.reference + moves)
-        target = target_outputs(plant, loads, moves)
-        well, squares = np.ones(len(search), dtype=bool), np.zeros_like(target)
-        for k, (y, _, _, alive) in enumerate(run(plant, simulator, policy, self.steps)):
-            error = np.abs(y - target) / self._rms
-            well &= alive
-            if k >= self._lead:
-                well &= ((error < MOST_PEAK) & (y >= self._low) & (y <= self._high)).all(axis=1)
-            if k >= self.steps - LAST_STEPS:
-                squares += error**2 / LAST_STEPS
-        well &= (squares < MOST_RMS**2).all(axis=1)
-        return {name: bool(well[search == name].all()) for name in levels}
-
-
-class _WrongActuators:
-    """Dynamics whose inputs are off by a gain, and in the `late` episodes by a delay too."""
-
-    def __init__(self, true: Dynamics, gain: Floats, late: Bools, delay: int) -> None:
-        self._true, self._gain, self._late = true, gain[:, None], late[:, None]
-        self._past: deque[Floats] = deque(maxlen=delay + 1)  # the newest first
-
-    @property
-    def x(self) -> Floats:
-        return self._true.x
-
-    @property
-    def y(self) -> Floats:
-        return self._true.y
-
-    def advance(self, u: Floats, loads: Floats) -> None:
-        self._past.appendleft(u)
-        oldest = self._past[-1] * (len(self._past) == self._past.maxlen)
-        self._true.advance(self._gain * np.where(self._late, oldest, u), loads)
-
-    def place(self, episodes: Bools, x: Floats) -> None:
-        self._true.place(episodes, x)
-
-
-class _WorseNetwork:
-    """A policy that loses more packets, and all of them in an outage, without knowing it."""
-
-    def __init__(
-        self, policy: Policy, loss: Floats, start: int, outage: Floats, seed: Seed
-    ) -> None:
-        self._policy, self._loss, self._seed = policy, loss, seed
-        self._start, self._end = start, start + outage
-
-    def reset(self, episodes: int) -> None:
-        self._policy.reset(episodes)
-        self._rng, self._step = Stream.PROBE.generator(self._seed), 0
-
-    def step(self, outputs: Floats, *reference: Floats | None) -> tuple[Ints, Floats]:
-        schedule, control = self._policy.step(outputs, *reference)
-        out = (self._start <= self._step) & (self._step < self._end)
-        lost = self._rng.random(schedule.shape) < np.where(out, 1.0, self._loss)[:, None]
-        self._step += 1
-        return np.where(lost, IDLE, schedule), control
+    nominal = replace(scenario.plant, variants=())
+    return bool(disprove_scenario(replace(scenario, plant=nominal, channels=tuple(channels))))

@@ -9,7 +9,7 @@ from typing import Any
 from dira_plant import Plant, Scenario
 from dira_protocol.files import StrPath, write_atomically
 from dira_protocol.model_file import ModelInfo
-from dira_trainer.evidence.margins import Margins
+from dira_trainer.evidence.margins import CONFIDENCE, Margins
 from dira_trainer.evidence.responses import Response
 from dira_trainer.simulation.scoring import Estimate, Score, Standing
 from dira_trainer.simulation.signals import input_names
@@ -140,4 +140,5 @@ def _rows(kind: str, names: Sequence[str], columns: object) -> list[dict[str, An
 
 def _margins(margins: Margins) -> dict[str, Any]:
     found = {name: asdict(margin) for name, margin in margins.found.items()}
-    return found | {"runs": margins.runs, "steps": margins.steps}
+    sizes = {key: getattr(margins, key) for key in ("runs", "steps", "outages")}
+    return found | sizes | {"confidence": CONFIDENCE}

@@ -3,9 +3,10 @@
 import math
 
 from dira_plant import Plant
-from dira_trainer.evidence.margins import LADDERS, LAST_STEPS, MOST_PEAK, MOST_RMS, Margin, Margins
+from dira_trainer.evidence.margins import CONFIDENCE, GOAL, LADDERS, Margin, Margins
 from dira_trainer.evidence.report.signal_tables import passed_limits
 from dira_trainer.evidence.results import MODEL, RECOVERY_RUNS, Evaluation, Result
+from dira_trainer.evidence.stress import MOST_PEAK, MOST_RMS
 from dira_trainer.simulation.runs import settling_steps
 from dira_trainer.simulation.scoring import Estimate, estimate
 
@@ -13,7 +14,7 @@ Table = tuple[tuple[str, ...], list[tuple[str, ...]]]  # a header and its rows
 
 _FIGURES = ("mean cost", "tail cost", "diverged", "unrecovered")
 SERVICE_HEADER = ("actuator", "scheduled", "reached", "longest gap")
-MARGIN_HEADER = ("margin", "survives", "fails at")
+MARGIN_HEADER = ("margin", "survives", f"with {CONFIDENCE:.0%} confidence", "failed at")
 _MARGINS = {
     "more_gain": "more gain in every input",
     "less_gain": "less gain in every input",
@@ -44,6 +45,8 @@ def faults(evaluation: Evaluation) -> list[str]:
         if passed := passed_limits(evaluation.scenario.plant, score.signals):
             names = ", ".join(map(repr, passed[:4])) + ", …" * (len(passed) > 4)
             found.append(f"{names} passed an alarm limit{place}.")
+    if not found and evaluation.margins and evaluation.margins.fails_unchanged:
+        found.append("It has no margin: it failed the long test with no change at all.")
     return found
 
 
@@ -80,21 +83,44 @@ def margin_rows(margins: Margins, dt: float) -> list[tuple[str, ...]]:
         return f"{value:.0%}" if name == "loss" else f"{value - 1:+.0%}"
 
     def row(name: str, margin: Margin) -> tuple[str, ...]:
+        if margins.fails_unchanged:
+            return _MARGINS[name], "none", "-", "no change"
         survived = "none" if margin.survived == LADDERS[name][0] else level(name, margin.survived)
         if margin.failed is None:
-            return _MARGINS[name], f"at least {survived}", "-"
-        return _MARGINS[name], survived, level(name, margin.failed)
+            return _MARGINS[name], f"at least {survived}", _claim(margin), "-"
+        return _MARGINS[name], survived, _claim(margin), level(name, margin.failed)
 
     return [row(name, margin) for name, margin in margins.found.items()]
 
 
-def margin_method(margins: Margins) -> str:
-    return (
-        f"Margins are simulated evidence, not proofs: {margins.runs} runs of {margins.steps} steps "
-        "at each level, with one change at a time. The loop survives if in every run each output "
-        f"stays within its alarm limits and within {MOST_PEAK} times its usual RMS error, and is "
-        f"within {MOST_RMS} times that RMS over the last {LAST_STEPS} steps."
+def _claim(margin: Margin) -> str:
+    if margin.holds_for is not None:
+        return f"holds for {_duration(margin.holds_for)}"
+    return f"at most {math.ceil(100 * (margin.failure_chance or 0))}% fail"
+
+
+def margin_method(margins: Margins, dt: float) -> str:
+    total = _duration(margins.runs * margins.steps * dt)
+    text = (
+        "Margins are simulated, with one change at a time. A run fails if an output passes an "
+        f"alarm limit or {MOST_PEAK} times its usual RMS error, or ends above {MOST_RMS} times "
+        f"that RMS. A level is survived if no run fails in {total} ({margins.runs} × "
+        f"{margins.steps} steps), or in {margins.outages} outages. “Holds for” is the least that "
+        "the mean time to failure can then be."
     )
+    if 0 < (margins.found["loss"].holds_for or 0) < GOAL:
+        text += (
+            " These runs are too few to speak for an hour, and a rig that runs for longer has "
+            "smaller margins. More episodes or steps lengthen the test."
+        )
+    return text
+
+
+def _duration(seconds: float) -> str:
+    """Rounded down, since it is a lower bound."""
+    units = (("days", 86400), ("h", 3600), ("min", 60))
+    unit, size = next((each for each in units if seconds >= 2 * each[1]), ("s", 1))
+    return f"{seconds // size:.0f} {unit}" if seconds >= 2 else f"{seconds * 1000 // 1:.0f} ms"
 
 
 def _ratio(result: Result) -> str:

@@ -1,0 +1,33 @@
+/* Many controllers side by side, for simulation. Arrays have a row for each. */
+#include "{{ name }}.c"
+
+enum { PLAN = CTL_PLAN_STEPS * CTL_INPUTS };
+
+int batch_self_test(ctl_memory *memory) { return ctl_self_test(memory); }
+
+size_t batch_memory_bytes(void) { return sizeof(ctl_memory); }
+
+void batch_reset(size_t rows, ctl_memory *memories)
+{
+    for (size_t k = 0; k < rows; k++) ctl_reset(memories + k);
+}
+
+/* `references` may be NULL. A step that fails leaves a plan of NaN. */
+void batch_step(size_t rows, ctl_memory *memories, const double *outputs, const double *references,
+                int64_t *schedules, double *plans)
+{
+    ctl_real y[CTL_OUTPUTS], reference[CTL_TRACKED + 1], plan[PLAN];
+    int16_t schedule[CTL_CHANNELS];
+    ctl_options options;
+
+    memset(&options, 0, sizeof options);
+    if (references) options.reference = reference;
+    for (size_t k = 0; k < rows; k++) {
+        int status;
+        for (int i = 0; i < CTL_OUTPUTS; i++) y[i] = (ctl_real)*outputs++;
+        for (int i = 0; references && i < CTL_TRACKED; i++) reference[i] = (ctl_real)*references++;
+        status = ctl_step(memories + k, y, &options, schedule, plan);
+        for (int j = 0; j < CTL_CHANNELS; j++) *schedules++ = schedule[j];
+        for (int i = 0; i < PLAN; i++) *plans++ = status == CTL_OK ? (double)plan[i] : (double)NAN;
+    }
+}
