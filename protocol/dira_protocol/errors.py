@@ -1,5 +1,6 @@
 """The two failures that a user sees as one message instead of a traceback."""
 
+import errno
 from numbers import Integral
 
 
@@ -7,8 +8,21 @@ class InputError(ValueError):
     """A file or an argument is wrong. The message names it, the cause and the mend."""
 
 
+class Unavailable(InputError):
+    """A port or a device is in use, or is not there. That may pass, so it is worth another try."""
+
+
 class RunError(RuntimeError):
     """The input was sound but the work failed: a peer never came, or nothing stabilises."""
+
+
+def cannot_open(message: str, number: int | None) -> InputError:
+    """For a port or a device that the system refused with this `errno`."""
+    in_use, absent = (
+        (errno.EADDRINUSE, errno.EBUSY),
+        (errno.EADDRNOTAVAIL, errno.ENODEV, errno.ENOENT),
+    )
+    return Unavailable(message) if number in in_use + absent else InputError(message)
 
 
 def too_new(source: object, kind: str, version: object, newest: int) -> InputError:

@@ -9,6 +9,7 @@ import time
 from argparse import ArgumentParser
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 
 _GRACE_SECONDS = 8.0
 
@@ -19,6 +20,7 @@ def add_lifeline(parser: ArgumentParser) -> None:
     )
 
 
+@cache  # a command may begin again
 def hold_lifeline(wanted: bool) -> None:
     def watch() -> None:
         with suppress(OSError):

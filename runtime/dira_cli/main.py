@@ -5,14 +5,16 @@ import importlib
 import logging
 import os
 import sys
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 from dira_cli.start_up import exit_on_interrupt
 
 with exit_on_interrupt():
     from dira_cli.report import Report
-    from dira_protocol import InputError, RunError
+    from dira_protocol.errors import InputError, RunError, Unavailable
 
 # Each subcommand's summary, and the extra that installs what it needs.
 COMMANDS = {
@@ -44,6 +46,8 @@ OPTIONAL = {
     "fmpy": "fmu",
     "prometheus_client": "metrics",
 }
+# A process that is being replaced lets go of its port well within this time.
+PORT_PATIENCE, _PORT_RETRY = 3.0, 0.1  # seconds
 
 
 class _Parser(argparse.ArgumentParser):
@@ -69,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with exit_on_interrupt():
             args = _parser(name).parse_args(words)
-        report: Report = args.run(args)
+        report = _run(args)
         if output := report.to_json() if args.json else report.text:
             encoding = sys.stdout.encoding or "utf-8"  # not every terminal can show every name
             print(output.encode(encoding, "backslashreplace").decode(encoding))
@@ -81,10 +85,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         mend = f'in the project\'s folder, run: pip install ".[{extra}]"'
         return _fail(name, f"needs {error.name}, from the extra {extra!r}; {mend}", 2)
+    except (RunError, Unavailable) as error:  # which a service manager should try again after
+        return _fail(name, str(error), 1)
     except InputError as error:
         return _fail(name, str(error), 2)
-    except RunError as error:
-        return _fail(name, str(error), 1)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -94,6 +98,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     except KeyboardInterrupt as error:
         return _fail(name, str(error) or "interrupted", 130)
+
+
+def _run(args: argparse.Namespace) -> Report:
+    """Commands open their ports before they do anything else, so they can simply begin again."""
+    run: Callable[[argparse.Namespace], Report] = args.run
+    deadline = time.monotonic() + PORT_PATIENCE
+    while time.monotonic() < deadline:
+        with suppress(Unavailable):
+            return run(args)
+        time.sleep(_PORT_RETRY)
+    return run(args)
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:

@@ -1,14 +1,17 @@
 """A real server and gateway, with a lossy relay on loopback and a noisy pseudo-terminal."""
 
+import itertools
 import os
 import random
+import re
 import select
 import socket
 import subprocess
 import threading
 import tty
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,10 +19,11 @@ import pytest
 import receiver_script
 import wire_rig
 from dira_cli.main import main
-from dira_protocol import DatagramActuator, InputError, PlantClient
-from dira_protocol.datagrams.addresses import SerialAddress
-from dira_protocol.datagrams.ports import SerialPort
+from dira_protocol import DatagramActuator, PlantClient
+from dira_protocol.datagrams.addresses import parse_address
+from dira_protocol.datagrams.ports import SerialPort, open_port
 from dira_protocol.gateway.routes import Routes, routes_text
+from dira_protocol.transport.sockets import Listener
 from dira_runtime import Controller
 from wire_rig import PATIENCE, REST, until
 
@@ -160,6 +164,7 @@ def test_pair_gives_each_actuator_a_secret_key_and_overwrites_none(paired, capsy
     routes = Routes.load("all/gateway.toml")
     routes.check(wire_rig.scenario(PLANS).layout)
     assert len({pairing.key for pairing in routes.pairings}) == 3
+    assert re.search(r"valves.pairing +72 +77\n", capsys.readouterr().out)  # bare, and framed
     assert Path("all/valves.pairing").stat().st_mode & 0o077 == 0
     assert main(["pair", "rig.onnx", "-o", "all"]) == 2
     assert "exists already" in capsys.readouterr().err
@@ -175,9 +180,8 @@ def test_pair_gives_each_actuator_a_secret_key_and_overwrites_none(paired, capsy
         ('address = "127.0.0.1:9"', "is not an address; write it like udp://"),
         ('address = "udp://127.0.0.1:99999"', "is not an address"),
         ('address = "udp://127.0.0.1:0"', "give the port that the actuator listens on"),
-        ('address = "udp://127.0.0.1:9?interface=absent0"', "cannot open it"),
         ('address = "serial://rig.toml?baud=9600"', "it is no serial line"),
-        ('address = "serial://rig.toml?baud=9601"', "no baud rate of 9601"),
+        ('address = "{line}?baud=99999999999"', "does not take 99999999999 baud"),
         ('address = "{line}?baud=9600"', "can take 55.209 ms on this line, and the period is 20"),
         ('address.pomp = "none"', "unknown key 'pomp'"),
         ("", "give one for 'pump'"),
@@ -192,22 +196,24 @@ def test_a_bad_channel_is_named_before_anything_is_sent(paired, capsys, line, ca
     assert cause in capsys.readouterr().err
 
 
-def test_a_serial_radio_that_is_unplugged_is_opened_again(tmp_path):
-    def plug_in():
-        ours, theirs = os.openpty()
-        (tmp_path / "radio").unlink(missing_ok=True)
-        (tmp_path / "radio").symlink_to(os.ttyname(theirs))
-        os.close(theirs)
-        return ours
-
-    radio, address = plug_in(), SerialAddress(str(tmp_path / "radio"), 9600)
-    port = SerialPort(address)
-    with pytest.raises(InputError, match="it is in use"):
-        SerialPort(address)
-    second = plug_in()
-    os.close(radio)
-    assert not port.send(b"lost")
-    until(lambda: port.send(b"found"))
-    assert b"found" in os.read(second, 100)
-    port.close()
-    os.close(second)
+@pytest.mark.parametrize("command", ["serve", "gateway", "actuator"])
+def test_a_port_that_is_in_use_is_tried_again_and_is_no_bad_input(paired, command, monkeypatch):
+    """Once it has its port, each command here fails for another cause, with status 2."""
+    held = paired.enter_context(ExitStack())
+    if command == "serve":
+        address = held.enter_context(closing(Listener(wire_rig.ANY_PORT))).address
+        words = ["rig.onnx", "--bind", address, "--state", "rig.toml"]
+    elif command == "gateway":
+        line = paired.enter_context(Air()).lines[0]
+        held.enter_context(closing(SerialPort(parse_address(line))))
+        Path("gateway.toml").write_text(routes_text(["pump.pairing"], {"near": line}))
+        words = ["gateway.toml", "--connect", "nonsense"]
+    else:
+        port = held.enter_context(closing(open_port(parse_address("udp://127.0.0.1:0"), True)))
+        words = ["rig.toml", "--pairing", "pump.pairing", "--listen", str(port.address)]
+        words += ["--plant", "nonsense"]
+    clock = SimpleNamespace(monotonic=itertools.count().__next__, sleep=lambda _: None)
+    monkeypatch.setattr("dira_cli.main.time", clock)
+    assert main([command, *words]) == 1
+    clock.sleep = lambda _: held.close()
+    assert main([command, *words]) == 2

@@ -15,12 +15,11 @@ from typing import Any
 
 from dira_protocol.datagrams.addresses import Address, SerialAddress, UdpAddress
 from dira_protocol.datagrams.framing import Deframer, frame, frame_bytes
-from dira_protocol.errors import InputError
+from dira_protocol.errors import InputError, cannot_open
 from dira_protocol.miss_log import MissLog
 
 if sys.platform != "win32":
-    import fcntl
-    import termios
+    from dira_protocol.datagrams.serial_line import set_up
 
 Received = tuple[bytes, Any]  # a datagram, and where an answer to it goes
 
@@ -33,12 +32,13 @@ class Port(ABC):
     def __init__(self, address: Address) -> None:
         self.address = address
         self.files: list[int] = []  # to wait on; none while it is broken
-        self._failures, self._reopen_at = MissLog(), 0.0
+        self._failures, self._look_at = MissLog(), 0.0
         try:
             self._open()
         except OSError as error:
             self.close()
-            raise InputError(f"{address}: cannot open it: {error.strerror or error}") from None
+            message = f"{address}: cannot open it: {error.strerror or error}"
+            raise cannot_open(message, error.errno) from None
 
     @property
     def damaged(self) -> int:
@@ -52,7 +52,7 @@ class Port(ABC):
     def send(self, datagram: bytes, to: Any = None) -> bool:
         """Whether the system took it."""
         try:
-            return bool(self.files or self._reopen()) and self._write(datagram, to)
+            return self._is_open() and self._write(datagram, to)
         except BlockingIOError:
             return False
         except OSError as error:
@@ -62,7 +62,7 @@ class Port(ABC):
     def receive(self) -> list[Received]:
         received: list[Received] = []
         try:
-            for _ in range(_MOST_AT_ONCE if self.files or self._reopen() else 0):
+            for _ in range(_MOST_AT_ONCE if self._is_open() else 0):
                 received += self._read()
         except BlockingIOError:
             pass
@@ -75,18 +75,20 @@ class Port(ABC):
             self._close()
         self.files = []
 
-    def _reopen(self) -> bool:
-        if (now := time.monotonic()) >= self._reopen_at:
-            self._reopen_at = now + REOPEN_SECONDS
+    def _is_open(self) -> bool:
+        if (now := time.monotonic()) >= self._look_at:
+            self._look_at = now + REOPEN_SECONDS
             try:
-                self._open()
+                if self.files and self._is_unplugged():
+                    self._failures.note(f"{self.address}: it was unplugged", now)
+                    self.close()
+                if not self.files:
+                    self._open()
             except OSError:
                 self.close()
         return bool(self.files)
 
     def _fail(self, error: OSError) -> None:
-        if self._is_fatal(error):
-            self.close()
         self._failures.note(f"{self.address}: {error.strerror or error}", time.monotonic())
 
     @abstractmethod
@@ -101,9 +103,9 @@ class Port(ABC):
     @abstractmethod
     def _read(self) -> list[Received]: ...
 
-    @abstractmethod
-    def _is_fatal(self, error: OSError) -> bool:
-        """Whether only opening it again can help."""
+    def _is_unplugged(self) -> bool:
+        """For a port that would not say so by an error."""
+        return False
 
 
 class UdpPort(Port):
@@ -132,13 +134,16 @@ class UdpPort(Port):
         udp.setblocking(False)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         if self.address.interface:
-            socket.if_nametoindex(self.address.interface)  # the kernel would cut a long name short
+            if not (index := self._interface_index()):  # the kernel would cut a long name short
+                raise OSError(errno.ENODEV, "no interface has that name")
+            self._index = index
             udp.setsockopt(
                 socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self.address.interface.encode()
             )
         if self._listen:
             udp.bind(self._place)
-            self.address = replace(self.address, port=udp.getsockname()[1])
+            self._place = udp.getsockname()
+            self.address = replace(self.address, port=int(self._place[1]))
 
     def _close(self) -> None:
         self._socket.close()
@@ -149,10 +154,15 @@ class UdpPort(Port):
     def _read(self) -> list[Received]:
         return [self._socket.recvfrom(2**16)]
 
-    def _is_fatal(self, error: OSError) -> bool:
-        """An interface that was unplugged comes back under a new index."""
-        gone = (errno.ENODEV, errno.ENXIO, errno.ENETUNREACH)
-        return bool(self.address.interface) and error.errno in gone and not self._listen
+    def _is_unplugged(self) -> bool:
+        """An interface comes back under a new index, and a socket stays bound to the old one."""
+        return bool(self.address.interface) and self._interface_index() != self._index
+
+    def _interface_index(self) -> int | None:
+        try:
+            return socket.if_nametoindex(self.address.interface)
+        except OSError:
+            return None
 
 
 class SerialPort(Port):
@@ -163,8 +173,6 @@ class SerialPort(Port):
     def __init__(self, address: SerialAddress) -> None:
         if sys.platform == "win32":
             raise InputError(f"{address}: serial lines are not supported on Windows")
-        if not hasattr(termios, f"B{address.baud}"):
-            raise InputError(f"{address}: this system has no baud rate of {address.baud}")
         self._deframer = Deframer()
         super().__init__(address)
 
@@ -177,18 +185,8 @@ class SerialPort(Port):
 
     def _open(self) -> None:
         line = os.open(self.address.device, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
-        self.files, speed = [line], getattr(termios, f"B{self.address.baud}")
-        try:
-            fcntl.flock(line, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            characters = termios.tcgetattr(line)[6]
-            characters[termios.VMIN], characters[termios.VTIME] = 1, 0
-            control = termios.CS8 | termios.CREAD | termios.CLOCAL
-            termios.tcsetattr(line, termios.TCSANOW, [0, 0, control, 0, speed, speed, characters])
-            termios.tcflush(line, termios.TCIFLUSH)
-        except BlockingIOError:
-            raise OSError(errno.EBUSY, "it is in use") from None
-        except termios.error:
-            raise OSError(errno.ENOTTY, "it is no serial line, or not one of that speed") from None
+        self.files = [line]
+        set_up(line, self.address.baud)
 
     def _close(self) -> None:
         os.close(self.files[0])
@@ -202,8 +200,9 @@ class SerialPort(Port):
             raise OSError(errno.EIO, "the line hung up")
         return [(datagram, None) for datagram in self._deframer.feed(data)]
 
-    def _is_fatal(self, error: OSError) -> bool:
-        return True
+    def _fail(self, error: OSError) -> None:
+        self.close()  # only opening it again can help
+        super()._fail(error)
 
 
 def open_port(address: Address, listen: bool) -> Port:

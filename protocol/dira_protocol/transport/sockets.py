@@ -14,7 +14,7 @@ from typing import Any
 import zmq
 from zmq.utils import z85
 
-from dira_protocol.errors import InputError
+from dira_protocol.errors import InputError, Unavailable, cannot_open
 from dira_protocol.transport.connections import KEY_LENGTH, Connections
 from dira_protocol.transport.keys import Keys, ServerKeys
 
@@ -112,7 +112,8 @@ class Listener:
         except zmq.ZMQError as error:
             self.close()
             cause = zmq.strerror(error.errno or 0)
-            raise InputError(f"{address}: cannot bind: {cause}; choose another address") from None
+            message = f"{address}: cannot bind: {cause}; choose another address"
+            raise cannot_open(message, error.errno) from None
         self._signal: int = _option(router, zmq.FD)
         self.address = router.getsockopt_string(zmq.LAST_ENDPOINT)
 
@@ -217,7 +218,8 @@ def check_bind(address: str, guarded: bool) -> None:
             probe.settimeout(1)
             path = Path(place)
             if path.exists() and (not path.is_socket() or probe.connect_ex(place) == 0):
-                raise InputError(f"{address}: cannot bind: it is in use; choose another address")
+                error = Unavailable if path.is_socket() else InputError
+                raise error(f"{address}: cannot bind: it is in use; choose another address")
         return
     host, _, port = place.rpartition(":")
     if scheme != "tcp" or not (port == "*" or (port.isdecimal() and int(port) < 2**16)):

@@ -7,6 +7,7 @@ from dira_cli import actuator_options
 from dira_cli.report import Report, table
 from dira_protocol import model_file
 from dira_protocol.datagrams.format import command_bytes
+from dira_protocol.datagrams.framing import frame_bytes
 from dira_protocol.datagrams.pairing import Pairing
 from dira_protocol.gateway.pair import pair
 
@@ -26,10 +27,17 @@ def run(args: Namespace) -> Report:
     paths = [file for file in files if file.suffix == ".pairing"]
     pairings = list(map(Pairing.load, paths))
     actuators = [
-        {"name": pairing.name, "pairing": str(path), "bytes": command_bytes(pairing)}
+        {
+            "name": pairing.name,
+            "pairing": str(path),
+            "bytes": command_bytes(pairing),
+            "serial_bytes": frame_bytes(command_bytes(pairing)),
+        }
         for pairing, path in zip(pairings, paths, strict=True)
     ]
     rows = (list(actuator.values()) for actuator in actuators)
-    lines = [table(("Actuator", "Its secret file", "Bytes in a datagram"), rows)]
+    lines = [
+        table(("Actuator", "Its secret file", "Bytes in a datagram", "On a serial line"), rows)
+    ]
     lines += [f"Wrote {file}" for file in files if file not in paths]
     return Report({"actuators": actuators, "files": list(map(str, files))}, "\n".join(lines))

@@ -11,6 +11,7 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from dira_protocol import InputError, RunError
+from dira_protocol.errors import cannot_open
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ def export(status: Callable[[], dict[str, Any]], host: str, port: int) -> int:
     try:
         server, _ = start_http_server(port, host, registry)
     except OSError as error:
-        raise InputError(f"{host}:{port}: cannot bind: {error.strerror}") from None
+        raise cannot_open(f"{host}:{port}: cannot bind: {error.strerror}", error.errno) from None
     return server.server_port
 
 
