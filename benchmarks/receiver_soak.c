@@ -15,7 +15,8 @@ static const int64_t RESERVE = 2000000;
 
 /* Chances for each packet, and then for each step. */
 static const double LOSS = 0.1, HELD_UP = 0.01, DUPLICATE = 0.02, FORGERY = 0.02, REPLAY = 0.02;
-static const double STALL = 1e-4, OUTAGE = 1e-5, GATEWAY_RESTART = 1e-5, DEVICE_RESTART = 1e-6;
+static const double STALL = 1e-4, OUTAGE = 1e-5, GATEWAY_RESTART = 1e-5, DEVICE_RESTART = 3e-6;
+static const double HALT = 1e-5; /* of the gateway, and its clock */
 
 typedef enum { GENUINE, COPY, FAKE } origin;
 typedef struct { int64_t due, step; origin origin; uint8_t bytes[BYTES]; } packet;
@@ -25,8 +26,9 @@ static dira_receiver rx;
 static double plan[MAX_PLAN], rate = 1 + DRIFT;
 static packet flight[ROOM], overheard[ROOM]; /* those in flight have the first one due last */
 static size_t flying, heard, size;
-static int64_t booted, newest = -1, worst;
-static long timely, refused, late, hostile, stale, forged, replayed, misplaced, restarts;
+static int64_t booted, newest = -1, worst, gateway_began, deaf, longest_deaf;
+static long timely, refused, late, hostile, stale, forged, replayed, misplaced, restarts, halts;
+static uint32_t epoch = 1;
 static uint64_t seed;
 
 static double uniform(void) { /* Knuth's linear congruence, of which the high bits are good */
@@ -35,7 +37,8 @@ static double uniform(void) { /* Knuth's linear congruence, of which the high bi
 }
 
 static int64_t below(int64_t limit) { return (int64_t)(uniform() * (double)limit); }
-static int64_t device_time(int64_t t) { return (int64_t)((double)(t - booted) * rate); }
+/* It wraps, as a microcontroller's does. */
+static uint32_t device_time(int64_t t) { return (uint32_t)(int64_t)((double)(t - booted) * rate); }
 
 static void put(uint8_t *at, uint64_t value, int bytes) {
     for (; bytes--; value >>= 8) *at++ = (uint8_t)value;
@@ -62,6 +65,11 @@ static void deliver(const packet *p) {
     int taken = dira_receive(&rx, p->bytes, size, device_time(p->due)) <= DIRA_ENTERED_LATE;
     int in_step = p->due < (p->step + 1) * PERIOD;
     rx.stored = rx.mark;
+    if (rx.ack_size) { /* a SKIP, since no ACK is asked for */
+        int64_t wanted = (int64_t)little_endian(rx.ack + 8, 6);
+        if (little_endian(rx.ack + 4, 4) == epoch && p->due - gateway_began < wanted)
+            gateway_began = p->due - wanted;
+    }
     hostile += p->origin != GENUINE;
     if (p->origin == FAKE) {
         forged += taken;
@@ -70,6 +78,7 @@ static void deliver(const packet *p) {
     } else {
         newest = p->step;
         timely += in_step, refused += in_step && !taken, late += !in_step;
+        if (in_step) deaf = taken ? 0 : deaf + 1, longest_deaf = most(longest_deaf, deaf);
         overheard[heard++ % ROOM] = *p;
     }
     watch(p->due);
@@ -80,8 +89,7 @@ static void run_until(int64_t t) {
     watch(t);
 }
 
-static void compose(packet *p, const struct dira_key *key, uint32_t epoch, int64_t began,
-                    int64_t age) {
+static void compose(packet *p, const struct dira_key *key, int64_t began, int64_t age) {
     uint8_t digest[32];
     put(p->bytes, COMMAND | (uint64_t)epoch << 32, 8);
     put(p->bytes + 8, (uint64_t)began, 6);
@@ -104,11 +112,10 @@ static void forge(packet p, int64_t due) {
 
 int main(int argc, char **argv) {
     if (argc != 5 || atoi(argv[3]) < 1 || atoi(argv[3]) > MAX_PLAN) return 2;
-    int64_t steps = atoll(argv[1]), epoch_began = 0, stalled_until = 0, silent_until = 0;
+    int64_t steps = atoll(argv[1]), stalled_until = 0, silent_until = 0;
     seed = (uint64_t)atoll(argv[2]);
     pairing.plan_steps = (uint32_t)atoi(argv[3]), pairing.hold_steps = (uint32_t)atoi(argv[4]);
     size = DIRA_COMMAND_BYTES(pairing.plan_steps);
-    uint32_t epoch = 1;
     struct dira_key key;
     derive_key(&key, &pairing);
     dira_init(&rx, &pairing, plan, 0, RESERVE);
@@ -117,7 +124,12 @@ int main(int argc, char **argv) {
         int64_t t = step * PERIOD;
         if (uniform() < STALL) stalled_until = t + below(150 * PERIOD);
         if (uniform() < OUTAGE) silent_until = t + below(4000 * PERIOD);
-        if (uniform() < GATEWAY_RESTART) epoch++, epoch_began = t, restarts++;
+        if (uniform() < GATEWAY_RESTART) epoch++, gateway_began = t, restarts++;
+        if (uniform() < HALT) {
+            int64_t halt = 2 * MAX_PLAN + below(2000);
+            run_until(t + halt * PERIOD - 1);
+            step += halt, t += halt * PERIOD, gateway_began += halt * PERIOD, halts++;
+        }
         if (uniform() < DEVICE_RESTART) {
             booted = t, rate = uniform() < 0.5 ? 1 + DRIFT : 1 - DRIFT, restarts++;
             dira_init(&rx, &pairing, plan, rx.stored, RESERVE);
@@ -129,7 +141,7 @@ int main(int argc, char **argv) {
         packet p = {.step = step};
         int64_t age = uniform() < HELD_UP ? below(12 * PERIOD) : 200 + below(300);
         int64_t due = t + age + 100 + below(1 + below(PERIOD / 2));
-        compose(&p, &key, epoch, t - epoch_began, age);
+        compose(&p, &key, t - gateway_began, age);
         if (uniform() < HELD_UP) due += below(200 * PERIOD);
         if (due < stalled_until) due = stalled_until;
         if (uniform() < FORGERY) forge(p, t + below(PERIOD));
@@ -141,10 +153,11 @@ int main(int argc, char **argv) {
         run_until(t + below(PERIOD));
         run_until(t + PERIOD - 1);
     }
-    printf("{\"steps\": %lld, \"restarts\": %ld, \"timely\": %ld, \"timely_refused\": %ld, "
+    printf("{\"steps\": %lld, \"restarts\": %ld, \"halts\": %ld, \"timely\": %ld, "
+           "\"timely_refused\": %ld, \"most_refused_in_a_row\": %lld, "
            "\"late\": %ld, \"hostile\": %ld, \"applied\": {\"stale\": %ld, \"early\": %ld, "
            "\"forged\": %ld, \"replayed\": %ld}, \"worst_periods_past_step\": %.3f}\n",
-           (long long)steps, restarts, timely, refused, late, hostile, stale, misplaced, forged,
-           replayed, (double)worst / PERIOD);
+           (long long)steps, restarts, halts, timely, refused, (long long)longest_deaf, late,
+           hostile, stale, misplaced, forged, replayed, (double)worst / PERIOD);
     return stale || misplaced || forged || replayed;
 }

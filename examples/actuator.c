@@ -30,7 +30,7 @@ static void stop(int number) { stopping = number; }
 
 static double now(void) {
     struct timespec t;
-    clock_gettime(CLOCK_MONOTONIC, &t);
+    clock_gettime(CLOCK_MONOTONIC_RAW, &t); /* which no time daemon slews */
     return t.tv_sec + 1e-9 * t.tv_nsec;
 }
 
@@ -100,8 +100,10 @@ static int sound(const uint8_t *body, int size, uint64_t index, int plan_steps) 
 static struct { double offset, asked, round_trip; } remote;
 
 static void compare_clocks(double asked, double answered) {
-    if (asked - answered < remote.offset - DRIFT * (asked - remote.asked)) return;
-    remote.offset = asked - answered, remote.asked = asked, remote.round_trip = now() - asked;
+    double t = now(), bound = remote.offset - DRIFT * (t - remote.asked);
+    /* The offset lies between these two. A bound above both dates from before a halt. */
+    if (asked - answered < bound && bound <= t - answered) return;
+    remote.offset = asked - answered, remote.asked = asked, remote.round_trip = t - asked;
 }
 
 /* When the runtime's clock read `time`. */

@@ -28,7 +28,7 @@ static void stop(int number) { stopping = number; }
 
 static int64_t micros(void) {
     struct timespec t;
-    clock_gettime(CLOCK_MONOTONIC, &t);
+    clock_gettime(CLOCK_MONOTONIC_RAW, &t); /* which no time daemon slews */
     return (int64_t)t.tv_sec * 1000000 + t.tv_nsec / 1000;
 }
 

@@ -19,8 +19,8 @@ STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror", f"
 SANITIZED = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 HAS_COMPILER = bool(shutil.which("cc"))
 
-STEP, SIGNED, RAW, WAIT, STORE, RESTART, RESEND, NOISE, JUMP, FRAMED = EVENTS = range(10)
-PERIODS, TRIM = (10, 1001, 5000, 10**9), (0.5, -2.0, 1e5)
+STEP, SIGNED, RAW, WAIT, STORE, RESTART, RESEND, NOISE, JUMP, FRAMED, STEP_BACK = EVENTS = range(11)
+PERIODS, TRIM = (10, 1001, 5000, 40_000, 400_000, 10**9), (0.5, -2.0, 1e5)
 
 
 def build(source, program, *flags, compiler="cc"):
@@ -32,7 +32,7 @@ def random_script(seed, events=400):
     """Mostly steps that are on time, so that the other events meet a receiver that is at work."""
     draw = random.Random(seed)
     script = bytearray(draw.randbytes(4))
-    for event in draw.choices(EVENTS, (60, 1, 1, 1, 20, 0.5, 4, 1, 0.3, 2), k=events):
+    for event in draw.choices(EVENTS, (60, 1, 1, 1, 20, 0.5, 4, 1, 0.3, 2, 0.3), k=events):
         a, b = draw.randbytes(2)
         if event == STEP:
             a = draw.choices((64, 63, 65, 50, 80, a), (60, 10, 10, 1, 1, 1))[0]
@@ -55,7 +55,7 @@ def play(script):
             said.append((rx.ack or b"").hex())
 
     period, inputs, life, reserve = take(4)
-    period, trim, reserve = PERIODS[period % 4], TRIM[: 1 + inputs % 3], reserve * 50_000
+    period, trim, reserve = PERIODS[period % 6], TRIM[: 1 + inputs % 3], reserve * 50_000
     plan_steps, hold_steps = (1, life % 16) if life & 16 else (1 + life % 16, 0)
     pairing = Pairing("", 258, period / 1e6, plan_steps, hold_steps, trim, b"\7".ljust(32, b"\0"))
     rx, signer, line = Receiver(pairing, 0, reserve), fmt.Signer(pairing), Deframer()
@@ -86,11 +86,13 @@ def play(script):
             deliver(*line.feed(take(a)))
         elif event == JUMP:
             epoch, began = epoch + (b >> 7), began + (a << b % 42)
+        elif event == STEP_BACK:  # by a wrap of 32 bits, or by less
+            now = max(0, now - ((2**32 if a % 2 else 2**24) - b))
         elif event == FRAMED:
             said.append(frame(last).hex())
             deliver(*line.feed(frame(last)))
         bits = struct.unpack(f"<{len(trim)}Q", fmt.pack_inputs(rx.inputs(now)))
-        yield " ".join(map(str, [*said, *bits, rx.mark, line.damaged])).split()
+        yield " ".join(map(str, [*said, *bits, rx.mark, rx.clock_resets, line.damaged])).split()
         said.clear()
 
 

@@ -1,11 +1,10 @@
 """The emulated plant's link to its actuators. It stands for physics: the runtime never sees it."""
 
-import time
-
 import numpy as np
 
 from dira_protocol import Layout
 from dira_protocol.arrays import Floats
+from dira_protocol.timing import clocks
 from dira_protocol.transport.keys import ServerKeys
 from dira_protocol.transport.peers import Peer, PeerTable
 from dira_protocol.transport.sockets import Listener
@@ -57,12 +56,12 @@ class ActuatorLink:
         for _ in range(_MOST_AT_ONCE):
             if not (listener.pending() and (got := listener.receive())):
                 break
-            if accepted := self.peer_table.receive(*got, time.monotonic()):
+            if accepted := self.peer_table.receive(*got, clocks.seconds()):
                 try:
                     self._take(*accepted)
                 except Malformed as error:
                     self.peer_table.refused[error.cause] += 1
-        table, now = self.peer_table, time.monotonic()
+        table, now = self.peer_table, clocks.seconds()
         table.closed(listener.sweep(now, table.peers))
         table.expire(now)
 
@@ -70,8 +69,8 @@ class ActuatorLink:
         """Tell the actuators that the run is over for good."""
         self._tell(messages.encode(messages.BYE))
         # Closing at once would take the unread goodbye out of their queues.
-        deadline = time.monotonic() + self.peer_table.timeout
-        while self.peer_table.peers and time.monotonic() < deadline:
+        deadline = clocks.seconds() + self.peer_table.timeout
+        while self.peer_table.peers and clocks.seconds() < deadline:
             self.collect(BEAT_SECONDS)
 
     def _tell(self, frame: bytes) -> None:

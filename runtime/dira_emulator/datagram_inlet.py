@@ -12,7 +12,7 @@ from dira_emulator.inlet import Arrival, Passes, hello_of
 from dira_protocol import Layout
 from dira_protocol.datagrams import format as fmt
 from dira_protocol.datagrams.addresses import parse_address
-from dira_protocol.datagrams.counters import MarkFile
+from dira_protocol.datagrams.counters import RESERVE_US, MarkFile
 from dira_protocol.datagrams.pairing import load_pairings
 from dira_protocol.datagrams.ports import Port, open_port
 from dira_protocol.datagrams.receiver import VERDICTS, Receiver
@@ -38,8 +38,8 @@ class _Heard(NamedTuple):
 class _TickedReceiver(Receiver):
     lockstep = False  # then no time passes, and so nothing is held up
 
-    def _lag(self, sent: int, now: int) -> int | None:
-        return 0 if self.lockstep else super()._lag(sent, now)
+    def _lag(self, sent: int, now: int, age: int) -> int | None:
+        return 0 if self.lockstep else super()._lag(sent, now, age)
 
 
 class DatagramInlet:
@@ -51,7 +51,7 @@ class DatagramInlet:
             for path, pairing in zip(pairings, load_pairings(pairings), strict=True):
                 pairing.check(layout, timing=False)  # a model can be tried on another plant
                 mark = MarkFile(Path(path).with_suffix(".mark"))
-                receiver = _TickedReceiver(pairing, mark.initial)
+                receiver = _TickedReceiver(pairing, mark.initial, RESERVE_US)
                 stack.callback(mark.close, receiver)
                 self._receivers[pairing.index] = receiver, mark
             self._ports = [
@@ -129,10 +129,10 @@ class DatagramInlet:
         self._count(verdict := receiver.receive(datagram, now))
         taken = in_step and receiver.in_its_step
         mark.keep(receiver, wait=taken and receiver.withheld)
+        if receiver.ack and (taken or verdict == "replayed"):
+            port.send(receiver.ack, sender)
         if taken and channel not in {packet.channel for packet in arrival.taken}:
             arrival.taken.append(Packet(channel, actuator, receiver.queue.plan))
-            if receiver.ack:
-                port.send(receiver.ack, sender)
         elif not taken:
             self.late += verdict in ("timely", "entered_late", "repeated", "expired")
 

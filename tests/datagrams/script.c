@@ -17,9 +17,9 @@
 #define SAY(...) printf(__VA_ARGS__)
 #endif
 
-enum { STEP, SIGNED, RAW, WAIT, STORE, RESTART, RESEND, NOISE, JUMP, FRAMED, EVENTS };
+enum { STEP, SIGNED, RAW, WAIT, STORE, RESTART, RESEND, NOISE, JUMP, FRAMED, STEP_BACK, EVENTS };
 enum { LONGEST = 24 + 8 * 3 * 16 };
-static const uint32_t PERIODS[] = {10, 1001, 5000, 1000000000};
+static const uint32_t PERIODS[] = {10, 1001, 5000, 40000, 400000, 1000000000};
 static const double TRIM[] = {0.5, -2, 1e5};
 
 static const uint8_t *script, *script_end;
@@ -62,7 +62,7 @@ static void feed(dira_deframer *line, uint8_t byte) {
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     script = data, script_end = data + size, now = 0;
-    dira_pairing pairing = {{7}, PERIODS[next() % 4], 258, 1, 1, 0, TRIM};
+    dira_pairing pairing = {{7}, PERIODS[next() % 6], 258, 1, 1, 0, TRIM};
     pairing.inputs += next() % 3u;
     uint8_t life = next();
     *(life & 16 ? &pairing.hold_steps : &pairing.plan_steps) += life % 16u;
@@ -111,6 +111,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
             for (count = 0; count < a; count++) feed(&line, next());
             break;
         case JUMP: epoch += b >> 7, began += (uint64_t)a << b % 42; break;
+        case STEP_BACK: now = most(0, now - ((a % 2 ? WRAP : 1 << 24) - b)); break;
         default:
             count = dira_frame(other, last, last_size);
             assert(count <= DIRA_FRAME_BYTES(last_size));
@@ -122,7 +123,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
             assert(inputs[k] - inputs[k] == 0); /* finite */
             SAY(" %" PRIu64, ((binary64){inputs[k]}).bits);
         }
-        SAY(" %" PRIu64 " %" PRIu32 "\n", rx.mark, line.damaged);
+        SAY(" %" PRIu64 " %" PRIu32 " %" PRIu32 "\n", rx.mark, rx.clock_resets, line.damaged);
     }
     free(plan);
     free(line.bytes);

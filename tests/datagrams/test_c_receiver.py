@@ -2,13 +2,17 @@
 
 import hmac
 import json
+import random
 import shutil
+import struct
 import subprocess
 from pathlib import Path
 
 import pytest
 
 import receiver_script
+from dira_protocol import Pairing
+from dira_protocol.datagrams.c_header import c_header
 from dira_protocol.datagrams.receiver import VERDICTS
 from receiver_script import C_FOLDER, SANITIZED, build, play_in_c
 
@@ -55,6 +59,8 @@ def test_it_agrees_with_the_python_receiver(program, tmp_path):
     in_python = [line for script in scripts for line in receiver_script.play(script)]
     assert play_in_c(program, *as_files(tmp_path, scripts)) == in_python
     assert {line[0] for line in in_python} >= set(map(str, range(len(VERDICTS))))
+    assert any(line[-2] != "0" for line in in_python), "no script made it give up its clock"
+    assert any(len(word) == 48 and word[:2] == "13" for line in in_python for word in line)
 
 
 def test_it_needs_no_library(tmp_path):
@@ -70,11 +76,43 @@ def test_behind_a_bad_link_it_applies_nothing_stale_forged_or_replayed(tmp_path)
         said = subprocess.run([soak, "200000", "1", *life], check=True, capture_output=True)
         found = json.loads(said.stdout)
         assert not any(found["applied"].values())
-        assert min(found["restarts"], found["late"], found["hostile"]) > 0
+        assert min(found["restarts"], found["halts"], found["late"], found["hostile"]) > 0
+        assert found["most_refused_in_a_row"] < 200  # a second
         assert found["timely_refused"] < 0.005 * found["timely"]
 
 
-@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
-def test_it_is_also_valid_cpp():
-    flags = ["-x", "c++", "-fsyntax-only", "-Wall", "-Wextra", "-Werror"]
-    subprocess.run(["c++", *flags, C_FOLDER / "dira_receiver.c"], check=True)
+TRIM_BITS = r"""
+#include <stdio.h>
+#include "pump_pairing.h"
+#include "dira_receiver.c"
+int main(void) { return fwrite(pump_pairing.trim, 8, PUMP_INPUTS, stdout) != PUMP_INPUTS; }
+"""
+
+
+@pytest.mark.parametrize(
+    "compiler",
+    [
+        "c++ -x c++ -std=c++11",
+        "gcc -std=c99 -fsingle-precision-constant -ffast-math",
+        "g++ -x c++ -std=c++11 -fsingle-precision-constant",
+    ],
+)
+def test_the_pairing_s_header_keeps_every_bit_of_the_trim(compiler, tmp_path):
+    if not shutil.which((words := compiler.split())[0]):
+        pytest.skip(f"needs {words[0]}")
+    draw = random.Random(0)
+    trim = (0.1, -0.0, 1 / 3, 5e-324, 1.7976931348623157e308, 20.0)
+    trim += tuple(draw.gauss() * 10.0 ** draw.randint(-30, 30) for _ in range(500))
+    pairing = Pairing("pump", 0, 0.01, 1, 0, trim, bytes(32))
+    (tmp_path / "pump_pairing.h").write_text(c_header(pairing, "pump"))
+    (tmp_path / "main.c").write_text(TRIM_BITS)
+    flags = ["-pedantic", "-Wall", "-Wextra", "-Werror", f"-I{C_FOLDER}"]
+    subprocess.run([*words, *flags, "main.c", "-o", "main"], cwd=tmp_path, check=True)
+    assert subprocess.check_output([tmp_path / "main"]) == struct.pack(f"{len(trim)}d", *trim)
+
+
+def test_a_double_of_32_bits_is_a_compile_error_that_says_why():
+    as_on_avr = ["-U__DBL_MANT_DIG__", "-D__DBL_MANT_DIG__=24"]
+    command = ["cc", "-fsyntax-only", *as_on_avr, C_FOLDER / "dira_receiver.c"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode and "need a double of 64 bits" in result.stderr

@@ -196,6 +196,27 @@ def test_a_bad_channel_is_named_before_anything_is_sent(paired, capsys, line, ca
     assert cause in capsys.readouterr().err
 
 
+def test_an_actuator_that_starts_with_its_mark_far_ahead_gets_the_gateway_to_skip_it(paired):
+    paired.serve("--peer-timeout", PATIENCE)
+    address = wire_rig.free_addresses(1)[0].replace("tcp", "udp")
+    start_gateway(paired, address, "none")
+    plant = paired.enter_context(PlantClient(["level", "flow", "heat"], paired.address))
+
+    def hears(pump):
+        for _ in range(5):
+            plant.send(STATE)
+            pump.receive(0.02)
+        return pump.counts["timely"]
+
+    with DatagramActuator("pump.pairing", address, reserve=1e5) as pump:
+        until(lambda: hears(pump))
+        after_a_power_cut = Path("pump.mark").read_bytes()
+    Path("pump.mark").write_bytes(after_a_power_cut)
+    with DatagramActuator("pump.pairing", address) as pump:
+        until(lambda: hears(pump))
+        assert pump.counts["replayed"]
+
+
 @pytest.mark.parametrize("command", ["serve", "gateway", "actuator"])
 def test_a_port_that_is_in_use_is_tried_again_and_is_no_bad_input(paired, command, monkeypatch):
     """Once it has its port, each command here fails for another cause, with status 2."""

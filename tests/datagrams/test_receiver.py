@@ -9,7 +9,9 @@ import pytest
 import rigs
 from dira_plant.actuators import Actuators
 from dira_protocol import InputError, Pairing, Receiver, RunError
+from dira_protocol.datagrams import counters
 from dira_protocol.datagrams.counters import MarkFile, next_epoch
+from dira_protocol.datagrams.format import Header
 from dira_protocol.datagrams.sender import Sender
 from dira_protocol.wire.messages import WANTS_ACK, Packet
 
@@ -128,14 +130,61 @@ def test_no_input_passes_until_the_mark_is_stored():
     assert hop.applied(2.5) == 2
 
 
-def test_an_orderly_end_gives_up_the_mark_s_reserve(hop, tmp_path):
+@pytest.mark.parametrize("end", ["orderly", "crash", "power cut", "crash, then another program"])
+def test_a_mark_s_file_gives_up_the_reserve_only_where_it_knows_what_was_heard(
+    end, hop, tmp_path, monkeypatch
+):
     file, hop.receiver.stored = MarkFile(tmp_path / "mark"), 0
     file.keep(hop.receiver, wait=True)
-    after_a_crash = MarkFile(tmp_path / "mark").initial
-    file.close(hop.receiver)
-    datagram = hop.seal(40)
-    assert Receiver(PAIRING, after_a_crash).receive(datagram, 0) == "replayed"
-    assert Receiver(PAIRING, MarkFile(tmp_path / "mark").initial).receive(datagram, 0) != "replayed"
+    hop.deliver(heard := hop.seal(30), 30.1)
+    file.keep(hop.receiver)
+    if end == "orderly":
+        file.close(hop.receiver)
+    elif end == "power cut":
+        monkeypatch.setattr(counters, "_boot_id", lambda: b"another".ljust(36))
+    elif end != "crash":
+        (tmp_path / "mark").write_text(f"format = 1\nmark = {hop.receiver.mark + 1}\n")
+    hop.receiver = Receiver(PAIRING, MarkFile(tmp_path / "mark").initial)
+    assert hop.deliver(heard, 44) == "replayed"
+    assert hop.run(range(45, 48))[-1] == ("timely" if end in ("orderly", "crash") else "replayed")
+
+
+def test_after_a_restart_the_gateway_skips_the_reserve_for_that_actuator_alone():
+    other, hop = replace(PAIRING, index=4), Hop()
+    hop.sender, hop.receiver = Sender([PAIRING, other], 1, 0), Receiver(PAIRING, 0, 600 * 10**6)
+    recording = [hop.seal(step) for step in range(10)]
+    assert [hop.deliver(each, k + 0.1) for k, each in enumerate(recording)][-1] == "timely"
+    hop.receiver = Receiver(PAIRING, hop.receiver.stored)
+    assert hop.run([10]) == ["replayed"]
+    request = hop.receiver.ack
+    assert not hop.sender.skip(request[:-1] + bytes([request[-1] ^ 1]))
+    assert not Sender([PAIRING], 2, 0).skip(request)
+    assert hop.sender.skip(request)
+    assert hop.run(range(11, 14)) == ["unsynchronised"] * 2 + ["timely"]
+    assert hop.sender.skip(request) and hop.run([14]) == ["timely"]  # a replay of it does nothing
+    assert Header.unpack(hop.seal(15)).began % 16 == 15
+    assert Header.unpack(hop.sender.seal(Packet(0, 4, (0.0,) * 4), 15 * PERIOD)).began < 2 * 10**6
+    for k, each in enumerate(recording):
+        assert hop.deliver(each, 16 + k) == "replayed" and hop.receiver.ack is None
+
+
+def test_on_a_one_way_link_a_restart_costs_under_a_second(hop):
+    hop.receiver = Receiver(PAIRING, hop.receiver.stored)
+    assert hop.run(range(10, 200))[-1] == "timely"
+
+
+def test_a_count_of_32_bits_wraps_without_a_missed_step_and_brings_nothing_back():
+    hop = Hop()
+    hop.local = lambda at: (2**32 + round((at - 20.5) * PERIOD)) % 2**32
+    hop.run(range(3))
+    for step in range(3, 40):
+        assert hop.run([step]) == ["timely"] and hop.applied(step + 0.8) == step
+    turn = 2**32 / PERIOD
+    assert {hop.applied(39.5 + k * turn / 8) for k in range(1, 25)} == set(TRIM)
+
+
+def test_nor_does_a_clock_that_is_set_back(hop):
+    assert [hop.applied(at) for at in (9.5, 100, 0, 9.5)] == [9, *TRIM * 3]
 
 
 def test_a_mark_that_cannot_be_read_or_stored_is_an_error(hop, tmp_path):

@@ -10,6 +10,7 @@ import pytest
 
 import wire_rig
 from dira_protocol import ActuatorClient, InputError, RunError
+from dira_protocol.timing import clocks
 from dira_protocol.transport.peers import PeerTable
 from dira_protocol.transport.sockets import Listener
 from dira_protocol.wire import messages
@@ -33,7 +34,7 @@ class Script(threading.Thread):
     def plan(self, step, inputs, age):
         """A command that asks for an ACK, whose plant was measured `age` seconds ago."""
         body = messages.pack_packets([Packet(1, 0, inputs)])
-        body += messages.TIME.pack(round(1e6 * (time.monotonic() - age)))
+        body += messages.TIME.pack(round(1e6 * (clocks.seconds() - age)))
         flags = messages.TIMED | messages.WANTS_ACK
         self._outbox.put(messages.encode(messages.COMMAND, body, 1, step, flags))
 
@@ -46,7 +47,7 @@ class Script(threading.Thread):
                 self.peer_table.send(self.peer_table.owners[0], self._outbox.get())
                 self._outbox.task_done()
             got = self._listener.receive()
-            if got and (accepted := self.peer_table.receive(*got, time.monotonic())):
+            if got and (accepted := self.peer_table.receive(*got, clocks.seconds())):
                 self.acks.append(accepted[1])
 
 

@@ -1,10 +1,12 @@
 """Dating a command across three clocks that differ and drift."""
 
 import random
+import time
 
 import pytest
 
 import wire_rig
+from dira_protocol.timing import clocks
 from dira_protocol.timing.clocks import RoundTripClock
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import Claim, Hello
@@ -45,3 +47,31 @@ def test_a_state_that_was_held_up_keeps_its_age_in_the_command_and_is_counted():
     bench.send(b"new", messages.encode(messages.BEAT, messages.MISSES.pack(2)))
     misses = bench.status()["misses"]
     assert (misses["held_up"], misses["at_actuators"]) == (1, 2)
+
+
+@pytest.mark.parametrize("jump", [6_000_000, -6_000_000], ids=["theirs", "ours"])
+def test_after_either_clock_halts_one_round_trip_sets_it_right(jump):
+    clock = RoundTripClock(PERIOD)
+    clock.observe(10**8, 50, 10**8 + 100)
+    clock.observe(asked := 2 * 10**8, answered := 10**8 - jump + 50, now := asked + 100)
+    assert clock.local(answered - 3 * PERIOD, now) == asked + 50 - 3 * PERIOD
+
+
+def test_after_the_plant_s_clock_halts_its_states_seem_old_for_under_a_second():
+    bench = Bench(wire_rig.model())
+    bench.hello(b"pump", Hello("actuator", actuators=(Claim("pump", 1),), timed=True))
+    bench.join_plant()
+    for step in range(55):
+        bench.now = 100 + 0.02 * step + 0.3 * (step >= 5)
+        body = messages.pack_floats(REST + 1) + messages.TIME.pack(20_000 * step)
+        bench.send(b"plant", messages.encode(messages.STATE, body, bench.run, step, messages.TIMED))
+        bench.send(b"pump", messages.encode(messages.BEAT))
+    last = bench.inbox(b"pump", messages.COMMAND)[-1]
+    assert messages.split_time(last)[1] == pytest.approx(1e6 * bench.now, abs=200)
+    assert 20 < bench.status()["misses"]["held_up"] < 50
+
+
+@pytest.mark.skipif(not hasattr(time, "CLOCK_MONOTONIC_RAW"), reason="there is no such clock")
+def test_the_clock_that_peers_compare_is_one_that_is_not_slewed(monkeypatch):
+    monkeypatch.setattr(time, "clock_gettime_ns", {time.CLOCK_MONOTONIC_RAW: 7 * 10**9}.get)
+    assert (clocks.now(), clocks.seconds()) == (7_000_000, 7)

@@ -1,13 +1,13 @@
 """One peer cannot keep the others from the server. benchmarks/floods.py has the timings."""
 
 import socket
-import time
 from contextlib import closing, suppress
 
 import pytest
 import zmq
 
 from dira_protocol import Keys, RunError
+from dira_protocol.timing import clocks
 from dira_protocol.transport import connections, places, sockets
 from dira_protocol.transport.keys import Grant, ServerKeys
 from dira_protocol.transport.link import Link
@@ -108,7 +108,7 @@ class Guarded:
         return self._dealers[-1], until(self.listener.receive)[0]
 
     def sweep(self, later=0.0):
-        self.closed += self.listener.sweep(time.monotonic() + later, ())
+        self.closed += self.listener.sweep(clocks.seconds() + later, ())
         return self.closed
 
     def banned(self, role):
@@ -147,7 +147,7 @@ def test_a_message_without_an_end_is_cut_before_it_fills_the_memory():
             for _ in range(200):
                 raw.sendall((b"\1\xff" + bytes(255)) * 1000)  # each frame promises another
                 assert listener.receive() is None
-                listener.sweep(time.monotonic(), ())
+                listener.sweep(clocks.seconds(), ())
         assert listener.refused()["cut"] == 1
 
 

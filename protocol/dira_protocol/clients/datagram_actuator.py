@@ -3,11 +3,12 @@
 import select
 import time
 from contextlib import ExitStack, closing
+from copy import copy
 from pathlib import Path
 
 from dira_protocol.clients.queued_actuator import QueuedActuator
 from dira_protocol.datagrams.addresses import parse_address
-from dira_protocol.datagrams.counters import MarkFile
+from dira_protocol.datagrams.counters import RESERVE_US, MarkFile
 from dira_protocol.datagrams.pairing import Pairing
 from dira_protocol.datagrams.ports import REOPEN_SECONDS, open_port
 from dira_protocol.datagrams.receiver import Receiver
@@ -15,9 +16,12 @@ from dira_protocol.errors import InputError
 from dira_protocol.files import StrPath
 from dira_protocol.miss_log import MissLog
 from dira_protocol.timing import clocks
-from dira_protocol.timing.input_queue import InputQueue
 
 _STORE_POLL_SECONDS = 0.0005
+_CLOCK_RESET = (
+    "every datagram has seemed too old for half a second, and they now count as prompt: "
+    "a clock has halted, or the link has a lasting delay, by which the inputs are now late"
+)
 
 
 class DatagramActuator(QueuedActuator):
@@ -26,8 +30,8 @@ class DatagramActuator(QueuedActuator):
     pairing: the actuator's file from `dira pair`.
     addresses: where to listen, such as "udp://0.0.0.0:5760" or "serial:///dev/ttyS0?baud=115200".
     mark: the file that keeps old datagrams out after a restart; by default beside the pairing.
-    reserve: seconds. That file is written about twice in this time, and a crash can leave the
-        actuator deaf for as long.
+    reserve: seconds. That file is written about twice in this time. On a one-way link, the
+        actuator can be deaf until that long after a power cut.
     """
 
     def __init__(
@@ -42,21 +46,19 @@ class DatagramActuator(QueuedActuator):
         if reserve is not None and not 0 <= reserve < 1e9:
             raise InputError(f"reserve must be a number of seconds, not {reserve!r}")
         terms = Pairing.load(pairing)
-        self._mark = MarkFile(Path(pairing).with_suffix(".mark") if mark is None else mark)
-        reserve_us = None if reserve is None else clocks.microseconds(reserve)
-        self._receiver = Receiver(terms, self._mark.initial, reserve_us)
-        self._queue = self._empty = InputQueue(terms.trim, terms.period_us, terms.packet_life)
-        self._misses = MissLog()
+        reserve_us = RESERVE_US if reserve is None else clocks.microseconds(reserve)
         with ExitStack() as stack:
-            stack.callback(self._mark.close, self._receiver)
             self._ports = [
                 stack.enter_context(closing(open_port(parse_address(address), listen=True)))
                 for address in addresses
             ]
+            # Only now, when whoever had the ports before has stopped moving it.
+            self._mark = MarkFile(Path(pairing).with_suffix(".mark") if mark is None else mark)
+            self._receiver = Receiver(terms, self._mark.initial, reserve_us)
+            stack.callback(self._mark.close, self._receiver)
             self._stack = stack.pop_all()
-        self.addresses = tuple(
-            str(port.address) for port in self._ports
-        )  # with any port 0 filled in
+        self._queue, self._fresh, self._misses = copy(self._receiver.queue), False, MissLog()
+        self.addresses = tuple(str(port.address) for port in self._ports)  # a port 0 is filled in
 
     @property
     def counts(self) -> dict[str, int]:
@@ -67,17 +69,21 @@ class DatagramActuator(QueuedActuator):
         self._stack.close()
 
     def _take(self) -> bool:
-        receiver, fresh = self._receiver, False
+        receiver, resets = self._receiver, self._receiver.clock_resets
         for port in self._ports:
             for datagram, sender in port.receive():
                 verdict = receiver.receive(datagram, clocks.now())
-                fresh |= verdict in ("timely", "entered_late")
+                self._fresh |= verdict in ("timely", "entered_late")
                 if receiver.ack:
                     port.send(receiver.ack, sender)
                 self._misses.note_verdict(verdict, time.monotonic())
+        if receiver.clock_resets != resets:
+            self._misses.note(_CLOCK_RESET, time.monotonic())
         self._mark.keep(receiver)
-        self._queue = self._empty if receiver.withheld else receiver.queue
-        return fresh
+        if receiver.withheld or not self._fresh:
+            return False  # while the mark is being stored, the last packet plays on
+        self._queue, self._fresh = copy(receiver.queue), False
+        return True
 
     def _wait(self, seconds: float) -> None:
         storing = self._receiver.withheld and self._receiver.mark != self._receiver.stored

@@ -8,11 +8,15 @@ RECEIVER_SOURCES = tuple(Path(__file__).parent / f"c/dira_receiver.{end}" for en
 
 
 def c_header(pairing: Pairing, name: str) -> str:
-    """`name` is a C identifier. The trim is in hexadecimal, since the key depends on its bits."""
+    """`name` is a C identifier.
+
+    The key depends on the trim's bits. 17 digits give them all, in C99 and in every C++, and as a
+    `long double` they are safe from a compiler's option to round constants to single precision.
+    """
     p, upper = pairing, name.upper()
     rows = (", ".join(f"0x{byte:02x}" for byte in p.key[at : at + 8]) for at in range(0, 32, 8))
     key = ",\n     ".join(rows)
-    trim = "".join(f"    {value.hex()}, /* {value!r} */\n" for value in map(float, p.trim))
+    trim = "".join(f"    (double){value:.16e}L,\n" for value in p.trim)
     return f"""\
 /* Made by dira pair. It holds a secret key. */
 #ifndef {upper}_PAIRING_H

@@ -8,7 +8,8 @@ from typing import Final, NamedTuple
 
 from dira_protocol.datagrams.pairing import Pairing
 
-COMMAND, COMMAND_FOR_ACK, ACK = 0x10, 0x11, 0x12  # the high four bits are the version
+COMMAND, COMMAND_FOR_ACK = 0x10, 0x11  # to an actuator; the high four bits are the version
+ACK, SKIP = 0x12, 0x13  # from one
 HEADER: Final = struct.Struct("<BBHIQ")  # kind, channel, actuator, epoch; `began` and `age` in one
 TAG_BYTES = 8
 OVERHEAD = HEADER.size + TAG_BYTES

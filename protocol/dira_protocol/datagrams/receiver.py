@@ -24,8 +24,9 @@ VERDICTS = (
     "foreign",  # for another actuator
     "malformed",
 )
-_RESERVE_US, _RESERVE_PERIODS = 2_000_000, 20  # by default, the longer of the two
+_RESERVE_US = 500_000  # by default, so that even on a one-way link a restart costs under a second
 _MARK_BITS = 16  # a mark counts in units of 2**16 µs
+_WRAP = 2**32  # of a microcontroller's count of microseconds
 
 
 class Receiver:
@@ -38,26 +39,27 @@ class Receiver:
 
     def __init__(self, pairing: Pairing, stored: int, reserve_us: int | None = None) -> None:
         """`stored` is the mark that was last stored, or 0 at the very first start."""
-        if reserve_us is None:
-            reserve_us = max(_RESERVE_US, _RESERVE_PERIODS * pairing.period_us)
+        reserve_us = _RESERVE_US if reserve_us is None else reserve_us
         check_whole(stored=(stored, 0), reserve_us=(reserve_us, 0))
         self.pairing = pairing
         self.mark = self.stored = self._floor = stored
         self.counts = dict.fromkeys(VERDICTS, 0)
-        self.ack: bytes | None = None  # to send back, for the last datagram
+        self.ack: bytes | None = None  # to send back for the last datagram: an ACK or a SKIP
         self.in_its_step = False  # whether that one was taken, or a copy of it, in its own step
         self.queue = InputQueue(pairing.trim, pairing.period_us, pairing.packet_life)
         self._period, self._reserve = pairing.period_us, reserve_us >> _MARK_BITS
         self.signer, self._size = fmt.Signer(pairing), fmt.command_bytes(pairing)
         self._plan = struct.Struct(f"<{len(pairing.trim) * pairing.plan_steps}d")
-        self._clock = OneWayClock(self._period)
+        self.clock_resets = 0  # lasting delays that were taken for a halt of the gateway's clock
+        self._clock = self._new_clock()
+        self._given = self._wrapped = 0  # the last time, and what its wraps have taken off it
         self._newest = (0, 0)  # the epoch, and when its step began
         self._queued = 0  # the position of the datagram in the queue
         self._step_ends: int | None = None  # the newest's, if it was timely
 
     @property
     def least_mark(self) -> int:
-        """A mark with no reserve. Stored at an orderly end, it spares the next start its wait."""
+        """A mark with no reserve. A start that is given the latest has none to wait out."""
         return max(self._floor, _position(*self._newest) + 1)
 
     @property
@@ -67,24 +69,42 @@ class Receiver:
 
     def receive(self, datagram: bytes, now: int) -> str:
         """Returns the verdict, which is one of the keys of `counts`."""
-        self.ack = None
+        self.ack, now = None, self._unwrapped(now)
         verdict = self._judge(datagram, now)
         self.counts[verdict] += 1
         in_step = self._step_ends is not None and now < self._step_ends
         self.in_its_step = in_step and verdict in ("timely", "repeated")
         if self.in_its_step and datagram[0] == fmt.COMMAND_FOR_ACK:
             self.ack = self.signer.seal(bytes([fmt.ACK]) + datagram[1 : fmt.HEADER.size])
+        elif verdict == "replayed" and self._newest == (0, 0):
+            self._ask_to_skip(Header.unpack(datagram))
         return verdict
 
     def inputs(self, now: int) -> Inputs:
         """What to apply now."""
+        if (now := self._unwrapped(now)) < self.queue.began:
+            self.queue.clear()  # the clock has gone back, and would come to this packet again
         return self.queue.trim if self.withheld else self.queue.inputs(now)
 
+    def _unwrapped(self, now: int) -> int:
+        """A step back by over half of a 32-bit count is that count's wrap."""
+        if -_WRAP < now - self._given < -_WRAP // 2:
+            self._wrapped += _WRAP
+        self._given = now
+        return now + self._wrapped
+
+    def _ask_to_skip(self, refused: Header) -> None:
+        """Since the start, all has been below the mark. The gateway can skip the reserve."""
+        epoch, units = divmod(self._floor, 2**32)
+        if refused.epoch == epoch:
+            where = refused.channel, refused.actuator, epoch, units << _MARK_BITS
+            self.ack = self.signer.seal(fmt.pack_header(fmt.SKIP, *where, 0))
+
     def _judge(self, datagram: bytes, now: int) -> str:
-        if len(datagram) < fmt.OVERHEAD or not fmt.COMMAND <= datagram[0] <= fmt.ACK:
+        if len(datagram) < fmt.OVERHEAD or not fmt.COMMAND <= datagram[0] <= fmt.SKIP:
             return "malformed"
         kind, _, actuator, epoch, began, age = Header.unpack(datagram)
-        if kind == fmt.ACK or actuator != self.pairing.index:
+        if kind >= fmt.ACK or actuator != self.pairing.index:
             return "foreign"
         if len(datagram) != self._size:
             return "malformed"
@@ -99,7 +119,7 @@ class Receiver:
             return "repeated"
         self._advance(epoch, began)
         age = age * self._period // fmt.AGE_STEPS
-        if (lag := self._lag(began + age, now)) is None:
+        if (lag := self._lag(began + age, now, age)) is None:
             return "unsynchronised"
         if (late := self.queue.put(plan, now - lag - age, now)) is None:
             return "expired"
@@ -111,13 +131,19 @@ class Receiver:
 
     def _advance(self, epoch: int, began: int) -> None:
         if epoch != self._newest[0]:
-            self._clock = OneWayClock(self._period)
+            self._clock = self._new_clock()
         self._newest, self._step_ends = (epoch, began), None
         if _position(epoch, began, self._reserve // 2) >= self.mark:
             self.mark = _position(epoch, began, self._reserve + 1)
 
-    def _lag(self, sent: int, now: int) -> int | None:
-        return self._clock.lag(sent, now)
+    def _new_clock(self) -> OneWayClock:
+        return OneWayClock(self._period, self.pairing.packet_life * self._period)
+
+    def _lag(self, sent: int, now: int, age: int) -> int | None:
+        before = self._clock.bound.resets
+        lag = self._clock.lag(sent, now, age)
+        self.clock_resets += self._clock.bound.resets - before
+        return lag
 
 
 def _position(epoch: int, began: int, ahead: int = 0) -> int:

@@ -31,6 +31,7 @@ class Sender:
         # What `began` counts from. It lies before any step that an age can reach back to.
         self.origin = now - 2**fmt.AGE_BITS // fmt.AGE_STEPS * self._period - fmt.STEP_MODULUS
         self._began = self._run = self._step = 0
+        self._skipped = dict.fromkeys(self._signers, 0)  # what each actuator's `began` is ahead by
         self._kind, self._lockstep = fmt.COMMAND, False
         self.awaited: OrderedDict[bytes, Awaited] = OrderedDict()  # by header, less its kind
 
@@ -41,8 +42,6 @@ class Sender:
         began -= self.origin
         began -= (began - step) % modulus
         self._began = max(began, self._began + 1 + (step - self._began - 1) % modulus)
-        if self._began >> fmt.BEGAN_BITS:
-            raise RunError("this epoch's nine years are over; start the gateway again")
         self._run, self._step = run, step
         self._kind = fmt.COMMAND_FOR_ACK if flags & WANTS_ACK else fmt.COMMAND
 
@@ -52,7 +51,9 @@ class Sender:
         span = 0 if self._lockstep else max(0, arrives - self.origin - self._began)
         if (age := -(-span * fmt.AGE_STEPS // self._period)) >= self._oldest:
             return None
-        header = fmt.pack_header(self._kind, channel, actuator, self._epoch, self._began, age)
+        if (began := self._began + self._skipped[actuator]) >> fmt.BEGAN_BITS:
+            raise RunError("this epoch's nine years are over; start the gateway again")
+        header = fmt.pack_header(self._kind, channel, actuator, self._epoch, began, age)
         if self._kind == fmt.COMMAND_FOR_ACK:
             until = arrives + _ACK_PATIENCE_US
             self.awaited[header[1:]] = Awaited(self._run, self._step, channel, actuator, until)
@@ -65,6 +66,24 @@ class Sender:
         if not awaited or len(datagram) != fmt.OVERHEAD or datagram[0] != fmt.ACK:
             return None
         return self.awaited.pop(key) if self._signers[awaited.actuator].proves(datagram) else None
+
+    def skip(self, datagram: bytes) -> bool:
+        """Whether this is a true SKIP. That actuator's `began` then goes on from the one asked for.
+
+        It only ever moves forward, so a replay of the request changes nothing.
+        """
+        if len(datagram) != fmt.OVERHEAD or datagram[0] != fmt.SKIP:
+            return False
+        _, _, actuator, epoch, wanted, _ = fmt.Header.unpack(datagram)
+        signer = self._signers.get(actuator)
+        # With half of the epoch left, no reserve that is absurdly long can end it for the others.
+        if epoch != self._epoch or wanted >> fmt.BEGAN_BITS - 1 or not signer:
+            return False
+        if proven := signer.proves(datagram):
+            ahead = wanted - self._began
+            ahead += -ahead % fmt.LOCKSTEP_MODULUS  # so that `began` still tells the step
+            self._skipped[actuator] = max(self._skipped[actuator], ahead)
+        return proven
 
     def expire(self, now: int) -> None:
         while self.awaited and next(iter(self.awaited.values())).until < now:

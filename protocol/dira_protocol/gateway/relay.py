@@ -35,7 +35,7 @@ class ChannelCounts:
 class GatewayReport:
     channels: dict[str, ChannelCounts] = field(default_factory=dict)
     overtaken: int = 0  # commands that a newer one had caught up with
-    refused: int = 0  # datagrams that came back, and were no true ACK of a recent packet
+    refused: int = 0  # datagrams that came back, and were no true answer to a recent packet
 
 
 class Relay:
@@ -53,18 +53,16 @@ class Relay:
         self._channels: tuple[str, ...] = ()
 
     def work(self) -> None:
-        """Wait for a command or an ACK, and pass it on."""
-        link, sender = self._link, self._sender
-        # Outside learning mode nothing is read from the ports, so a radio may be one-way.
-        files = [file for port in self._free_at for file in port.files] if sender.awaited else ()
-        wait([link], BEAT_SECONDS, files)
+        """Wait for a command or an actuator's answer, and pass it on."""
+        link = self._link
+        wait([link], BEAT_SECONDS, [file for port in self._free_at for file in port.files])
         command = self._commands.take()
         if link.welcome and link.welcome is not self._terms:
             self._adopt(link.welcome)
         if command:
             self._forward(command)
-        if sender.awaited:
-            self._return_acks()
+        if self._sender.awaited or not command:  # an answer that is left ends the next wait
+            self._take_answers()
         link.keep_alive()  # last, since a command's own time shows a stall of this process
         self.report.overtaken = self._commands.passed_over
 
@@ -106,14 +104,14 @@ class Relay:
         self._link.misses += 1
         self._misses.note(what, time.monotonic())
 
-    def _return_acks(self) -> None:
+    def _take_answers(self) -> None:
         sender, channels = self._sender, dict[tuple[int, int], list[int]]()
         for port in self._free_at:
             for datagram, _ in port.receive():
                 if packet := sender.acknowledged(datagram):
                     channels.setdefault((packet.run, packet.step), []).append(packet.channel)
                     self.report.channels[self._channels[packet.channel]].acks += 1
-                else:
+                elif not sender.skip(datagram):
                     self.report.refused += 1
         for (run, step), indices in channels.items():
             self._link.send(

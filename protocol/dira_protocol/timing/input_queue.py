@@ -19,7 +19,7 @@ class InputQueue:
         """`steps` is how many a packet covers: those of its plan, or its own and the hold's."""
         self.trim, self._period, self._steps = tuple(trim), period, steps
         self.plan: Inputs = ()
-        self._began = self._life = 0
+        self.began = self._life = 0
 
     def put(self, plan: Inputs, began: int, now: int) -> int | None:
         """Take the packet of the step that `began` then, and return how many steps late it is.
@@ -30,13 +30,16 @@ class InputQueue:
         late, phase = divmod(now - began, period)
         if late >= self._steps:
             return None
-        self.plan, self._began = plan, began
+        self.plan, self.began = plan, began
         self._life = self._steps * period + min(phase + period // 4, period - period // 4)
         return late
 
+    def clear(self) -> None:
+        self._life = 0
+
     def entry(self, now: int) -> int | None:
         """The place in the plan of what to apply now, or None for the trim."""
-        age = now - self._began
+        age = now - self.began
         age += drift(age)
         if not 0 <= age < self._life:
             return None
@@ -52,4 +55,4 @@ class InputQueue:
             return None
         last = (k + 1) * len(self.trim) == len(self.plan)
         age = self._life if last else (k + 1) * self._period
-        return self._began + age - drift(age)
+        return self.began + age - drift(age)

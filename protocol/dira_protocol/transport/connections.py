@@ -8,7 +8,6 @@ import logging
 import socket
 import struct
 import sys
-import time
 from collections import defaultdict
 from collections.abc import Container, Mapping
 from contextlib import suppress
@@ -16,6 +15,7 @@ from dataclasses import dataclass
 
 import zmq
 
+from dira_protocol.timing import clocks
 from dira_protocol.transport.keys import Grant
 from dira_protocol.wire.handshake import OPERATOR
 from dira_protocol.wire.messages import MAX_MESSAGE_BYTES
@@ -59,11 +59,11 @@ class Connections:
         self._events.connect("inproc://connections")
 
     def banned(self, key: str) -> bool:
-        return time.monotonic() < self._banned.get(key, 0.0)
+        return clocks.seconds() < self._banned.get(key, 0.0)
 
     def identify(self, name: bytes, descriptor: int) -> Connection:
         """Take a connection's first message."""
-        now = time.monotonic()
+        now = clocks.seconds()
         self._read_events(now)
         connection = self._open.get(descriptor)
         if connection is None:  # it has closed already
@@ -80,7 +80,7 @@ class Connections:
         self._cut(connection)
         key = self._key(connection)
         if self._grants and key and self._grants[key].role != OPERATOR and not self.banned(key):
-            self._banned[key] = time.monotonic() + BAN_SECONDS
+            self._banned[key] = clocks.seconds() + BAN_SECONDS
             log.warning("the key %s %s; it is refused for %g s", key, cause, BAN_SECONDS)
             for other in list(self._open.values()):
                 if self._key(other) == key:
@@ -161,7 +161,7 @@ class Connections:
         if connection.cut:
             return
         connection.cut = True
-        self._read_events(time.monotonic())  # or the descriptor might be somebody else's by now
+        self._read_events(clocks.seconds())  # or the descriptor might be somebody else's by now
         if self._open.get(connection.descriptor) is connection:
             with suppress(OSError), _Borrowed(connection.descriptor) as stream:
                 stream.shutdown(socket.SHUT_RDWR)

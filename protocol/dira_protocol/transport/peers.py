@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 
 from dira_protocol.layout import Layout, contrast
-from dira_protocol.timing.clocks import OffsetBound, microseconds
+from dira_protocol.timing.clocks import OffsetBound, microseconds, period_us
 from dira_protocol.transport import places
 from dira_protocol.transport.connections import KEY_LENGTH
 from dira_protocol.transport.keys import Grant
@@ -71,7 +71,13 @@ class Peer:
     name: str
     kinds: frozenset[int]  # what it may send
     heard: float
-    clock: OffsetBound = field(default_factory=OffsetBound)
+    clock: OffsetBound = field(init=False)
+
+    def __post_init__(self) -> None:
+        terms, period = self.welcome, period_us(self.welcome.period)
+        # A state must leave its command half a period for the rest of the way.
+        life = (terms.plan_steps + terms.hold_steps) * period - period // 2
+        self.clock = OffsetBound(period, life)
 
     def when(self, sent: int | None, now: float) -> float:
         """When a message that is read now was sent, by this end's clock."""

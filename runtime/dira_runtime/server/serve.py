@@ -3,12 +3,12 @@
 import gc
 import logging
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from dira_protocol.timing import clocks
 from dira_protocol.transport.keys import ServerKeys
 from dira_protocol.transport.sockets import Listener
 from dira_runtime.recording.recorder import Recorder
@@ -32,7 +32,7 @@ def serve(
     """Serve until `stopping()`, and return the last status. It tunes the whole process for that."""
     grants = server_keys.grants if server_keys else None
     server = Server(
-        models, settings, listener.send, time.monotonic, grants, recorder, listener, state_file
+        models, settings, listener.send, clocks.seconds, grants, recorder, listener, state_file
     )
     gc.freeze()  # a full collection would otherwise walk every imported module, mid-step
     sys.setswitchinterval(1e-4)  # a thread that loads or records gives way this soon

@@ -1,11 +1,11 @@
 /* See dira_receiver.h. The Python receiver does the same, and a test holds the two equal. */
 #include "dira_receiver.h"
 
-typedef char dira_needs_doubles_of_64_bits[sizeof(double) == 8 ? 1 : -1];
 typedef union { double value; uint64_t bits; } binary64;
 
-enum { COMMAND = 0x10, COMMAND_FOR_ACK = 0x11, ACK = 0x12, HEADER = 16, TAG = 8 };
+enum { COMMAND = 0x10, COMMAND_FOR_ACK = 0x11, ACK = 0x12, SKIP = 0x13, HEADER = 16, TAG = 8 };
 enum { AGE_STEPS = 256, MARK_BITS = 16, DRIFT_BITS = 12, HORIZON = 512 };
+static const int64_t PATIENCE = 500000, WRAP = (int64_t)1 << 32;
 
 static uint64_t little_endian(const uint8_t *at, int bytes) {
     uint64_t value = 0;
@@ -14,7 +14,12 @@ static uint64_t little_endian(const uint8_t *at, int bytes) {
 }
 
 static int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
-static int64_t positive_part(int64_t a) { return a > 0 ? a : 0; }
+static int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
+
+/* The time that one packet covers. */
+static int64_t life_of(const dira_pairing *pairing) {
+    return pairing->period_us * ((int64_t)pairing->plan_steps + pairing->hold_steps);
+}
 
 /* ---- SHA-256 (FIPS 180-4) and HMAC (RFC 2104) ---- */
 
@@ -140,28 +145,55 @@ static int proven(const struct dira_key *key, const uint8_t *datagram, size_t si
 /* ---- The gateway's clock ---- */
 
 /* The most that two clocks can part in this time. */
-static int64_t drift(int64_t span) { return positive_part(span) >> DRIFT_BITS; }
+static int64_t drift(int64_t span) { return most(0, span) >> DRIFT_BITS; }
+
+/* Whether this datagram completes a run of `needed`, over `span`, whose transits (arrival less
+ * sending) `fall` below the first and `rise` above the least by no more than that. A live stream is
+ * so steady, and a backlog is not. */
+static int completes(struct dira_run *run, int64_t fall, int64_t rise, int64_t span, int64_t needed,
+                     int64_t transit, int64_t now) {
+    int slower = transit > run->least + rise;
+    if (run->count && slower && now - run->agreed <= PATIENCE / 2) return 0; /* jitter, so far */
+    int agrees = run->count && !slower && transit >= run->first - fall;
+    run->count++, run->agreed = now;
+    int complete = agrees && run->count >= needed && now - run->since >= span;
+    run->least = agrees ? least(run->least, transit) : transit;
+    if (complete || !agrees) run->count = 1, run->first = run->least, run->since = now;
+    return complete;
+}
 
 /* How long a datagram was held up on its way, or -1 while that cannot be told. The measure is the
- * quickest recent one. It counts only while others bear it out, since it too may have been held. */
-static int64_t lag_of(struct dira_clock *clock, int64_t period, int64_t sent, int64_t now) {
-    int64_t lag = clock->started ? now - sent - clock->offset - drift(now - clock->seen) : 0;
-    int64_t doubt = clock->started ? now - clock->prompt : -1;
-    int recent = doubt >= 0 && doubt <= HORIZON * period;
-    if (lag <= 0) clock->offset = now - sent, clock->seen = now, clock->started = 1;
-    if (now - clock->heard > HORIZON * period) clock->trusted = 0;
-    clock->heard = now;
-    if (lag <= period / 4) {
-        clock->fallen = (clock->trusted ? 0 : clock->fallen) + positive_part(-lag);
-        if (!recent || clock->fallen > period / 4)
-            clock->since = now, clock->fallen = 0, clock->trusted = 0;
-        else if (now - clock->since >= period + period / 2)
-            clock->trusted = 1;
-        clock->prompt = now;
+ * quickest recent one, once others have borne it out. It is given up only for a long steady
+ * run that it would make useless, as after a halt of the gateway's clock. */
+static int64_t lag_of(dira_receiver *rx, int64_t sent, int64_t age, int64_t now) {
+    struct dira_clock *clock = &rx->clock;
+    int64_t period = rx->pairing->period_us, life = life_of(rx->pairing), transit = now - sent;
+    int64_t lag = clock->started ? transit - clock->offset - drift(now - clock->seen) : 0;
+    int64_t lasting = most(PATIENCE, period / 2), quarter = period / 4;
+    int64_t jitter = most(period / 2, least(life / 2, PATIENCE / 16));
+    if (lag <= 0) clock->offset = transit, clock->seen = now, clock->started = 1;
+    if (lag <= 0 || age + lag < life) {
+        clock->useless.count = 0;
+    } else if (completes(&clock->useless, jitter, jitter, lasting,
+                         least(4, most(2, 1 + 2 * PATIENCE / period)), transit, now)) {
+        clock->offset = clock->useless.least, clock->seen = now, clock->useless.count = 0;
+        lag = transit - clock->offset, rx->clock_resets++;
     }
-    if (!clock->trusted || doubt < 0) return -1;
-    /* Only slow datagrams have come for long. The clocks may have drifted against the allowance. */
-    return recent ? positive_part(lag) : lag + 2 * drift(doubt);
+
+    if (lag < -quarter || now - clock->heard > HORIZON * period)
+        clock->trusted = 0, clock->long_run.count = 0;
+    clock->heard = now;
+    int64_t span = least(period + period / 2, lasting);
+    clock->trusted |= completes(&clock->short_run, quarter, quarter, span, 2, transit, now);
+    clock->trusted |= completes(&clock->long_run, quarter, life, PATIENCE / 8, 5, transit, now);
+    return clock->trusted ? most(0, lag) : -1;
+}
+
+/* A step back by over half of a 32-bit count is that count's wrap. */
+static int64_t unwrapped(dira_receiver *rx, int64_t now) {
+    if (now - rx->given > -WRAP && now - rx->given < -WRAP / 2) rx->wrapped += WRAP;
+    rx->given = now;
+    return now + rx->wrapped;
 }
 
 /* ---- The receiver ---- */
@@ -173,7 +205,10 @@ static uint64_t position(uint32_t epoch, int64_t began, uint64_t ahead) {
 }
 
 static void advance(dira_receiver *rx, uint32_t epoch, int64_t began) {
-    if (epoch != rx->epoch) rx->clock.started = rx->clock.trusted = 0;
+    if (epoch != rx->epoch) {
+        rx->clock.started = rx->clock.trusted = 0;
+        rx->clock.short_run.count = rx->clock.long_run.count = 0;
+    }
     rx->epoch = epoch, rx->began = began, rx->step_ends = 0;
     if (position(epoch, began, rx->reserve / 2) >= rx->mark)
         rx->mark = position(epoch, began, rx->reserve + 1);
@@ -183,8 +218,7 @@ static void advance(dira_receiver *rx, uint32_t epoch, int64_t began) {
  * jitter opens no gap of trim. That is three quarters of a period at most. */
 static dira_verdict enqueue(dira_receiver *rx, const uint8_t *values, int64_t age, int64_t now) {
     const dira_pairing *pairing = rx->pairing;
-    int64_t period = pairing->period_us;
-    int64_t span = period * ((int64_t)pairing->plan_steps + pairing->hold_steps);
+    int64_t period = pairing->period_us, span = life_of(pairing);
     if (age >= span) return DIRA_EXPIRED;
     for (size_t k = 0; k < pairing->inputs * pairing->plan_steps; k++) {
         binary64 input;
@@ -201,8 +235,8 @@ static dira_verdict enqueue(dira_receiver *rx, const uint8_t *values, int64_t ag
 
 static dira_verdict judge(dira_receiver *rx, const uint8_t *datagram, size_t size, int64_t now) {
     const dira_pairing *pairing = rx->pairing;
-    if (size < HEADER + TAG || datagram[0] < COMMAND || datagram[0] > ACK) return DIRA_MALFORMED;
-    if (datagram[0] == ACK || little_endian(datagram + 2, 2) != pairing->index) return DIRA_FOREIGN;
+    if (size < HEADER + TAG || datagram[0] < COMMAND || datagram[0] > SKIP) return DIRA_MALFORMED;
+    if (datagram[0] >= ACK || little_endian(datagram + 2, 2) != pairing->index) return DIRA_FOREIGN;
     if (size != DIRA_COMMAND_BYTES(pairing->inputs * pairing->plan_steps)) return DIRA_MALFORMED;
     if (!proven(&rx->key, datagram, size)) return DIRA_FORGED;
     for (size_t at = HEADER; at < size - TAG; at += 8) /* by the bits, for -ffast-math */
@@ -216,7 +250,7 @@ static dira_verdict judge(dira_receiver *rx, const uint8_t *datagram, size_t siz
     advance(rx, epoch, began);
 
     int64_t age = (int64_t)little_endian(datagram + 14, 2) * pairing->period_us / AGE_STEPS;
-    int64_t lag = lag_of(&rx->clock, pairing->period_us, began + age, now);
+    int64_t lag = lag_of(rx, began + age, age, now);
     return lag < 0 ? DIRA_UNSYNCHRONISED : enqueue(rx, datagram + HEADER, age + lag, now);
 }
 
@@ -231,24 +265,36 @@ void dira_init(dira_receiver *rx, const dira_pairing *pairing, double *plan, uin
     derive_key(&rx->key, pairing);
 }
 
+/* An answer repeats a command's channel, actuator and epoch. `times` is its `began` and `age`. */
+static void answer(dira_receiver *rx, uint8_t kind, const uint8_t *command, uint64_t times) {
+    uint8_t digest[32];
+    for (int k = 0; k < 8; k++) rx->ack[k] = k ? command[k] : kind;
+    for (int k = 8; k < HEADER; k++, times >>= 8) rx->ack[k] = (uint8_t)times;
+    hmac(&rx->key, rx->ack, HEADER, digest);
+    for (int k = 0; k < TAG; k++) rx->ack[HEADER + k] = digest[k];
+    rx->ack_size = DIRA_ACK_BYTES;
+}
+
 dira_verdict dira_receive(dira_receiver *rx, const uint8_t *datagram, size_t size, int64_t now) {
+    now = unwrapped(rx, now);
     dira_verdict verdict = judge(rx, datagram, size, now);
     int in_step = (verdict == DIRA_TIMELY || verdict == DIRA_REPEATED) && now < rx->step_ends;
     rx->counts[verdict]++;
-    rx->ack_size = in_step && datagram[0] == COMMAND_FOR_ACK ? DIRA_ACK_BYTES : 0;
-    if (rx->ack_size) {
-        uint8_t digest[32];
-        for (int k = 0; k < HEADER; k++) rx->ack[k] = k ? datagram[k] : (uint8_t)ACK;
-        hmac(&rx->key, rx->ack, HEADER, digest);
-        for (int k = 0; k < TAG; k++) rx->ack[HEADER + k] = digest[k];
-    }
+    rx->ack_size = 0;
+    if (in_step && datagram[0] == COMMAND_FOR_ACK)
+        answer(rx, ACK, datagram, little_endian(datagram + 8, 8));
+    /* Since the start, all has been below the mark. The gateway can skip the reserve. */
+    if (verdict == DIRA_REPLAYED && !rx->epoch && !rx->began &&
+        little_endian(datagram + 4, 4) == rx->floor >> 32)
+        answer(rx, SKIP, datagram, (rx->floor & UINT32_MAX) << MARK_BITS);
     return verdict;
 }
 
-const double *dira_inputs(const dira_receiver *rx, int64_t now) {
+const double *dira_inputs(dira_receiver *rx, int64_t now) {
     const dira_pairing *pairing = rx->pairing;
-    int64_t age = now - rx->queue.began;
+    int64_t age = unwrapped(rx, now) - rx->queue.began;
     age += drift(age);
+    if (age < 0) rx->queue.life = 0; /* the clock has gone back, and would come to this again */
     if (age < 0 || age >= rx->queue.life || rx->queue.position >= rx->stored) return pairing->trim;
     size_t entry = (size_t)least(age / pairing->period_us, pairing->plan_steps - 1);
     return rx->queue.plan + entry * pairing->inputs;

@@ -1,12 +1,12 @@
 /* An actuator's side of dira's datagrams, in C99 with no heap and no library.
  *
  * Bytes and the time go in, and the input to apply comes out. docs/datagrams.md is the
- * specification. `now` is always in microseconds, from 0 to 2^62, on a clock that neither wraps nor
- * jumps. Call these functions from one context, or guard them.
+ * specification. `now` is always in microseconds: a count up to 2^62, or one of 32 bits that wraps.
+ * Call these functions from one context, or guard them.
  *
  *     static double plan[PUMP_VALUES];
  *     static dira_receiver rx;
- *     dira_init(&rx, &pump_pairing, plan, load_mark(), 2000000);
+ *     dira_init(&rx, &pump_pairing, plan, load_mark(), 500000);
  *     for (;;) {
  *         if ((size = radio_read(bytes))) {
  *             dira_receive(&rx, bytes, size, micros());
@@ -19,8 +19,13 @@
 #ifndef DIRA_RECEIVER_H
 #define DIRA_RECEIVER_H
 
+#include <float.h>
 #include <stddef.h>
 #include <stdint.h>
+
+#if DBL_MANT_DIG != 53
+#error "dira's datagrams need a double of 64 bits; for AVR, compile with -mdouble=64"
+#endif
 
 #ifdef __cplusplus
 extern "C" {
@@ -54,8 +59,10 @@ typedef enum {
 
 /* Private parts of a receiver. */
 struct dira_key { uint32_t inner[8], outer[8]; };
+struct dira_run { int64_t count, least, first, since, agreed; };
 struct dira_clock {
-    int64_t offset, seen, heard, prompt, since, fallen;
+    struct dira_run short_run, long_run, useless;
+    int64_t offset, seen, heard;
     int started, trusted;
 };
 struct dira_queue { double *plan; int64_t began, life; uint64_t position; };
@@ -65,7 +72,8 @@ typedef struct {
      * it. No input passes that the stored mark does not cover. */
     uint64_t mark, stored;
     uint32_t counts[DIRA_VERDICTS];
-    uint8_t ack[DIRA_ACK_BYTES]; /* to send back for the last datagram, */
+    uint32_t clock_resets; /* lasting delays that were taken for a halt of the gateway's clock */
+    uint8_t ack[DIRA_ACK_BYTES]; /* an ACK or a SKIP to send back for the last datagram, */
     size_t ack_size;             /* unless this is 0 */
 
     /* The rest is private. */
@@ -75,19 +83,20 @@ typedef struct {
     struct dira_queue queue;
     uint64_t floor, reserve;
     uint32_t epoch;
-    int64_t began, step_ends;
+    int64_t began, step_ends, given, wrapped;
 } dira_receiver;
 
 /* `plan` has room for inputs * plan_steps numbers. It and `pairing` must outlive the receiver.
  * `stored` is the mark that was last stored, or 0 at the very first start. The mark runs up to
- * `reserve_us` ahead: it moves about twice in that time, and a restart can be deaf for as long. */
+ * `reserve_us` ahead: it moves about twice in that time. Where `ack` cannot be sent back, a restart
+ * can be deaf for as long. */
 void dira_init(dira_receiver *rx, const dira_pairing *pairing, double *plan, uint64_t stored,
                uint64_t reserve_us);
 
 dira_verdict dira_receive(dira_receiver *rx, const uint8_t *datagram, size_t size, int64_t now);
 
 /* What to apply now: one number for each input. Ask at least four times in a period. */
-const double *dira_inputs(const dira_receiver *rx, int64_t now);
+const double *dira_inputs(dira_receiver *rx, int64_t now);
 
 /* For a serial line. Set `bytes` and `capacity`, two more than the largest datagram that is
  * wanted, and zero the rest. */
