@@ -24,7 +24,10 @@ class ActuatorLink:
         self.peer_table = PeerTable(layout, kinds, listener.send, timeout, grants, listener.expel)
         self.control = np.tile(layout.trim, (1, layout.plan_steps, 1))  # valid where `reached`
         self.reached = np.zeros((1, len(layout.actuators)), dtype=bool)
-        self.delivered = 0  # packets that got through in this step
+        self.late = np.zeros(len(layout.actuators), dtype=int)  # steps, where `reached`
+        self.delivered = 0  # packets that got through in their own step, which is this one
+        self._life = layout.plan_steps + layout.hold_steps
+        self._newest = [(0, -1)] * len(layout.actuators)  # the run and step of each one's packet
         self._listener = listener
         spans = map(layout.inputs_of, range(len(layout.actuators)))
         self._entries = [self.control[0, :, span].flat for span in spans]  # each actuator's
@@ -39,6 +42,7 @@ class ActuatorLink:
         self._answered.clear()
         self._answered_channels.clear()
         self.reached.fill(False)
+        self.late.fill(0)
         flags = messages.LOCKSTEP * lockstep
         self._tell(messages.encode(messages.TICK, messages.pack_floats(fade), run, step, flags))
 
@@ -78,16 +82,24 @@ class ActuatorLink:
             self.peer_table.send(peer, frame)
 
     def _take(self, peer: Peer, drive: Message) -> None:
-        if (drive.run, drive.step) != self._now or peer in self._answered:
+        late = self._now[1] - drive.step
+        if drive.run != self._now[0] or not 0 <= late < self._life or peer in self._answered:
             raise Malformed("stale")
         packets = answered = messages.unpack_packets(drive.body)
         if partial := drive.flags & messages.PARTIAL:
-            packets = [p for p in packets if p.inputs and p.channel not in self._answered_channels]
+            done = () if late else self._answered_channels
+            packets = [p for p in packets if p.inputs and p.channel not in done]
         if any(peer.welcome.sizes.get(p.actuator) != len(p.inputs) for p in packets):
             raise Malformed("role")
         for _, i, inputs in packets:
-            self._entries[i][:] = inputs
-            self.reached[0, i] = True
+            if (drive.run, drive.step) >= self._newest[i] or drive.run != self._newest[i][0]:
+                # The steps that are past move to the plan's end, which its life will not reach.
+                past = late * len(inputs) // self.control.shape[1] % len(inputs)
+                self._entries[i][:] = inputs[past:] + inputs[:past]
+                self.reached[0, i], self.late[i] = True, late
+                self._newest[i] = drive.run, drive.step
+        if late:
+            return
         self.delivered += len(packets)
         if partial:
             self._answered_channels.update(packet.channel for packet in answered)

@@ -31,11 +31,12 @@ def run_actuators(
 ) -> ActuatorReport:
     """Serve some actuators until the plant ends its run, or `stopping()`."""
     reach = reach_matrix(scenario.channels, len(scenario.layout.actuators)).tolist()
-    fade, now = [1.0] * len(reach), (0, 0)
+    fades: dict[int, list[float]] = {}  # of the steps whose packets may still be in force
+    life, run, step = scenario.plant.packet_life, 0, 0
     received = delivered = 0
 
-    def passes(channel: int, actuator: int) -> bool:
-        return bool(fade[channel] < reach[channel][actuator])
+    def passes(step: int, channel: int, actuator: int) -> bool:
+        return step in fades and bool(fades[step][channel] < reach[channel][actuator])
 
     with closing(Link(plant[0], inlet.hello, plant[1], "the plant")) as to_plant:
         awaited = links = [*inlet.links, to_plant]
@@ -49,14 +50,17 @@ def run_actuators(
                 try:
                     if message.kind == messages.TICK:
                         fade = messages.unpack_floats(message.body, len(reach)).tolist()
-                        now = message.run, message.step
+                        run, step = message.run, message.step
+                        fades[step] = fade
+                        fades.pop(step - life, None)
                         inlet.tick(message)
                 except Malformed:
                     to_plant.refused += 1
-            if arrival := inlet.release(passes):
-                to_plant.send(_drive(arrival, *now))
-                received += len(arrival.taken) + len(arrival.lost)
-                delivered += len(arrival.taken)
+            for arrival in inlet.release(passes):
+                to_plant.send(_drive(arrival, run))
+                if arrival.step == step:
+                    received += len(arrival.taken) + len(arrival.lost)
+                    delivered += len(arrival.taken)
             if awaited:
                 awaited = [link for link in awaited if link.welcome is None]
                 if awaited and time.monotonic() > deadline:
@@ -64,8 +68,7 @@ def run_actuators(
     return ActuatorReport(received, delivered, inlet.late, inlet.datagrams)
 
 
-def _drive(arrival: Arrival, run: int, step: int) -> bytes:
+def _drive(arrival: Arrival, run: int) -> bytes:
     body = messages.pack_packets(arrival.taken + ([] if arrival.whole else arrival.lost))
-    return messages.encode(
-        messages.DRIVE, body, run, step, 0 if arrival.whole else messages.PARTIAL
-    )
+    flags = 0 if arrival.whole else messages.PARTIAL
+    return messages.encode(messages.DRIVE, body, run, arrival.step, flags)

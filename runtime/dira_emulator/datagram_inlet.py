@@ -43,7 +43,7 @@ class _TickedReceiver(Receiver):
 
 
 class DatagramInlet:
-    """A packet counts if the receiver finds it timely by its own clock, and the tick agrees."""
+    """A packet counts if the receiver takes it by its own clock. The tick says how late it is."""
 
     def __init__(self, layout: Layout, pairings: Sequence[str], addresses: Sequence[str]) -> None:
         self._receivers: dict[int, tuple[_TickedReceiver, MarkFile]] = {}
@@ -91,8 +91,8 @@ class DatagramInlet:
         self._step, self._ticked = tick.step, True
         self._lockstep = bool(tick.flags & messages.LOCKSTEP)
 
-    def release(self, passes: Passes) -> Arrival | None:
-        arrival = Arrival([], [], whole=False)
+    def release(self, passes: Passes) -> list[Arrival]:
+        arrivals: dict[int, Arrival] = {}
         fresh, self._fresh = self._fresh, []
         crowded = len(self._waiting) > fmt.STEP_MODULUS * self._channels
         if self._ticked or crowded:
@@ -101,39 +101,52 @@ class DatagramInlet:
                 if 0 < self._lead(heard.header) < _AHEAD and not crowded:
                     self._waiting.append(heard)
                 else:
-                    self._judge(heard, passes, arrival)
+                    self._judge(heard, passes, arrivals)
         for heard in fresh:
             # In lockstep none is late, so one that seems so is of a new run.
             if 0 < self._lead(heard.header) < (1 if self._lockstep else _AHEAD):
                 self._waiting.append(heard)
             else:
-                self._judge(heard, passes, arrival)
-        return arrival if arrival.taken or arrival.lost else None
+                self._judge(heard, passes, arrivals)
+        return [each for _, each in sorted(arrivals.items()) if each.taken or each.lost]
 
     def _lead(self, header: fmt.Header) -> float:
         """How far its step is ahead of the tick's, as a share of all that `began` tells apart."""
         if self._step is None:
             return _AHEAD / 2
-        modulus = fmt.LOCKSTEP_MODULUS if self._lockstep else fmt.STEP_MODULUS
-        return (header.began - self._step) % modulus / modulus
+        return (header.began - self._step) % self._modulus / self._modulus
 
-    def _judge(self, heard: _Heard, passes: Passes, arrival: Arrival) -> None:
+    @property
+    def _modulus(self) -> int:
+        return fmt.LOCKSTEP_MODULUS if self._lockstep else fmt.STEP_MODULUS
+
+    def _judge(self, heard: _Heard, passes: Passes, arrivals: dict[int, Arrival]) -> None:
         datagram, header, now, port, sender = heard
         channel, actuator = header.channel, header.actuator
         receiver, mark = self._receivers[actuator]
-        in_step = not self._lead(header) and channel < self._channels
-        if in_step and not passes(channel, actuator) and receiver.signer.proves(datagram):
+        late = 0 if self._step is None else (self._step - header.began) % self._modulus
+        step = (self._step or 0) - late
+        arrival = arrivals.setdefault(step, Arrival(step, [], [], whole=False))
+        known = self._step is not None and channel < self._channels
+        in_step = known and not late
+        in_life = known and late <= step and late < receiver.pairing.packet_life
+        if in_life and not passes(step, channel, actuator) and receiver.signer.proves(datagram):
             arrival.lost.append(Packet(channel, actuator, ()))
             return
         receiver.lockstep, now = self._lockstep, header.began if self._lockstep else now
         self._count(verdict := receiver.receive(datagram, now))
         taken = in_step and receiver.in_its_step
-        mark.keep(receiver, wait=taken and receiver.withheld)
+        # `began` gives the step only modulo this, so the receiver's clock must rule out a turn.
+        recent = (
+            now - receiver.queue.began < (late + self._modulus / 2) * receiver.pairing.period_us
+        )
+        entered = in_life and late > 0 and recent and verdict in ("timely", "entered_late")
+        mark.keep(receiver, wait=(taken or entered) and receiver.withheld)
         if receiver.ack and (taken or verdict == "replayed"):
             port.send(receiver.ack, sender)
-        if taken and channel not in {packet.channel for packet in arrival.taken}:
+        if (taken or entered) and channel not in {packet.channel for packet in arrival.taken}:
             arrival.taken.append(Packet(channel, actuator, receiver.queue.plan))
-        elif not taken:
+        if not taken:
             self.late += verdict in ("timely", "entered_late", "repeated", "expired")
 
     def _count(self, verdict: str) -> None:

@@ -1,4 +1,4 @@
-"""How packets reach emulated actuators, which take only those of the step that a tick names."""
+"""How packets reach emulated actuators, which tell the step by the plant's ticks."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -11,12 +11,13 @@ from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import ACTUATOR, Claim, Hello
 from dira_protocol.wire.messages import Malformed, Message, Packet
 
-Passes = Callable[[int, int], bool]  # whether this step's packet on a channel reaches an actuator
+Passes = Callable[[int, int, int], bool]  # whether a step's packet on a channel reaches an actuator
 
 
 class Arrival(NamedTuple):
-    """Packets of the current step."""
+    """Packets of the current step, or of an earlier one whose plan or hold is not yet over."""
 
+    step: int
     taken: list[Packet]
     lost: list[Packet]  # by the emulated channels
     whole: bool  # whether no more can come in this step
@@ -39,8 +40,8 @@ class Inlet(Protocol):
 
     def tick(self, tick: Message) -> None: ...
 
-    def release(self, passes: Passes) -> Arrival | None:
-        """What has come for the current step. It sends the ACKs that are asked for."""
+    def release(self, passes: Passes) -> list[Arrival]:
+        """What has come, the oldest first. It sends the ACKs that are asked for."""
 
     def close(self) -> None: ...
 
@@ -51,21 +52,22 @@ def hello_of(layout: Layout, indices: Sequence[int]) -> Hello:
 
 
 class StepFilter:
-    """Lets a command through only in the step that the plant's tick names, and only once."""
+    """Lets commands through in order, once each, from their step's tick for `life` steps."""
 
-    def __init__(self) -> None:
-        self._offered = self._passed = 0
-        self._now, self._spent = (0, -1), True
+    def __init__(self, life: int) -> None:
+        self._life, self._offered, self._timely = life, 0, 0
+        self.now, self._passed = (0, -1), -1  # the tick's run and step; the last step let through
         # A command may come before its tick, since the two race each other.
         self._recent: deque[Message] = deque(maxlen=16)
 
     @property
     def late(self) -> int:
-        return self._offered - self._passed
+        return self._offered - self._timely
 
     def tick(self, run: int, step: int) -> None:
-        if run != self._now[0] or step > self._now[1]:
-            self._now, self._spent = (run, step), False
+        if run != self.now[0]:
+            self.now, self._passed = (run, step), -1
+        self.now = max(self.now, (run, step))
 
     def offer(self, command: Message) -> None:
         self._offered += 1
@@ -73,10 +75,11 @@ class StepFilter:
 
     def release(self) -> Message | None:
         """The command to apply now, if there is one."""
-        for command in () if self._spent else self._recent:
-            if (command.run, command.step) == self._now:
+        run, step = self.now
+        for command in self._recent:
+            if command.run == run and max(self._passed, step - self._life) < command.step <= step:
                 self._recent.remove(command)
-                self._spent, self._passed = True, self._passed + 1
+                self._passed, self._timely = command.step, self._timely + (command.step == step)
                 return command
         return None
 
@@ -88,7 +91,8 @@ class ZeroMqInlet:
         self, layout: Layout, indices: Sequence[int], address: str, keys: Keys | None
     ) -> None:
         self.hello = hello_of(layout, indices)
-        self._link, self._filter = Link(address, self.hello, keys), StepFilter()
+        self._link = Link(address, self.hello, keys)
+        self._filter = StepFilter(layout.plan_steps + layout.hold_steps)
         self.links = [self._link]
         self.files: list[int] = []
         self.datagrams: dict[str, int] = {}
@@ -106,18 +110,20 @@ class ZeroMqInlet:
     def tick(self, tick: Message) -> None:
         self._filter.tick(tick.run, tick.step)
 
-    def release(self, passes: Passes) -> Arrival | None:
-        if (command := self._filter.release()) is None:
-            return None
-        arrival = Arrival([], [], whole=True)
-        try:
-            for packet in own_packets(self._link, command):
-                (arrival.taken if passes(*packet[:2]) else arrival.lost).append(packet)
-        except (Malformed, IndexError):
-            self._link.refused += 1
-            return None
-        acknowledge(self._link, command, arrival.taken)
-        return arrival
+    def release(self, passes: Passes) -> list[Arrival]:
+        arrivals = []
+        while command := self._filter.release():
+            arrival = Arrival(step := command.step, [], [], whole=True)
+            try:
+                for packet in own_packets(self._link, command):
+                    (arrival.taken if passes(step, *packet[:2]) else arrival.lost).append(packet)
+            except (Malformed, IndexError):
+                self._link.refused += 1
+                continue
+            if step == self._filter.now[1]:
+                acknowledge(self._link, command, arrival.taken)
+            arrivals.append(arrival)
+        return arrivals
 
     def close(self) -> None:
         self._link.close()

@@ -6,11 +6,14 @@ little, and waking a sleeping one can take a good part of a millisecond.
 
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 FAST_PERIOD = 0.005  # seconds
+_IDLE_YIELD = 20e-6  # seconds. A yield takes about 1 µs if no other thread takes a turn.
+_MOST_YIELDS = 32  # twice the threads that a step passes through, with a gateway
 
 
 @contextmanager
@@ -30,3 +33,18 @@ def one_core(wanted: bool) -> Iterator[None]:
                     os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
                     stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
         yield
+
+
+def let_peers_finish() -> None:
+    """Under a real-time policy, return once no thread of this priority waits for this core.
+
+    Such threads take turns in the order in which they woke, so the plant's timer overtakes a step
+    that is still passing through its peers. If it went on, its next step would queue behind that
+    one, and on a full core every step would miss. Waiting makes that time a slip of the plant's.
+    """
+    if sys.platform == "linux" and os.sched_getparam(0).sched_priority:
+        for _ in range(_MOST_YIELDS):
+            before = time.monotonic()
+            os.sched_yield()
+            if time.monotonic() - before < _IDLE_YIELD:
+                return

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 from dira_emulator.actuator_link import ActuatorLink
+from dira_emulator.one_core import let_peers_finish
 from dira_emulator.plant_report import PlantReport, Tally
 from dira_emulator.true_plant import TruePlant
 from dira_plant import Scenario
@@ -58,7 +59,7 @@ class PlantProcess:
             tally.add_signals(plant.state, y)
             if self._layout.tracked:
                 tally.add_error(plant.tracking_error)
-            tally.end_step(*plant.advance(link.control, link.reached))
+            tally.end_step(*plant.advance(link.control, link.reached, link.late))
         tally.slipped, floor = self._slipped, plant.model.perfect_network.cost
         return tally.report(floor, plant.diverged, time.monotonic() - started)
 
@@ -100,7 +101,9 @@ class PlantProcess:
             actuator_link.tick(client.run or 0, step, fade)
         self._next_fade()
         while True:
-            actuator_link.collect(left := self._time_left(ends))
+            if (left := self._time_left(ends)) <= 0:
+                let_peers_finish()
+            actuator_link.collect(left)
             if (schedule := client.schedule()) is not None and not actuator_link.owed(schedule):
                 return True
             if left <= 0:

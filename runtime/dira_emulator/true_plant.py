@@ -1,6 +1,7 @@
 """The plant that an emulator runs: its dynamics, its script of events, and its sensors' faults."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from dira_plant.dynamics import LinearDynamics
 from dira_plant.nonlinear.sources import Source, dynamics_factory
 from dira_plant.reading.fields import choose
 from dira_protocol import InputError
-from dira_protocol.arrays import Bools, Floats
+from dira_protocol.arrays import Bools, Floats, Ints
 
 # The cost of a transient, in perfect-network costs, up to which the usual bounds stand. Beyond it
 # they grow in proportion, so a loop has to make any transient 300 times worse to have diverged.
@@ -78,10 +79,17 @@ class TruePlant:
             self._actuated.disturb(reference=reference)
             self._allow_for_transient()
 
-    def advance(self, control: Floats, reached: Bools) -> tuple[float, float]:
-        """The step's cost and regret."""
+    def advance(
+        self, control: Floats, reached: Bools, late: Ints | None = None
+    ) -> tuple[float, float]:
+        """The step's cost and regret. A packet that is some steps `late` ends that much sooner."""
         with np.errstate(over="ignore", invalid="ignore"):
             cost, regret = self._actuated.step(control, reached, self._setpoint)
+            if late is not None and late.any():
+                queues = self._actuated.actuators
+                self._actuated.actuators = replace(
+                    queues, left=queues.left - late[self.model.owner]
+                )
             if not self._step:
                 self._allow_for_transient()  # the user's plant need not rest where its model does
             state = self._actuated.state

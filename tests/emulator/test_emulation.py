@@ -194,7 +194,7 @@ def test_in_any_order_of_arrival_a_command_passes_only_in_its_own_step_and_once(
     ticks = [(1, 0), (1, 1), (2, 0)]
     commands = [messages.Message(messages.COMMAND, 0, *key, b"") for key in (*ticks, (1, 1))]
     for order in itertools.permutations([None, None, None, *commands]):
-        step_filter, clock, now, passed = StepFilter(), iter(ticks), None, []
+        step_filter, clock, now, passed = StepFilter(1), iter(ticks), None, []
         for command in order:
             if command is None:
                 step_filter.tick(*(now := next(clock)))
