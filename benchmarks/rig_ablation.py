@@ -1,4 +1,4 @@
-"""What the estimator, the variants, the tuned gain and the Q-network each bring on noisy rigs.
+"""What the variants, the tuned gain and the Q-network each bring on noisy rigs.
 
 python benchmarks/rig_ablation.py [SCENARIO...]   # by default, all in benchmarks/rigs
 """
@@ -6,7 +6,6 @@ python benchmarks/rig_ablation.py [SCENARIO...]   # by default, all in benchmark
 import time
 from dataclasses import replace
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 from study import header, row, scenario_options
@@ -16,21 +15,10 @@ from dira_trainer.channels.probing import measured
 from dira_trainer.simulation.scoring import estimate
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.structured.candidates import Candidate, assess
-from dira_trainer.structured.kalman import KalmanFilter
 from dira_trainer.structured.run import Draws, Run
 from dira_trainer.training.threads import one_thread
 
 EPISODES, LENGTH, SEED = 48, (100, 900), (1,)
-
-
-def steady_filter():
-    """Give every arrival one mean variance, and never reopen the loads: the gain then settles."""
-    step = KalmanFilter.step
-
-    def steadily(self, request, memory, applied, _, kept):
-        return step(self, request, memory, applied, [0 * applied.detach() + 0.05**0.5], kept)
-
-    return patch.multiple(KalmanFilter, step=steadily, _reopen=lambda _, P, lean, __: (P, lean))
 
 
 def cut(better: Candidate, worse: Candidate) -> str:
@@ -54,15 +42,13 @@ def study(path: Path, keep: Path | None) -> None:
 
     scores = {name: run(training.family.policy(w)) for name, w in training.learned[1].items()}
     untrained, gain, both = scores.values()
-    with steady_filter():
-        steady = run(training.family.policy({}))
     nominal = replace(training, fitted=replace(fitted, plant=replace(fitted.plant, variants=())))
     variants = cut(untrained, run(nominal.family.policy({}))) if fitted.plant.variants else "none"
     chosen = scores[name := model.info.training["chosen"]]
     worst = max(map(np.mean, list(chosen.ratios.values())[1:]), default=None)
     row(
         *(scenario.name, f"{chosen.ratio:.3f}", "none" if worst is None else f"{worst:.3f}"),
-        *(cut(untrained, steady), variants, cut(gain, untrained), cut(both, gain)),
+        *(variants, cut(gain, untrained), cut(both, gain)),
         *(name, f"{seconds:.0f}"),
     )
 
@@ -70,7 +56,7 @@ def study(path: Path, keep: Path | None) -> None:
 def main() -> None:
     args = scenario_options(__doc__, "rigs")
     header(
-        *("Rig", "Default", "Worst variant", "Estimator", "Variants", "Tuned gain", "Q-network"),
+        *("Rig", "Default", "Worst variant", "Variants", "Tuned gain", "Q-network"),
         *("Exported", "Training (s)"),
     )
     with one_thread():

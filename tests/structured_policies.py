@@ -3,7 +3,7 @@
 import numpy as np
 
 from dira_trainer.control.design import Design
-from dira_trainer.structured.policy import Estimator
+from dira_trainer.step.policy import Derived
 from dira_trainer.structured.weights import PolicyFamily, Prior
 
 
@@ -11,4 +11,4 @@ def untrained(scenario):
     """The look-ahead on the ordinary Riccati solution, told the true channels."""
     design, ones = Design.of(scenario.plant), np.ones(scenario.plant.actuators)
     prior = Prior(design, design.P, ones, ones, np.eye(len(design.A)), exact=False, forecasts=True)
-    return PolicyFamily(prior, Estimator(scenario.plant, scenario.channels, True)).policy({})
+    return PolicyFamily(prior, Derived(scenario.plant, scenario.channels, True)).policy({})

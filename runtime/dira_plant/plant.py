@@ -98,6 +98,18 @@ class Plant:
         )
 
     @property
+    def estimated(self) -> bool:
+        """Whether its state has to be estimated from outputs."""
+        return self.C is not None
+
+    @cached_property
+    def free_moves(self) -> Floats:
+        """(n, moves) between rests under the trim. In `state_scale`s they are orthonormal."""
+        scale = self.perfect_network.state_scale
+        _, sizes, directions = np.linalg.svd(self.A * scale / scale[:, None] - np.eye(len(scale)))
+        return read_only((directions[sizes < 1e-9] * scale).T)
+
+    @property
     def E(self) -> Floats:
         return np.zeros((len(self.A), 0)) if self.loads is None else self.loads
 

@@ -204,7 +204,8 @@ class Controller:
             return False
         theirs = other._session.memory()
         for name, buffer in self._session.memory().items():
-            if name in theirs and name != Part.CHANNELS.tensor():  # its chains may be others
+            # Its channels' chains and its alarm limits may be others.
+            if name != Part.CHANNELS.tensor() and np.size(theirs.get(name, ())) == buffer.size:
                 buffer.flat[:] = theirs[name]
         self._observed[:], self._state[:] = other._observed, other._state
         return True

@@ -11,7 +11,7 @@ import rigs
 from dira_trainer.control.exportable_law import Blocks, ControlLaw, Quadratic
 from dira_trainer.control.law import control_law
 from dira_trainer.export.step import Request, tensor
-from dira_trainer.structured.q_network import QNetwork, greedy, stakes
+from dira_trainer.step.schedule.q_network import QNetwork, greedy, stakes
 
 
 def problem(sizes, coupling, seed=0):

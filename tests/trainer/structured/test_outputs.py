@@ -13,10 +13,11 @@ from dira_emulator import Simulator, make_scenario, paper_family
 from dira_protocol import RunError
 from dira_runtime import Controller, timing
 from dira_trainer import train
-from dira_trainer.control.observer import ObserverModel
 from dira_trainer.export.model import export
 from dira_trainer.export.step import Request, tensor
-from dira_trainer.structured.kalman import KalmanFilter
+from dira_trainer.step.estimate.interface import Measurement
+from dira_trainer.step.estimate.kalman import KalmanFilter
+from dira_trainer.step.estimate.observer import ObserverModel
 from structured_policies import untrained
 
 # Two tanks in a row and one beside them, with the first and the last level measured.
@@ -72,21 +73,18 @@ def test_the_filter_is_the_textbooks_with_missing_readings():
     ).plant
     model, rng = ObserverModel(plant), np.random.default_rng(0)
     ours = KalmanFilter(plant, model)
-    memory = {k: torch.zeros(1, *shape, dtype=torch.float64) for k, shape in ours.shapes().items()}
-    mean, P = np.zeros(len(model.A)), model.prior
-    for _ in range(30):
-        u, doubt, read = rng.normal(size=2) / 10, rng.normal(size=2) / 10, rng.random(2) < 0.7
-        mean = model.A @ mean + model.B @ u
-        P = model.A @ P @ model.A.T + model.noise + np.outer(model.B @ doubt, model.B @ doubt)
-        y = model.C @ mean + rng.normal(size=2) / 10  # too small for the loads to be reopened
+    memory, mean, P = ours.blank_memory(1), np.zeros(len(model.A)), model.settled
+    for k in range(30):
+        u, read = rng.normal(size=2) / 10 * (k > 0), rng.random(2) < (0.7 if k else 1)
+        mean, P = model.A @ mean + model.B @ u, model.A @ P @ model.A.T + model.noise
+        y = model.C @ mean + rng.normal(size=2) / 10  # too small to pass for a jump
         C = model.C[read]
         gain = P @ C.T @ np.linalg.inv(C @ P @ C.T + model.V[np.ix_(read, read)])
         mean, P = mean + gain @ (y[read] - C @ mean), P - gain @ C @ P
-        request = Request(
-            tensor([POINT + y * model.scaled.output_unit]), sensors=torch.tensor(read)[None]
-        )
-        memory, _ = ours.step(request, memory, tensor([u]), [tensor([doubt])], tensor([[0, 0]]))
-        np.testing.assert_allclose(memory["mean"][0], mean, atol=1e-9)
+        values, u = tensor([POINT + y * model.scaled.output_unit]), tensor([u])
+        measured = Measurement(values, torch.tensor(read)[None])
+        memory, _ = ours.step(memory, measured, tensor([POINT]), u, u, 0 * u)
+        np.testing.assert_allclose(memory.mean[0], mean, atol=1e-9)
 
 
 def test_a_weakly_coupled_plant_is_filtered_in_small_blocks():

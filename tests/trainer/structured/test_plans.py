@@ -20,7 +20,8 @@ from dira_trainer.export.step import StepPolicy, tensor
 from dira_trainer.simulation import baselines
 from dira_trainer.simulation.model_policy import ModelPolicy
 from dira_trainer.simulation.scoring import score
-from dira_trainer.structured.queues import HeldInputs, PlannedInputs, Sent
+from dira_trainer.step.estimate.queues import PlannedInputs, empty_queues
+from dira_trainer.step.sent import Sent
 from structured_policies import untrained
 
 A, B = np.array([[1.0, 0.1], [0.0, 1.0]]), np.array([[0.005], [0.1]])
@@ -49,9 +50,11 @@ def test_a_plan_is_what_the_lqr_loop_would_do_within_its_limits(limit):
 def test_the_belief_in_a_plan_has_the_moments_of_every_way_that_packets_can_arrive():
     plant, rng = rigs.plant(A, B, plan_steps=3), np.random.default_rng(0)
     plans, chances = rng.normal(size=(4, 3)), rng.random(4)
-    belief = PlannedInputs(Blocks(plant), *torch.zeros(3, 1, 3, 1, dtype=torch.float64))
+    belief, blocks = PlannedInputs(*torch.zeros(3, 1, 3, 1, dtype=torch.float64)), Blocks(plant)
     for plan, q in zip(plans, chances, strict=True):
-        belief = belief.after(Sent(tensor([plan[:1]]), tensor([[q]]), tensor(plan[None, :, None])))
+        belief = belief.after(
+            blocks, Sent(tensor([plan[:1]]), tensor([[q]]), tensor(plan[None, :, None]))
+        )
     queues, weights = [], []
     for arrivals in product([False, True], repeat=4):
         queue = np.zeros(3)
@@ -60,20 +63,22 @@ def test_the_belief_in_a_plan_has_the_moments_of_every_way_that_packets_can_arri
         queues.append(queue)
         weights.append(np.where(arrivals, chances, 1 - chances).prod())
     covariance = np.cov(np.transpose(queues), aweights=weights, bias=True)
-    assert belief.mean.ravel() == pytest.approx(np.average(queues, 0, weights))
-    assert belief.variance.ravel() == pytest.approx(covariance.diagonal())
-    assert belief.covariance.ravel()[:2] == pytest.approx(covariance.diagonal(1))
+    assert belief.queue_mean.ravel() == pytest.approx(np.average(queues, 0, weights))
+    assert belief.queue_variance.ravel() == pytest.approx(covariance.diagonal())
+    assert belief.queue_covariance.ravel()[:2] == pytest.approx(covariance.diagonal(1))
 
 
 @pytest.mark.parametrize("hold_steps", [1, 3])
 def test_the_belief_in_a_hold_runs_out_when_the_hold_does(hold_steps):
     plant = rigs.plant(A, B, hold_steps=hold_steps)
-    belief = HeldInputs(Blocks(plant), torch.zeros(1, *HeldInputs.shapes(plant)["holding"]))
+    belief, blocks = empty_queues(plant, 1), Blocks(plant)
     actuators, one = Actuators.at_rest(plant, 1), np.ones((1, 1))
     for arrived in [one, *[0 * one] * hold_steps]:
         actuators = actuators.step(one, arrived)
-        belief = belief.after(Sent(tensor(one), tensor(arrived), None))
-        assert belief.unserved(tensor(actuators.applied)).mean.item() == actuators.held.item()
+        belief = belief.after(blocks, Sent(tensor(one), tensor(arrived), None))
+        assert (
+            belief.unserved(blocks, tensor(actuators.applied)).mean.item() == actuators.held.item()
+        )
 
 
 @pytest.mark.parametrize("queue", [{"plan_steps": 8}, {"hold_steps": 7}])

@@ -14,9 +14,9 @@ from dira_trainer.control.design import Design
 from dira_trainer.export.model import export
 from dira_trainer.export.step import Request, StepPolicy, tensor
 from dira_trainer.simulation.scoring import compare, score
+from dira_trainer.step.policy import Derived
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.structured.k_infinity import find_prior
-from dira_trainer.structured.policy import Estimator
 from dira_trainer.structured.rollout import Episodes
 from dira_trainer.structured.weights import PolicyFamily, Prior
 from structured_policies import untrained
@@ -45,7 +45,7 @@ def loop(B=DENSE, uneven=False, **changes):
 
 def family(scenario, **settings):
     settings = StructuredSettings(**settings)
-    estimator = Estimator(scenario.plant, scenario.channels, settings.tracking)
+    estimator = Derived(scenario.plant, scenario.channels, settings.tracking)
     return PolicyFamily(find_prior(scenario, estimator, settings, (0, 1)), estimator)
 
 
@@ -54,7 +54,7 @@ def scrambled(scenario, exact):
     rng, design = np.random.default_rng(1), Design.of(scenario.plant)
     ones = np.ones(scenario.plant.actuators)
     prior = Prior(design, design.P, ones, ones, np.eye(len(design.A)), exact)
-    family = PolicyFamily(prior, Estimator(scenario.plant, scenario.channels, tracking=True))
+    family = PolicyFamily(prior, Derived(scenario.plant, scenario.channels, tracking=True))
     weights = {k: v + tensor(rng.normal(0, 0.05, v.shape)) for k, v in family.initial(0).items()}
     return family.policy(weights)
 
@@ -105,14 +105,16 @@ def test_held_inputs_are_recovered_from_the_state(delay):
     rng, memory, applied, errors = np.random.default_rng(0), policy.blank_memory(16), [], []
     for k in range(50):
         request = Request(tensor(simulator.state))
-        estimate = policy.estimator.estimate(request, memory)
+        now = policy.observe(request, memory)
         if k > delay:  # the oldest packet has now been seen to act, or not
-            held = (estimate.memory["packets"] * estimate.memory["holding"]).sum(1).numpy()
-            still_held = estimate.memory["holding"].sum(1).numpy() > 0.5
+            believed = now.estimate.memory.arrivals.holds.believed
+            held = (believed.packets * believed.holding).sum(1).numpy()
+            still_held = believed.holding.sum(1).numpy() > 0.5
             errors.append((held - applied[k - 1 - delay])[still_held])
         # A kick from outside the policy's own wishes makes each packet easy to tell from the last.
-        kicked = replace(estimate, z=tensor(rng.normal(0, 0.05, estimate.z.shape)))
-        response = policy.act(request, memory, kicked, torch.tensor(rng.integers(3, size=(16, 2))))
+        z = tensor(rng.normal(0, 0.05, now.information.z.shape))
+        kicked = replace(now, information=replace(now.information, z=z))
+        response = policy.plan(request, memory, kicked, torch.tensor(rng.integers(3, size=(16, 2))))
         memory = response.memory
         applied.append(simulator.step(response.schedule.numpy(), response.control.numpy()).applied)
     assert np.abs(np.concatenate(errors)).mean() < 0.02 * np.abs(applied).mean()

@@ -15,8 +15,12 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant
+from dira_trainer.export.precision import by_precision
 
 SURE = 1 - 1e-6  # no delivery counts as more certain: the exact law divides by 1 − q
+# That magnifies rounding by 1 / (1 − q), and moves the result by 1 − q. In single precision the two
+# errors are equal at the root of the rounding.
+_SUREST = by_precision(SURE, 1 - 2.0**-12)
 STRONG_COUPLING = 0.75  # from this radius on, over a dozen sweeps cost more than elimination
 _SWEEP_ERROR = 0.02  # in the control, which costs its square
 _BOX_SWEEPS = 4  # each adds seven nodes to a step
@@ -153,7 +157,7 @@ class ControlLaw:
         form = self._form
         left = slope = x @ form.slope
         if self._sweeps is None:
-            left = self._eliminate(slope, served, q.clamp(max=SURE))
+            left = self._eliminate(slope, served, q.clamp(max=_SUREST))
         else:
             chance = form.blocks.to_slots(q)
             for _ in range(self._sweeps):

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import onnx
-import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -20,11 +19,13 @@ from dira_protocol import Layout, RunError, model_file
 from dira_protocol.files import StrPath, write_atomically
 from dira_protocol.model_file import MEMORY, NEXT, Example, ModelInfo
 from dira_runtime import Controller
+from dira_trainer.export.memory import named
 from dira_trainer.export.step import Request, Step, StepPolicy
 from dira_trainer.export.tracer import trace
 from dira_trainer.training.checkpoint import fingerprint
 
 _CHECK_RUNS, _CHECK_STEPS, _EXAMPLES = 6, 40, 4
+_ESTIMATOR_MEMORY = 2  # its version
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Model:
 
 
 def export(
-    step: Step,
+    step: Step[Any],
     scenario: Scenario,
     method: str,
     training: dict[str, Any],
@@ -56,16 +57,17 @@ def export(
     The check runs in closed loop on `scenario`, of whose channels only the names reach the file.
     `training` is what training measured; a figure that is not finite is stored as null.
     """
-    plant, estimates = scenario.plant, scenario.plant.C is not None
+    plant, estimates = scenario.plant, scenario.plant.estimated
     output_scale = np.hypot(
         disturbances.output_scale(plant), np.sqrt(plant.sensors.noise.diagonal())
     )
+    scale = plant.perfect_network.state_scale
     info = ModelInfo(
         name=scenario.name,
         method=method,
         layout=scenario.layout,
-        state_scale=plant.perfect_network.state_scale.tolist(),
-        equilibria=[] if plant.track else _equilibria(plant),
+        state_scale=scale.tolist(),
+        equilibria=[] if plant.track else (plant.free_moves.T / scale).tolist(),
         perfect_network_cost=plant.perfect_network.cost,
         training=json.loads(json.dumps(training), parse_constant=lambda _: None),
         examples=[],
@@ -89,7 +91,7 @@ def export(
     return Model(_serialise(model, replace(info, examples=examples), metadata))
 
 
-def _graph(step: Step, layout: Layout) -> onnx.GraphProto:
+def _graph(step: Step[Any], layout: Layout) -> onnx.GraphProto:
     given = {
         model_file.STATE: torch.zeros(1, len(layout.measured), dtype=torch.float64),
         model_file.SETPOINT: torch.zeros(1, len(layout.states), dtype=torch.float64),
@@ -110,13 +112,10 @@ def _graph(step: Step, layout: Layout) -> onnx.GraphProto:
             outputs[model_file.PLAN] = response.plan.flatten(1)
         if response.quality is not None:
             outputs[model_file.QUALITY] = response.quality
-        return (
-            outputs
-            | response.reports
-            | {NEXT + MEMORY + name: response.memory[name] for name in memory}
-        )
+        kept = {NEXT + MEMORY + name: value for name, value in named(response.memory).items()}
+        return outputs | response.reports | kept
 
-    return trace(run, given | {MEMORY + name: value for name, value in memory.items()})
+    return trace(run, given | {MEMORY + name: value for name, value in named(memory).items()})
 
 
 def _serialise(model: onnx.ModelProto, info: ModelInfo, metadata: Mapping[str, str]) -> bytes:
@@ -130,15 +129,9 @@ def _serialise(model: onnx.ModelProto, info: ModelInfo, metadata: Mapping[str, s
 
 
 def _estimator_digest(plant: Plant) -> str:
-    return fingerprint(Scenario("", replace(plant, output_min=None, output_max=None), ()))
-
-
-def _equilibria(plant: Plant) -> list[list[float]]:
-    scale = plant.perfect_network.state_scale
-    drift = plant.A * scale / scale[:, None] - np.eye(len(scale))
-    _, sizes, directions = scipy.linalg.svd(drift)
-    rows: list[list[float]] = directions[sizes < 1e-9].tolist()
-    return rows
+    """It changes with the plant, and with the meaning of the estimator's memory."""
+    unlimited = replace(plant, output_min=None, output_max=None)
+    return f"{_ESTIMATOR_MEMORY}-{fingerprint(Scenario('', unlimited, ()))}"
 
 
 def _check(controller: Controller, reference: Policy, scenario: Scenario) -> list[Example]:

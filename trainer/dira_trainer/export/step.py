@@ -1,7 +1,7 @@
 """One control step as plain torch code: what training runs in batches, and what export traces."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Generic, Protocol
 
 import numpy as np
 import torch
@@ -10,8 +10,7 @@ from torch import Tensor
 
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.model_file import FREE, IDLE
-
-Memory = dict[str, Tensor]
+from dira_trainer.export.memory import M
 
 
 def tensor(values: ArrayLike) -> Tensor:
@@ -48,12 +47,12 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Response:
+class Response(Generic[M]):
     schedule: Tensor  # (episodes, M)
     control: Tensor  # (episodes, m) in the user's units
+    memory: M
     quality: Tensor | None = None  # (episodes, M) the delivery chance expected of each channel
-    memory: Memory = field(default_factory=dict)
-    reports: Memory = field(default_factory=dict)  # further outputs of the file, by name
+    reports: dict[str, Tensor] = field(default_factory=dict)  # further outputs of the file
     plan: Tensor | None = None  # (episodes, plan_steps, m) with plans; the control comes first
 
     @property
@@ -61,19 +60,19 @@ class Response:
         return self.control if self.plan is None else self.plan
 
 
-class Step(Protocol):
+class Step(Protocol[M]):
     """A controller as a pure function. Its tensors' values must never steer its Python."""
 
-    def blank_memory(self, episodes: int) -> Memory:
+    def blank_memory(self, episodes: int) -> M:
         """All zeros: the memory at the start of a run."""
 
-    def __call__(self, request: Request, memory: Memory) -> Response: ...
+    def __call__(self, request: Request, memory: M) -> Response[M]: ...
 
 
 class StepPolicy:
     """Runs a `Step` as the simulator's `Policy`."""
 
-    def __init__(self, step: Step) -> None:
+    def __init__(self, step: Step[Any]) -> None:
         self._step = step
         self.reset(1)
 

@@ -8,9 +8,11 @@ from dira_plant import Plant
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_runtime import Controller
 from dira_trainer.control.exportable_law import SURE, Blocks
-from dira_trainer.export.step import Request, tensor
+from dira_trainer.export.step import tensor
 from dira_trainer.live.history import History
-from dira_trainer.structured.arrivals import InputEstimator, nothing_sent, pushed
+from dira_trainer.step.estimate.arrivals import ArrivalTest
+from dira_trainer.step.estimate.interface import Measurement
+from dira_trainer.step.sent import Sent
 
 _CONVINCING = 20.0  # nats by which the state must contradict a group's missing ACKs
 _ENOUGH_SILENCE = 200  # packets with no ACK at all, which no fade explains
@@ -85,22 +87,17 @@ def _arrival_odds(history: History, plant: Plant) -> Floats:
     chance = np.zeros((count, steps, plant.actuators))
     for which, value in ((history.schedule >= 0, 0.5), (history.delivered, SURE)):
         chance[(*which.nonzero()[:2], history.schedule[which])] = value
-    estimator, lag = InputEstimator(plant, Blocks(plant)), plant.delay + 1
-    memory, odds, unbroken = (
-        estimator.blank_memory(count) | nothing_sent(plant, count),
-        np.ones(chance.shape),
-        np.zeros(count),
-    )
+    test, lag = ArrivalTest(plant, Blocks(plant)), plant.delay + 1
+    memory, earlier = test.blank_memory(count), Sent.nothing(plant, count)
+    odds, unbroken = np.ones(chance.shape), np.zeros(count)
     for k in range(steps):
         unbroken = (unbroken + 1) * history.present[:, k]
         state, sound = tensor(history.state[:, k]), unbroken > plant.delay + plant.packet_life
-        found = estimator.infer(Request(state, observed=tensor(sound[:, None])), memory)
-        if k >= lag and found.loss_odds is not None:
-            odds[:, k - lag] = 1 / found.loss_odds.numpy()
-        plan, q = tensor(history.plan[:, k] - plant.trim), tensor(chance[:, k])
-        memory = found.memory | pushed(
-            memory, plant.delay, control=plan[:, 0], plan=plan, chance=q, sound_chance=q
-        )
+        measured, acted = Measurement(state, consecutive=tensor(sound[:, None])), earlier[-1]
+        loss_odds, memory = test.weigh(measured, acted, acted.chance, memory)
+        if k >= lag:
+            odds[:, k - lag] = 1 / loss_odds.numpy()
+        earlier = Sent.recorded(plant, history.plan[:, k], chance[:, k]).after(earlier)
     sent, packets = history.schedule >= 0, np.zeros(chance.shape)
     np.add.at(packets, (*sent.nonzero()[:2], history.schedule[sent]), 1)
     return np.where((packets == 1) & np.isfinite(odds), odds, 1.0)

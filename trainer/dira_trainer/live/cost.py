@@ -3,17 +3,16 @@
 import numpy as np
 import torch
 
-from dira_plant import Plant
+from dira_plant import Channel, Plant
 from dira_plant.actuators import Actuators
 from dira_plant.channel import reached_actuators
 from dira_plant.equations import kalman
-from dira_protocol import model_file
 from dira_protocol.arrays import Bools, Floats
-from dira_trainer.control.exportable_law import Blocks
+from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.live.history import History
-from dira_trainer.structured.arrivals import nothing_sent, pushed
-from dira_trainer.structured.outputs import OutputEstimator
+from dira_trainer.step.policy import Derived, Memory
+from dira_trainer.step.sent import Sent
 
 _ESTIMATING = 100  # steps after a gap in which the estimate of states and loads is still settling
 
@@ -53,8 +52,8 @@ def measured_ratio(history: History, arrived: Bools, plant: Plant) -> float:
 def _estimated(history: History, reached: Bools, plant: Plant) -> tuple[Floats, Floats]:
     """The state less its target, and the input at rest."""
     count, steps, M = history.schedule.shape
-    estimator = OutputEstimator(plant, Blocks(plant), torch.ones(1, M), tracking=False)
-    memory, errors, inputs = estimator.blank_memory(count) | nothing_sent(plant, count), [], []
+    derived = Derived(plant, [Channel.memoryless(0.0)] * M, tracking=False)
+    memory, errors, inputs = derived.blank_memory(count), [], []
     for k in range(steps):
         present, y = history.present[:, k, None], history.state[:, k]
         request = Request(
@@ -64,15 +63,12 @@ def _estimated(history: History, reached: Bools, plant: Plant) -> tuple[Floats, 
             sensors=torch.from_numpy(present & ~np.isnan(y)),
             reference=tensor(history.reference[:, k]) if plant.track else None,
         )
-        found = estimator.infer(request, memory)
-        assert found.rest is not None
-        errors.append(found.reports[model_file.ESTIMATE] - found.rest[0])
-        inputs.append(found.rest[1])
-        plan, chance = tensor(history.plan[:, k] - plant.trim), tensor(reached[:, k])
-        memory = found.memory | pushed(
-            memory, plant.delay, control=plan[:, 0], plan=plan, chance=chance
-        )
-    return torch.stack(errors, 1).numpy() - plant.operating_point, torch.stack(inputs, 1).numpy()
+        estimate, aim = derived.locate(request, memory)
+        errors.append(estimate.state - aim.state)
+        inputs.append(zeros(count, len(plant.trim)) if aim.inputs is None else aim.inputs)
+        sent = Sent.recorded(plant, history.plan[:, k], reached[:, k]).after(memory.sent)
+        memory = Memory(sent, estimate.memory, aim.memory, None)
+    return torch.stack(errors, 1).numpy(), torch.stack(inputs, 1).numpy()
 
 
 def _unseen_cost(plant: Plant, C: Floats) -> float:

@@ -19,7 +19,7 @@ from dira_trainer.control.exportable_law import (
     user_control,
 )
 from dira_trainer.control.law import control_law
-from dira_trainer.export.step import Memory, Request, Response, tensor
+from dira_trainer.export.step import Request, Response, tensor
 from dira_trainer.paper.q_network import QNetwork
 
 
@@ -67,10 +67,10 @@ class AgentStep:
         self._delivery = tensor(agent.delivery[None])
         self._law = ControlLaw(Quadratic(tensor(agent.H), tensor(agent.G), Blocks(agent.plant)))
 
-    def blank_memory(self, episodes: int) -> Memory:
-        return {}
+    def blank_memory(self, episodes: int) -> None:
+        """It remembers nothing."""
 
-    def __call__(self, request: Request, memory: Memory) -> Response:
+    def __call__(self, request: Request, memory: None) -> Response[None]:
         plant, override = self._plant, request.override
         origin = tensor(plant.operating_point) if request.setpoint is None else request.setpoint
         x = request.state - origin
@@ -85,4 +85,4 @@ class AgentStep:
         schedule = self._network.select(self._network.observe(x)[0], choose)
         quality, served = self._delivery.expand(len(x), -1), schedule.clamp(min=0)
         q = 1 - miss_chances(served, 1 - request.unless_idle(quality), plant.actuators)
-        return Response(schedule, user_control(self._law(x, served, q), plant), quality)
+        return Response(schedule, user_control(self._law(x, served, q), plant), None, quality)

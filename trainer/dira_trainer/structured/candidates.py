@@ -13,7 +13,7 @@ from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats
 from dira_trainer.export.step import StepPolicy
 from dira_trainer.simulation.scoring import estimate, score, unrecovered
-from dira_trainer.structured.policy import StructuredPolicy
+from dira_trainer.step.policy import StructuredPolicy
 from dira_trainer.structured.rollout import Episodes
 
 NOMINAL = "nominal"

@@ -16,9 +16,9 @@ from dira_protocol.arrays import Floats
 from dira_trainer.control.design import Design
 from dira_trainer.control.exportable_law import STRONG_COUPLING, Quadratic
 from dira_trainer.export.step import tensor
+from dira_trainer.step.policy import Derived
+from dira_trainer.step.schedule.q_network import stakes
 from dira_trainer.structured.candidates import BRIEF, assess
-from dira_trainer.structured.policy import Estimator
-from dira_trainer.structured.q_network import stakes
 from dira_trainer.structured.rollout import Episodes, Window, batch_size
 from dira_trainer.structured.settings import StructuredSettings
 from dira_trainer.structured.weights import PolicyFamily, Prior
@@ -37,7 +37,7 @@ _WORTH_EXACT = 0.01  # of the cost
 @torch.no_grad()
 def find_prior(
     fitted: Scenario,
-    estimator: Estimator,
+    derived: Derived,
     settings: StructuredSettings,
     seed: tuple[int, ...],
     report: Callable[[str], None] = lambda _: None,
@@ -45,17 +45,17 @@ def find_prior(
     """Iterate from the ordinary Riccati solution."""
     design, N = Design.of(fitted.plant), fitted.plant.actuators
     prior = Prior(design, design.P, np.ones(N), np.ones(N), np.eye(len(design.A)), exact=True)
-    radius = _form(prior, estimator).radius
+    radius = _form(prior, derived).radius
     exact = radius >= STRONG_COUPLING if settings.saving == "auto" else settings.saving == "exact"
     prior = replace(prior, exact=exact)
     count = batch_size(fitted, exact)
-    episodes = Episodes(fitted, estimator.blank_memory(count), seed)
+    episodes = Episodes(fitted, derived.blank_memory(count), seed)
     if fitted.plant.disturbed:  # the estimate of the loads has to settle first
-        episodes.run(PolicyFamily(prior, estimator).policy({}), _STEPS)
+        episodes.run(PolicyFamily(prior, derived).policy({}), _STEPS)
     for k in range(_ROUNDS):
         report(f"solving for K∞: round {k + 1} of {_ROUNDS}")
-        window = episodes.run(PolicyFamily(prior, estimator).policy({}), _STEPS)
-        rates, mean_stakes, z = _measure(window, prior, estimator, settings.stake_weighting)
+        window = episodes.run(PolicyFamily(prior, derived).policy({}), _STEPS)
+        rates, mean_stakes, z = _measure(window, prior, derived, settings.stake_weighting)
         # Later rounds only average out the noise.
         rates = prior.rates + (rates - prior.rates) / max(1, k - 1)
         K, rates = _nearest_solution(prior, rates)
@@ -63,7 +63,7 @@ def find_prior(
 
     def ratio(option: Prior, count: int, draws: int) -> float:
         report("comparing first designs")
-        policy = PolicyFamily(option, estimator).policy({})
+        policy = PolicyFamily(option, derived).policy({})
         length = BRIEF if fitted.plant.C is None else _WITH_AN_ESTIMATOR
         return float(assess("", policy, fitted, count, (*seed, draws), length).merit.mean())
 
@@ -81,14 +81,14 @@ def find_prior(
     if fitted.plant.plan_steps > 1:
         # So far plans have repeated one input. That stays unless a forecast does better.
         prior = min(
-            [prior, *_forecasting(prior, estimator, episodes)],
+            [prior, *_forecasting(prior, derived, episodes)],
             key=lambda option: ratio(option, count, 2),
         )
     # The exact saving makes a step several times slower, so it has to earn that.
     if (
         settings.saving == "auto"
         and not exact
-        and _form(prior, estimator).radius >= _NEGLIGIBLE_COUPLING
+        and _form(prior, derived).radius >= _NEGLIGIBLE_COUPLING
     ):
         count, other = batch_size(fitted, exact=True), replace(prior, exact=True)
         if ratio(other, count, 1) < (1 - _WORTH_EXACT) * ratio(prior, count, 1):
@@ -96,31 +96,31 @@ def find_prior(
     return prior
 
 
-def _forecasting(prior: Prior, estimator: Estimator, episodes: Episodes) -> list[Prior]:
+def _forecasting(prior: Prior, derived: Derived, episodes: Episodes) -> list[Prior]:
     """An unserved actuator then does nearly what is wanted, so only a variant needs more than P."""
     design = prior.design
     prior = replace(prior, K=design.P, forecasts=True)
     for _ in range(2):  # the first lets the loop forget the other policy
-        window = episodes.run(PolicyFamily(prior, estimator).policy({}), _STEPS)
-    _, mean_stakes, z = _measure(window, prior, estimator, weighted=True)
+        window = episodes.run(PolicyFamily(prior, derived).policy({}), _STEPS)
+    _, mean_stakes, z = _measure(window, prior, derived, weighted=True)
     prior = replace(prior, stakes=mean_stakes, whitening=_whitening(z, design))
     firmer = map(design.firmer, _CAUTIONS if design.plant.variants else ())
     return [prior, *(replace(prior, K=K) for K in firmer if K is not None)]
 
 
-def _form(prior: Prior, estimator: Estimator) -> Quadratic:
+def _form(prior: Prior, derived: Derived) -> Quadratic:
     H, G = prior.design.look_ahead(prior.K)
-    return Quadratic(tensor(H), tensor(G), estimator.blocks)
+    return Quadratic(tensor(H), tensor(G), derived.blocks)
 
 
 def _measure(
-    window: Window, prior: Prior, estimator: Estimator, weighted: bool
+    window: Window, prior: Prior, derived: Derived, weighted: bool
 ) -> tuple[Floats, Floats, Floats]:
     """The rates, the mean stakes and the states. Limits count as losing part of a packet."""
-    form, seen = _form(prior, estimator), window.seen()
+    form, seen = _form(prior, derived), window.seen()
     z = seen.z.nan_to_num(0, 0, 0).clamp(-1e100, 1e100)
     served = window.reached.flatten(0, 1).double()
-    stake, usable = stakes(form, z @ form.slope, estimator.bounds(seen.held))
+    stake, usable = stakes(form, z @ form.slope, derived.bounds(seen.held))
     v = stake.numpy()
     v = np.minimum(v, np.quantile(v, _TRIM, axis=0)) + 1e-12
     saved = (served if usable is None else served * usable).numpy()

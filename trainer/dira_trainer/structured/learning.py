@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dira_trainer.export.step import Request, tensor
-from dira_trainer.structured.policy import InformationState, StructuredPolicy
+from dira_trainer.step.policy import InformationState, StructuredPolicy
 from dira_trainer.structured.rollout import Episodes, Window
 from dira_trainer.structured.weights import PolicyFamily, Prior, Weights
 from dira_trainer.training.checkpoint import Arrays

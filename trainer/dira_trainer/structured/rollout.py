@@ -12,10 +12,11 @@ from dira_plant import Scenario
 from dira_plant.actuators import Actuators
 from dira_plant.channel import Fading, deliveries, reach_matrix, reached_actuators
 from dira_plant.draws import Stream
-from dira_trainer.export.step import Memory, Request, tensor
+from dira_trainer.export.memory import mapped
+from dira_trainer.export.step import Request, tensor
+from dira_trainer.step.policy import InformationState, Memory, StructuredPolicy
+from dira_trainer.step.schedule.q_network import Chooser, greedy
 from dira_trainer.structured.plant_batch import PlantBatch
-from dira_trainer.structured.policy import InformationState, StructuredPolicy
-from dira_trainer.structured.q_network import Chooser, greedy
 
 _ESTIMATED_EPISODES = 24  # each has a covariance to carry, which is most of the work
 _LOST = 1e4  # standard deviations of a state, past which an episode starts again
@@ -32,13 +33,13 @@ class Window:
 
     def seen(self, steps: slice = slice(None)) -> InformationState:
         """These steps of every episode as one batch, with no gradients."""
-        rows = [(e.z, e.delivery, e.held, e.later_stakes) for e in self.estimates[steps]]
+        rows = [(e.z, e.delivery, e.held, e.renewal) for e in self.estimates[steps]]
         z, delivery, held, later = (
             None if column[0] is None else torch.cat(column).detach()
             for column in zip(*rows, strict=True)
         )
         assert z is not None and delivery is not None
-        return InformationState(z, delivery, held, {}, {}, later_stakes=later)
+        return InformationState(z, delivery, held, later)
 
 
 def step_work(scenario: Scenario, exact: bool) -> int:
@@ -67,7 +68,7 @@ class Episodes:
 
     def __init__(self, fitted: Scenario, blank: Memory, seed: tuple[int, ...]) -> None:
         self._plant = plant = fitted.plant
-        self.count, self._plants = len(next(iter(blank.values()))), PlantBatch(plant)
+        self.count, self._plants = len(blank.sent[0].control), PlantBatch(plant)
         self._fading = Fading(fitted.channels, self.count, seed)
         self._reach = reach_matrix(fitted.channels, plant.actuators)
         self._rng, self._memory, self._started = np.random.default_rng(seed), blank, False
@@ -101,10 +102,10 @@ class Episodes:
                 observed=x.new_zeros(len(x), 1) if fresh else None,
                 reference=reference if plant.track else None,
             )
-            estimate = policy.estimate(request, memory)
+            now = policy.observe(request, memory)
             with torch.no_grad():
-                schedule = policy.schedule(request, estimate, chooser)
-            response = policy.act(request, memory, estimate, schedule)
+                schedule = policy.schedule(request, now.information, chooser)
+            response = policy.plan(request, memory, now, schedule)
             delivered = deliveries(fade, self._reach, schedule.numpy())
             reached = reached_actuators(schedule.numpy(), delivered, plant.actuators)
             actuators = actuators.step(
@@ -115,7 +116,7 @@ class Episodes:
             x = plants.forecast(x, [actuators.acting]) + (torch.from_numpy(w) + push)
             ahead = plants.forecast(x - x_rest, [u - u_rest for u in actuators.under_way])
             z = torch.cat([ahead, applied], 1) if plant.queues else ahead
-            estimates.append(estimate)
+            estimates.append(now.information)
             rows.append((torch.from_numpy(reached), regret, z))
         self._x, self._actuators, self._memory = x, actuators, memory
         # Carry on with the first copy, from rest wherever it has run away.
@@ -125,4 +126,4 @@ class Episodes:
 
     def _change(self, change: Callable[[Tensor], Tensor]) -> None:
         self._x, self._actuators = change(self._x), self._actuators.map(change)
-        self._memory = {name: change(value) for name, value in self._memory.items()}
+        self._memory = mapped(self._memory, lambda _, rows: change(rows))

@@ -19,11 +19,11 @@ from dira_trainer.channels.probing import measured
 from dira_trainer.export.model import Model, export
 from dira_trainer.export.step import StepPolicy
 from dira_trainer.stabilisability.proofs import refuse_hopeless
+from dira_trainer.step.policy import Derived
 from dira_trainer.structured import stored
 from dira_trainer.structured.candidates import BRIEF, NOMINAL, Candidate, assess, best
 from dira_trainer.structured.k_infinity import find_prior
 from dira_trainer.structured.learning import Learner
-from dira_trainer.structured.policy import Estimator
 from dira_trainer.structured.rollout import Episodes, batch_size, step_work
 from dira_trainer.structured.settings import StructuredSettings
 from dira_trainer.structured.weights import PolicyFamily, Weights
@@ -81,11 +81,11 @@ class Run:
 
     @cached_property
     def family(self) -> PolicyFamily:
-        estimator = Estimator(self.fitted.plant, self.fitted.channels, self.settings.tracking)
+        derived = Derived(self.fitted.plant, self.fitted.channels, self.settings.tracking)
         prior = find_prior(
-            self.fitted, estimator, self.settings, (self.seed, Draws.PRIOR), self._report
+            self.fitted, derived, self.settings, (self.seed, Draws.PRIOR), self._report
         )
-        return PolicyFamily(prior, estimator)
+        return PolicyFamily(prior, derived)
 
     @cached_property
     def _report(self) -> Callable[[str], None]:
@@ -166,7 +166,7 @@ class Run:
         with bar("learning", "update", rounds * updates, first * updates, shown) as meter:
             for k in range(first, rounds):
                 draws = (seed, Draws.LEARNING, k + 1)
-                episodes = Episodes(fitted, family.estimator.blank_memory(count), draws)
+                episodes = Episodes(fitted, family.derived.blank_memory(count), draws)
                 rng = np.random.default_rng((*draws, 1))
                 with torch.no_grad():
                     episodes.run(family.policy(learner.weights), _SETTLE)

@@ -13,9 +13,9 @@ from dira_trainer.control.design import Design
 from dira_trainer.control.exportable_law import ControlLaw, Quadratic
 from dira_trainer.control.sparsity import strongest
 from dira_trainer.export.step import tensor
-from dira_trainer.structured.plans import Planner, PlanShape
-from dira_trainer.structured.policy import Estimator, StructuredPolicy
-from dira_trainer.structured.q_network import FEATURES, LearnedFactor, QNetwork
+from dira_trainer.step.plan.planner import Planner, PlanShape
+from dira_trainer.step.policy import Derived, StructuredPolicy
+from dira_trainer.step.schedule.q_network import FEATURES, LearnedFactor, QNetwork
 
 Weights = dict[str, Tensor]
 
@@ -47,10 +47,10 @@ class PolicyFamily:
     Each is free of units and of the order of 1, so one learning rate serves every plant.
     """
 
-    def __init__(self, prior: Prior, estimator: Estimator) -> None:
-        self.prior, self.estimator = prior, estimator
+    def __init__(self, prior: Prior, derived: Derived) -> None:
+        self.prior, self.derived = prior, derived
         H, G = map(tensor, prior.design.look_ahead(prior.K))
-        self._start = Quadratic(H, G, estimator.blocks)
+        self._start = Quadratic(H, G, derived.blocks)
         self._sweeps = None if prior.exact else self._start.sweeps_needed()
         self._root = torch.linalg.cholesky(H)
         self._slope = torch.linalg.solve_triangular(self._root, G, upper=False)
@@ -61,7 +61,7 @@ class PolicyFamily:
             slope, scale = self._start.slope, tensor(prior.design.state_scale)[:, None]
             gains = scale * slope, self._start.cross, scale * self._A.T @ slope
             self._kept = tuple(map(strongest, gains))
-            self._start = Quadratic(H, G, estimator.blocks, self._kept)
+            self._start = Quadratic(H, G, derived.blocks, self._kept)
         # The more actuators, the less of a window's regret is due to any one's own weights.
         self._caution = min(1.0, _FEW_ACTUATORS / len(prior.stakes))
         # Equal actuators must win ties the same way on every device.
@@ -73,9 +73,9 @@ class PolicyFamily:
         shapes |= {"q_bias": (_HIDDEN, 1)}
         for part in ("gain", "q"):
             shapes |= {f"{part}_scale": (m, 1), f"{part}_pull": (m, n), f"{part}_root": (m, m)}
-        if self.estimator.reach is not None:
-            shapes["q_link"] = tuple(self.estimator.reach.shape)
-        if (later := self.estimator.plant.plan_steps - 1) > 0:
+        if self.derived.reach is not None:
+            shapes["q_link"] = tuple(self.derived.reach.shape)
+        if (later := self.derived.plant.plan_steps - 1) > 0:
             shapes |= {"gain_lasting": (later, m), "gain_later": (later, m)}
         weights = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
         first = np.random.default_rng(seed).normal(0, 0.3, (_HIDDEN, FEATURES))
@@ -85,16 +85,16 @@ class PolicyFamily:
         """The policy with these corrections. Either part's weights may be left out."""
         weights = {k: v if k in _SHARED else self._caution * v for k, v in weights.items()}
         form = self._form(weights, "gain") if "gain_pull" in weights else self._start
-        plant, law, planner = self.estimator.plant, ControlLaw(form, self._sweeps), None
+        plant, law, planner = self.derived.plant, ControlLaw(form, self._sweeps), None
         if plant.plan_steps > 1:
             learned = None
             if "gain_later" in weights:
                 learned = PlanShape(weights["gain_lasting"], weights["gain_later"])
             planner = Planner(plant, form, self.prior.forecasts, learned)
-        return StructuredPolicy(self.estimator, self._network(weights), law, planner)
+        return StructuredPolicy(self.derived, self._network(weights), law, planner)
 
     def _network(self, weights: Weights) -> QNetwork:
-        reach, coupled = self.estimator.reach, self.prior.exact
+        reach, coupled = self.derived.reach, self.prior.exact
         if "q_pull" not in weights:
             even = None if reach is None else torch.ones_like(reach)
             return QNetwork(self._start, coupled, self._tie_break, None, reach, even)
@@ -115,7 +115,7 @@ class PolicyFamily:
 
     def _form(self, weights: Weights, part: str) -> Quadratic:
         """`H = FF'` and `G = FΓ`, with F and Γ corrected. The whole stake is `|Γz|²`."""
-        blocks, (m, n) = self.estimator.blocks, self._slope.shape
+        blocks, (m, n) = self.derived.blocks, self._slope.shape
         change = weights[f"{part}_root"].tril(-1) / math.sqrt(m)
         if self._sweeps is not None:
             change = change * blocks.same  # or the sweeps might no longer do

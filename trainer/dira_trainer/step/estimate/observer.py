@@ -7,11 +7,13 @@ any held inputs. Everything is in `ScaledPlant`'s units.
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 
 from dira_plant import Plant
+from dira_plant.equations import kalman
 from dira_protocol.arrays import Floats, Ints
-from dira_trainer.control.load_model import LoadModel
-from dira_trainer.control.subsystems import ScaledPlant, subsystems
+from dira_trainer.step.estimate.load_model import LoadModel
+from dira_trainer.step.estimate.subsystems import ARRIVAL_NOISE, ScaledPlant, subsystems
 
 # A load too small to be noticed as a jump fades by this many time constants within `settle`.
 _QUICKNESS = 2.0
@@ -25,7 +27,7 @@ class ObserverModel:
         parts = subsystems(plant, scaled)
         loads = [LoadModel.of(scaled, part, bool(plant.track)) for part in parts]
         self.blocks = len(parts)
-        counts = [len(load.prior) for load in loads]
+        counts = [load.push.shape[1] for load in loads]
         numbered = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
         groups: list[Sequence[Ints]] = [
             [part.states for part in parts],
@@ -58,10 +60,23 @@ class ObserverModel:
         self.V = self.outputs @ scaled.V @ self.outputs.T + np.diag(1 - self.outputs.sum(axis=1))
         drift = (_QUICKNESS / plant.settle_steps) ** 2
         self.noise = x @ joined([part.noise for part in parts], 0, 0) @ x.T + d * drift @ d.T
-        # The error in ξ that goes with a steady error in the loads.
-        self.load_error = (x @ joined([load.lag for load in loads], 0, 1) + d) @ d.T
-        self.prior = x @ joined([part.P for part in parts], 0, 0) @ x.T
-        self.prior += d @ joined([load.prior for load in loads], 1, 1) @ d.T
+        own = self.diagonal(self.B @ self.inputs.T)
+        self.noise += ARRIVAL_NOISE * scipy.linalg.block_diag(*(own @ own.transpose(0, 2, 1)))
+        # (ξ, padded loads) the error in ξ that goes with a steady error in each load.
+        lag = x @ joined([load.lag for load in loads], 0, 1) + d
+        self.load_error = lag @ _placing(numbered, max(1, widths[1]), 0).T
+        self._settle()
+
+    def _settle(self) -> None:
+        """The filter when every reading comes and no load jumps."""
+        each = zip(*map(self.diagonal, (self.A, self.C, self.noise, self.V)), strict=True)
+        filters = [kalman(*block) for block in each]
+        P, gain = (scipy.linalg.block_diag(*parts) for parts in zip(*filters, strict=True))
+        self.settled = P - gain @ self.C @ P  # the covariance after a reading
+        self.innovation_scale = np.sqrt(np.diag(self.C @ P @ self.C.T + self.V))
+        # Its forecast of ξ if the inputs and the readings had always been the same, by each.
+        fading = np.eye(len(P)) - self.A + self.A @ gain @ self.C
+        self.at_rest = [np.linalg.solve(fading, drive) for drive in (self.B, self.A @ gain)]
 
     def diagonal(self, matrix: Floats) -> Floats:
         """(blocks, rows, columns) the blocks on a padded matrix's diagonal."""

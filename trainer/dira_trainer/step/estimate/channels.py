@@ -1,6 +1,7 @@
 """A hidden-Markov filter for each channel, fed by what the state says of arrivals."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -8,7 +9,9 @@ from torch import Tensor
 
 from dira_plant import Channel
 from dira_trainer.control.exportable_law import SURE
+from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
+from dira_trainer.step.sent import Links
 
 # Each fitted chain gains a state that delivers nothing, for the failure that training never saw.
 # It takes 9 nats of evidence to enter, which chance rarely gives, and under 5 to leave.
@@ -18,15 +21,23 @@ _TRUSTED = 0.9  # a lossless channel counts as sure until the evidence takes it 
 # A channel that is this likely to be dead counts as dead. If its few chances of delivery counted,
 # the inputs that never came would be put down to a load, and the command would wind up.
 _GIVEN_UP, _TRACE = 0.7, 1e-3
-_BLANK = 1e-100  # the weight of the prior: it decides only while the memory is all zeros
+_BLANK = 1e-30  # the weight of the prior: it decides only while the memory is all zeros
+
+
+@dataclass(frozen=True)
+class Quality:
+    """(episodes, M) for each channel."""
+
+    delivery: Tensor  # the chance that a packet sent now arrives, at full reach
+    dead: Tensor | None = None  # the chance that it is out; None if the channels are not tracked
 
 
 class ChannelFilter:
     """Beliefs are (episodes, S, M): the chance of each state of each channel."""
 
-    def __init__(self, channels: Sequence[Channel], delay: int, gives_up: bool = False) -> None:
-        """`gives_up` is for an estimator that takes the chances at their word."""
-        self._gives_up = gives_up
+    def __init__(self, channels: Sequence[Channel], delay: int, tracking: bool) -> None:
+        """Without `tracking` there is no belief, and each channel counts at its mean rate."""
+        self._tracking = tracking
         self.shape = S, M = 1 + max(len(channel.loss) for channel in channels), len(channels)
         transition, delivery, prior = np.zeros((M, S, S)), np.zeros((M, S)), np.zeros((M, S))
         for j, channel in enumerate(channels):
@@ -46,15 +57,16 @@ class ChannelFilter:
         self._trusted_above = tensor(np.where(lossless, _TRUSTED, 1.0)) if lossless.any() else None
         self._prior = tensor(_BLANK * prior.T)
 
-    def update(self, belief: Tensor, loss_odds: Tensor, others: Tensor, reach: Tensor) -> Tensor:
+    def blank_memory(self, episodes: int) -> Tensor | None:
+        return zeros(episodes, *self.shape) if self._tracking else None
+
+    def update(self, belief: Tensor, loss_odds: Tensor, links: Links) -> Tensor:
         """Weigh the belief by one step's evidence, and move it on one step.
 
-        Each argument but the belief is (episodes, M), and is about the packet on that channel:
-        the odds that nothing reached its actuator, the chance that all other channels to that
-        actuator failed, and the channel's reach to it (0 if it was idle).
+        `loss_odds` (episodes, M) are those that nothing reached each channel's actuator.
         """
-        surprise = (others * (loss_odds - 1)).unsqueeze(1)
-        return self._moved(belief, 1 + surprise * (1 - reach.unsqueeze(1) * self._delivery))
+        surprise = (links.others * (loss_odds - 1)).unsqueeze(1)
+        return self._moved(belief, 1 + surprise * (1 - links.reach.unsqueeze(1) * self._delivery))
 
     def update_by_outage(self, belief: Tensor, odds: Tensor) -> Tensor:
         """The same, for the odds (episodes, M) that each channel has been out for a while."""
@@ -64,14 +76,14 @@ class ChannelFilter:
         moved = ((belief * likelihood + self._prior).unsqueeze(2) * self._transition).sum(1)
         return moved / moved.sum(1, keepdim=True)
 
-    def dead(self, belief: Tensor) -> Tensor:
-        return belief.narrow(1, self.shape[0] - 1, 1).squeeze(1)
-
-    def delivery(self, belief: Tensor) -> Tensor:
-        """(episodes, M) the chance that a packet sent now arrives, at full reach."""
-        chance = (belief * self._ahead).sum(1)
-        if self._gives_up:
-            chance = torch.where(self.dead(belief) > _GIVEN_UP, _TRACE * chance, chance)
-        if self._trusted_above is None:
-            return chance
-        return torch.where(chance > self._trusted_above, self.mean, chance)
+    def quality(self, belief: Tensor | None, episodes: int, gives_up: bool = False) -> Quality:
+        """`gives_up` is for an estimator that takes the chances at their word."""
+        if belief is None:
+            return Quality(self.mean.expand(episodes, -1))
+        chance, dead = (belief * self._ahead).sum(1), belief.narrow(1, self.shape[0] - 1, 1)
+        dead = dead.squeeze(1)
+        if gives_up:
+            chance = torch.where(dead > _GIVEN_UP, _TRACE * chance, chance)
+        if self._trusted_above is not None:
+            chance = torch.where(chance > self._trusted_above, self.mean, chance)
+        return Quality(chance, dead)

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from dira_protocol.arrays import Floats
-from dira_trainer.control.subsystems import ScaledPlant, Subsystem
+from dira_trainer.step.estimate.subsystems import ScaledPlant, Subsystem
 
 _DISTINCT = 1e-3  # the least part of a load's effect on the outputs that must be its own
 _UNNAMED = 0.3  # the first guess at a push that the user did not name, in errors of the estimate
@@ -28,7 +28,6 @@ class LoadModel:
 
     push: Floats  # (states, loads) E
     lag: Floats  # (states, loads) the error in the states that an error in a load keeps up
-    prior: Floats  # (loads, loads) their covariance before any reading
 
     @classmethod
     def of(cls, scaled: ScaledPlant, part: Subsystem, tracking: bool) -> Self:
@@ -50,6 +49,5 @@ class LoadModel:
             distinct = sizes > _DISTINCT * np.linalg.norm(effect @ directions.T, axis=0) + 1e-9
             distinct &= sizes > np.linalg.norm(lag @ pushes @ directions.T, axis=0) / faint
             chosen = np.hstack([chosen, pushes @ directions[distinct].T])
-        R = np.linalg.qr(shift @ chosen)[1]
-        push = chosen @ np.linalg.inv(R)
-        return cls(push, lag @ push, R @ R.T)
+        push = chosen @ np.linalg.inv(np.linalg.qr(shift @ chosen)[1])
+        return cls(push, lag @ push)

@@ -15,7 +15,7 @@ from dira_plant.equations import Lyapunov, kalman
 from dira_protocol.arrays import Floats, Ints
 
 _NOISE_FLOOR = 1e-7  # of each state's variance: no state is trusted to be free of noise
-_ARRIVAL_NOISE = 0.05  # of each input's variance: about what a loss of 5% adds
+ARRIVAL_NOISE = 0.05  # of each input's variance: about what a loss of 5% adds
 # The share of the cost that cutting a plant up may lose. A large one has far more time to gain.
 _TOLERANCE, _LARGE_TOLERANCE, _LARGE = 0.002, 0.01, 64
 _SMALLEST = 2  # states in a subsystem, at the first try
@@ -62,7 +62,7 @@ class Subsystem:
 
 def subsystems(plant: Plant, scaled: ScaledPlant) -> list[Subsystem]:
     A, B, C = scaled.A, scaled.B, scaled.C
-    noise = scaled.noise + _ARRIVAL_NOISE * B @ B.T
+    noise = scaled.noise + ARRIVAL_NOISE * B @ B.T
     best = plant.perfect_network
     gain = best.gain * scaled.state_unit
     price = gain.T @ best.H @ gain / best.cost
@@ -117,8 +117,8 @@ def _filtered(
 ) -> Subsystem:
     own, inflow, foreign = np.ix_(states, states), scaled.A[states], scaled.B[states]
     inflow[:, states], foreign[:, inputs] = 0, 0
-    noise = scaled.noise[own] + inflow @ errors @ inflow.T + _ARRIVAL_NOISE * foreign @ foreign.T
+    noise = scaled.noise[own] + inflow @ errors @ inflow.T + ARRIVAL_NOISE * foreign @ foreign.T
     B, C = scaled.B[np.ix_(states, inputs)], scaled.C[np.ix_(outputs, states)]
     V = scaled.V[np.ix_(outputs, outputs)]
-    P, L = kalman(scaled.A[own], C, noise + _ARRIVAL_NOISE * B @ B.T, V)
+    P, L = kalman(scaled.A[own], C, noise + ARRIVAL_NOISE * B @ B.T, V)
     return Subsystem(states, inputs, outputs, loads, noise, P, L)

@@ -1,0 +1,1 @@
+"""Stage 1: from a measurement to the state, the loads, the actuators' queues and the channels."""

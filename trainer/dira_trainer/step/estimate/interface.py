@@ -1,0 +1,55 @@
+"""What each estimator takes and gives. `whole_state.py` and `outputs.py` are the two."""
+
+from dataclasses import dataclass, field
+from typing import Generic, Protocol
+
+from torch import Tensor
+
+from dira_trainer.export.memory import M
+from dira_trainer.step.estimate.channels import Quality
+from dira_trainer.step.estimate.queues import Queue
+from dira_trainer.step.sent import Sent
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One step's readings, with a row for each episode."""
+
+    values: Tensor  # (p,) in the user's units; finite even where none came
+    came: Tensor | None = None  # (p,) flags; None if all did
+    consecutive: Tensor | None = None  # (1,) 1 if the last step was a period ago, else 0; None is 1
+
+
+@dataclass(frozen=True)
+class Estimate(Generic[M]):
+    """States and inputs are less their operating points, with a row for each episode."""
+
+    memory: M
+    quality: Quality
+    state: Tensor
+    under_way: list[Tensor]  # the expected inputs that have yet to act, the oldest first
+    held: Tensor | None = None  # (m,) what an actuator applies now if its packet is lost
+    queue: Queue | None = None  # with plans: that, and the inputs after it
+    expiring: Tensor | None = None  # (m,) with a hold: the chance that it runs out soon
+    applied: Tensor | None = None  # (m,) the expected input that has just acted
+    loads: Tensor | None = None  # in the coordinates that `Estimator.push` takes
+    reports: dict[str, Tensor] = field(default_factory=dict)  # further outputs of the model file
+
+
+class Estimator(Protocol[M]):
+    """A new measurement speaks of the oldest packets in `sent`. Later ones go by their chances."""
+
+    @property
+    def push(self) -> Tensor:
+        """From `Estimate.loads` to their push on the state."""
+
+    @property
+    def needs_dither(self) -> bool:
+        """Whether a dead channel's return would go unseen without a test signal."""
+
+    def blank_memory(self, episodes: int) -> M: ...
+
+    def update(
+        self, measured: Measurement, sent: tuple[Sent, ...], memory: M, wanted: Tensor
+    ) -> Estimate[M]:
+        """`wanted` (episodes, p) is where the outputs are asked to be: the guess at a start."""

@@ -1,0 +1,208 @@
+"""A Kalman filter on `ObserverModel`, for a controller that gets no ACKs.
+
+An arrival is noise, whose variance is taken to be steady. In truth it grows with the square of the
+input's change. A filter that followed it would, far from rest, put every innovation down to a lost
+packet and learn no load, and the inputs would then keep that noise up for ever. As it is, the gain
+is the same at any size of move. It leaves its settled value only while readings are missing, and
+after the state or a load has jumped.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dira_plant import Plant
+from dira_protocol.arrays import Floats
+from dira_trainer.export.memory import zeros
+from dira_trainer.export.precision import by_precision
+from dira_trainer.export.step import tensor
+from dira_trainer.step.estimate.interface import Measurement
+from dira_trainer.step.estimate.load_jumps import JumpMemory, LoadJumpTest
+from dira_trainer.step.estimate.observer import ObserverModel
+from dira_trainer.step.estimate.validation import ValidationMemory, Validator, magnitude
+
+_FORGOTTEN = 100.0  # the variance of a state after a jump: ten times its usual spread
+# With no readings an unstable mode's variance would grow until single precision lost the others'.
+_MOST_VARIANCE = 1e3
+# Eight units of rounding on P's diagonal keep P positive when it is nearly singular.
+_ROUNDING = 8 * np.finfo(np.float64).eps, 8 * float(np.finfo(np.float32).eps)
+_FARTHEST = 1e12  # deviations at which a reading is cut off, so that its square is a finite float
+_AS_GUESSED = 3.0  # deviations within which a first reading bears out the guess
+
+
+@dataclass(frozen=True)
+class FilterMemory:
+    mean: Tensor  # (episodes, blocks size) of ξ
+    covariance: Tensor  # (episodes, blocks, size, size) less its settled value
+    started: Tensor  # (episodes, 1)
+    validation: ValidationMemory
+    jumps: JumpMemory
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One step's update. Its tensors are (episodes, blocks, outputs or size, ...)."""
+
+    believed: Tensor  # 1 for each reading that was used
+    innovation: Tensor  # 0 for the others
+    precision: Tensor  # the inverse of its covariance
+    gain: Tensor
+    normalised: Tensor  # (episodes, padded outputs) each that came, over its standard deviation
+
+
+class KalmanFilter:
+    def __init__(self, plant: Plant, model: ObserverModel) -> None:
+        self._model, self._holds, blocks = model, plant.queues, model.diagonal
+        self._A, self._B, self._C = tensor(model.A.T), tensor(model.B.T), tensor(-model.C.T)
+        self._per_unit = tensor(1 / model.scaled.output_unit)
+        self._point, self._real = tensor(plant.sensors.point), tensor(model.outputs.sum(axis=1))
+        self._output_of, self._holder = _source(model.outputs), _source(model.held)
+        self._Ab, self._Cb, self._V = (tensor(blocks(X)) for X in (model.A, model.C, model.V))
+        self._carried = tensor(blocks(model.B @ model.held.T))
+        self._noise, self._settled = tensor(blocks(model.noise)), tensor(blocks(model.settled))
+        self._forgotten = tensor(blocks(_FORGOTTEN * model.states @ model.states.T))
+        self._by_inputs, self._by_outputs = (tensor(X.T) for X in model.at_rest)
+        self._as_guessed = tensor(_AS_GUESSED * model.innovation_scale)
+        self._possible = _within_limits(plant, model) if plant.queues and plant.limited else None
+        self._inflation = by_precision(*((1 + r * np.eye(model.size)) / 2 for r in _ROUNDING))
+        self._validator = Validator(plant.settle_steps)
+        self._jumps = LoadJumpTest(model, plant.settle_steps)
+
+    def blank_memory(self, episodes: int) -> FilterMemory:
+        blocks, size = self._model.blocks, self._model.size
+        return FilterMemory(
+            zeros(episodes, blocks * size),
+            zeros(episodes, blocks, size, size),
+            zeros(episodes, 1),
+            Validator.blank_memory(episodes, len(self._real)),
+            self._jumps.blank_memory(episodes),
+        )
+
+    def step(
+        self,
+        memory: FilterMemory,
+        measured: Measurement,
+        wanted: Tensor,
+        applied: Tensor,
+        change: Tensor,
+        kept: Tensor,
+    ) -> tuple[FilterMemory, Correction]:
+        """Predict over the last step, and correct by this one's readings.
+
+        The last three are (episodes, m): the applied input's mean, its expected change by a packet,
+        and its slope in the input before it. Gradients flow through the mean alone.
+        """
+        reading, came = self._scaled(measured.values).clamp(-_FARTHEST, _FARTHEST), self._real
+        if measured.came is not None:
+            came = came * measured.came.double().index_select(1, self._output_of)
+        first = came * (1 - memory.validation.heard)
+        mean = self._forecast(memory, reading, first, self._scaled(wanted), applied)
+        innovation = torch.addmm(reading, mean, self._C)
+        with torch.no_grad():
+            P = self._predict(memory.covariance + self._settled, kept)
+            deviation = _diagonal(self._Cb @ P @ self._Cb.mT + self._V).sqrt().flatten(1)
+            normalised = came * innovation / deviation
+            unforeseen = first
+            if measured.consecutive is not None:
+                unforeseen = torch.maximum(first, 1 - measured.consecutive)
+            verdict, validation = self._validator.judge(
+                memory.validation,
+                *(reading, came, normalised, deviation),
+                *(magnitude(change).amax(1, True), unforeseen),
+            )
+            believed = self._column(verdict.believed)
+            P = P + self._column(verdict.jumped).amax(2, True) * self._forgotten
+            P, precision, gain = self._correct(P, believed)
+        innovation = self._column(verdict.believed * innovation)
+        mean = mean + (gain @ innovation).flatten(1)
+        mean = mean.clamp(*self._possible) if self._possible else mean
+        with torch.no_grad():
+            drift, jumps = self._jumps.drift(memory.jumps, precision @ innovation)
+            P = P + drift * _row(drift)
+        started = memory.started.clamp(min=1)
+        return (
+            FilterMemory(mean, P - self._settled, started, validation, jumps),
+            Correction(believed, innovation.detach(), precision, gain, normalised),
+        )
+
+    def _forecast(
+        self, memory: FilterMemory, reading: Tensor, first: Tensor, guess: Tensor, applied: Tensor
+    ) -> Tensor:
+        """ξ before the readings. A plant is taken to be at rest where it is first seen.
+
+        That is where it was asked to be, under the inputs in force, unless a sensor's `first`
+        reading says otherwise. So the noise of one reading is not taken for a load.
+        """
+        started = memory.started > 0
+        mean = torch.addmm(memory.mean @ self._A, applied, self._B)
+        off = torch.where(started, torch.addmm(reading, mean, self._C), reading - guess)
+        move = torch.where(magnitude(off) > self._as_guessed, first * off, 0)
+        mean = torch.where(started, mean, applied @ self._by_inputs)
+        return torch.addmm(mean, torch.where(started, move, move + guess), self._by_outputs)
+
+    def _predict(self, P: Tensor, kept: Tensor) -> Tensor:
+        F, Ft = self._Ab, self._Ab.mT
+        if self._holds:
+            kept = self._column(kept.index_select(1, self._holder))
+            F, Ft = F + self._carried * _row(kept), Ft + self._carried.mT * kept
+        P = F @ P @ Ft + self._noise
+        shrink = (_MOST_VARIANCE / _diagonal(P).clamp(min=_MOST_VARIANCE)).sqrt()
+        # Rounding's asymmetry would grow with the plant's unstable modes.
+        return (P + P.transpose(2, 3)) * self._inflation * shrink * _row(shrink)
+
+    def _correct(self, P: Tensor, believed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The covariance after the believed readings, the innovation's precision, and the gain."""
+        C, Ct, V = self._Cb, self._Cb.mT, self._V
+        seen, both = P @ Ct, believed * _row(believed)
+        apart = torch.maximum(both, torch.eye(V.shape[-1], dtype=V.dtype))
+        precision = _inverse((C @ seen + V) * apart) * both
+        gain = seen @ precision
+        # Joseph's form. The second term is zero but for the gain's rounding, which in single
+        # precision would be as large as what precise sensors leave of P.
+        P = P - gain @ (C @ P)
+        return P - (P @ Ct - gain @ V) @ gain.transpose(2, 3), precision, gain
+
+    def _scaled(self, outputs: Tensor) -> Tensor:
+        return ((outputs - self._point) * self._per_unit).index_select(1, self._output_of)
+
+    def _column(self, padded: Tensor) -> Tensor:
+        return padded.reshape(len(padded), self._model.blocks, -1, 1)
+
+
+def _within_limits(plant: Plant, model: ObserverModel) -> tuple[Tensor, Tensor]:
+    """Bounds on ξ that keep each held input within its limits."""
+    low, high = (
+        ((limit - plant.trim) / model.scaled.input_unit)[model.held.argmax(axis=1)]
+        for limit in (plant.input_min, plant.input_max)
+    )
+    held = model.held.any(axis=1)
+    return tensor(np.where(held, low, -np.inf)), tensor(np.where(held, high, np.inf))
+
+
+def _row(column: Tensor) -> Tensor:
+    return column.reshape(*column.shape[:2], 1, -1)
+
+
+def _diagonal(matrices: Tensor) -> Tensor:
+    """As columns."""
+    size = matrices.shape[-1]
+    return matrices.flatten(2).index_select(2, torch.arange(size) * (size + 1)).unsqueeze(3)
+
+
+def _source(placing: Floats) -> Tensor:
+    """For each padded entry, the one that it stands for. Padding stands for any."""
+    return torch.tensor(placing.argmax(axis=1))
+
+
+def _inverse(S: Tensor) -> Tensor:
+    """Of positive definite matrices, by Gauss-Jordan elimination: ONNX has no solve."""
+    if (p := S.shape[-1]) == 1:
+        return 1 / S
+    identity = torch.eye(p, dtype=S.dtype)
+    both = torch.cat([S, identity.expand(S.shape)], 3)
+    for k in range(p):
+        row = both.narrow(2, k, 1)
+        both = both - (both.narrow(3, k, 1) - identity[:, k, None]) * (row / row.narrow(3, k, 1))
+    return both.narrow(3, p, p)

@@ -1,0 +1,61 @@
+"""Loads are steady for long spells, and then jump. This notices a jump, so that it is learned soon.
+
+The innovations suggest an error in the loads. Once its running mean is beyond chance, the loads are
+given more drift in that direction. The drift is bounded, and with it the filter's gain. Chance is
+judged by the noise that the innovations really have, if that is more than the model says.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from dira_trainer.export.memory import zeros
+from dira_trainer.export.step import tensor
+from dira_trainer.step.estimate.observer import ObserverModel
+
+_WINDOWS = 8.0  # the running mean forgets this many times within `settle`
+_BEYOND_CHANCE = 8.0  # deviations: arrivals are no Gaussian noise, and each false alarm costs
+_RATE = 0.3  # about the share of a jump that is then learned in each step
+_NOISE_SMOOTHING = 0.1  # over ten steps: few enough that a shove does not blind the test for long
+
+
+@dataclass(frozen=True)
+class JumpMemory:
+    """(episodes, blocks, loads, 1) errors in the loads, as the innovations suggest them."""
+
+    mean_load_error: Tensor
+    last_load_error: Tensor
+    load_noise: Tensor  # (episodes, blocks, 1, 1) their variance, from their differences
+
+
+class LoadJumpTest:
+    def __init__(self, model: ObserverModel, settle_steps: int) -> None:
+        self._smoothing = min(0.5, _WINDOWS / settle_steps)
+        self._direction = tensor(model.diagonal(model.load_error))
+        self._suggest = tensor(model.diagonal(model.C @ model.load_error)).mT
+        # By chance alone, the mean's square is chi-squared in as many loads as the block has.
+        loads = model.loads.sum(axis=1).reshape(model.blocks, -1, 1).sum(axis=1, keepdims=True)
+        level = loads + 1 + _BEYOND_CHANCE * np.sqrt(2 * loads + 2)
+        self._chance_level = tensor(level * self._smoothing / (2 - self._smoothing))
+        self._per_difference = tensor(_NOISE_SMOOTHING / 2 / loads.clip(1))
+
+    def blank_memory(self, episodes: int) -> JumpMemory:
+        blocks, _, loads = self._direction.shape
+        return JumpMemory(*(zeros(episodes, blocks, rows, 1) for rows in (loads, loads, 1)))
+
+    def drift(self, memory: JumpMemory, weighted: Tensor) -> tuple[Tensor, JumpMemory]:
+        """A column whose outer product is to be added to the covariance. It is zero as a rule.
+
+        `weighted` (episodes, blocks, outputs, 1) is the innovation times its inverse covariance.
+        """
+        error = self._suggest @ weighted
+        difference = error - memory.last_load_error
+        noise = (1 - _NOISE_SMOOTHING) * memory.load_noise
+        noise = noise + self._per_difference * (difference * difference).sum(2, True)
+        mean = memory.mean_load_error + self._smoothing * (error - memory.mean_load_error)
+        square = (mean * mean).sum(2, True) + 1e-30
+        rate = _RATE * (1 - self._chance_level * noise.clamp(min=1) / square).clamp(min=0)
+        column = self._direction @ (mean * (rate / square.sqrt()))
+        # What the filter now learns is no longer an error.
+        return column, JumpMemory(mean * (1 - rate), error, noise)

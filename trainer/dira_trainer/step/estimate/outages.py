@@ -1,0 +1,124 @@
+"""Whether a channel is out, judged from noisy outputs by two more filters for each channel.
+
+One takes the channel to have been sound all along, and the other dead. Each has its own estimate of
+the loads, and its innovations' running mean is taken off. So neither a load nor a wrong gain
+favours either of them: only whether the plant answers what is sent.
+
+They share the gain of the plant's filter, and are kept as their departures from its mean.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dira_plant import Plant
+from dira_trainer.export.memory import zeros
+from dira_trainer.export.step import tensor
+from dira_trainer.step.estimate.kalman import Correction
+from dira_trainer.step.estimate.observer import ObserverModel
+from dira_trainer.step.estimate.queues import moved_up
+from dira_trainer.step.sent import Sent
+
+_LIKELY = 0.05  # above the chance that is left to a channel believed dead
+_HIGH_PASS = 0.15  # the running mean's gain: at 0.05 a new load still passes for an outage
+# In nats a step. Short fades and wrong models give bursts of evidence against a channel.
+_MOST_FOR, _MOST_AGAINST = 3.0, 1.0
+
+
+@dataclass(frozen=True)
+class OutageMemory:
+    """The last axis is the filter: each channel sound, and then each channel dead."""
+
+    departures: Tensor  # (episodes, blocks, size, filters)
+    offsets: Tensor  # (episodes, blocks, outputs, filters) the innovations' running mean
+    # With a hold, (episodes, N, filters) the steps that it has left, as in `Actuators`.
+    # With plans, (episodes, plan_steps, m, filters) the expected inputs.
+    filter_queues: Tensor | None
+
+
+class OutageTest:
+    def __init__(self, plant: Plant, model: ObserverModel, delivery: Tensor) -> None:
+        """`delivery` (1, M) is each channel's mean rate."""
+        self._plant, self._model, self._owner = plant, model, torch.tensor(plant.owner)
+        self._rates = torch.cat([delivery, 0 * delivery], 1)
+        self._A, self._B = (tensor(model.diagonal(X)) for X in (model.A, model.B @ model.inputs.T))
+        self._C = tensor(model.diagonal(model.C))
+        self._held_at = torch.tensor(model.held.argmax(axis=0))
+        self._input_unit = tensor(model.scaled.input_unit[:, None])
+        self._input_of = torch.tensor(model.inputs.argmax(axis=1))
+        outputs = model.outputs.sum(axis=1).reshape(model.blocks, -1)
+        self._outputs = tensor(outputs.sum(axis=1, keepdims=True).clip(1))
+        # Five deviations above a chi-squared's mean.
+        self._surprise = (self._outputs + 5 * (2 * self._outputs).sqrt()).unsqueeze(2)
+
+    def blank_memory(self, episodes: int) -> OutageMemory:
+        plant, filters, queues = self._plant, self._rates.shape[1], None
+        blocks, outputs, size = self._C.shape
+        if plant.hold_steps:
+            queues = zeros(episodes, plant.actuators, filters)
+        elif plant.queues:
+            queues = zeros(episodes, plant.plan_steps, len(self._owner), filters)
+        departures, offsets = (zeros(episodes, blocks, rows, filters) for rows in (size, outputs))
+        return OutageMemory(departures, offsets, queues)
+
+    @torch.no_grad()
+    def step(
+        self,
+        memory: OutageMemory,
+        acted: Sent,
+        last: Tensor,
+        applied: Tensor,
+        correction: Correction,
+    ) -> tuple[Tensor, OutageMemory]:
+        """The odds (episodes, M) that each channel is out.
+
+        `last` is the plant's filter's mean before this step, and `applied` what it took to act.
+        """
+        theirs, queues = self._inputs(memory, acted, last)
+        difference = (theirs - applied.unsqueeze(2)).index_select(1, self._input_of)
+        difference = difference.reshape(len(last), self._model.blocks, -1, theirs.shape[2])
+        departures = self._A @ memory.departures + self._B @ difference
+        shown = self._C @ departures
+        innovation = (correction.innovation - shown - memory.offsets) * correction.believed
+        misfit = (innovation * (correction.precision @ innovation)).sum(2, True)
+        sound, dead = torch.split(misfit.squeeze(2), misfit.shape[3] // 2, 2)
+        # Where both fit badly, something else is wrong, and their difference counts for less.
+        level = (torch.minimum(sound, dead) / self._outputs).clamp(min=1)
+        evidence = 0.5 * ((sound - dead) / level).sum(1)
+        # The running mean jumps to an innovation that is far beyond the noise.
+        kept = self._surprise / torch.maximum(misfit, self._surprise)
+        offsets = memory.offsets + (1 - (1 - _HIGH_PASS) * kept) * innovation
+        memory = OutageMemory(departures - correction.gain @ shown, offsets, queues)
+        return evidence.clamp(-_MOST_FOR, _MOST_AGAINST).exp(), memory
+
+    def _inputs(
+        self, memory: OutageMemory, acted: Sent, last: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """(episodes, m, filters) what each filter takes to have acted, and its new queues."""
+        q, queues = self._chances(acted), memory.filter_queues
+        chance = self._to_inputs(q)
+        if queues is not None and acted.plan is not None:
+            old = moved_up(queues)
+            queues = old + chance.unsqueeze(1) * (acted.plan.unsqueeze(3) - old)
+            return queues.narrow(1, 0, 1).squeeze(1) / self._input_unit, queues
+        theirs = chance * (acted.control.unsqueeze(2) / self._input_unit)
+        if queues is None:
+            return theirs, None
+        held = memory.departures.flatten(1, 2).index_select(1, self._held_at)
+        held = held + last.index_select(1, self._held_at).unsqueeze(2)
+        theirs = theirs + (1 - chance) * self._to_inputs((queues > 0).double()) * held
+        return theirs, torch.where(q > _LIKELY, self._plant.hold_steps, queues - 1)
+
+    def _chances(self, acted: Sent) -> Tensor:
+        """(episodes, N, filters) each actuator's chance of the packets that have just acted."""
+        assert acted.links
+        served, reach, others = (torch.cat([each] * 2, 1) for each in vars(acted.links).values())
+        believed = acted.chance.unsqueeze(2).expand(-1, -1, served.shape[1])
+        changed = 1 - others * (1 - self._rates * reach)
+        return believed.scatter(1, served.unsqueeze(1), changed.unsqueeze(1))
+
+    def _to_inputs(self, values: Tensor) -> Tensor:
+        return (
+            values if values.shape[1] == len(self._owner) else values.index_select(1, self._owner)
+        )

@@ -1,0 +1,105 @@
+"""The estimator for a plant with noisy outputs: states, loads and held inputs, and outages."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dira_plant import Plant
+from dira_protocol import model_file
+from dira_trainer.control.exportable_law import Blocks
+from dira_trainer.export.step import tensor
+from dira_trainer.step.estimate.channels import ChannelFilter
+from dira_trainer.step.estimate.interface import Estimate, Measurement
+from dira_trainer.step.estimate.kalman import FilterMemory, KalmanFilter
+from dira_trainer.step.estimate.observer import ObserverModel
+from dira_trainer.step.estimate.outages import OutageMemory, OutageTest
+from dira_trainer.step.estimate.queues import HeldInputs, PlannedInputs, QueueBelief, empty_queues
+from dira_trainer.step.sent import Sent
+
+
+@dataclass(frozen=True)
+class OutputMemory:
+    filtered: FilterMemory
+    queues: QueueBelief | None
+    outages: OutageMemory | None  # if the channels are tracked
+    belief: Tensor | None  # of the `ChannelFilter`, likewise
+
+
+class OutputEstimator:
+    needs_dither = True
+
+    def __init__(self, plant: Plant, blocks: Blocks, channels: ChannelFilter) -> None:
+        self._plant, self._blocks, self._channels = plant, blocks, channels
+        model = ObserverModel(plant)
+        self._filter = KalmanFilter(plant, model)
+        self._outages = OutageTest(plant, model, channels.mean)
+        self._state_at, self._held_at, self._output_at = (
+            torch.tensor(X.argmax(axis=0)) for X in (model.states, model.held, model.outputs)
+        )
+        self._state_unit = tensor(model.scaled.state_unit)
+        self._input_unit = tensor(model.scaled.input_unit)
+        self._origin = tensor(plant.operating_point)
+        self.push = tensor(model.loads @ model.push.T) * self._state_unit
+
+    def blank_memory(self, episodes: int) -> OutputMemory:
+        belief = self._channels.blank_memory(episodes)
+        return OutputMemory(
+            self._filter.blank_memory(episodes),
+            empty_queues(self._plant, episodes),
+            None if belief is None else self._outages.blank_memory(episodes),
+            belief,
+        )
+
+    def update(
+        self, measured: Measurement, sent: tuple[Sent, ...], memory: OutputMemory, wanted: Tensor
+    ) -> Estimate[OutputMemory]:
+        blocks, queues, last = self._blocks, memory.queues, memory.filtered.mean
+        acted, *later = reversed(sent)
+        new, chance = acted.control / self._input_unit, blocks.to_inputs(acted.chance)
+        applied = change = kept = chance * new
+        if queues:
+            old = queues.unserved(blocks, last.index_select(1, self._held_at) * self._input_unit)
+            change = chance * (new - old.mean / self._input_unit)
+            applied, kept = old.mean / self._input_unit + change, (1 - chance) * old.slope
+            queues = queues.after(blocks, acted)
+        filtered, correction = self._filter.step(
+            memory.filtered, measured, wanted, applied, change, kept
+        )
+        outages, belief = memory.outages, memory.belief
+        if outages and belief is not None:
+            odds, outages = self._outages.step(outages, acted, last, applied, correction)
+            belief = self._channels.update_by_outage(belief, odds)
+
+        state = filtered.mean.index_select(1, self._state_at) * self._state_unit
+        under_way, held, latest = self._under_way(later, filtered.mean, queues)
+        planned = latest if isinstance(latest, PlannedInputs) else None
+        return Estimate(
+            OutputMemory(filtered, queues, outages, belief),
+            self._channels.quality(belief, len(state), gives_up=True),
+            state,
+            under_way,
+            held,
+            queue=planned.queue(held) if planned and held is not None else None,
+            expiring=latest.expiring(blocks) if isinstance(latest, HeldInputs) else None,
+            applied=applied * self._input_unit,
+            loads=filtered.mean,
+            reports={
+                model_file.ESTIMATE: state + self._origin,
+                model_file.INNOVATION: correction.normalised.index_select(1, self._output_at),
+            },
+        )
+
+    def _under_way(
+        self, sent: list[Sent], mean: Tensor, queues: QueueBelief | None
+    ) -> tuple[list[Tensor], Tensor | None, QueueBelief | None]:
+        """The expected inputs that have yet to act, and what is held and believed after them."""
+        blocks = self._blocks
+        if queues is None:
+            return [blocks.to_inputs(each.chance) * each.control for each in sent], None, None
+        inputs = [mean.index_select(1, self._held_at) * self._input_unit]
+        for each in sent:
+            old = queues.unserved(blocks, inputs[-1]).mean
+            inputs.append(old + blocks.to_inputs(each.chance) * (each.control - old))
+            queues = queues.after(blocks, each)
+        return inputs[1:], queues.unserved(blocks, inputs[-1]).mean, queues

@@ -1,0 +1,171 @@
+"""One whole step: estimate, target, schedule, plan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dira_plant import Channel, Plant
+from dira_plant.channel import reach_matrix
+from dira_protocol import model_file
+from dira_trainer.control.exportable_law import (
+    Blocks,
+    Bounds,
+    ControlLaw,
+    input_bounds,
+    miss_chances,
+    user_control,
+)
+from dira_trainer.export.memory import zeros
+from dira_trainer.export.step import Request, Response, tensor
+from dira_trainer.step.estimate.channels import ChannelFilter
+from dira_trainer.step.estimate.interface import Estimate, Estimator, Measurement
+from dira_trainer.step.estimate.outputs import OutputEstimator
+from dira_trainer.step.estimate.whole_state import WholeStateEstimator
+from dira_trainer.step.plan.dither import Dither
+from dira_trainer.step.plan.planner import Planner
+from dira_trainer.step.schedule.q_network import Chooser, QNetwork, greedy
+from dira_trainer.step.sent import Links, Sent
+from dira_trainer.step.target.steady import Aim, Target, TargetMemory
+
+
+@dataclass(frozen=True)
+class Memory:
+    sent: tuple[Sent, ...]  # in the last `delay + 1` steps, the newest first
+    estimator: Any  # its own kind
+    target: TargetMemory
+    phase: Tensor | None  # of the dither
+
+
+@dataclass(frozen=True)
+class InformationState:
+    """All that a schedule rests on, with a row for each episode."""
+
+    z: Tensor  # the state of `Design`
+    delivery: Tensor  # (M,)
+    held: Tensor | None
+    renewal: Tensor | None = None  # (N,) what is at stake in renewing a plan or a hold
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What the first two stages found."""
+
+    estimate: Estimate[Any]
+    aim: Aim
+    information: InformationState
+    wanted: Tensor | None = None  # by the `Planner`
+
+
+class Derived:
+    """The parts of a step that follow from the scenario alone, and that no learning changes."""
+
+    def __init__(self, plant: Plant, channels: Sequence[Channel], tracking: bool) -> None:
+        self.plant, self.blocks = plant, Blocks(plant)
+        uneven = any(channel.reach is not None for channel in channels)
+        self.reach = tensor(reach_matrix(channels, plant.actuators)) if uneven else None
+        self._bounds, self._tracked = input_bounds(plant), len(channels) * tracking
+        kind = OutputEstimator if plant.estimated else WholeStateEstimator
+        self.estimator: Estimator[Any] = kind(
+            plant, self.blocks, ChannelFilter(channels, plant.delay, tracking)
+        )
+        self.target = Target(plant, self.estimator.push, len(channels))
+        dithers = tracking and self.estimator.needs_dither
+        self.dither = Dither(plant, self.blocks) if dithers else None
+
+    def blank_memory(self, episodes: int) -> Memory:
+        return Memory(
+            Sent.nothing(self.plant, episodes, self._tracked),
+            self.estimator.blank_memory(episodes),
+            self.target.blank_memory(episodes),
+            zeros(episodes, 1) if self.dither else None,
+        )
+
+    def locate(self, request: Request, memory: Memory) -> tuple[Estimate[Any], Aim]:
+        """Where the plant is, and where it should be."""
+        measured = Measurement(request.state, request.sensors, request.observed)
+        wanted = self.target.wanted(request)
+        estimate = self.estimator.update(measured, memory.sent, memory.estimator, wanted)
+        return estimate, self.target.aim(request, estimate, memory.target)
+
+    def bounds(self, held: Tensor | None) -> Bounds | None:
+        """The limits on the design's input, which is a change if inputs are held."""
+        if self._bounds is None or held is None:
+            return self._bounds
+        return self._bounds[0] - held, self._bounds[1] - held
+
+
+@dataclass(frozen=True)
+class StructuredPolicy:
+    """A `Step`. Training runs its stages one by one, to learn from what lies between."""
+
+    derived: Derived
+    network: QNetwork
+    law: ControlLaw
+    planner: Planner | None = None
+
+    def blank_memory(self, episodes: int) -> Memory:
+        return self.derived.blank_memory(episodes)
+
+    def __call__(self, request: Request, memory: Memory) -> Response[Memory]:
+        now = self.observe(request, memory)
+        return self.plan(request, memory, now, self.schedule(request, now.information))
+
+    def observe(self, request: Request, memory: Memory) -> Situation:
+        """Stages 1 and 2."""
+        estimate, aim = self.derived.locate(request, memory)
+        information = InformationState(aim.z, estimate.quality.delivery, estimate.held)
+        wanted = renewal = None
+        if self.planner and estimate.queue and estimate.held is not None:
+            wanted = self.planner.wanted(aim.z, estimate.held)
+            renewal = self.planner.stakes(wanted, estimate.queue)
+        elif estimate.expiring is not None and aim.inputs is not None:
+            dropped = estimate.expiring * aim.inputs * aim.inputs * self.network.form.H.diag()
+            renewal = self.derived.blocks.sum_inputs(dropped).detach()
+        return Situation(estimate, aim, replace(information, renewal=renewal), wanted)
+
+    def schedule(
+        self, request: Request, now: InformationState, chooser: Chooser = greedy
+    ) -> Tensor:
+        """Stage 3."""
+        free = now.delivery
+        if request.override is not None:  # the others rank last, and leave every value as it is
+            free = torch.where(request.override == model_file.FREE, free, 0)
+        bounds = self.derived.bounds(now.held)
+        chosen = self.network.choose(request, now.z, free, bounds, chooser, now.renewal)
+        return request.overrule(chosen)
+
+    def plan(
+        self, request: Request, memory: Memory, now: Situation, schedule: Tensor
+    ) -> Response[Memory]:
+        """Stage 4."""
+        derived, plant, quality = self.derived, self.derived.plant, now.estimate.quality
+        served = schedule if request.override is None else schedule.clamp(min=0)
+        if derived.reach is None:
+            reach = request.unless_idle(torch.ones(schedule.shape, dtype=torch.float64))
+        else:
+            rows = plant.actuators * torch.arange(schedule.shape[1])
+            reach = request.unless_idle(derived.reach.flatten()[served + rows])
+        loss = 1 - quality.delivery * reach
+        missed = miss_chances(served, loss, plant.actuators)
+        q, held, phase = 1 - missed, now.information.held, memory.phase
+        u = self.law(now.information.z, served, q, derived.bounds(held))
+        u = u if held is None else u + held
+        if derived.dither and phase is not None and quality.dead is not None:
+            dead = torch.where(reach > 0, quality.dead, 1)
+            wave, phase = derived.dither(phase, served, q, dead)
+            u = (u + wave).clamp(*limits) if (limits := derived.bounds(None)) else u + wave
+        plan = self.planner.plan(u, now.wanted) if self.planner and now.wanted is not None else None
+        links = memory.sent[0].links and Links(served, reach, missed.gather(1, served) / loss)
+        sent = Sent(u, q, plan, links).after(memory.sent)
+        reports = now.estimate.reports
+        return Response(
+            schedule,
+            user_control(u, plant),
+            Memory(sent, now.estimate.memory, now.aim.memory, phase),
+            quality.delivery,
+            reports and reports | {model_file.TARGET: derived.target.outputs(now.aim)},
+            None if plan is None else user_control(plan, plant),
+        )

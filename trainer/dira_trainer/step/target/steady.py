@@ -1,0 +1,106 @@
+"""The target: the state and input at rest that meet the reference under the estimated loads.
+
+It follows the loads' estimate, and no error is integrated, so nothing winds up.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dira_plant import Plant
+from dira_plant.dynamics import forecast
+from dira_trainer.control.exportable_law import input_bounds
+from dira_trainer.export.step import Request, tensor
+from dira_trainer.step.estimate.interface import Estimate
+from dira_trainer.step.target.compensation import Compensation, CompensationMemory
+from dira_trainer.step.target.limits import AlarmLimits, LimitedTarget, LimitMemory
+
+
+@dataclass(frozen=True)
+class TargetMemory:
+    limits: LimitMemory | None
+    compensation: CompensationMemory | None
+
+
+@dataclass(frozen=True)
+class Aim:
+    """States and inputs are less their operating points, with a row for each episode."""
+
+    memory: TargetMemory
+    state: Tensor
+    inputs: Tensor | None  # None for the trim
+    z: Tensor  # the state of `Design` when this step's input will act, less its target
+
+
+class Target:
+    def __init__(self, plant: Plant, push: Tensor, channels: int) -> None:
+        """`push` (loads, n) is each estimated load's push on the state."""
+        self._plant, self._alarms = plant, AlarmLimits(plant)
+        self._A, self._B, self._C = tensor(plant.A), tensor(plant.B), tensor(plant.sensors.C.T)
+        self._origin, self._point = tensor(plant.operating_point), tensor(plant.sensors.point)
+        self._tracked = tensor(np.eye(len(self._point))[list(plant.track)])
+        self._reference_point = self._point[list(plant.track)]
+        self._limits = LimitedTarget.of(plant)
+        self._compensation = Compensation.of(plant, channels)
+        self._bounds = input_bounds(plant)
+        if plant.disturbed:
+            rest, best = plant.equilibrium, plant.perfect_network
+            self._by_loads = push @ tensor(rest.by_push.T)
+            self._by_reference = tensor(rest.by_reference.T)
+            scaled_gain = best.gain * best.state_scale / best.input_scale[:, None]
+            self._as_state = tensor(
+                (np.linalg.pinv(scaled_gain, 1e-9) / best.input_scale).T * best.state_scale
+            )
+
+    def blank_memory(self, episodes: int) -> TargetMemory:
+        limits, compensation = self._limits, self._compensation
+        return TargetMemory(
+            limits.blank_memory(episodes) if limits else None,
+            compensation.blank_memory(episodes) if compensation else None,
+        )
+
+    def wanted(self, request: Request) -> Tensor:
+        """(episodes or 1, p) the outputs that the request asks for, whatever the loads."""
+        if self._plant.track:
+            return torch.addmm(self._point, self._reference(request), self._tracked)
+        return torch.addmm(self._point, self._setpoint(request), self._C)
+
+    def aim(self, request: Request, found: Estimate[object], memory: TargetMemory) -> Aim:
+        plant, limits, compensation = self._plant, memory.limits, memory.compensation
+        if not plant.disturbed:
+            x = self._setpoint(request)
+            z = forecast(self._A, self._B, found.state - x, found.under_way)
+            return Aim(memory, x, None, z if found.held is None else torch.cat([z, found.held], 1))
+        assert found.loads is not None and found.applied is not None
+        both = found.loads @ self._by_loads
+        if plant.track:
+            both = torch.addmm(both, self._reference(request), self._by_reference)
+        x, u = torch.split(both, list(plant.B.shape), 1)
+        x = x if plant.track else x + self._setpoint(request)
+        if self._limits and limits:
+            x, u, limits = self._limits.nearest(x, u, found.state, found.applied, limits)
+        error = forecast(self._A, self._B, found.state - x, (v - u for v in found.under_way))
+        steady = u
+        if self._compensation and compensation:
+            steady, compensation = self._compensation.steady(error, u, found.applied, compensation)
+        if found.held is None:  # the law acts on the state alone: on the error that calls for u
+            z = torch.addmm(error, -steady, self._as_state)
+        else:
+            z = torch.cat([error, found.held - steady], 1)
+        u = u.clamp(*self._bounds) if self._bounds else u
+        return Aim(TargetMemory(limits, compensation), x, u, z)
+
+    def outputs(self, aim: Aim) -> Tensor:
+        """What it steers to, in the user's units."""
+        return self._alarms.clip(torch.addmm(self._point, aim.state, self._C))
+
+    def _reference(self, request: Request) -> Tensor:
+        reference = self._reference_point[None] if request.reference is None else request.reference
+        return self._alarms.clip_reference(reference) - self._reference_point
+
+    def _setpoint(self, request: Request) -> Tensor:
+        if request.setpoint is None:
+            return torch.zeros_like(self._origin)[None]
+        return self._alarms.clip_move(request.setpoint - self._origin)
