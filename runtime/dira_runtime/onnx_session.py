@@ -27,6 +27,8 @@ class OnnxSession:
         options.intra_op_num_threads = 1  # a pool would spin between steps
         # Higher levels fuse nodes into ones that older releases lack in float64.
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+        # Tensors still share one block, which is planned once. This would add work to each step.
+        options.enable_mem_reuse = False
         options.log_severity_level = 4  # failures are raised, not printed
         # Left to guess, it would take some bytes for its own format, which nothing has checked.
         options.add_session_config_entry("session.load_model_format", "ONNX")

@@ -28,6 +28,13 @@ TRACED = {
     "comparisons": lambda x: (
         (x < 0.5).double() + (x.expand(3, 3) * K).transpose(0, 1) * (x > 0).double()
     ),
+    "leading axes": lambda x: (
+        (K @ (x.reshape(1, 1, 3, 1) * x)).amax(2).index_select(2, torch.tensor([1, 0, 1])).sum(0)
+        + torch.cat([x.unsqueeze(0)] * 2, 0).sum(-3, True).narrow(-1, 1, 1)
+        + (x.unsqueeze(0) @ K[0]).unsqueeze(0).expand(2, 1, 1)
+    ),
+    "bounds": lambda x: x.clamp(max=0.5).clamp(min=-1).clamp(min=-0.2) + x.clamp(0.1, 0.2),
+    "a neutral constant that spreads": lambda x: (x * torch.ones_like(K)).sum(0) + (x - 0),
     "a constant changed in place": lambda x: x * torch.ones(3, dtype=x.dtype).mul_(2),
 }
 
@@ -64,7 +71,18 @@ def test_the_graph_computes_what_torch_does(name):
     session = onnxruntime.InferenceSession(model.SerializeToString())
     for other in np.random.default_rng(0).normal(size=(10, 1, 3)):
         (y,) = session.run(None, {"x": other})
-        np.testing.assert_allclose(y, function(tensor(other)), rtol=1e-6)
+        expected = function(tensor(other))
+        np.testing.assert_allclose(y.reshape(expected.shape), expected, rtol=1e-6)
+
+
+def test_what_changes_no_value_leaves_no_node():
+    def function(x):
+        rows = (x - torch.zeros_like(K[0])).double().unsqueeze(1) * K
+        return (rows.sum(1) + (K @ rows).narrow(1, 0, 1).squeeze(1) + rows.sum(1)).clamp(-1, 2)
+
+    x = tensor([[1.0, 2.0, 3.0]])
+    operators = [node.op_type for node in trace(lambda: {"y": function(x)}, {"x": x}).node]
+    assert operators == ["Mul", "ReduceSum", "MatMul", "Slice", "Add", "Add", "Clip"]
 
 
 @pytest.mark.parametrize("name", REFUSED)

@@ -95,6 +95,9 @@ class _Rules:
     def Relu(self, x: View) -> View:
         return self._arithmetic("max", x, Const(np.array(0.0)))
 
+    def Clip(self, x: View, low: View, high: View) -> View:
+        return self._arithmetic("min", self._arithmetic("max", x, low), high)
+
     def Mod(self, x: View, divisor: View) -> View:
         return self._program.store(op("mod", x, divisor))
 

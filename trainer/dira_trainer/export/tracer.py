@@ -15,6 +15,7 @@ from onnx import helper, numpy_helper
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from dira_trainer.export.peepholes import simplified
 from dira_trainer.export.precision import describe_twin, set_twin, twin_of
 
 _UNARY = {"exp": "Exp", "log": "Log", "tanh": "Tanh", "relu": "Relu", "neg": "Neg", "sqrt": "Sqrt"}
@@ -45,7 +46,7 @@ def trace(
     tracer = _Tracer(inputs)
     with torch.no_grad(), tracer:
         outputs = function()
-    return tracer.graph(inputs, outputs)
+    return simplified(tracer.graph(inputs, outputs))
 
 
 class _Tracer(TorchFunctionMode):
@@ -76,21 +77,10 @@ class _Tracer(TorchFunctionMode):
         return result
 
     def graph(self, inputs: Mapping[str, Tensor], outputs: Mapping[str, Tensor]) -> onnx.GraphProto:
-        computed, renamed = {name for node in self._nodes for name in node.output}, {}
         for name, value in outputs.items():
-            if (source := self._name(value)) in computed and source not in renamed:
-                renamed[source] = name
-            else:  # a copy takes time, but a tensor has only one name
-                self._nodes.append(helper.make_node("Identity", [source], [name]))
-        needed, nodes = set(outputs), []
-        for node in reversed(self._nodes):
-            node.input[:] = [renamed.get(name, name) for name in node.input]
-            node.output[:] = [renamed.get(name, name) for name in node.output]
-            if needed.intersection(node.output):
-                needed.update(node.input)
-                nodes.append(node)
-        constants = [c for c in self._constants.values() if c.name in needed]
-        return helper.make_graph(nodes[::-1], "dira", _ports(inputs), _ports(outputs), constants)
+            self._nodes.append(helper.make_node("Identity", [self._name(value)], [name]))
+        constants = list(self._constants.values())
+        return helper.make_graph(self._nodes, "dira", _ports(inputs), _ports(outputs), constants)
 
     def _translate(self, name: str, out: Any, args: Any, kwargs: dict[str, Any]) -> list[str]:
         if name in _UNARY:
@@ -103,9 +93,9 @@ class _Tracer(TorchFunctionMode):
             return self._node(_REFLECTED[name], *_same_type(*args)[::-1])
         if name in _RESHAPES:
             return self._node("Reshape", args[0], torch.tensor(out.shape))
-        if name in _CASTS:
+        if name in _CASTS and out.dtype != args[0].dtype:
             return self._node("Cast", args[0], to=_element_type(out))
-        if name in ("detach", "clone", "contiguous"):
+        if name in (*_CASTS, "detach", "clone", "contiguous"):
             return [self._name(args[0])]
         if not hasattr(self, f"_op_{name}"):
             raise NotImplementedError(f"no ONNX rule for torch's {name}")
