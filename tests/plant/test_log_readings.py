@@ -401,6 +401,31 @@ def test_rows_that_the_times_miss_are_never_passed_over(read, name, clock, index
     assert read(header, rows, column=name, kind="times") == {name: ARRIVED.tolist()}
 
 
+@pytest.mark.parametrize("bit", ["door", "ok", "rx_led"])
+@pytest.mark.parametrize(
+    ("form", "period"), [("%m/%d/%Y %H:%M", 60), ("%Y-%m-%d %H:%M", 60), ("%Y-%m-%d", 86_400)]
+)
+def test_dates_without_seconds_show_the_missing_rows(read, form, period, bit):
+    dates = [format(MIDNIGHT + timedelta(seconds=period * k), form) for k in range(600)]
+    rows = [(dates[k], int(k % 8 > 0)) for k in SENT[ARRIVED]]
+    with refusal("column='logged' kind='times'"):
+        read(f"logged,{bit}", rows)
+    assert read(f"logged,{bit}", rows, kind="times") == {"logged": ARRIVED.tolist()}
+    assert read("logged,radio", zip(dates, ARRIVED, strict=True)) == {"radio": ARRIVED.tolist()}
+
+
+def test_times_that_cannot_be_read_do_not_vouch_for_the_rows(read):
+    with refusal("times in an unknown form"):
+        read("time,door", [(f"{k // 60:02}:{k % 60:04.1f}", k % 8 > 0) for k in SENT[ARRIVED]])
+    with refusal("Choose:"):  # milliseconds that wrap around
+        read("ms,ok", [(500 * k % 2**16, k % 8 > 0) for k in SENT[ARRIVED]])
+
+
+def test_a_measurement_beside_coarse_times_is_no_sender(read):
+    rows = [(k // 4, ok, rssi(k) if ok else "") for k, ok in enumerate(ARRIVED)]
+    assert read("time,delivered,rssi", rows) == {"delivered": ARRIVED.tolist()}
+
+
 def test_flags_that_say_delivered_are_read_across_a_pause(read):
     rows = [(k + 50 * (k > 300), int(ARRIVED[k])) for k in SENT]
     assert read("time,delivered", rows) == {"delivered": ARRIVED.tolist()}
@@ -413,7 +438,7 @@ def test_erasures_are_refused_with_both_readings():
     assert lost / sent == pytest.approx(0.15, abs=0.005)
 
 
-@pytest.mark.parametrize("name", ["gone", "verloren"])
+@pytest.mark.parametrize("name", ["gone", "verloren", "rx_gap", "ack_pending", "ok_to_resend"])
 @pytest.mark.parametrize("named", [False, True])
 def test_flags_that_are_mostly_zero_need_their_meaning_given(read, name, named):
     rows, column = [(k / 50, int(not ARRIVED[k])) for k in SENT], name if named else None
@@ -423,7 +448,7 @@ def test_flags_that_are_mostly_zero_need_their_meaning_given(read, name, named):
 
 
 def test_flags_that_are_all_zero_do_not_make_a_perfect_link(read):
-    with refusal("column='seq'", "column='radio'"):
+    with refusal("'radio'", "1 is lost, and 0% were", "100% were lost"):
         read("seq,radio", [(k, 0) for k in SENT])
 
 
@@ -439,12 +464,21 @@ def test_a_trace_of_rates_is_called_that(options):
         ("window,time,PRR", lambda k: (k, 60 * k, 0.8 + k % 20 / 100)),
         ("time,up,loss %", lambda k: (60 * k, k % 2, k % 23)),
         ("time,sent,received", lambda k: (60 * k, 100, 100 - 7 * k % 13)),
+        ("time,pdr", lambda k: (60 * k, 1 if k % 40 else 0.9)),
         ("delivery_ratio", lambda k: (0.8 + k % 20 / 100,)),
     ],
 )
 def test_rates_of_any_form_are_not_packets(read, header, row):
     with refusal("rows are not packets"):
         read(header, map(row, SENT))
+
+
+@pytest.mark.parametrize("share", [lambda k: 0.8 + k % 20 / 100, lambda k: 100 - 7 * k % 23])
+def test_numbered_windows_of_an_unknown_rate_are_no_perfect_link(read, share):
+    with refusal("not a rate over many"):
+        read("window,time,quote", [(k, 60 * k, share(k)) for k in SENT])
+    rows = [(k, 60 * k, rssi(k)) for k in SENT]
+    assert read("id,time,rssi", rows) == {"id": [True] * 600}
 
 
 def test_a_running_rate_beside_the_packets_is_passed_over(read):

@@ -24,7 +24,7 @@ BOOLEANS = {
 FLAG_WORDS = OUTCOMES | BOOLEANS
 
 NUMERIC = re.compile(r"[+-]?([.,]?\d[\d.,]*(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
-TIME_OF_DAY = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])", re.A)
+TIME_OF_DAY = re.compile(r"(?<![\d:.])(\d\d?):([0-5]\d)(?::(\d\d(?:[.,]\d+)?))?(?![\d:])", re.A)
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _DAY = 86_400  # seconds
@@ -88,9 +88,10 @@ def _date(cell: str) -> float:
 
 
 def _time_of_day(cell: str) -> float:
-    if not (parts := TIME_OF_DAY.search(cell)):
+    parts = TIME_OF_DAY.search(cell)
+    if not parts or not (parts[3] or parts.start() > 5):  # with no date, 12:30 may be minutes
         return np.nan
     hours = int(parts[1])
     if half := re.search(r"\b([ap])m\b", cell, re.I):
         hours = hours % 12 + 12 * (half[1].lower() == "p")
-    return 3600 * hours + 60 * int(parts[2]) + float(parts[3].replace(",", "."))
+    return 3600 * hours + 60 * int(parts[2]) + float((parts[3] or "0").replace(",", "."))

@@ -45,39 +45,19 @@ def read_mat(data: bytes, key: str | None) -> NDArray[Any]:
     from scipy.io import matlab  # slow to import, and every emulator process loads a scenario
 
     refuse_other_formats(data)
-    file: Any = io.BytesIO(_version_4(data, key) if 0 in data[:4] else _version_5(data, key))
-    value: Any
-    [value] = (array for name, array in matlab.loadmat(file).items() if name == "A")
-    check_size(value.shape)
+    load: Any = matlab.loadmat
+    if 0 in data[:4]:  # version 4, which is never packed and is read in plain Python
+        shapes: Any = matlab.whosmat(io.BytesIO(data))
+        name = pick(key, shapes := {name: shape for name, shape, _ in shapes})
+        check_size(shapes[name])
+        value = load(io.BytesIO(data), variable_names=[name])[name]
+    else:
+        value = load(io.BytesIO(_version_5(data, key)))["A"]
     if hasattr(value, "check_format"):  # a sparse matrix's indices are trusted too
         value.check_format(full_check=True)
         if (np.diff(value.indptr) < 0).any():  # which that check skips if the last one is 0
             raise ValueError("columns out of order")
     return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-
-
-def _version_4(data: bytes, key: str | None) -> bytes:
-    """A file of the wanted variable alone, named A."""
-    order = "<" if 0 <= struct.unpack_from("<i", data)[0] < 1000 else ">"
-    variables: dict[str, tuple[list[int], str, memoryview]] = {}
-    at = 0
-    while at < len(data) and len(variables) < _MAX_VARIABLES:
-        *header, length = struct.unpack_from(order + "5I", data, at)
-        form, rows, columns, imaginary = header
-        item = "dfihHB"[form // 10 % 10]
-        parts = 2 if imaginary == 1 and form % 10 != 2 else 1
-        name = data[at + 20 : (start := at + 20 + length)].strip(b"\0").decode("latin-1")
-        at = start + rows * columns * parts * struct.calcsize(item)
-        if at > len(data) or not name:
-            raise ValueError("not a variable")
-        variables[name] = header, item, memoryview(data)[start:at]
-    header, item, body = variables[pick(key, variables)]
-    shape = header[1:3]
-    if header[0] % 10 == 2:  # sparse: a row for each entry, and a last row that gives the shape
-        triplets = np.frombuffer(body, order + item).reshape(shape, order="F")
-        shape = [int(side) for side in triplets[-1, :2]]
-    check_size(shape)
-    return struct.pack(order + "5I", *header, 2) + b"A\0" + body
 
 
 def _version_5(data: bytes, key: str | None) -> bytes:

@@ -15,7 +15,7 @@ from dira_plant.reading.array_files import MAX_FILE_BYTES, read_array
 from dira_plant.reading.fields import at, check_size, float_of, shown
 from dira_plant.reading.labels import Labels
 from dira_plant.reading.mat_file import refuse_other_formats
-from dira_plant.reading.matrix_text import OnLabels, read_saved, read_typed
+from dira_plant.reading.matrix_text import OnLabels, read_matrix
 from dira_plant.reading.octave_text import is_octave_text, read_octave_text
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
@@ -49,23 +49,12 @@ class Matrices:
 
     def vector(self, value: object, size: int, each: str, infinite: bool = False) -> Floats:
         """From a row, a column, or one number for all."""
-        array = self.array(value, size, infinite)
-        if array.size not in (1, size) or array.size != max(array.shape, default=1):
-            raise InputError(
-                f"is {size_of(array)}; give one number, or {size}: one for each {each}"
-            )
-        return np.broadcast_to(array.ravel(), size).copy()
+        return _spread(self.array(value, size, infinite), size, f"or {size}: one for each {each}")
 
     def weight(self, value: object, size: int, definite: bool = False) -> Floats:
         """A symmetric positive semidefinite matrix, from a number, a diagonal or a matrix."""
-        array = self.array(value, size)
-        if array.shape != (size, size):
-            if array.size not in (1, size) or array.size != max(array.shape, default=1):
-                raise InputError(
-                    f"is {size_of(array)}; give one number, a diagonal of {size} "
-                    f"or a {size}×{size} matrix"
-                )
-            array = np.eye(size) * array.ravel()
+        if (array := self.array(value, size)).shape != (size, size):
+            array = np.diag(_spread(array, size, f"a diagonal of {size} or a {size}×{size} matrix"))
         return _semidefinite(array, definite)
 
     def locate(self, reference: str) -> tuple[Path, str | None]:
@@ -82,7 +71,7 @@ class Matrices:
 
     def _from_text(self, value: str, width: int | None) -> Any:
         if not _FILE_NAME.search(value.strip()[-1100:]):
-            return read_typed(value)
+            return read_matrix(text.plain(value))
         path, key = self.locate(value)
         if (suffix := path.suffix.lower()) not in _ARRAY_FILES + _TEXT_FILES:
             raise InputError(f"{path}: cannot read {suffix} files; use .mat, .npz, .npy or .csv")
@@ -106,13 +95,32 @@ def _from_file(
     if key and (source is not None or suffix == ".npy"):
         form = "is text, which holds" if suffix == ".mat" else "holds"
         raise InputError(f"{form} one matrix; remove {shown(':' + key)}")
-    return read_array(data, suffix, key) if source is None else read_saved(source, width, on_labels)
+    return (
+        read_array(data, suffix, key) if source is None else read_matrix(source, width, on_labels)
+    )
 
 
 def size_of(array: Floats) -> str:
     if array.ndim > 1:
         return "×".join(map(str, array.shape))
     return f"a list of {array.size}" if array.ndim else "one number"
+
+
+def over_states(array: Floats, n: int, axis: int = 0) -> Floats:
+    """As a matrix with a row for each state, or along axis 1 a column."""
+    if array.ndim < 2 and (array.size == n or n == 1):
+        return array.reshape((-1, n) if axis else (n, -1))
+    if array.ndim < 2 or array.shape[axis] != n:
+        mend = f"give one {'column' if axis else 'row'} for each state"
+        mend = "transpose it" if n in array.shape else mend
+        raise InputError(f"is {size_of(array)}, but A is {n}×{n}; {mend}")
+    return array
+
+
+def _spread(array: Floats, size: int, or_else: str) -> Floats:
+    if array.size not in (1, size) or array.size != max(array.shape, default=1):
+        raise InputError(f"is {size_of(array)}; give one number, {or_else}")
+    return np.broadcast_to(array.ravel(), size).copy()
 
 
 def _floats(value: Any) -> Floats:

@@ -31,26 +31,16 @@ _FACTOR = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?) *\.?\* *(?=\[)")  # as 
 OnLabels = Callable[[str, Sequence[str]], None]
 
 
-def read_typed(value: str) -> Floats:
-    """What a scenario holds between quotes."""
-    return _read(text.plain(value), None, on_labels=None)
-
-
-def read_saved(source: str, width: int | None, on_labels: OnLabels) -> Floats:
-    """What a text file holds. The expected `width` settles what a table leaves open."""
+@np.errstate(over="ignore", invalid="ignore")
+def read_matrix(source: str, width: int | None = None, on_labels: OnLabels | None = None) -> Floats:
+    """The expected `width` settles what a table leaves open. Typed text has no `on_labels`."""
     text.check_length(source)
-    return _read(source, width, on_labels)
-
-
-def _read(source: str, width: int | None, on_labels: OnLabels | None) -> Floats:
-    """Text that was typed is never a table, and has no `on_labels`."""
     source = _FORTRAN_EXPONENT.sub("e", source)
     uncommented = _ASSIGNMENT.sub("", re.sub(r"(?m)^[ \t]*(#( .*)?|%.*)$", "", source))
     if _LITERAL.match(uncommented):
         return _literal(uncommented)
     if factor := _FACTOR.match(uncommented):
-        with np.errstate(over="ignore", invalid="ignore"):
-            return _number(factor[1]) * _literal(uncommented[factor.end() :])
+        return _number(factor[1]) * _literal(uncommented[factor.end() :])
     scale, blocks = _display(source)
     parts = [
         _table(block, width, on_labels) if on_labels else _literal(_ASSIGNMENT.sub("", block))
@@ -59,8 +49,7 @@ def _read(source: str, width: int | None, on_labels: OnLabels | None) -> Floats:
     if len({len(part) for part in parts}) > 1:
         raise InputError("its blocks of columns differ in height; paste the whole display")
     check_size((len(parts[0]), sum(part.shape[-1] for part in parts)))
-    with np.errstate(over="ignore", invalid="ignore"):
-        return scale * np.hstack(parts)
+    return scale * np.hstack(parts)
 
 
 def _display(source: str) -> tuple[float, list[str]]:

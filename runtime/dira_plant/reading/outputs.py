@@ -6,7 +6,7 @@ import numpy as np
 
 from dira_plant.reading import fields
 from dira_plant.reading.fields import at
-from dira_plant.reading.matrices import Matrices, size_of
+from dira_plant.reading.matrices import Matrices, over_states
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
 
@@ -28,7 +28,10 @@ def build_outputs(
             raise InputError(f"plant.{key}: has no effect without C, track or loads; remove it")
         return _alarm_limits(keys, states, operating_point, read)
     with at("plant.C"):
-        C = _output_matrix(read.array(keys.get("C", np.eye(len(states))), len(states)), len(states))
+        n = len(states)
+        C = over_states(read.array(keys.get("C", np.eye(n)), n), n, axis=1)
+        if not C.any(axis=1).all():
+            raise InputError(f"row {C.any(axis=1).argmin()} is all zero, so it measures nothing")
     p = len(C)
     with at("plant.measurement_noise"):
         noise = read.weight(keys.get("measurement_noise", 0), p)
@@ -39,9 +42,8 @@ def build_outputs(
     with at("plant.track"):
         track = _track(keys.get("track", []), names)
     with at("plant.settle"):
-        if (
-            settle := fields.number(keys["settle"]) if "settle" in keys else None
-        ) is not None and settle <= 0:
+        settle = fields.number(keys["settle"]) if "settle" in keys else None
+        if settle is not None and settle <= 0:
             raise InputError(f"is {settle:g}; give a time in seconds, above 0")
     outputs = {"C": C, "measurement_noise": noise, "output_names": names, "output_point": point}
     return outputs | {"track": track, "settle": settle} | _alarm_limits(keys, names, point, read)
@@ -55,17 +57,6 @@ def _refuse_feedthrough(given: object, read: Matrices) -> None:
             "the step's inputs are chosen. Add the lag of that sensor or actuator as a state, "
             "or take D u off the readings and leave D out"
         )
-
-
-def _output_matrix(C: Floats, n: int) -> Floats:
-    if C.ndim < 2 and (C.size == n or n == 1):
-        C = C.reshape(-1, n)
-    if C.ndim < 2 or C.shape[1] != n:
-        mend = "transpose it" if C.shape[:1] == (n,) else "give one column for each state"
-        raise InputError(f"is {size_of(C)}, but A is {n}×{n}; {mend}")
-    if not C.any(axis=1).all():
-        raise InputError(f"row {C.any(axis=1).argmin()} is all zero, so it measures nothing")
-    return C
 
 
 def _names(C: Floats, states: tuple[str, ...]) -> list[str]:

@@ -6,9 +6,8 @@ with the options that pick it.
 
 import logging
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +16,12 @@ from dira_plant.reading import text
 from dira_plant.reading.cells import FLAG_WORDS, to_number
 from dira_plant.reading.fields import at, choose, shown
 from dira_plant.reading.logs import readings, senders
-from dira_plant.reading.logs.columns import Column, Holds, columns_of, find
+from dira_plant.reading.logs.columns import Column, Holds, columns_of, find, holding
 from dira_plant.reading.logs.counter import MAX_PACKETS
 from dira_plant.reading.logs.link import Link, polarity, read_link, require_numbers
 from dira_plant.reading.logs.messages import table_of_messages
 from dira_plant.reading.logs.options import AmbiguousLog, LogOptions, Spelling, is_none
 from dira_plant.reading.logs.ping import is_ping, read_ping
-from dira_plant.reading.logs.readings import holding, shows_loss
 from dira_plant.reading.table import Table, parse_table
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools
@@ -71,24 +69,19 @@ def read_log(path: StrPath, given: Mapping[str, object], spell: Spelling) -> Pac
     """The links, and how they were read. `given` has the fields of `LogOptions`."""
     options = LogOptions.checked(given)
     source = _COLOURS.sub("", text.plain(text.read_text(Path(path))))
-    with at(path), _spelled(spell):
-        text.check_length(source)
-        if is_ping(source):
-            log = PacketLog(read_ping(source, options), [], "time", [])
-        else:
-            log = _read_table(_table(source, options), options, spell)
-        links = {link.name: link for link in log.links}
-        if options.link is not None:
-            links = {(name := choose(options.link, links, "link")): links[name]}
-    return PacketLog(list(links.values()), log.by, log.latency, log.passed_over)
-
-
-@contextmanager
-def _spelled(spell: Spelling) -> Iterator[None]:
     try:
-        yield
-    except AmbiguousLog as doubt:
-        raise doubt.explained(spell) from None
+        with at(path):
+            text.check_length(source)
+            if is_ping(source):
+                log = PacketLog(read_ping(source, options), [], "time", [])
+            else:
+                log = _read_table(_table(source, options), options)
+            if options.link is None:
+                return log
+            links = {link.name: link for link in log.links}
+            return replace(log, links=[links[choose(options.link, links, "link")]])
+    except AmbiguousLog as refusal:
+        raise refusal.explained(spell) from None
 
 
 def _table(source: str, options: LogOptions) -> Table:
@@ -112,9 +105,9 @@ def _has_outcomes(table: Table) -> bool:
     return any(len(words) > 1 and words <= FLAG_WORDS.keys() for words in columns)
 
 
-def _read_table(table: Table, options: LogOptions, spell: Spelling) -> PacketLog:
+def _read_table(table: Table, options: LogOptions) -> PacketLog:
     columns, keys, names = columns_of(table), list[Column](), [""]
-    if options.column is None and options.kind is None and options.by is None:
+    if options.column is None and options.kind is None:
         readings.refuse_rates(columns)
     if options.by is None:
         senders.refuse_mixed(columns, find(columns, options.column) if options.column else None)
@@ -130,9 +123,9 @@ def _read_table(table: Table, options: LogOptions, spell: Spelling) -> PacketLog
             "has several links, and a latency belongs to one",
             [(f"the link {shown(c.name)}", {"column": c.name}) for c in chosen],
         )
-    flags = list(filter(shows_loss, holding(rest, Holds.FLAGS)))
+    flags = [c for c in holding(rest, Holds.FLAGS) if c.shows_loss]
     for column, kind in chosen.items():
-        with at(f"column {shown(column.name)}"), _spelled(spell):
+        with at(f"column {shown(column.name)}"):
             if kind in ("flags", "lost"):
                 chosen[column] = polarity(column, flags, options)
             elif kind == "value" and len(columns) == 1:
@@ -148,7 +141,7 @@ def _read_table(table: Table, options: LogOptions, spell: Spelling) -> PacketLog
         for column, kind in chosen.items():
             place = f"column {shown(column.name)}" + (f" of {shown(name)}" if keys else "")
             title = name if keys and len(chosen) == 1 else f"{name} {column.name}".strip()
-            with at(place), _spelled(spell):
+            with at(place):
                 own = column.take(rows) if keys else column
                 links.append(read_link(title, own, kind, its_time, its_latency, options))
         if sum(len(link.delivered) for link in links) > _MAX_IN_ALL:
@@ -177,7 +170,7 @@ def _chosen(
     else:
         # The latency marks rows as lost. A counter only has to add the packets without a row.
         rest = [c for c in rest if c is not latency]
-        if kind == "value" or not any(shows_loss(c) or c.holds is Holds.FLAGS for c in rest):
+        if kind == "value" or not any(c.shows_loss or c.holds is Holds.FLAGS for c in rest):
             return {latency: "value"}
         links = readings.choose_links(rest, kind, empty)
     return {column: kind or readings.kind_of(column) for column in links}
@@ -226,14 +219,11 @@ def _refuse_unseen_losses(values: Column, options: LogOptions) -> None:
 def _warn_of_other_losses(links: list[Link], unused: list[Column]) -> None:
     """A column that was asked for is read as asked, even where another tells more."""
     if links[0].kind not in ("sequence", "times"):
-        counters = holding(unused, Holds.COUNTER)
-        rivals = [*filter(shows_loss, counters), *filter(readings.skips_rows, unused)]
+        rivals = [c for c in unused if c.skips_rows or (c.holds is Holds.COUNTER and c.shows_loss)]
     elif all(link.delivered.all() for link in links):
-        rivals = [c for c in unused if shows_loss(c) or readings.could_hide_loss(c)]
+        rivals = [c for c in unused if c.shows_loss or c.may_hide_loss]
     else:
-        flags = filter(shows_loss, holding(unused, Holds.FLAGS))
-        rivals = [c for c in flags if readings.says_outcome(c) or c.named(r"\bok\b")]
-        rivals += holding(unused, Holds.STATUSES)
+        rivals = [c for c in holding(unused, Holds.FLAGS, Holds.STATUSES) if c.shows_loss]
     if rivals:
         logger.warning(
             "column %s may show losses that %s does not, and they are not counted",

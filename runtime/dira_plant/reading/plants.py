@@ -8,7 +8,7 @@ import scipy.linalg
 from dira_plant.plant import Plant, Variant
 from dira_plant.reading import fields
 from dira_plant.reading.fields import at
-from dira_plant.reading.matrices import Matrices, size_of
+from dira_plant.reading.matrices import Matrices, over_states, size_of
 from dira_plant.reading.outputs import OUTPUT_KEYS, build_outputs
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
@@ -100,7 +100,7 @@ def _matrices(
         # Any list with an entry for each input says how wide a table of B must be.
         lists = R, *map(keys.get, ("actuator_names", "trim", "input_min", "input_max"))
         widths = (len(each) for each in lists if isinstance(each, list) and len(each) > 1)
-        B = _with_rows(read.array(keys["B"], sum(sizes) if sizes else next(widths, None)), len(A))
+        B = over_states(read.array(keys["B"], sum(sizes) if sizes else next(widths, None)), len(A))
     m = B.shape[1]
     if sizes and not given.ndim and m % sizes[0] == 0:
         sizes *= m // sizes[0]
@@ -116,20 +116,10 @@ def _loads(keys: dict[str, Any], n: int, read: Matrices) -> Floats | None:
     if "loads" not in keys:
         return None
     with at("plant.loads"):
-        E = _with_rows(read.array(keys["loads"]), n)
+        E = over_states(read.array(keys["loads"]), n)
         if not E.any(axis=0).all():
             raise InputError(f"column {E.any(axis=0).argmin()} is all zero; remove it")
         return E
-
-
-def _with_rows(array: Floats, n: int) -> Floats:
-    """As a matrix with a row for each state."""
-    if array.ndim < 2 and (array.size == n or n == 1):
-        return array.reshape(n, -1)
-    if array.ndim < 2 or len(array) != n:
-        mend = "transpose it" if array.shape[1:] == (n,) else "give one row for each state"
-        raise InputError(f"is {size_of(array)}, but A is {n}×{n}; {mend}")
-    return array
 
 
 def _time(keys: dict[str, Any]) -> tuple[float, bool]:
@@ -187,7 +177,7 @@ def _variants(
 
 def _like(keys: dict[str, Any], key: str, own: Floats, read: Matrices) -> Floats:
     with at(key):
-        matrix = _with_rows(read.array(keys.get(key, own), own.shape[1]), len(own))
+        matrix = over_states(read.array(keys.get(key, own), own.shape[1]), len(own))
         if matrix.shape != own.shape:
             raise InputError(f"is {size_of(matrix)}, but the plant's is {size_of(own)}")
         return matrix

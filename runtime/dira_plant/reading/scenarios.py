@@ -38,14 +38,9 @@ def load_scenario(path: StrPath) -> Scenario:
 
 def load_plant(path: StrPath) -> Plant:
     """Read a scenario's plant and cost. Its channels are not looked at, and may be absent."""
-    document = _read_document(Path(path))
+    document, read = _read_document(Path(path)), Matrices(Path(path).parent)
     with at(path):
-        plant = build_plant(
-            document["plant"],
-            document["cost"],
-            Matrices(Path(path).parent),
-            document.get("variant"),
-        )
+        plant = build_plant(document["plant"], document["cost"], read, document.get("variant"))
         check_solvable(plant)
     return plant
 

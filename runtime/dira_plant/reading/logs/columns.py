@@ -10,6 +10,7 @@ import numpy as np
 
 from dira_plant.reading.cells import FLAG_WORDS, OUTCOMES, TIME_OF_DAY, numbers, seconds
 from dira_plant.reading.fields import MAX_SIDE, choose, shown
+from dira_plant.reading.logs.clock import periods_between
 from dira_plant.reading.logs.options import SECONDS
 from dira_plant.reading.table import Table
 from dira_protocol import InputError
@@ -21,16 +22,17 @@ TIME = r"^t( s| ms| us)?$|time\b|\b(ts|timestamp|date|clock|epoch|elapsed)\b|^(m
 LATENCY = r"\b(rtt|latency|delay|round ?trip|owd|(response|reply|ping) (time|ms))\b"
 SENDER = r"^(link|node|mote|src|source|sender|device|dev|host) ?(id|name)?$|eui\b|^mac$|addr(ess)?$"
 # A link for each value, or the paths that one sender's packets took: only a counter shows which.
-PATH = r"^(channel|gateway|gw|receiver) ?(id|name|eui)?$"
+PATH = r"^(channel|gateway|gw|receiver|dst|dest|destination) ?(id|name|eui)?$"
 ARRIVED = r"\b(delivered|received|recv|rcvd|arrived|acked)\b"
-DELIVERED = rf"{ARRIVED}|\brx\b|^(packet |pkt |tx |is )?(ok|success)\b"
+DELIVERED = rf"{ARRIVED}|^(packet |pkt |tx |rx |is )?(ok|success|rx)( .| ?\d+)?$"
 LOST = r"lost\b|\blost|dropped|\bmissed\b"
 NEGATED = r"\b(not|no|non|un(delivered|received|acked))\b"
 FAULT = r"loss|drop|fail|miss|eras|time ?out|timed out|error|corrupt|\b(err|bad|late|nack|nak)\b"
+_STAMP = re.compile(rf"{TIME_OF_DAY.pattern}|^\d{{4}}-\d\d-\d\d$")
 _STATUS = r"\b(status|result|outcome)\b"
-_RATE = r"^(mean |avg )?(pdr|prr|per|plr|psr)\b|\b(loss|delivery|success|reception)\b"
+_RATE = r"^(mean |avg )?(pdr|prr|per|plr|psr)\b|\b(loss|delivery|success|reception|rx)\b"
 
-MOST_STATUSES = 8  # different cells in a column of outcomes
+_MOST_STATUSES = 8  # different cells in a column of outcomes
 # What loggers write in place of a measurement that they do not have.
 _PLACEHOLDERS = (0, -1, -127, -128, 255, -255, 999, -999, 9999, -9999, 65535, 99999)
 _TIMEOUT_RATIO = 20  # to a quick reply: more than queueing adds, less than a timeout does
@@ -88,33 +90,29 @@ class Column:
     @cached_property
     def holds(self) -> Holds:
         numeric = self.values[np.isfinite(self.values)]
-        ones_and_zeros = np.isin(numeric, (0, 1)).sum()
-        # A few other numbers are slips, which reading the flags will name.
-        slips = len(numeric) - ones_and_zeros < min(ones_and_zeros, 3 + ones_and_zeros / 20)
-        flags = slips and 2 * ones_and_zeros >= self.filled.sum()
-        counts = self.whole and len(np.unique(numeric)) > 2 and counts_by_one(self.steps)
+        bits = np.isin(numeric, (0, 1)).sum()
+        # A few other whole numbers are slips, which reading the flags will name.
+        slips = len(numeric) - bits < min(bits, 3 + bits / 20) and not (numeric % 1).any()
+        counts = self.whole and len(np.unique(numeric)) > 2 and _counts_by_one(self.steps)
+        few = 1 < len(self.distinct) <= _MOST_STATUSES
         if self.named(LATENCY):
             return Holds.LATENCIES
-        if not self.named(SEQUENCE) and (self.named(TIME) or self._stamped):
+        stamped = not len(numeric) and any(map(_STAMP.search, self.distinct[:1]))
+        if stamped or (self.named(TIME) and not self.named(SEQUENCE)):
             return Holds.TIMES
-        if flags and not counts:
-            return Holds.OTHER if self.named(SENDER) and len(self.distinct) == 1 else Holds.FLAGS
-        if 1 < len(self.distinct) <= MOST_STATUSES and (self.worded or self.named(_STATUS)):
+        if slips and 2 * bits >= self.filled.sum() and not counts:
+            return Holds.OTHER if self.named(SENDER, PATH) and not few else Holds.FLAGS
+        if few and (self.worded or self.named(_STATUS)):
             return Holds.STATUSES
         # A running total counts by one too, but it stands still where a counter would skip.
-        total = self.named(DELIVERED, LOST, _RATE) and not (counts and self.steps.min() > 0)
-        if total and len(numeric) and numeric.min() >= 0 and not (counts and self.has_gaps):
+        total = not (counts and (self.steps.min() > 0 or self.steps.max() > 1))
+        if total and self.named(DELIVERED, LOST, _RATE) and len(numeric) and numeric.min() >= 0:
             return Holds.RATES
         if (counts and not self.named(PATH)) or (self.named(SEQUENCE) and len(numeric)):
             return Holds.COUNTER
-        few = 1 < len(self.distinct) <= MOST_STATUSES
+        if len(self.steps) >= _MOST_STATUSES and self.steps.min() > 0 and not self.whole:
+            return Holds.TIMES
         return Holds.STATUSES if few and self.named(FAULT) else Holds.OTHER
-
-    @property
-    def _stamped(self) -> bool:
-        """Whether its cells are clock times, or fractions that only ever rise."""
-        rising = len(self.steps) >= MOST_STATUSES and (self.steps > 0).all() and not self.whole
-        return bool(rising or any(map(TIME_OF_DAY.search, self.distinct[:1])))
 
     @cached_property
     def worded(self) -> bool:
@@ -140,10 +138,6 @@ class Column:
         known = np.isfinite(values)
         steps: Floats = np.diff(values[known])[np.diff(self.senders[known]) == 0]
         return -steps if newest_first(steps) else steps
-
-    @property
-    def has_gaps(self) -> bool:
-        return bool((self.steps > 1).any())
 
     @cached_property
     def measured(self) -> Bools:
@@ -171,11 +165,64 @@ class Column:
         recurs = self.holds is Holds.LATENCIES and (values == values.max(initial=0)).sum() > 1
         return bool(recurs and values.max() > _TIMEOUT_RATIO * np.quantile(values, 0.25) > 0)
 
+    @cached_property
+    def shows_loss(self) -> bool:
+        """Whether it is a counter with gaps, or marks some rows apart from the others."""
+        if self.holds is Holds.FLAGS:  # links may differ in length
+            cells = self.cells[: np.flatnonzero(self.filled)[-1] + 1]
+            return len({cell.casefold() for cell in set(cells)}) > 1
+        if self.holds is Holds.COUNTER:
+            return bool((self.steps > 1).any())
+        lacking = self.holds is Holds.LATENCIES and not self.measured.all()
+        return lacking or self.holds is Holds.STATUSES
+
+    @property
+    def may_hide_loss(self) -> bool:
+        """Whether it may show losses in a way that only the user knows."""
+        return self.coded or self.lacks_values or self.peaks or self.holds is Holds.RATES
+
+    @property
+    def says_outcome(self) -> bool:
+        worded = all(cell.casefold() in OUTCOMES for cell in self.distinct)
+        return worded or self.named(DELIVERED, LOST, FAULT)
+
+    @property
+    def coded(self) -> bool:
+        """Whether it holds a few words, or two codes, of which one may mean delivered."""
+        most = _MOST_STATUSES if np.isnan(self.values).all() else 2
+        few = 1 < len(set(self.cells)) <= most and len(self.cells) > _MOST_STATUSES
+        return self.holds is Holds.STATUSES or (self.holds is Holds.OTHER and few)
+
+    @property
+    def lacks_values(self) -> bool:
+        measures = self.holds in (Holds.LATENCIES, Holds.TIMES, Holds.OTHER)
+        return measures and bool(self.measured.any() and not self.measured.all())
+
+    @property
+    def is_clock(self) -> bool:
+        """Whatever only ever rises may be one, such as milliseconds under an unknown name."""
+        rising = self.holds is Holds.OTHER and len(self.steps) > 2 and self.steps.min() > 0
+        return bool(rising) or self.holds is Holds.TIMES
+
+    @cached_property
+    def skips_rows(self) -> bool:
+        """Whether it is a clock that leaves room for rows that are not there, or is illegible."""
+        if not self.is_clock or not self.measured.any():
+            return self.is_clock
+        waits = self.steps_of(self.times)
+        # A clock that is coarser than the period has as many rows in each tick, give or take one.
+        in_tick = np.diff(np.flatnonzero(waits))
+        return bool((periods_between(waits) > 1).any() or (in_tick.size and np.ptp(in_tick) > 2))
+
     def require(self, good: Bools, what: str) -> None:
         if not good.all():
             k = int(good.argmin())
             found = shown(self.cells[k]) if self.cells[k] else "an empty cell"
             raise InputError(f"line {self.lines[k]}: {found} is not {what}")
+
+
+def holding(columns: list[Column], *sorts: Holds) -> list[Column]:
+    return [column for column in columns if column.holds in sorts]
 
 
 def newest_first(steps: Floats | Ints) -> bool:
@@ -188,7 +235,7 @@ def rises(steps: Floats) -> bool:
     return bool(up >= 2 * down and 4 * up >= len(steps) > 0)
 
 
-def counts_by_one(steps: Floats) -> bool:
+def _counts_by_one(steps: Floats) -> bool:
     """Losses make longer steps, but none is much commoner than a step of one."""
     _, times = np.unique(steps[steps > 0], return_counts=True)
     return rises(steps) and bool(2 * (steps == 1).sum() >= times.max())

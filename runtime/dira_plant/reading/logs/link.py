@@ -18,7 +18,7 @@ from dira_plant.reading.logs.columns import (
 )
 from dira_plant.reading.logs.counter import MAX_PACKETS, count_packets
 from dira_plant.reading.logs.options import AmbiguousLog, LogOptions
-from dira_plant.reading.logs.readings import refuse_rates, status_choices
+from dira_plant.reading.logs.readings import NOT_RATES, refuse_rates, status_choices
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats, Ints
 
@@ -62,15 +62,10 @@ def read_link(
             if latency.unclear:
                 raise InputError(latency.unclear)
             in_time = arrived & (latency.values[rows] <= options.deadline.in_unit(latency.unit))
-    delivered, late = tally(places, arrived, in_time, int(places.max()) + 1)
-    return Link(name, delivered, column.name, kind, len(rows), late, remarks)
-
-
-def tally(places: Ints, arrived: Bools, in_time: Bools, sent: int) -> tuple[Bools, int]:
-    """Which packets had a copy that came in time, and how many had only late ones."""
-    delivered = np.zeros(sent, dtype=bool)
+    delivered = np.zeros(places.max() + 1, dtype=bool)
     delivered[places[in_time]] = True
-    return delivered, len(np.unique(places[arrived])) - int(delivered.sum())
+    late = len(np.unique(places[arrived])) - int(delivered.sum())
+    return Link(name, delivered, column.name, kind, len(rows), late, remarks)
 
 
 def require_numbers(column: Column) -> None:
@@ -91,7 +86,7 @@ def polarity(column: Column, flags: list[Column], options: LogOptions) -> str:
     ones = _ones([column])
     if negated or column.named(FAULT):
         cause = "by its name"
-    elif column.named(DELIVERED, r"\back\b") or max(ones, _ones(flags or [column])) >= 0.5:
+    elif column.named(DELIVERED) or max(ones, _ones(flags or [column])) >= 0.5:
         return "flags"
     else:
         cause = "it is mostly 0, so"
@@ -170,8 +165,8 @@ def _sequence(
         )
     column.require(
         ~column.filled | ((np.floor(values) == values) & (values >= 0) & (values < 2**53)),
-        "a delivered flag (1 or 0) or a sequence number"
-        + "; a signed counter needs its wrap given" * bool((values < 0).any()),
+        "a delivered flag (1 or 0) or a sequence number; "
+        + ("a signed counter needs its wrap given" if (values < 0).any() else NOT_RATES),
     )
     rows = np.flatnonzero(column.filled)
     if newest_first(np.diff(values[rows])):
@@ -183,8 +178,8 @@ def _sequence(
         sure or (1 in np.diff(distinct) and (rises(column.steps) or 3 * len(distinct) >= len(rows)))
     ):
         raise AmbiguousLog(
-            "holds neither flags (1 or 0) nor numbers that mostly count up by one; "
-            'name another column or, if these are sequence numbers, give the kind "sequence"',
+            f"holds neither flags (1 or 0) nor numbers that mostly count up by one; {NOT_RATES}. "
+            'Name another column or, if these are sequence numbers, give the kind "sequence"',
             [
                 ("these are sequence numbers", {"kind": "sequence"}),
                 ("a row without a value is a lost packet", {"kind": "value"}),

@@ -23,7 +23,7 @@ Spelling = Callable[[str, object], str]  # an option and its value, as the calle
 Choice = tuple[str, Mapping[str, object]]  # a reading in words, and the options that pick it
 
 
-class AmbiguousLog(Exception):
+class AmbiguousLog(InputError):
     """A log has several readings. Only the caller knows how its options are spelled."""
 
     def __init__(self, cause: str, choices: list[Choice]) -> None:

@@ -1,15 +1,14 @@
 """The output of `ping` on Linux, macOS, BusyBox and Windows."""
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 
 from dira_plant.reading.logs.counter import MAX_PACKETS, count_packets
-from dira_plant.reading.logs.link import Link, tally
+from dira_plant.reading.logs.link import Link
 from dira_plant.reading.logs.options import LogOptions
 from dira_protocol import InputError
-from dira_protocol.arrays import Floats, Ints
+from dira_protocol.arrays import Floats
 
 _START = re.compile(r"PING6?(?:\(.*\) \S+ -->)? ([^\s(]+)|Pinging (\S+)")
 _NUMBERED = re.compile(r"\bicmp_[sr]eq[= ](\d{1,9})\b|bytes from .{1,300}\bseq=(\d{1,9})\b")
@@ -19,13 +18,6 @@ _TOTALS = re.compile(r"(\d{1,9}) packets transmitted, (\d{1,9}) (?:packets )?rec
 _WRAP = 2**16
 
 _Lines = list[tuple[int, str]]
-
-
-@dataclass(frozen=True)
-class _Run:
-    sent: int
-    places: Ints  # of each reply among the requests
-    round_trips: Floats  # milliseconds
 
 
 def is_ping(source: str) -> bool:
@@ -40,30 +32,27 @@ def read_ping(source: str, options: LogOptions) -> list[Link]:
         if start := _START.match(line := line[:1000]):
             runs.append((start[1] or start[2], []))
         runs[-1][1].append((k, line))
-    read = _unnumbered if _WINDOWS.search(source) else _numbered
+    windows = _WINDOWS.search(source)
     limit = options.deadline.in_unit("ms") if options.deadline else np.inf
-    hosts: dict[str, list[_Run]] = {}
+    hosts: dict[str, list[Floats]] = {}
     sent = 0
     for host, lines in runs:
-        if (run := read(lines)).sent:
+        if len(run := _unnumbered(lines) if windows else _numbered(lines, MAX_PACKETS - sent)):
             hosts.setdefault(host, []).append(run)
-        if (sent := sent + run.sent) > MAX_PACKETS:
-            raise InputError(f"spans over the limit of {MAX_PACKETS:,} packets")
+            sent += len(run)
     if not hosts:
         raise InputError("is the output of ping, but shows no request; run ping without -q")
-    return [_link(host, its_runs, limit) for host, its_runs in hosts.items()]
+    return [_link(host, np.concatenate(its), limit) for host, its in hosts.items()]
 
 
-def _link(host: str, runs: list[_Run], deadline: float) -> Link:
-    starts = np.cumsum([0, *(run.sent for run in runs)])
-    places = np.concatenate([run.places + start for run, start in zip(runs, starts, strict=False)])
-    in_time = np.concatenate([run.round_trips for run in runs]) <= deadline
-    delivered, late = tally(places, np.ones_like(in_time), in_time, int(starts[-1]))
+def _link(host: str, round_trips: Floats, deadline: float) -> Link:
+    """From each request's round trip in milliseconds, or NaN if it had no reply."""
+    replies, late = int(np.isfinite(round_trips).sum()), int((round_trips > deadline).sum())
     remarks = ["A ping is lost if its request or its reply is, so one way may lose fewer."]
-    return Link(host, delivered, "ping", "ping", len(places), late, remarks)
+    return Link(host, round_trips <= deadline, "ping", "ping", replies, late, remarks)
 
 
-def _numbered(lines: _Lines) -> _Run:
+def _numbered(lines: _Lines, room: int) -> Floats:
     """Replies carry their request's number. The totals show what was lost after the last one."""
     replies, unanswered, totals = [], [], None
     for k, line in lines:
@@ -93,10 +82,13 @@ def _numbered(lines: _Lines) -> _Run:
                 "replies; keep all of its output, without -q or -f, or remove the totals"
             )
         sent = int(totals[1])
-    return _Run(sent, places, round_trips)
+    if sent > room:
+        raise InputError(f"spans over the limit of {MAX_PACKETS:,} packets")
+    np.fmin.at(quickest := np.full(sent, np.nan), places, round_trips)
+    return quickest
 
 
-def _unnumbered(lines: _Lines) -> _Run:
+def _unnumbered(lines: _Lines) -> Floats:
     """Windows prints a line for each request, in any language, up to the first empty line."""
     outcomes: list[float | None] = []
     started = False
@@ -106,9 +98,7 @@ def _unnumbered(lines: _Lines) -> _Run:
             started = heading and bool(re.search(r"\b\d+ (bytes|octets)", line, re.I))
         elif started := started or bool(_WINDOWS.search(line)):
             outcomes.append(_round_trip(line))
-    round_trips = np.array(outcomes, dtype=float)
-    places = np.flatnonzero(np.isfinite(round_trips))
-    return _Run(len(outcomes), places, round_trips[places])
+    return np.array(outcomes, dtype=float)
 
 
 def _round_trip(line: str) -> float | None:

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dira_plant.reading.fields import MAX_SIDE, shown
-from dira_plant.reading.logs.columns import PATH, SENDER, Column, Holds, find, rises
+from dira_plant.reading.logs.columns import PATH, SENDER, Column, Holds, find, holding, rises
 from dira_plant.reading.logs.counter import MAX_REORDERING
 from dira_plant.reading.logs.options import NONE, AmbiguousLog, Choice
-from dira_plant.reading.logs.readings import holding
 from dira_protocol import InputError
 from dira_protocol.arrays import Ints
 
@@ -23,7 +22,8 @@ def refuse_mixed(columns: list[Column], asked: Column | None) -> None:
     # A table with a column of flags for each link may have one that is named like a sender.
     sorts = Holds.OTHER, Holds.COUNTER, *[Holds.FLAGS] * bool(counters or asked)
     others = [c for c in holding(columns, *sorts) if c is not asked and len(c.distinct) > 1]
-    labels = [c for c in others if len(c.distinct) <= min(len(c.cells) / 3, MAX_SIDE)]
+    most = min(len(columns[0].cells) / 3, MAX_SIDE)
+    labels = [c for c in others if c.filled.all() and len(c.distinct) <= most]
     keys = [c for c in others if (not counted if c.named(PATH) else c.named(SENDER))]
     keys += [
         label
@@ -83,5 +83,4 @@ def _untangles(label: Column, counter: Column) -> bool:
 def _alternates(label: Column) -> bool:
     """Whether it holds names that take turns, unlike a remark on a stretch of the log."""
     changes = np.count_nonzero(np.diff(_numbered(label.cells)[1]))
-    worded = np.isnan(label.values).all() and label.filled.all()
-    return bool(worded and 4 * changes > len(label.cells))
+    return bool(np.isnan(label.values).all() and 4 * changes > len(label.cells))
