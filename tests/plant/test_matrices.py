@@ -188,6 +188,18 @@ def test_the_cause_is_named(read, reference, contents, message):
         read(reference, contents)
 
 
+@pytest.mark.parametrize("value", [A, scipy.sparse.csc_matrix(A)])
+def test_a_damaged_file_of_version_4_is_read_or_refused(value):
+    data, refused = saved(scipy.io.savemat, {"A": value}, format="4"), 0
+    for at in range(len(data)):
+        try:
+            damaged = data[:at] + bytes([data[at] ^ 0x40]) + data[at + 1 :]
+            assert max(read_array(damaged, ".mat", "A").shape) <= 1024
+        except InputError:
+            refused += 1
+    assert refused > 10
+
+
 @pytest.mark.parametrize("value", [A, scipy.sparse.csc_matrix(A), {"A": A}])
 def test_a_damaged_mat_file_never_crashes(read, value):
     data, refused = mat(A=value), 0

@@ -45,14 +45,12 @@ def read_mat(data: bytes, key: str | None) -> NDArray[Any]:
     from scipy.io import matlab  # slow to import, and every emulator process loads a scenario
 
     refuse_other_formats(data)
-    load: Any = matlab.loadmat
-    if 0 in data[:4]:  # version 4, which is never packed and is read in plain Python
-        shapes: Any = matlab.whosmat(io.BytesIO(data))
-        name = pick(key, shapes := {name: shape for name, shape, _ in shapes})
-        check_size(shapes[name])
-        value = load(io.BytesIO(data), variable_names=[name])[name]
-    else:
-        value = load(io.BytesIO(_version_5(data, key)))["A"]
+    file: Any = io.BytesIO(data if (old := 0 in data[:4]) else _version_5(data, key))
+    name = "A"
+    if old:  # version 4, which is never packed and is read in plain Python
+        shapes = {name: shape for name, shape, _ in matlab.whosmat(file)}
+        check_size(shapes[name := pick(key, shapes)])
+    value: Any = matlab.loadmat(file, variable_names=[name])[name]
     if hasattr(value, "check_format"):  # a sparse matrix's indices are trusted too
         value.check_format(full_check=True)
         if (np.diff(value.indptr) < 0).any():  # which that check skips if the last one is 0

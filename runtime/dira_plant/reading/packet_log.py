@@ -163,15 +163,13 @@ def _chosen(
 ) -> dict[Column, str]:
     """Each link's column, and its kind. `rest` leaves out the columns that name the links."""
     kind = options.kind or ("flags" if options.delivered is not None else None)
+    rest = [c for c in rest if c is not latency]
+    marked = kind != "value" and any(c.shows_loss or c.holds is Holds.FLAGS for c in rest)
     if options.column is not None:
         links = [find(columns, options.column)]
-    elif latency is None:
-        links = readings.choose_links(rest, kind, empty)
+    elif latency and not marked:
+        return {latency: "value"}
     else:
-        # The latency marks rows as lost. A counter only has to add the packets without a row.
-        rest = [c for c in rest if c is not latency]
-        if kind == "value" or not any(c.shows_loss or c.holds is Holds.FLAGS for c in rest):
-            return {latency: "value"}
         links = readings.choose_links(rest, kind, empty)
     return {column: kind or readings.kind_of(column) for column in links}
 

@@ -16,6 +16,7 @@ from dira_protocol import InputError
 
 _COMMENT = re.compile(r"%|//|```|#(?![NDRV])|(?i:sep=)")  # but not a spreadsheet's #N/A or #DIV/0!
 _NO_VALUE = re.compile(r"[+-]?\.?\d\S*|n/?a|null|none|#\S+", re.I)
+_SLIP = re.compile(r"^(n/?a|#\S+|)$|\d\W\d", re.I)
 _UNIT = re.compile(r"-*|\[.*\]|\(.*\)")
 _TOTAL = re.compile(r"(total|sum|mean|average)s?:?", re.I)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.I)
@@ -122,7 +123,7 @@ def _take_headings(rows: dict[int, _Row], lines: dict[int, str]) -> tuple[_Row |
     for k, line in lines.items():
         row = rows[k]
         below_header = header is not None and len(header) == len(row)
-        if not _is_heading(row, last, line) or (below_header and _is_lost_packet(row, last)):
+        if not _is_heading(row, last, line) or (below_header and _lacks_numbers(row, last)):
             break
         del rows[k]
         if not (below_header and all(header or ()) and any(map(_UNIT.fullmatch, row))):
@@ -146,8 +147,10 @@ def _is_heading(row: _Row, last: _Row, line: str) -> bool:
     return worded and len(cells) != len(list(filter(None, last)))
 
 
-def _is_lost_packet(row: _Row, last: _Row) -> bool:
-    """A log's first row may hold only words such as "timeout". Over flags they are names."""
+def _lacks_numbers(row: _Row, last: _Row) -> bool:
+    """Whether it is a first row of data, with words such as "timeout" or a label beside a slip."""
+    if row[0][:1].isalpha() and last[0][:1].isalpha() and not _is_value(last[0]):
+        return any(b and _SLIP.search(a) for a, b in zip(row[1:], last[1:], strict=False))
     worded = all(c.casefold() in OUTCOMES or _NO_VALUE.fullmatch(c) for c in row if c)
     return worded and not all(cell.casefold() in ("0", "1", *BOOLEANS) for cell in last)
 

@@ -87,6 +87,16 @@ class Column:
     def filled(self) -> Bools:
         return np.array(list(map(bool, self.cells)))
 
+    @property
+    def length(self) -> int:
+        """Links that stand side by side may differ in it."""
+        return int(np.flatnonzero(self.filled)[-1]) + 1
+
+    @property
+    def ones(self) -> float:
+        """The share of its flags that are 1."""
+        return float(self.values[np.isin(self.values, (0, 1))].mean())
+
     @cached_property
     def holds(self) -> Holds:
         numeric = self.values[np.isfinite(self.values)]
@@ -168,9 +178,8 @@ class Column:
     @cached_property
     def shows_loss(self) -> bool:
         """Whether it is a counter with gaps, or marks some rows apart from the others."""
-        if self.holds is Holds.FLAGS:  # links may differ in length
-            cells = self.cells[: np.flatnonzero(self.filled)[-1] + 1]
-            return len({cell.casefold() for cell in set(cells)}) > 1
+        if self.holds is Holds.FLAGS:
+            return len({cell.casefold() for cell in set(self.cells[: self.length])}) > 1
         if self.holds is Holds.COUNTER:
             return bool((self.steps > 1).any())
         lacking = self.holds is Holds.LATENCIES and not self.measured.all()

@@ -20,7 +20,7 @@ from dira_plant.reading.logs.counter import MAX_PACKETS, count_packets
 from dira_plant.reading.logs.options import AmbiguousLog, LogOptions
 from dira_plant.reading.logs.readings import NOT_RATES, refuse_rates, status_choices
 from dira_protocol import InputError
-from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.arrays import Bools, Ints
 
 
 @dataclass(frozen=True)
@@ -83,24 +83,17 @@ def polarity(column: Column, flags: list[Column], options: LogOptions) -> str:
         return "lost"
     if options.kind is not None or column.holds is not Holds.FLAGS:
         return "flags"
-    ones = _ones([column])
-    if negated or column.named(FAULT):
-        cause = "by its name"
-    elif column.named(DELIVERED) or max(ones, _ones(flags or [column])) >= 0.5:
+    ones, together = column.ones, float(np.mean([c.ones for c in flags or [column]]))
+    doubtful = negated or column.named(FAULT)
+    if not doubtful and (column.named(DELIVERED) or max(ones, together) >= 0.5):
         return "flags"
-    else:
-        cause = "it is mostly 0, so"
     raise AmbiguousLog(
-        f"{cause} 1 may mean lost",
+        f"{'by its name' if doubtful else 'it is mostly 0, so'} 1 may mean lost",
         [
             (f"1 is lost, and {ones:.0%} were", {"kind": "lost"}),
             (f"1 is delivered, and {1 - ones:.0%} were lost", {"kind": "flags"}),
         ],
     )
-
-
-def _ones(flags: list[Column]) -> float:
-    return float(np.concatenate([c.values[np.isin(c.values, (0, 1))] for c in flags]).mean())
 
 
 def _flags(column: Column, kind: str, options: LogOptions) -> Bools:
@@ -110,7 +103,7 @@ def _flags(column: Column, kind: str, options: LogOptions) -> Bools:
         if not delivered.any():
             raise AmbiguousLog(f"no cell is {shown(options.delivered)}", status_choices(column))
         return delivered
-    values = column.values[: np.flatnonzero(column.filled)[-1] + 1]  # links may differ in length
+    values = column.values[: column.length]
     if not (known := np.isin(values, (0, 1))).all():
         k = int(known.argmin())
         cell = shown(column.cells[k]) if column.cells[k] else "an empty cell"
@@ -128,15 +121,6 @@ def _values(column: Column, options: LogOptions) -> Bools:
             "give a deadline, below that value if those packets were lost"
         )
     return column.measured
-
-
-def _times(column: Column, required: bool) -> Floats | None:
-    """In any one unit, since only their ratio to the period matters. A few may be missing."""
-    if (known := np.isfinite(column.times)).mean() >= 0.9:
-        return np.interp(np.arange(len(known)), np.flatnonzero(known), column.times[known])
-    if required:
-        raise InputError(f"{shown(column.name)} holds no numbers, ISO dates or times of day")
-    return None
 
 
 def _arrivals(column: Column) -> tuple[Ints, Ints, list[str]]:
@@ -165,8 +149,9 @@ def _sequence(
         )
     column.require(
         ~column.filled | ((np.floor(values) == values) & (values >= 0) & (values < 2**53)),
-        "a delivered flag (1 or 0) or a sequence number; "
-        + ("a signed counter needs its wrap given" if (values < 0).any() else NOT_RATES),
+        "a delivered flag (1 or 0) or a sequence number"
+        + "; a signed counter needs its wrap given" * bool((values < 0).any())
+        + f"; {NOT_RATES}" * (not column.whole),
     )
     rows = np.flatnonzero(column.filled)
     if newest_first(np.diff(values[rows])):
@@ -185,9 +170,12 @@ def _sequence(
                 ("a row without a value is a lost packet", {"kind": "value"}),
             ],
         )
-    times = None
+    times = None  # in any one unit, since only their ratio to the period matters
     if time is not None and time.name != column.name:
-        times = _times(time.take(rows), required=options.time is not None)
+        if (known := np.isfinite(stamps := time.take(rows).times)).mean() >= 0.9:
+            times = np.interp(np.arange(len(rows)), np.flatnonzero(known), stamps[known])
+        elif options.time is not None:
+            raise InputError(f"{shown(time.name)} holds no numbers, ISO dates or times of day")
     count = count_packets(numbers, column.lines[rows], times, options.wrap)
     remarks = list(count.remarks)
     if repeats := len(rows) - len(np.unique(count.places)):

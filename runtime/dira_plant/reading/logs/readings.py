@@ -81,7 +81,7 @@ def _counters(columns: list[Column]) -> list[Column]:
             return counters
         # A logger's own row numbers have no gaps either, and flags of all 0 may be a dead link.
         timed = any(c.is_clock for c in columns) and not any(c.skips_rows for c in columns)
-        dead = any(not (c.values == 1).any() for c in holding(columns, Holds.FLAGS))
+        dead = any(not c.ones for c in holding(columns, Holds.FLAGS))
         packets = named or [c for c in counters if timed and c.named(_PACKET)]
         return [] if dead and not _payload(columns) else packets[:1]
     if named and not set(named) & set(gapped):
