@@ -484,6 +484,8 @@ def test_numbered_windows_of_an_unknown_rate_are_no_perfect_link(read, share):
 def test_a_running_rate_beside_the_packets_is_passed_over(read):
     rows = [(k, round(ARRIVED[: k + 1].mean(), 2)) for k in SENT[ARRIVED]]
     assert read("id,pdr", rows) == {"id": ARRIVED.tolist()}
+    rows = [(node, k + 900 * node, pdr) for k, pdr in rows for node in (3, 4)]
+    assert list(read("node,id,pdr", rows, by="node").values()) == [ARRIVED.tolist()] * 2
 
 
 def test_times_that_are_coarse_or_unsteady_cannot_count_the_packets(read):

@@ -107,12 +107,12 @@ def _has_outcomes(table: Table) -> bool:
 
 def _read_table(table: Table, options: LogOptions) -> PacketLog:
     columns, keys, names = columns_of(table), list[Column](), [""]
+    if options.by is not None and not is_none(options.by):
+        columns, keys, names = senders.group(columns, options.by)
     if options.column is None and options.kind is None:
         readings.refuse_rates(columns)
     if options.by is None:
         senders.refuse_mixed(columns, find(columns, options.column) if options.column else None)
-    elif not is_none(options.by):
-        columns, keys, names = senders.group(columns, options.by)
     latency = _latency(columns, options)
     rest = [c for c in columns if c not in keys]
     chosen = _chosen(columns, rest, latency, options, table.empty)

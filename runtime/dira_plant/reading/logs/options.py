@@ -15,6 +15,7 @@ KINDS = {
     "times": "the times of the packets that arrived",
     "value": "a value for each packet that arrived",
 }
+MOST_CHOICES = 20  # in a refusal
 NONE = "none"  # for `by`, `wrap` and `time`: the log has no such thing
 SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "millis": 1e-3}
 SECONDS |= {"us": 1e-6, "usec": 1e-6, "µs": 1e-6, "μs": 1e-6, "micros": 1e-6, "ns": 1e-9}
@@ -33,7 +34,7 @@ class AmbiguousLog(InputError):
     def explained(self, spell: Spelling) -> InputError:
         lines = [
             f"  {reading}: {' '.join(spell(*option) for option in options.items())}"
-            for reading, options in self.choices[:20]
+            for reading, options in self.choices[:MOST_CHOICES]
         ]
         return InputError("\n".join([f"{self}. Choose:", *lines]))
 

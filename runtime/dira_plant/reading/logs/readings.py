@@ -9,7 +9,7 @@ import numpy as np
 
 from dira_plant.reading.fields import listed, shown
 from dira_plant.reading.logs.columns import ARRIVED, FAULT, LOST, SEQUENCE, Column, Holds, holding
-from dira_plant.reading.logs.options import KINDS, AmbiguousLog, Choice
+from dira_plant.reading.logs.options import KINDS, MOST_CHOICES, AmbiguousLog, Choice
 from dira_protocol import InputError
 
 NOT_RATES = "each row must be one packet, and not a rate over many"
@@ -54,7 +54,7 @@ def status_choices(column: Column) -> list[Choice]:
     name = column.name
     return [
         (f"{shown(cell)} in {shown(name)} means delivered", {"column": name, "delivered": cell})
-        for cell in dict.fromkeys(column.cells)
+        for cell in list(dict.fromkeys(column.cells))[:MOST_CHOICES]
     ]
 
 
