@@ -50,10 +50,10 @@ def _unrolling(size: int, lengths: list[int]) -> int:
     """
 
     def cost(times: int) -> float:
-        turns, rest = divmod(lengths[-1], times)
-        return 3 * math.prod(lengths[:-1]) * turns * (turns > 1) + size * (times + rest)
+        turns = lengths[-1] // times
+        return 3 * math.prod(lengths[:-1]) * turns * (turns > 1) + size * times
 
-    return min(range(1, min(lengths[-1], 32) + 1), key=cost) if lengths else 1
+    return min((k for k in range(1, 33) if lengths[-1] % k == 0), key=cost) if lengths else 1
 
 
 class Kernels:
