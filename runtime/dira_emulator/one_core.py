@@ -6,13 +6,14 @@ little, and waking a sleeping one can take a good part of a millisecond.
 
 import os
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+if sys.platform == "linux":
+    import resource
+
 FAST_PERIOD = 0.005  # seconds
-_IDLE_YIELD = 20e-6  # seconds. A yield takes about 1 µs if no other thread takes a turn.
 _MOST_YIELDS = 32  # twice the threads that a step passes through, with a gateway
 
 
@@ -44,7 +45,7 @@ def let_peers_finish() -> None:
     """
     if sys.platform == "linux" and os.sched_getparam(0).sched_priority:
         for _ in range(_MOST_YIELDS):
-            before = time.monotonic()
+            switches = resource.getrusage(resource.RUSAGE_THREAD).ru_nivcsw
             os.sched_yield()
-            if time.monotonic() - before < _IDLE_YIELD:
+            if resource.getrusage(resource.RUSAGE_THREAD).ru_nivcsw == switches:
                 return

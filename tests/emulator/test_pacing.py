@@ -1,6 +1,7 @@
 """The emulated plant's real time, on a clock that only the test moves."""
 
 import os
+import resource
 from collections import deque
 from types import SimpleNamespace
 from unittest.mock import Mock
@@ -8,7 +9,7 @@ from unittest.mock import Mock
 import pytest
 
 import rigs
-from dira_emulator import one_core, plant_process
+from dira_emulator import plant_process
 from dira_emulator.true_plant import TruePlant
 
 
@@ -48,6 +49,7 @@ class FifoCore:
 
     def __init__(self, work, pause_at):
         self.now, self.queue, self.answered = 0.0, deque(), -1
+        self.ru_nivcsw = 0  # how often the plant gave way
         self._hop, self._pause_at = work / self.HOPS, pause_at
 
     def monotonic(self):
@@ -55,6 +57,7 @@ class FifoCore:
 
     def take_turns(self):
         """Those that are waiting now run before the plant does."""
+        self.ru_nivcsw += bool(self.queue)
         for _ in range(len(self.queue)):
             step, hops = self.queue.popleft()
             self.now += self._hop + 0.05 * ((step, hops) == (self._pause_at, 4))
@@ -83,7 +86,7 @@ def test_on_a_full_core_at_a_real_time_priority_periods_slip_and_no_step_is_miss
     scenario, period = rigs.scenario(rigs.plant(0.5, 1.0), rigs.channel(0.1)), 1e-3
     core = FifoCore(work * period, pause_at)
     monkeypatch.setattr(plant_process, "time", core)
-    monkeypatch.setattr(one_core, "time", core)
+    monkeypatch.setattr(resource, "getrusage", lambda _: core)
     monkeypatch.setattr(os, "sched_getparam", lambda _: os.sched_param(1))
     monkeypatch.setattr(os, "sched_yield", core.take_turns)
     plant = TruePlant(scenario.plant, 0, 100)
