@@ -27,7 +27,7 @@ from dira_emulator import Simulator, load_scenario
 from dira_emulator.one_core import one_core
 from dira_emulator.subprocesses import ProcessGroup
 from dira_protocol import Pairing, PlantClient, Receiver
-from dira_protocol.clients.actuator import NewestCommand
+from dira_protocol.clients.newest_command import NewestCommand
 from dira_protocol.datagrams.format import Header
 from dira_protocol.gateway.pair import pair
 from dira_protocol.gateway.routes import routes_text

@@ -45,13 +45,13 @@ int main(int argc, char **argv) {
     if (file < 0 || read(file, &stored, sizeof stored) < 0 ||
         bind(udp, (struct sockaddr *)&here, sizeof here) || fcntl(udp, F_SETFL, O_NONBLOCK)) {
         perror(file < 0 ? argv[3] : argv[1]);
-        return 2;
+        return 1; /* not bad input: a port that is in use is worth another try */
     }
 
     static double plan[PUMP_VALUES];
     static dira_receiver rx;
     double driven = pump_trim[0];
-    dira_init(&rx, &pump_pairing, plan, stored, 2000000);
+    dira_init(&rx, &pump_pairing, plan, stored, 500000);
     sigaction(SIGTERM, &(struct sigaction){.sa_handler = stop}, NULL);
     sigaction(SIGINT, &(struct sigaction){.sa_handler = stop}, NULL);
     drive(driven);

@@ -3,6 +3,9 @@
 import errno
 from numbers import Integral
 
+ABSENT = (errno.EADDRNOTAVAIL, errno.ENODEV, errno.ENOENT)  # an address, an interface or a device
+_IN_USE = (errno.EADDRINUSE, errno.EBUSY)
+
 
 class InputError(ValueError):
     """A file or an argument is wrong. The message names it, the cause and the mend."""
@@ -18,11 +21,7 @@ class RunError(RuntimeError):
 
 def cannot_open(message: str, number: int | None) -> InputError:
     """For a port or a device that the system refused with this `errno`."""
-    in_use, absent = (
-        (errno.EADDRINUSE, errno.EBUSY),
-        (errno.EADDRNOTAVAIL, errno.ENODEV, errno.ENOENT),
-    )
-    return Unavailable(message) if number in in_use + absent else InputError(message)
+    return Unavailable(message) if number in _IN_USE + ABSENT else InputError(message)
 
 
 def too_new(source: object, kind: str, version: object, newest: int) -> InputError:

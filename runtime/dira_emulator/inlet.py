@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from dira_protocol import Keys, Layout
-from dira_protocol.clients.actuator import acknowledge, own_packets
+from dira_protocol.clients.actuator import acknowledge
+from dira_protocol.clients.newest_command import own_packets
 from dira_protocol.transport.link import Link
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import ACTUATOR, Claim, Hello

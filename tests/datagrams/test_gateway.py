@@ -7,6 +7,7 @@ import re
 import select
 import socket
 import subprocess
+import sys
 import threading
 import tty
 from contextlib import ExitStack, closing
@@ -19,7 +20,7 @@ import pytest
 import receiver_script
 import wire_rig
 from dira_cli.main import main
-from dira_protocol import DatagramActuator, PlantClient
+from dira_protocol import DatagramActuator, InputError, PlantClient
 from dira_protocol.datagrams.addresses import parse_address
 from dira_protocol.datagrams.ports import SerialPort, open_port
 from dira_protocol.gateway.routes import Routes, routes_text
@@ -152,6 +153,11 @@ def test_the_c_example_follows_plans_with_the_files_that_pair_wrote(paired):
         assert until(lambda: len(found := applied()) >= 4 and found) == planned(paired)
 
 
+def test_a_gateway_starts_without_loading_numpy():
+    code = "import sys, dira_cli.main, dira_cli.commands.gateway; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_a_gateway_for_another_loop_is_refused(paired, capsys):
     wire_rig.write(paired.folder, PLANS.replace("3", "5"))
     paired.serve()
@@ -215,6 +221,33 @@ def test_an_actuator_that_starts_with_its_mark_far_ahead_gets_the_gateway_to_ski
     with DatagramActuator("pump.pairing", address) as pump:
         until(lambda: hears(pump))
         assert pump.counts["replayed"]
+
+
+def test_after_a_restart_a_radio_that_is_unplugged_keeps_no_other_silent(paired):
+    paired.serve("--peer-timeout", PATIENCE)
+    address = wire_rig.free_addresses(1)[0].replace("tcp", "udp")
+    with pytest.raises(InputError, match="No such file"):  # at the first start, it is misspelt
+        DatagramActuator("pump.pairing", address, "serial://theirs?baud=230400")
+    Path("pump.mark").write_text("format = 1\nmark = 1\n")
+    Path("gateway.epoch").write_text("format = 1\nepoch = 1\n")
+    start_gateway(paired, address, "serial://ours?baud=230400")
+    pump = DatagramActuator("pump.pairing", address, "serial://theirs?baud=230400")
+    plant = paired.enter_context(PlantClient(["level", "flow", "heat"], paired.address))
+
+    def hears(verdict):
+        for _ in range(5):
+            plant.send(STATE)
+            plant.wait(0.02)
+            pump.receive(0)
+        return pump.counts[verdict]
+
+    with pump, Air() as air:
+        until(lambda: hears("unsynchronised"))
+        assert not pump.counts["repeated"]
+        for name, line in zip(("ours", "theirs"), air.lines, strict=True):
+            Path(name).symlink_to(parse_address(line).device)
+        air.connect(address)
+        until(lambda: hears("repeated"))  # the second channel's copy
 
 
 @pytest.mark.parametrize("command", ["serve", "gateway", "actuator"])

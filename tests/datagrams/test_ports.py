@@ -2,10 +2,12 @@
 
 import fcntl
 import os
+import socket
 import struct
 import subprocess
 import sys
 from contextlib import closing
+from unittest.mock import Mock
 
 import pytest
 
@@ -60,6 +62,14 @@ def test_a_radio_that_is_not_there_at_the_start_may_yet_come(tmp_path):
         UdpPort(UdpAddress("127.0.0.1", 9, "absent0"), listen=False)
     with pytest.raises(Unavailable, match="No such file"):
         SerialPort(SerialAddress(str(tmp_path / "radio"), 9600))
+
+
+@pytest.mark.parametrize("code", [socket.EAI_AGAIN, socket.EAI_NONAME])
+def test_so_may_a_name_server(code, monkeypatch):
+    monkeypatch.setattr(socket, "getaddrinfo", Mock(side_effect=socket.gaierror(code, "")))
+    with pytest.raises(InputError) as raised:
+        UdpPort(UdpAddress("pump", 9), listen=False)
+    assert (raised.type is Unavailable) == (code == socket.EAI_AGAIN)
 
 
 @pytest.mark.parametrize("baud", [9600, 14400, 250000, 921600])

@@ -3,10 +3,10 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
+from dira_protocol.clients.newest_command import NewestCommand
 from dira_protocol.clients.queued_actuator import QueuedActuator
 from dira_protocol.miss_log import MissLog
 from dira_protocol.timing import clocks
@@ -16,62 +16,9 @@ from dira_protocol.transport.link import JOIN_TIMEOUT, Link, wait
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import ACTUATOR, Claim, Hello
-from dira_protocol.wire.messages import Malformed, Message, Packet
+from dira_protocol.wire.messages import Message, Packet
 
 MIN_STALL = 0.05  # seconds. A shorter pause of this process is not looked for.
-
-
-class Command(NamedTuple):
-    message: Message
-    packets: list[Packet]
-    began: int  # its step, by this host's clock
-
-
-class NewestCommand:
-    """Drains a link, and gives the newest of its commands once that can be dated."""
-
-    def __init__(self, link: Link) -> None:
-        self.passed_over = 0  # commands that were old, repeated or overtaken
-        self._link = link
-        self._newest = (0, -1)  # run and step
-        self._waiting: tuple[Message, list[Packet], int | None] | None = None
-
-    def take(self) -> Command | None:
-        link = self._link
-        while message := link.read():
-            if message.kind == messages.COMMAND:
-                self._offer(message)
-            elif message.kind == messages.WELCOME:  # perhaps from a runtime with another clock
-                self._drop()
-        if self._waiting is None:
-            return None
-        message, packets, measured = self._waiting
-        now = clocks.now()
-        if (began := now if measured is None else link.clock.local(measured, now)) is None:
-            return None  # the first round trip is still under way
-        self._waiting = None
-        return Command(message, packets, began)
-
-    def _offer(self, command: Message) -> None:
-        try:
-            packets, (_, measured) = own_packets(self._link, command), messages.split_time(command)
-        except Malformed:
-            self._link.refused += 1
-            return
-        if command.run == self._newest[0] and command.step <= self._newest[1]:
-            self._pass_over()
-        elif packets:
-            self._drop()
-            self._waiting, self._newest = (command, packets, measured), (command.run, command.step)
-
-    def _drop(self) -> None:
-        if self._waiting:
-            self._pass_over()
-        self._waiting = None
-
-    def _pass_over(self) -> None:
-        self.passed_over += 1
-        self._link.misses += 1
 
 
 class ActuatorClient(QueuedActuator):
@@ -146,16 +93,6 @@ class ActuatorClient(QueuedActuator):
         self._terms = terms = self._link.welcome or self._terms
         period, life = clocks.period_us(terms.period), terms.plan_steps + terms.hold_steps
         return InputQueue(terms.trims[0].inputs, period, life)
-
-
-def own_packets(link: Link, command: Message) -> list[Packet]:
-    """A command's packets, each for one of the link's actuators and of that actuator's size."""
-    packets = messages.unpack_packets(messages.split_time(command)[0])
-    sizes = link.welcome.sizes if link.welcome else {}
-    for _, actuator, inputs in packets:
-        if sizes.get(actuator) != len(inputs):
-            raise Malformed
-    return packets
 
 
 def acknowledge(link: Link, command: Message, taken: list[Packet]) -> None:

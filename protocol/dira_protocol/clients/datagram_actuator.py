@@ -4,6 +4,7 @@ import select
 import time
 from contextlib import ExitStack, closing
 from copy import copy
+from functools import partial
 from pathlib import Path
 
 from dira_protocol.clients.queued_actuator import QueuedActuator
@@ -47,13 +48,14 @@ class DatagramActuator(QueuedActuator):
             raise InputError(f"reserve must be a number of seconds, not {reserve!r}")
         terms = Pairing.load(pairing)
         reserve_us = RESERVE_US if reserve is None else clocks.microseconds(reserve)
+        mark = Path(pairing).with_suffix(".mark") if mark is None else Path(mark)
+        listen = partial(open_port, listen=True, may_be_absent=mark.exists())
         with ExitStack() as stack:
             self._ports = [
-                stack.enter_context(closing(open_port(parse_address(address), listen=True)))
-                for address in addresses
+                stack.enter_context(closing(listen(parse_address(each)))) for each in addresses
             ]
             # Only now, when whoever had the ports before has stopped moving it.
-            self._mark = MarkFile(Path(pairing).with_suffix(".mark") if mark is None else mark)
+            self._mark = MarkFile(mark)
             self._receiver = Receiver(terms, self._mark.initial, reserve_us)
             stack.callback(self._mark.close, self._receiver)
             self._stack = stack.pop_all()

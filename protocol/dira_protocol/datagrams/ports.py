@@ -15,7 +15,7 @@ from typing import Any
 
 from dira_protocol.datagrams.addresses import Address, SerialAddress, UdpAddress
 from dira_protocol.datagrams.framing import Deframer, frame, frame_bytes
-from dira_protocol.errors import InputError, cannot_open
+from dira_protocol.errors import ABSENT, InputError, Unavailable, cannot_open
 from dira_protocol.miss_log import MissLog
 
 if sys.platform != "win32":
@@ -29,7 +29,7 @@ _BITS_PER_BYTE = 10  # with the start and the stop bit
 
 
 class Port(ABC):
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: Address, may_be_absent: bool) -> None:
         self.address = address
         self.files: list[int] = []  # to wait on; none while it is broken
         self._failures, self._look_at = MissLog(), 0.0
@@ -38,7 +38,9 @@ class Port(ABC):
         except OSError as error:
             self.close()
             message = f"{address}: cannot open it: {error.strerror or error}"
-            raise cannot_open(message, error.errno) from None
+            if not (may_be_absent and error.errno in ABSENT):
+                raise cannot_open(message, error.errno) from None
+            self._failures.note(f"{message}; going on without it until it comes", time.monotonic())
 
     @property
     def damaged(self) -> int:
@@ -111,11 +113,13 @@ class Port(ABC):
 class UdpPort(Port):
     address: UdpAddress
 
-    def __init__(self, address: UdpAddress, listen: bool) -> None:
+    def __init__(self, address: UdpAddress, listen: bool, may_be_absent: bool = False) -> None:
         """It listens at the address, or else sends to it."""
         try:  # just once, since a name server may take seconds
             found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
-        except (OSError, UnicodeError):
+        except (OSError, UnicodeError) as error:
+            if isinstance(error, OSError) and error.errno == socket.EAI_AGAIN:
+                raise Unavailable(f"{address}: no name server answers") from None
             raise InputError(f"{address}: no host is named {address.host!r}") from None
         found.sort(key=lambda each: each[0] != socket.AF_INET)
         self._family, self._place = found[0][0], found[0][4]
@@ -126,7 +130,7 @@ class UdpPort(Port):
         if address.interface and sys.platform != "linux":
             raise InputError(f"{address}: an interface can be named on Linux only")
         self._listen = listen
-        super().__init__(address)
+        super().__init__(address, may_be_absent)
 
     def _open(self) -> None:
         self._socket = udp = socket.socket(self._family, socket.SOCK_DGRAM)
@@ -170,11 +174,11 @@ class SerialPort(Port):
 
     address: SerialAddress
 
-    def __init__(self, address: SerialAddress) -> None:
+    def __init__(self, address: SerialAddress, may_be_absent: bool = False) -> None:
         if sys.platform == "win32":
             raise InputError(f"{address}: serial lines are not supported on Windows")
         self._deframer = Deframer()
-        super().__init__(address)
+        super().__init__(address, may_be_absent)
 
     @property
     def damaged(self) -> int:
@@ -205,5 +209,10 @@ class SerialPort(Port):
         super()._fail(error)
 
 
-def open_port(address: Address, listen: bool) -> Port:
-    return UdpPort(address, listen) if isinstance(address, UdpAddress) else SerialPort(address)
+def open_port(address: Address, listen: bool, may_be_absent: bool = False) -> Port:
+    """At a first start, a radio that is absent is likely to be misspelt. At a later one it
+    `may_be_absent`, since one that is unplugged must not keep the others silent.
+    """
+    if isinstance(address, UdpAddress):
+        return UdpPort(address, listen, may_be_absent)
+    return SerialPort(address, may_be_absent)

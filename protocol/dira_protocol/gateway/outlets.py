@@ -1,7 +1,7 @@
 """A gateway's open ports, and which of them takes each packet."""
 
 from collections import Counter
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from dira_protocol.datagrams.addresses import Address
@@ -21,7 +21,7 @@ class Outlet:
     latency: int
 
 
-def open_outlets(routes: Routes, stack: ExitStack) -> dict[str, dict[int, Outlet]]:
+def open_outlets(routes: Routes, stack: ExitStack, restarted: bool) -> dict[str, dict[int, Outlet]]:
     """By the channel's name and the actuator's index. `stack` closes the ports.
 
     Each address has a socket of its own, so that packets for a dead host hold up no others.
@@ -33,7 +33,8 @@ def open_outlets(routes: Routes, stack: ExitStack) -> dict[str, dict[int, Outlet
             if (address := route.addresses[pairing.name]) is None:
                 continue
             if address not in ports:
-                ports[address] = stack.enter_context(closing(open_port(address, listen=False)))
+                ports[address] = open_port(address, listen=False, may_be_absent=restarted)
+                stack.callback(ports[address].close)
             airtime = ports[address].airtime(command_bytes(pairing))
             outlet = Outlet(ports[address], airtime, microseconds(route.latency))
             outlets[name][pairing.index] = outlet

@@ -5,8 +5,9 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from pathlib import Path
 
-from dira_protocol.clients.actuator import Command, NewestCommand
+from dira_protocol.clients.newest_command import Command, NewestCommand
 from dira_protocol.datagrams.counters import next_epoch
 from dira_protocol.datagrams.sender import Sender
 from dira_protocol.errors import InputError, RunError
@@ -131,12 +132,10 @@ def run_gateway(
     claims = tuple(Claim(p.name, len(p.trim), p.trim) for p in routes.pairings)
     hello = Hello(ACTUATOR, actuators=claims, plans=True, timed=True, gateway=True)
     with ExitStack() as stack:
-        outlets = open_outlets(routes, stack)
+        outlets = open_outlets(routes, stack, restarted=Path(epoch_file).exists())
         link = stack.enter_context(closing(Link(runtime[0], hello, runtime[1])))
-        relay, deadline = (
-            Relay(routes, outlets, link, next_epoch(epoch_file)),
-            time.monotonic() + timeout,
-        )
+        relay = Relay(routes, outlets, link, next_epoch(epoch_file))
+        deadline = time.monotonic() + timeout
         while not (link.welcome or stopping()):
             if time.monotonic() > deadline:
                 raise RunError(link.silence(timeout))

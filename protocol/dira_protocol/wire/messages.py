@@ -8,11 +8,10 @@ import math
 import struct
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any, Final, NamedTuple
+from typing import TYPE_CHECKING, Any, Final, NamedTuple
 
-import numpy as np
-
-from dira_protocol.arrays import Floats, Ints
+if TYPE_CHECKING:  # a gateway has no arrays, and starts again in half the time without NumPy
+    from dira_protocol.arrays import Floats, Ints
 
 MAGIC, VERSION = b"DIRA", 1
 MAX_MESSAGE_BYTES = 256 * 2**10  # what a listener takes; it refuses and counts a longer one
@@ -35,7 +34,6 @@ HEADER: Final = struct.Struct("<4sBBHQQ")  # magic, version, kind, flags, run, s
 _PACKET: Final = struct.Struct("<hhI")  # channel, actuator, number of inputs
 MISSES: Final = struct.Struct("<I")  # in an actuator's BEAT
 TIME: Final = struct.Struct("<q")  # microseconds on the sender's own clock
-_F64, _I16 = np.dtype("<f8"), np.dtype("<i2")
 
 
 class Malformed(Exception):
@@ -92,19 +90,23 @@ def split_time(message: Message) -> tuple[bytes, int | None]:
     return message.body[: -TIME.size], unpack_time(message.body[-TIME.size :])
 
 
-def pack_floats(values: Floats | Sequence[float]) -> bytes:
-    return np.asarray(values, _F64).tobytes()
+def pack_floats(values: "Floats | Sequence[float]") -> bytes:
+    import numpy as np
+
+    return np.asarray(values, "<f8").tobytes()
 
 
-def unpack_floats(body: bytes, count: int) -> Floats:
+def unpack_floats(body: bytes, count: int) -> "Floats":
     """Exactly `count` numbers, as a read-only view. They may not be finite."""
+    import numpy as np
+
     if len(body) != 8 * count:
         raise Malformed("truncated" if len(body) < 8 * count else "oversized")
-    return np.frombuffer(body, _F64)
+    return np.frombuffer(body, "<f8")
 
 
-def pack_indices(values: Ints | Sequence[int]) -> bytes:
-    return np.asarray(values, _I16).tobytes()
+def pack_indices(values: "Ints | Sequence[int]") -> bytes:
+    return struct.pack(f"<{len(values)}h", *values)
 
 
 def unpack_indices(body: bytes, low: int, high: int) -> tuple[int, ...]:
