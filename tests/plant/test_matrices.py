@@ -93,7 +93,7 @@ def test_one_column_with_decimal_commas_is_told_from_two_columns(read):
     assert read("B.csv", "0,05\n1,5\n") == [[0.05], [1.5]]
     assert read("B.csv", "0,5\n1,5\n", width=1) == [[0.5], [1.5]]
     assert read("B.csv", "0,5\n1,5\n", width=2) == [[0, 5], [1, 5]]
-    assert read("B.csv", "u,v\n0,5\n2,5\n") == [[0, 5], [2, 5]]
+    assert read("B.csv", "u,v\n0,5\n1,5\n") == [[0, 5], [1, 5]]
     assert read("B.csv", "1,0\n0,1\n") == [[1, 0], [0, 1]]
 
 

@@ -93,7 +93,7 @@ def test_a_row_index_is_passed_over(read, contents):
 
 @pytest.mark.parametrize(
     "contents",
-    ["k,force\n0,0.02\n1,0.3\n", "0,0.5\n1,0\n", "1,0.02\n2,0.3\n", "force\n0 0.02\n1 0.3\n"],
+    ["k,force\n0,0.02\n1,0.3\n", "1,0.02\n2,0.3\n", "force\n0 0.02\n1 0.3\n"],
 )
 def test_what_may_be_a_row_index_is_refused_unless_the_width_is_known(read, contents):
     with pytest.raises(InputError, match="may number the rows"):
@@ -101,20 +101,9 @@ def test_what_may_be_a_row_index_is_refused_unless_the_width_is_known(read, cont
     assert np.shape(read(contents, width=2)) == (2, 2)
 
 
-@pytest.mark.parametrize("contents", ["u1,u2\n0,0.5\n1,0\n", "0.0,0.5\n1,0.0\n"])
+@pytest.mark.parametrize("contents", ["u1,u2\n0,0.5\n1,0\n", "0,0.5\n1,0\n", "0.0,0.5\n1,0.0\n"])
 def test_entries_that_count_up_by_chance_stay(read, contents):
     assert read(contents) == [[0, 0.5], [1, 0]]
-
-
-@pytest.mark.parametrize(
-    ("plant", "R"), [("", "[1, 1]"), ("trim = [0, 0]", "1"), ('actuator_names = ["a", "b"]', "1")]
-)
-def test_any_list_over_the_inputs_settles_the_width_of_b(tmp_path, plant, R):
-    (tmp_path / "B.csv").write_text("0,1\n1,0\n")
-    (rig := tmp_path / "rig.toml").write_text(
-        f'[plant]\nA = {A}\nB = "B.csv"\nnoise = 1\n{plant}\n[cost]\nW = 1\nR = {R}'
-    )
-    assert load_plant(rig).B.tolist() == [[0, 1], [1, 0]]
 
 
 def test_octave_variables(read):

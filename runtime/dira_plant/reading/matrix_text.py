@@ -156,7 +156,10 @@ def _row_labels(table: Table, width: int | None) -> set[int]:
     # A width of 2 is also how a square matrix is asked for.
     needed = width == columns or (width == 2 and len(first) == columns)
     series = len({re.sub(r"\d+", "0", name) for name in header[:2]}) == 1  # u1 beside u2
-    if len(first) > 1 and counts_rows(first) and not (needed or series):
+    # Two entries count up by chance, unless they are also written unlike the others.
+    whole = [cell.lstrip("+-").isdigit() for column in table.columns[1:] for cell in column]
+    by_chance = len(first) == 1 or (len(first) == 2 and (all if header else any)(whole))
+    if counts_rows(first) and not (needed or series or by_chance):
         raise InputError(
             f"its first column, {', '.join(first[:3])}{'...' * (len(first) > 3)}, may number the "
             f'rows; if so remove it or head it "index", and if not write {first[0]} as {first[0]}.0'

@@ -35,7 +35,7 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
         weights = fields.keyed(cost, COST_KEYS, required=COST_KEYS)
     for key in ("state_names", "actuator_names", "output_names"):
         read.labels.declare(key, keys.get(key))
-    A, B, sizes = _matrices(keys, weights["R"], read)
+    A, B, sizes = _matrices(keys, read)
     matrices = A, B, _loads(keys, len(A), read)
     dt, continuous = _time(keys)
     A, B, loads = _sampled(*matrices, dt) if continuous else matrices
@@ -82,9 +82,7 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
     )
 
 
-def _matrices(
-    keys: dict[str, Any], R: object, read: Matrices
-) -> tuple[Floats, Floats, tuple[int, ...]]:
+def _matrices(keys: dict[str, Any], read: Matrices) -> tuple[Floats, Floats, tuple[int, ...]]:
     """A, B and how many of B's columns each actuator has."""
     with at("plant.A"):
         A = read.array(keys["A"], width=2)  # two columns of two rows are square, and one is not
@@ -97,10 +95,7 @@ def _matrices(
             given = read.array(keys["inputs_per_actuator"])
             sizes = tuple(fields.whole(size, 1, fields.MAX_SIDE) for size in given.ravel().tolist())
     with at("plant.B"):
-        # Any list with an entry for each input says how wide a table of B must be.
-        lists = R, *map(keys.get, ("actuator_names", "trim", "input_min", "input_max"))
-        widths = (len(each) for each in lists if isinstance(each, list) and len(each) > 1)
-        B = over_states(read.array(keys["B"], sum(sizes) if sizes else next(widths, None)), len(A))
+        B = over_states(read.array(keys["B"], width=sum(sizes) if sizes else None), len(A))
     m = B.shape[1]
     if sizes and not given.ndim and m % sizes[0] == 0:
         sizes *= m // sizes[0]
