@@ -39,6 +39,10 @@ def run(args: Namespace) -> Report:
         lines.append(table(header, map(_row, found.differences)))
     else:
         lines.append(f"{subject} reproduces every decision.")
+    if found.overridden:
+        lines.append(
+            f"In {found.overridden:,} steps, a stop, manual mode or a ramp set the inputs."
+        )
     if found.near_ties:
         lines.append(f"In {found.near_ties:,} steps, single precision broke a near tie otherwise.")
     if args.csv is not None:

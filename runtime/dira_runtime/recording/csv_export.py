@@ -42,7 +42,7 @@ class CsvExport:
             row += (
                 np.asarray(step.keywords.get("reference", layout.reference_point)).tolist() + read
             )
-        for each in (step.decision, decision) if self._compared else (step.decision,):
+        for each in (step.sent, decision) if self._compared else (step.sent,):
             row += each.schedule.tolist() + each.plan.ravel().tolist()
         self._file.write(",".join(map(str, [*row, int(differs)])).encode() + b"\n")
 

@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 
 from dira_protocol import Layout, model_file
-from dira_protocol.arrays import Floats
+from dira_protocol.arrays import Floats, Ints
 from dira_protocol.errors import InputError, too_new
 from dira_runtime.controller import Decision
 
-FORMAT = 2
+FORMAT = 3
 MAGIC = b"DIRA-REC"
 HEADER = struct.Struct("<8sI32s")  # magic, format, the digest of its model
 BLOCK = struct.Struct("<BII")  # kind, length, CRC-32 of the kind and the contents
 STEP = struct.Struct("<QQdQB")  # run, step, Unix time, skipped states, flags
 
-# Kinds of block. The first two hold a snapshot of the controller's memory.
-BEGIN, CARRY_ON, STEPS = 1, 2, 3
+# Kinds of block. The first two hold a snapshot of the controller's memory. In the steps of the
+# last, other inputs were sent than the model had decided on.
+BEGIN, CARRY_ON, STEPS, OVERRIDDEN = 1, 2, 3, 4
 # The keywords of `Controller.step` that follow a step, each if the flag 1 << position is set.
 KEYWORDS = (
     ("setpoint", "<f8"),
@@ -42,7 +43,8 @@ class Step:
     step: int
     time: float
     state: Floats  # what was measured; with an estimator, NaN where there was no reading
-    decision: Decision
+    decision: Decision  # the model's
+    sent: Decision  # the same, unless a stop, manual mode or a ramp gave other inputs
     keywords: dict[str, Any]  # as they were given to `Controller.step`
     after_reset: bool
     single: bool  # whether it was decided in single precision
@@ -101,7 +103,7 @@ def blocks(segment: bytes) -> tuple[list[tuple[int, bytes]], int]:
     return whole, len(segment) - at
 
 
-def steps(contents: bytes, layout: Layout) -> Iterator[Step]:
+def steps(kind: int, contents: bytes, layout: Layout) -> Iterator[Step]:
     """The steps in one block."""
     n, M, N = len(layout.states), len(layout.channels), len(layout.actuators)
     p, sizes = len(layout.measured), (n, M, N, M, len(layout.tracked), len(layout.measured))
@@ -113,17 +115,21 @@ def steps(contents: bytes, layout: Layout) -> Iterator[Step]:
         at += values.nbytes
         return values
 
+    def take_plan(schedule: Ints) -> Decision:
+        plan = take("<f8", layout.plan_steps * len(layout.trim)).reshape(layout.plan_steps, -1)
+        if not (-1 <= schedule.min() <= schedule.max() < N and np.isfinite(plan).all()):
+            raise ValueError("no model decides so")
+        return Decision.from_plan(schedule, plan)
+
     while at < len(contents):
         run, step, time, skipped, flags = STEP.unpack_from(contents, at)
         at += STEP.size
         state, schedule = take("<f8", p), take("<i8", M)
-        plan = take("<f8", layout.plan_steps * len(layout.trim)).reshape(layout.plan_steps, -1)
-        if not (-1 <= schedule.min() <= schedule.max() < N and np.isfinite(plan).all()):
-            raise ValueError("no model decides so")
-        decision = Decision.from_plan(schedule, plan)
+        decision = take_plan(schedule)
+        sent = take_plan(schedule) if kind == OVERRIDDEN else decision
         keywords = {"skipped": skipped}
         for k, ((name, dtype), size) in enumerate(zip(KEYWORDS, sizes, strict=True)):
             if flags >> k & 1:
                 keywords[name] = take(dtype, size)
         marks = bool(flags & AFTER_RESET), bool(flags & SINGLE)
-        yield Step(run, step, time, state, decision, keywords, *marks)
+        yield Step(run, step, time, state, decision, sent, keywords, *marks)

@@ -61,8 +61,19 @@ class Recorder:
         elif self.error is None:
             self._snapshot(controller)
 
-    def write(self, run: int, step: int, x: ArrayLike, decision: Decision, **keywords: Any) -> None:
-        """Call it after each `Controller.step`, with the keywords that it was given."""
+    def write(
+        self,
+        run: int,
+        step: int,
+        x: ArrayLike,
+        decision: Decision,
+        sent: Decision | None = None,
+        **keywords: Any,
+    ) -> None:
+        """Call it after each `Controller.step`, with the keywords that it was given.
+
+        If other inputs were `sent`, call it after `Controller.amend`.
+        """
         controller = self._controller
         if self.error is not None or controller is None:
             return
@@ -76,12 +87,15 @@ class Recorder:
         self._resets = controller.resets
         try:
             parts = [np.asarray(x, "<f8"), decision.schedule, decision.plan]
+            kind = fmt.STEPS
+            if sent is not None and sent is not decision:
+                kind, parts = fmt.OVERRIDDEN, [*parts, sent.plan]
             for k, (name, dtype) in enumerate(fmt.KEYWORDS):
                 if (value := keywords.get(name)) is not None:
                     flags |= 1 << k
                     parts.append(np.asarray(value, dtype))
             header = fmt.STEP.pack(run, step, time.time(), keywords.get("skipped", 0), flags)
-            self._put(fmt.STEPS, header + b"".join([part.tobytes() for part in parts]))
+            self._put(kind, header + b"".join([part.tobytes() for part in parts]))
         except Exception as error:  # whatever it is, control goes on
             self._stop(f"step {step!r} cannot be stored: {error}")
         if self._room <= 0:
@@ -138,7 +152,7 @@ class Recorder:
         waiting = [self._queue.popleft() for _ in range(len(self._queue))]
         for kind, group in groupby(waiting, key=itemgetter(0)):
             items = [data for _, data in group]
-            for data in [b"".join(items)] if kind == fmt.STEPS else items:
+            for data in [b"".join(items)] if kind >= fmt.STEPS else items:
                 if kind == _NEW_SEGMENT:
                     self._folder.begin_segment(data)
                 else:

@@ -46,6 +46,7 @@ class Replay:
     differences: list[Difference] = field(default_factory=list)  # the first few
     unreadable_bytes: int = 0  # cut short by a kill or a full disk, or damaged
     near_ties: int = 0  # steps that single precision scheduled otherwise; they do not differ
+    overridden: int = 0  # steps in a stop, in manual mode or on a ramp, which sent other inputs
 
 
 def replay(
@@ -154,8 +155,8 @@ class _Player:
         layout, controller = self._own.info.layout, self._own
         if self._other and self._other[0] != self._checksum:
             controller = self._other[1]
-        if kind == fmt.STEPS:
-            for step in fmt.steps(contents, layout):
+        if kind in (fmt.STEPS, fmt.OVERRIDDEN):
+            for step in fmt.steps(kind, contents, layout):
                 yield layout, step, self._decide(controller, step)
         elif controller is self._own:
             controller.restore(contents)
@@ -180,8 +181,9 @@ class _Player:
                     decision = followed
         except InputError as error:
             raise InputError(f"{self._folder}: run {step.run}, step {step.step}: {error}") from None
-        if own:  # out of its loop, a controller that remembers its own inputs magnifies rounding
-            controller.amend(followed, recorded)
+        # Out of its loop, a controller that remembers its own inputs magnifies rounding.
+        if own or step.sent is not recorded:
+            controller.amend(followed, step.sent)
         return decision
 
     def _tied(self, ours: Decision, recorded: Decision) -> bool:
@@ -202,6 +204,7 @@ def _compare(
     gaps = np.abs(decision.plan - recorded.plan)
     differs = rescheduled or bool((gaps > tolerance).any())
     found.steps += 1
+    found.overridden += step.sent is not recorded
     found.differing += differs
     found.differing_schedules += rescheduled
     found.largest_control_difference = max(found.largest_control_difference, float(gaps.max()))
