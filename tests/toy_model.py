@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 from onnx import TensorProto, helper, numpy_helper
 
+from dira_plant import stored_plant
 from dira_plant.plant import open_sided
 from dira_protocol import model_file
 from dira_protocol.model_file import Example, ModelInfo
@@ -19,12 +20,13 @@ LOAD_DRIFT = 1e-4  # the variance that a load gains in a step
 FADE = 0.5  # each input of a plan is this much of the one before, about the trim
 
 
-def build(scenario, gain=1.0, quality=None, padding=0) -> bytes:
+def build(scenario, gain=1.0, quality=None, padding=0, stored=False) -> bytes:
     """A model's bytes.
 
     gain: a factor on the LQR gain, to make a different or a bad model.
     quality: a constant for the optional output of that name.
     padding: bytes of description, to make a large file.
+    stored: whether it carries its plant's matrices.
     """
     graph = _graph(scenario, gain, quality)
     graph.doc_string = "." * padding
@@ -33,7 +35,8 @@ def build(scenario, gain=1.0, quality=None, padding=0) -> bytes:
     for x in np.random.default_rng(0).normal(point, size=(3, len(point))):
         decision = controller.step(x)
         examples.append(Example(x.tolist(), decision.schedule.tolist(), decision.control.tolist()))
-    return _seal(graph, _info(scenario, examples))
+    plant = stored_plant.pack(scenario.plant) if stored else {}
+    return _seal(graph, _info(scenario, examples), plant)
 
 
 def _graph(scenario, gain, quality):
@@ -185,10 +188,11 @@ def _info(scenario, examples):
     )
 
 
-def _seal(graph, info):
+def _seal(graph, info, more=()):
     opset = helper.make_opsetid("", model_file.OPSET)
     model = helper.make_model(graph, ir_version=model_file.IR_VERSION, opset_imports=[opset])
     metadata = {
+        **dict(more),
         model_file.FORMAT_KEY: str(model_file.FORMAT),
         model_file.INFO_KEY: info.to_json(),
         model_file.CHECKSUM_KEY: model_file.UNSEALED,

@@ -109,8 +109,12 @@ def tanks(**keys):
 
 
 @cache
-def tanks_model(gain=1.0, **keys):
-    return toy_model.build(tanks(**keys), gain)
+def tanks_model(gain=1.0, stored=False, **keys):
+    return toy_model.build(tanks(**keys), gain, stored=stored)
+
+
+def raised(status):
+    return {kind: count for kind, count in status["alarms"].items() if count}
 
 
 def free_addresses(count):
@@ -203,12 +207,12 @@ class Rig(ExitStack):
 class Bench:
     """A server with no socket, on a clock that only the test moves. Peers are named by bytes."""
 
-    def __init__(self, data=None, save_to=None, recorder=None, state=None, **settings):
-        self.now, self.closed, self.full = 100.0, set(), set()
+    def __init__(self, data=None, save_to=None, recorder=None, state=None, now=100.0, **settings):
+        self.now, self.closed, self.full = now, set(), set()
         self._inbox = defaultdict(list)
         self.models = ModelStore(LoadedModel.from_bytes(data or model(), "rig"), save_to)
         self.layout = self.models.current.controller.info.layout
-        self.state_file = state and StateFile(state, self.models.current.controller)
+        self.state_file = state and StateFile(state, self.models.current)
         parts = {"recorder": recorder, "state_file": self.state_file}
         self.server = Server(
             self.models, Settings(**settings), self._deliver, lambda: self.now, **parts
@@ -255,6 +259,9 @@ class Bench:
 
     def request(self, verb, who=b"operator", **fields):
         self.send(who, messages.encode(messages.REQUEST, messages.pack_json({"do": verb} | fields)))
+        while self.server._requests.unconfirmed:  # the disk is a real one
+            time.sleep(0.001)
+            self.server.work()
         return self._reply(who)
 
     def swap(self, data, who=b"operator", **fields):
@@ -263,8 +270,12 @@ class Bench:
         for at in range(0, len(data), messages.CHUNK_BYTES):
             self.send(who, messages.encode(messages.CHUNK, data[at : at + messages.CHUNK_BYTES]))
             assert self._reply(who) == {}
-        self.request("swap", who, **fields)
-        return until(lambda: self.wait(0.1) or self._reply(who))
+        if refusal := self.request("swap", who, **fields):
+            return refusal
+        if upload := self.server._requests._upload:
+            upload.loading.exception(PATIENCE)
+        self.wait(0.1)
+        return self._reply(who)
 
     def wait(self, seconds):
         """Let time pass, with beats from the peers that are `alive`."""
@@ -284,13 +295,10 @@ class Bench:
         peers = [name.encode() for name in self.layout.actuators]
         return [(who, message) for who in peers for message in self.inbox(who, messages.COMMAND)]
 
-    def inputs(self):
-        """Take the commands, as the input that the plant gets: the trim where there is none."""
-        u = np.array(self.layout.trim)
-        for _, command in self.commands():
-            for _, i, inputs in messages.unpack_packets(command.body):
-                u[self.layout.inputs_of(i)] = inputs
-        return u
+    def packets(self):
+        """Take the commands, as the inputs that each actuator was last sent."""
+        bodies = (command.body for _, command in self.commands())
+        return {i: list(u) for body in bodies for _, i, u in messages.unpack_packets(body)}
 
     def standing(self):
         return [(alarm["kind"], alarm["signal"]) for alarm in self.status()["standing_alarms"]]
@@ -314,13 +322,17 @@ class Bench:
 
 
 class ClosedLoop(Bench):
-    """A bench whose states come from a plant that loses no packet. Tests may change its parts."""
+    """A bench whose states come from a plant, a period apart. Tests may change its parts."""
 
     def __init__(self, case, data, **options):
-        super().__init__(data, **options)
+        self._options = options | {"peer_timeout": 1e9}
+        super().__init__(data, **self._options)
         self.join_all()
         self.plant, self.A, self.B = case.plant, case.plant.A, case.plant.B
         self.x, self.load = np.zeros(len(self.A)), np.zeros(case.plant.E.shape[1])
+        self.loss = np.zeros(len(self.layout.actuators))  # of each actuator's packets
+        self.applied = []  # the inputs of every step
+        self._queue = np.tile(case.plant.trim, (self.layout.packet_life, 1))
         self._random = np.random.default_rng(0)
 
     @property
@@ -332,6 +344,21 @@ class ClosedLoop(Bench):
         plant, normal = self.plant, self._random.standard_normal
         for k in range(steps):
             self.ask(read(self.y + plant.sensors.noise_root @ normal(len(self.y))), reference(k))
-            push = self.B @ (self.inputs() - plant.trim) + plant.E @ self.load
+            for i, inputs in self.packets().items():
+                if not self.loss[i] or self._random.random() >= self.loss[i]:
+                    plan = np.reshape(inputs, (self.layout.plan_steps, -1))
+                    self._queue[:, self.layout.inputs_of(i)] = plan
+            self.applied.append(u := self._queue[0])
+            self._queue = np.vstack([self._queue[1:], plant.trim])
+            push = self.B @ (u - plant.trim) + plant.E @ self.load
             self.x = self.A @ self.x + push + plant.noise_root @ normal(len(self.x))
+            self.now += plant.dt
         return self.status()
+
+    def restart(self):
+        """Put a new server in this one's place."""
+        self.state_file.close()
+        step, now = self.step, self.now
+        Bench.__init__(self, self.models.current.data, now=now, **self._options)
+        self.step = step
+        self.join_all()

@@ -38,9 +38,8 @@ def _conditions(s: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield from (("WARNING", text) for text in warnings(s))
     for alarm in s.get("standing_alarms", [{"kind": s["alarm"], "text": "see its log"}]):
         yield "ALARM", alarm["kind"] and f"{alarm['kind']}: {alarm['text']}"
-    yield "STOPPED", s["stopped"] and f"({s['stopped']}) no commands until dira operate resume"
-    if s["stopped"] and (seconds := s.get("runs_on_for")):
-        yield "", f"An actuator ends its hold or plan first, up to {seconds:g} s after the stop."
+    yield "STOPPED", s["stopped"] and f"({s['stopped']}) at the trim until dira operate resume"
+    yield "MANUAL", s.get("manual") and f"{_as_typed(s['manual'])} until dira operate resume"
     yield "Saved", model["saved_to"]
     yield "NOT SAVED", model["save_error"]
     yield "NOT SAVED", s.get("state_file") and s["state_file"]["error"]
@@ -48,8 +47,6 @@ def _conditions(s: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def warnings(s: dict[str, Any]) -> Iterator[str]:
-    if not any(c["in_service"] for c in s["channels"]):
-        yield "no channel is in service"
     for c in s["channels"]:
         if c["in_service"] and c["quality"] is not None and c["quality"] < _SEEMS_DEAD:
             yield f"the channel {c['name']!r} seems to deliver next to nothing"
@@ -98,6 +95,8 @@ def _signals(s: dict[str, Any]) -> Iterator[str]:
     if outputs := s.get("outputs"):
         rows = ((o["name"], *(_value(o[key]) for key in columns.values())) for o in outputs)
         yield table(("Output" if estimate else "State", *columns), rows)
+    if inputs := s.get("inputs"):
+        yield table(("Input", "In force"), ((name, _value(u)) for name, u in inputs.items()))
     if estimate:
         yield table(("State", "Estimate"), ((name, _value(x)) for name, x in estimate.items()))
 

@@ -83,6 +83,7 @@ def emulate(
     options += [] if library is None else [f"--library={library}"]
     fast = realtime and (period or info.layout.period) < FAST_PERIOD
     with one_core(fast), ProcessGroup() as children, closing(Listener(_ANY_PORT)) as listener:
+        options += [f"--state={Path(children.folder, 'state')}"]  # the rig's own is left alone
         server = children.start(
             "the runtime", "serve", Path(model).absolute(), "--bind", _ANY_PORT, patience, *options
         )

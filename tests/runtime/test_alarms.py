@@ -11,7 +11,7 @@ import toy_model
 from dira_cli import summaries
 from dira_emulator import make_scenario
 from dira_runtime.server.metrics import StatusCollector
-from wire_rig import REST, Bench, ClosedLoop, model, tanks, tanks_model
+from wire_rig import REST, Bench, ClosedLoop, model, raised, tanks, tanks_model
 
 NOISE = np.random.default_rng(0).normal(size=(2000, 3)) * 0.1
 
@@ -26,17 +26,12 @@ def metrics(bench):
     return {f.name: f for f in text_string_to_metric_families(generate_latest(registry).decode())}
 
 
-def raised(status):
-    return {kind: count for kind, count in status["alarms"].items() if count}
-
-
 def test_a_limit_from_the_scenario_stops_the_commands_and_a_resume_lets_the_loop_recover(caplog):
     keys = {"output_max": (11, 20)}
     loop = ClosedLoop(tanks(**keys), tanks_model(**keys), stop_on_alarm=True)
-    loop.request("reference", outputs={"left": 11.5})
-    assert loop.go(20)["stopped"] == "limit"
+    loop.x[0] = 1.5
+    assert loop.go(1)["stopped"] == "limit"
     assert "limit: 'left' is 11." in caplog.text and "above its limit of 11;" in caplog.text
-    loop.request("reference", outputs={"left": 10})
     loop.x[0] = 3
     loop.go(1)
     assert "ALARM     limit: 'left'" in summaries.headline(loop.request("resume"))
@@ -162,3 +157,62 @@ def test_a_far_start_is_no_runaway_even_if_its_first_reading_is_missing():
     loop.x[0] = 8
     loop.go(2, lambda y: [math.nan, y[1]])
     assert raised(loop.go(60)) == {}
+
+
+def test_a_plant_that_swings_as_it_runs_away_is_one_alarm_with_its_present_value():
+    bench = Bench(limits={"level": (None, 6)}).join_all()
+    for k in range(250):
+        bench.ask(REST + np.array([min(k, 150) ** 2 * math.sin(k / 3), 0, 0]))
+    bench.ask([4321, -1, 20])
+    assert [bench.status()["alarms"][kind] for kind in ("runaway", "limit")] == [1, 1]
+    texts = {alarm["kind"]: alarm["text"] for alarm in bench.status()["standing_alarms"]}
+    assert "'level' is 4321," in texts["runaway"] and "'level' is 4321," in texts["limit"]
+
+
+def test_an_operator_s_reference_or_set_point_past_an_alarm_limit_is_refused():
+    keys = {"output_max": (11, 20)}
+    bench = Bench(tanks_model(**keys), limits={"right": (11.5, None)}).join_all()
+    for moves, cause in [
+        ({"left": 30}, "'left' at 30 is above its alarm limit of 11"),
+        ({"left": 10.5, "right": 11}, "'right' at 11 is below its alarm limit of 11.5"),
+    ]:
+        assert bench.request("reference", outputs=moves)["error"] == cause
+    assert bench.status()["reference"] == {"left": 10, "right": 12}
+    bench = Bench(limits={"level": (0, 8)}).join_all()
+    assert "alarm limit of 8" in bench.request("setpoint", states={"level": 9})["error"]
+
+
+@pytest.mark.parametrize("from_plant", [True, False])
+def test_a_reference_that_lies_past_a_limit_is_approached_only_that_far(from_plant, caplog):
+    loop = rig()
+    loop.request("reference", outputs={"left": 12})
+    loop.request("limits", outputs={"left": [None, 11]})
+    status = loop.go(150, reference=lambda k: [30, 12] if from_plant else None)
+    assert loop.y[0] == pytest.approx(11, abs=0.06) and status["unreachable"] == ["left"]
+    assert "which is past its limit of 11" in caplog.text
+
+
+def two_carts(C):
+    """The first may drift away, and the second is tracked."""
+    names = {"state_names": ["free", "tied"], "output_names": ["a", "b", "spare"]}
+    keys = {"C": C, "measurement_noise": 1e-4, "track": [1], "loads": [[0], [1]]} | names
+    A = np.diag([1.01, 0.9])
+    return make_scenario(A, np.eye(2), noise=1e-4, W=1, R=1, channels=[0, 0], **keys)
+
+
+@pytest.mark.parametrize(
+    ("spare", "needed", "lost"),
+    [([0, 1], "a", "the unstable mode of 'free'"), ([1, 0], "b", "the tracked output 'b'")],
+)
+def test_a_sensor_that_alone_shows_something_stays_in_and_its_silence_names_that(
+    spare, needed, lost
+):
+    case = two_carts([[1, 0], [0, 1], spare])
+    loop = ClosedLoop(case, toy_model.build(case, stored=True), runaway=1e9, off_target=0)
+    assert lost in loop.request("sensor", name=needed, in_service=False)["error"]
+    other = "b" if needed == "a" else "a"
+    assert "error" not in loop.request("sensor", name=other, in_service=False)
+    assert "must stay in service" in loop.request("sensor", name="spare", in_service=False)["error"]
+    status = loop.go(130, lambda y: np.where(np.arange(3) == "ab".index(needed), math.nan, y))
+    (alarm,) = status["standing_alarms"]
+    assert alarm["signal"] == needed and "no reading" in alarm["text"] and lost in alarm["text"]

@@ -55,6 +55,7 @@ def test_every_action_of_operate(live):
     assert operate(live, "limit", "level=-50:", "heat=:99")["outputs"][0]["min"] == -50
     assert operate(live, "limit", "level=default")["outputs"][0]["min"] is None
     assert operate(live, "stop")["stopped"] == "operator"
+    assert operate(live, "manual", "heater=3.25")["manual"]["heater"] == 3.25
     assert operate(live, "resume")["stopped"] is None
     assert operate(live, "on-alarm", "stop")["on_alarm"] == "stop"
     until(lambda: live.operator.status()["model"]["saved_to"])

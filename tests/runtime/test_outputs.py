@@ -34,12 +34,14 @@ def test_missing_readings_and_references_reach_the_controller_and_the_learner():
     bench, controller = Bench(tanks_model(), learning=True).join_all(), Controller(tanks_model())
     bench.hello(b"learner", Hello("learner", experience=True))
     bench.ask([math.nan, 12.1])
-    assert bench.inputs().tolist() == controller.step([0, 12.1], sensors=[0, 1]).control.tolist()
+    assert [u for (u,) in bench.packets().values()] == controller.step(
+        [0, 12.1], sensors=[0, 1]
+    ).control.tolist()
     bench.request("reference", outputs={"right": 13})
     bench.request("sensor", name="right", in_service=False)
     bench.ask([10.1, math.inf])
     expected = controller.step([10.1, 0], sensors=[1, 0], reference=[10, 13])
-    assert bench.inputs().tolist() == expected.control.tolist()
+    assert [u for (u,) in bench.packets().values()] == expected.control.tolist()
     bench.wait(0.6)
     (rows,) = bench.inbox(b"learner", m.OUTPUT_EXPERIENCE)
     got = Experience.from_rows(unpack_rows(rows.body, LAYOUT), (0, -1))

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import wire_rig
-from dira_cli import summaries
 from dira_protocol.wire import experience, messages
 from dira_protocol.wire.handshake import Claim, Hello
 from dira_runtime import Controller
@@ -47,13 +46,6 @@ def test_a_swap_keeps_the_length_of_the_plans(bench):
         error = bench.swap(wire_rig.model(other))["error"]
         assert f"plan_steps is 4 in the model in service, but {steps} in the new one" in error
     assert bench.swap(wire_rig.model(PLANS, gain=0.5))["model"]["swaps"] == 1
-
-
-def test_a_stop_sends_no_more_plans(bench):
-    assert "ends its hold or plan first" in summaries.headline(bench.request("stop"))
-    assert bench.ask(STATES[0]) == [-1, -1] and not bench.commands()
-    bench.request("resume")
-    assert -1 not in bench.ask(STATES[1]) and bench.commands()
 
 
 def test_a_learner_gets_whole_plans():

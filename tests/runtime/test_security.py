@@ -1,5 +1,9 @@
 """Keys and roles, on a real server."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 
 import rigs
@@ -13,6 +17,7 @@ from dira_protocol import (
     PlantClient,
     RunError,
 )
+from dira_protocol.transport import users
 from dira_protocol.transport.keys import generate
 from dira_protocol.transport.sockets import Listener, check_bind
 from wire_rig import ANY_PORT, PATIENCE
@@ -126,3 +131,28 @@ def test_an_ipc_path_is_not_taken_from_a_live_server_or_a_file(tmp_path, monkeyp
     first.close()
     Listener("ipc://live").close()
     assert (tmp_path / "notes").read_text() == "mine"
+
+
+AS_ANOTHER_USER = """
+import encodings.idna, os, sys
+from dira_protocol import InputError, OperatorClient
+operator = OperatorClient(sys.argv[1], timeout=90)
+operator.status()  # which imports all that it needs
+os.setuid(65534)
+print(operator.status()["mode"])
+for act in (operator.stop, operator.manual, lambda: operator.swap(b"a model")):
+    try:
+        act()
+    except InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(not users.can_tell() or os.geteuid() != 0, reason="needs root on Linux")
+def test_without_keys_another_user_of_the_host_may_only_look(rig):
+    rig.serve()
+    command = [sys.executable, "-c", AS_ANOTHER_USER, rig.address]
+    mode, *refusals = subprocess.check_output(command, text=True).splitlines()
+    assert mode == "deployment" and len(refusals) == 3
+    assert all("only the server's own user" in refusal for refusal in refusals)
+    assert rig.operator.status()["stopped"] is None and rig.operator.stop()["stopped"]

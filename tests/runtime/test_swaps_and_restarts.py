@@ -140,8 +140,10 @@ def test_control_goes_on_while_the_state_file_s_disk_hangs(tmp_path, monkeypatch
         state_file.write_atomically,
     )
     monkeypatch.setattr(state_file, "write_atomically", lambda *a: disk.wait(30) and write(*a))
+    monkeypatch.setattr(state_file, "_PATIENCE_SECONDS", 0.05)
     for level in (6, 7):
-        assert not bench.request("setpoint", states={"level": level})["state_file"]["saved"]
+        news = bench.request("setpoint", states={"level": level})["state_file"]
+        assert not news["saved"] and "the disk does not answer" in news["error"]
     assert -1 not in bench.ask(REST)
     disk.set()
     bench.state_file.close()
@@ -151,7 +153,7 @@ def test_control_goes_on_while_the_state_file_s_disk_hangs(tmp_path, monkeypatch
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format": 2}, "too new"),
+        ({"format": 3}, "too new"),
         ({"stopped": 1}, "damaged"),
         ({"channels_out": ["gone"]}, "no channel is named 'gone'"),
         ({"setpoint": {"heat": 0}}, "no equilibrium"),

@@ -1,5 +1,6 @@
 """The client behind `dira status` and `dira operate`."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -8,11 +9,15 @@ from dira_protocol.transport.keys import Keys
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS
 from dira_protocol.wire.handshake import OPERATOR, Hello
 
+log = logging.getLogger(__name__)
+
 
 class OperatorClient:
     """Reads and changes a running server. Each method connects, and returns the status after it.
 
     A refusal raises `InputError` with the cause, and no answer within `timeout` seconds `RunError`.
+    A change is answered once it is on disk. If it cannot be, it is in force all the same, a warning
+    is logged, and the status has the cause under `["state_file"]["error"]`.
     """
 
     def __init__(
@@ -65,11 +70,15 @@ class OperatorClient:
         return self._request("on_alarm", stop=bool(stop))
 
     def stop(self) -> dict[str, Any]:
-        """Send no commands until `resume`, so that every actuator falls to its trim."""
+        """Put every actuator at its trim at once, until `resume`."""
         return self._request("stop")
 
+    def manual(self, inputs: Mapping[str, float] | None = None) -> dict[str, Any]:
+        """Hold the inputs where they are, but for those given by name, until `resume` or `stop`."""
+        return self._request("manual", inputs={k: float(v) for k, v in (inputs or {}).items()})
+
     def resume(self) -> dict[str, Any]:
-        """Clear the alarm, and send commands again."""
+        """Clear the alarms, and give the inputs back to the model."""
         return self._request("resume")
 
     def swap(self, model: bytes) -> dict[str, Any]:
@@ -81,7 +90,10 @@ class OperatorClient:
 
     def _request(self, verb: str, **fields: Any) -> dict[str, Any]:
         with self._call() as call:
-            return call.request(verb, **fields)
+            status = call.request(verb, **fields)
+        if verb != "status" and (error := (status.get("state_file") or {}).get("error")):
+            log.warning("a restart would forget what operators have set: %r", error)
+        return status
 
     def _call(self) -> Requester:
         return Requester(self._address, Hello(OPERATOR), self._keys, self._timeout)

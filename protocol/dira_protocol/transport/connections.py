@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import zmq
 
 from dira_protocol.timing import clocks
+from dira_protocol.transport import users
 from dira_protocol.transport.keys import Grant
 from dira_protocol.wire.handshake import OPERATOR
 from dira_protocol.wire.messages import MAX_MESSAGE_BYTES
@@ -73,6 +74,13 @@ class Connections:
             self._open[descriptor] = connection = Connection(descriptor, now)
         connection.name, self.named[name] = name, connection
         return connection
+
+    def is_own_user(self, connection: Connection) -> bool:
+        with suppress(OSError), _Borrowed(connection.descriptor) as stream:
+            own = users.is_own(stream)
+            self._read_events(clocks.seconds())  # the descriptor might have been somebody else's
+            return own and self._open.get(connection.descriptor) is connection
+        return False
 
     def expel(self, connection: Connection, cause: str) -> None:
         """Cut it, and turn its key away for a while. An operator must always get in."""

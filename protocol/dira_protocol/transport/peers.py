@@ -72,6 +72,7 @@ class Peer:
     kinds: frozenset[int]  # what it may send
     heard: float
     clock: OffsetBound = field(init=False)
+    left: bool = False  # whether it has gone of its own accord
 
     def __post_init__(self) -> None:
         terms, period = self.welcome, period_us(self.welcome.period)
@@ -312,6 +313,7 @@ class PeerTable:
     def _drop(self, peer: Peer, cause: str | None) -> None:
         if self.peers.pop(peer.connection, None) is None:
             return
+        peer.left = cause is None
         if peer is self.plant:
             self.plant = None
         elif peer.hello.role == ACTUATOR:

@@ -145,6 +145,11 @@ class Listener:
         """Call it often. It cuts connections that pass a limit, and names those that closed."""
         return self._connections.sweep(now, joined)
 
+    def is_own_user(self, name: bytes) -> bool:
+        """Whether a connection comes from this process's user, or root, on this host."""
+        connection = self._connections.named.get(name)
+        return connection is not None and self._connections.is_own_user(connection)
+
     def expel(self, name: bytes) -> None:
         if connection := self._connections.named.get(name):
             self._connections.expel(connection, "flooded this server")

@@ -7,8 +7,12 @@ setpoint [NAME=VALUE ...]  move the set-point; a state left out is at its operat
 reference NAME=VALUE ...   move the reference of tracked outputs; the others keep theirs
 sensor-out NAME            ignore an output's readings; sensor-in NAME takes them again
 limit NAME=LOW:HIGH ...    set alarm limits; a side may be empty, and NAME=default undoes it
-stop, resume               send no commands; clear the alarm and send them again
+stop                       put every actuator at its trim
+manual [NAME=VALUE ...]    hold the inputs where they are, or move some by hand
+resume                     clear the alarms, and give the inputs back to the model
 on-alarm stop|continue     whether an alarm stops the commands
+
+The exit status is 1 if a change is in force, but could not be saved for a restart.
 """
 
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
@@ -33,6 +37,7 @@ _ACTIONS = {
     "sensor-in": "NAME",
     "limit": "NAME=LOW:HIGH ...",
     "stop": "",
+    "manual": "[NAME=VALUE ...]",
     "resume": "",
     "on-alarm": "stop|continue",
 }
@@ -58,7 +63,10 @@ def run(args: Namespace) -> Report:
     operator = OperatorClient(args.connect, keys=network_options.keys(args), timeout=args.timeout)
     status = _act(operator, args)
     done = " ".join([args.action, *args.words])
-    return Report(status, f"Done: {done}\n{summaries.headline(status)}")
+    unsaved = bool(status.get("state_file") and status["state_file"]["error"])
+    unsaved &= args.action not in ("learning", "deployment", "swap", "rollback")
+    verdict = "In force, but NOT SAVED, so a restart would undo it" if unsaved else "Done"
+    return Report(status, f"{verdict}: {done}\n{summaries.headline(status)}", int(unsaved))
 
 
 def _act(operator: OperatorClient, args: Namespace) -> dict[str, Any]:
@@ -83,6 +91,8 @@ def _act(operator: OperatorClient, args: Namespace) -> dict[str, Any]:
             return operator.set_limits(read_limits(limits))
         case ["stop"]:
             return operator.stop()
+        case ["manual", *moves]:
+            return operator.manual(_moves(moves))
         case ["resume"]:
             return operator.resume()
         case ["on-alarm", "stop" | "continue" as choice]:

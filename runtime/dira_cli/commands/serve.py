@@ -11,12 +11,14 @@ from dira_cli.options import count, positive
 from dira_cli.report import Report
 from dira_protocol import InputError, model_file
 from dira_protocol.files import check_writable
+from dira_protocol.transport import users
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS, Listener
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.server.models import LoadedModel, ModelStore
 from dira_runtime.server.serve import serve
 from dira_runtime.server.settings import Settings
 from dira_runtime.server.state_file import StateFile
+from dira_runtime.server.state_place import claim_state_path
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +49,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         "undo a swap that raises the deviation this many times",
     )
     alarm_options.add_arguments(parser)
-    add("--state", metavar="FILE", help="keep what operators set in this file, across restarts")
+    add(
+        "--state",
+        metavar="FILE",
+        help="where a stop and all else that operators set outlast a restart "
+        "(default: MODEL's name with .state)",
+    )
     add("--stopped", action="store_true", help="send no commands until dira operate resume")
     add("--record", metavar="FOLDER", help="keep a log of the steps, for dira replay")
     option("--record-mib SIZE", count, 256, "the log's limit; the oldest steps give way")
@@ -65,9 +72,7 @@ def run(args: Namespace) -> Report:
         listener = stack.enter_context(closing(Listener(args.bind, server_keys, args.insecure)))
         stack.enter_context(lifetime.logging_in_background())
         models = stack.enter_context(closing(ModelStore(model, save_to)))
-        state_file = None
-        if args.state is not None:
-            state_file = stack.enter_context(closing(StateFile(Path(args.state), model.controller)))
+        state_file = stack.enter_context(closing(StateFile(_state_path(args, stack), model)))
         del model  # the store decides how long it lives
         recorder = None
         if args.record is not None:
@@ -88,9 +93,25 @@ def _settings(args: Namespace) -> Settings:
         explore=args.explore,
         start_stopped=args.stopped,
         rollback_at=args.rollback_at,
+        own_user_only=_own_user_only(args),
         peer_timeout=args.peer_timeout,
         **alarm_options.settings(args),
     )
+
+
+def _own_user_only(args: Namespace) -> bool:
+    if args.key is not None or args.insecure:
+        return False
+    if not (possible := users.can_tell()):
+        log.warning("this system does not say who connects, so without keys any user may operate")
+    return possible
+
+
+def _state_path(args: Namespace, stack: ExitStack) -> Path:
+    if args.state is None:
+        return claim_state_path(Path(args.model), args.bind, stack)
+    check_writable(args.state)
+    return Path(args.state)
 
 
 def _save_path(args: Namespace) -> Path:

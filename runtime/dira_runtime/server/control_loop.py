@@ -1,32 +1,30 @@
-"""One step of service: from a state to the commands, under the operator's settings."""
+"""One step of service: from a state to the commands, in control, in manual mode or stopped."""
 
 import logging
+import math
 import random
-import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dira_protocol import InputError, Layout
-from dira_protocol.arrays import Bools, Floats, Ints
-from dira_protocol.timing.clocks import microseconds
+from dira_protocol.arrays import Bools, Floats
 from dira_protocol.transport.peers import Peer, PeerTable
-from dira_protocol.wire import messages
-from dira_protocol.wire.messages import COMMAND, SCHEDULE, encode
-from dira_runtime.controller import Controller, Decision
+from dira_protocol.wire.messages import WANTS_ACK
 from dira_runtime.recording.recorder import Recorder
+from dira_runtime.server import vetting
 from dira_runtime.server.acks import AckLog
+from dira_runtime.server.commands import Commands
+from dira_runtime.server.decider import Decider
+from dira_runtime.server.fixed_inputs import FixedInputs
+from dira_runtime.server.in_force import Moment
 from dira_runtime.server.models import LoadedModel, ModelStore
-from dira_runtime.server.monitor import Monitor
+from dira_runtime.server.monitoring.monitor import Monitor
 from dira_runtime.server.operating_state import OperatingState
 from dira_runtime.server.settings import Settings
 from dira_runtime.server.state_file import StateFile
 from dira_runtime.server.statistics import StepStatistics
-
-_MAX_SKIPPED = 2**31 - 1
 
 log = logging.getLogger(__name__)
 
@@ -51,79 +49,105 @@ class ControlLoop:
         recorder: Recorder | None,
         state_file: StateFile | None,
     ) -> None:
-        info = models.current.controller.info
-        self.layout = layout = info.layout
-        M, N = len(layout.channels), len(layout.actuators)
-        self.models, self.table, self.settings = models, table, settings
-        self.recorder, self.state_file = recorder, state_file
+        self.layout = layout = models.current.layout
+        self.models, self.table, self.settings, self.state_file = (
+            models,
+            table,
+            settings,
+            state_file,
+        )
         self.state = state_file.restored if state_file else OperatingState.initial(layout)
         if settings.start_stopped:
-            self.state = replace(self.state, stopped=self.state.stopped or "operator")
-        self.stats, self.ack_log = StepStatistics(layout.period, N), AckLog(layout)
-        self.monitor = Monitor(info, settings, self.state)
+            self.state = self.state.with_stop(self.state.stopped or "operator")
+        self.stats, self.ack_log = StepStatistics(layout.period), AckLog(layout)
+        self.commands, self.decider = Commands(layout, table), Decider(recorder)
+        self.monitor = Monitor(models.current, settings, self.state)
         self.reference_from: Peer | None = None  # the plant, if its last state carried one
         self.failed: str | None = None  # the checksum of the last model to fail its trial
         self.run, self.step = 0, -1  # of the last state answered
         self.measurement: Floats | None = None  # that state
-        self.target: Floats = _first_target(self.state)  # for each signal, as last decided
-        self.deciding: Controller | None = None  # the controller that made the last decision
-        self._clock, self._random = clock, random.Random()
-        self._decided: int | None = None  # the last step that the controller's memory holds
+        self.target: Floats = self.state.first_target()  # for each signal, as last decided
+        self._clock, self._random, self._in_force = clock, random.Random(), self.commands.in_force
+        self._fixed: FixedInputs | None = None  # in manual mode and in a stop
+        self._lockstep_plant: Peer | None = None
         self._owners: tuple[Peer | None, ...] | None = None  # as `_refresh` last saw them
         self._keywords: dict[str, Any] = {}
+        self._reference = self.state.reference  # within the alarm limits
         self._resources = 0
         self._unreachable: list[int] = []  # as the log knows them
-        self._pack_schedule = struct.Struct(f"<{M}h").pack
-        sizes = [layout.plan_steps * size for size in layout.inputs_per_actuator]
-        self._packers = [
-            (messages.packet_format(size).pack, size, slice(end - size, end))
-            for size, end in zip(sizes, accumulate(sizes), strict=True)
-        ]
-        self._packet_order = _packet_order(layout)
-        self._idle = self._pack_schedule(*[-1] * M)
+        if state_file:
+            state_file.inputs.attach(self._in_force, clock)
+        self._follow_mode()
 
     @property
     def stops_on_alarm(self) -> bool:
         chosen = self.state.stop_on_alarm
         return self.settings.stop_on_alarm if chosen is None else chosen
 
+    @property
+    def due(self) -> float:
+        """When `send_if_due` will next send. A plant in lockstep has no time between its steps."""
+        if self._fixed is None or (self.table.plant and self.table.plant is self._lockstep_plant):
+            return math.inf
+        return self._fixed.due
+
     def answer(self, sent: State) -> None:
         """Decide for the newest state. Whatever can wait comes after the sending."""
         plant, step, y, began, arrived = sent
         self.stats.count_delay(0.0 if began is None else arrived - began)
-        run, state, monitor = plant.welcome.run, self.state, self.monitor
-        if run != self.run:
-            self.run, self.step, self._decided = run, step - 1, None
-            monitor.restart()
+        if plant.welcome.run != self.run:
+            self._begin_run(sent)
         self.stats.skipped += step - self.step - 1
-        self.step, self.measurement = step, y
+        self._in_force.tick += step - self.step
+        self._in_force.moment = Moment(arrived, step, began is None)
+        self._lockstep_plant = plant if began is None else None
+        self.step, self.measurement, monitor = step, y, self.monitor
         if self.table.owners is not self._owners:
             self._refresh()
         if self.layout.outputs:
-            y = np.where(state.sensors, y, np.nan)
-        if not state.stopped and (controller := self._decide(sent, y)):
-            innovation = controller.innovation if self.layout.outputs else None
-            failed = monitor.see(y, self.target, state.reference, innovation, self._resources)
+            y = np.where(self.state.sensors, y, np.nan)
+        unusable = self._unusable(y)
+        if self._fixed:
+            self._answer_fixed(self._fixed, sent, y if unusable is None else None)
+        elif unusable is not None or not self._answer_in_control(sent, y):
+            self.commands.tell(plant, [-1] * len(self.layout.channels), (self.run, step))
+            self.stats.unanswered += unusable is None
+            unusable = np.zeros(len(y), bool) if unusable is None else unusable
+        if unusable is None:
+            controller = self.decider.controller
+            innovation = controller.innovation if controller and self.layout.outputs else None
+            resources = 0 if self._fixed else self._resources
+            failed = monitor.see(y, self.target, self._reference, innovation, resources)
         else:
-            failed = self._answer_idle(plant, y)
+            self.table.refused["non_finite"] += bool(unusable.any())
+            self.stats.skipped += bool(unusable.any())
+            failed = monitor.see_unusable(y, unusable)
         if failed:
             self.failed = self.models.current.checksum
             self.roll_back("it failed its trial")
         if monitor.alarms.raised or monitor.unreachable != self._unreachable:
             self._report()
 
+    def send_if_due(self, now: float) -> None:
+        """A stop and manual mode wait for no state."""
+        if self._fixed and now >= self.due:
+            packets, decision = self._fixed.between_steps(self._chances(), now)
+            if packets:
+                self.commands.send_between_steps(packets, decision, now)
+
+    def watch_links(self, now: float) -> None:
+        self.monitor.see_links(self.table, now)
+        if self.monitor.alarms.raised:
+            self._report()
+
     def change(self, state: OperatingState) -> None:
-        """Take an operator's change, or raise `InputError` and change nothing."""
-        before = self.state
-        if state.setpoint is not before.setpoint:
-            for model in filter(None, (self.models.previous, self.models.current)):
-                model.controller.check_setpoint(state.setpoint)  # a rollback must stay possible
+        """Take a change that has been vetted."""
+        before, self.state, self._owners = self.state, state, None
         if not np.array_equal(state.setpoint, before.setpoint):
             self.monitor.restart()
-        if before.channels.any() and not state.channels.any():
-            log.warning("no channel is in service, so no command can be sent")
-        self.state, self._owners = state, None
         self.monitor.follow(state)
+        if state.manual is not before.manual or state.stopped or before.stopped:
+            self._follow_mode()
         if self.state_file:
             self.state_file.keep(state)
 
@@ -136,21 +160,29 @@ class ControlLoop:
                 self.state_file.keep(self.state, at_once=False)
 
     def stop(self, cause: str) -> None:
-        self.change(replace(self.state, stopped=cause))
+        self.change(self.state.with_stop(cause))
+
+    def manual(self, moves: Mapping[str, Any]) -> None:
+        """Inputs that are not named stay where they are."""
+        held = self._fixed.inputs if self._fixed else self._in_force.inputs(self._clock())
+        state = self.state.with_manual(held, moves)
+        vetting.check_manual(state)
+        self.change(state)
 
     def resume(self) -> None:
-        self.change(replace(self.state, stopped=None))
+        self.change(replace(self.state, stopped=None, manual=None))
         self.monitor.clear()
 
     def set_stop_on_alarm(self, stop: bool) -> None:
-        stopped = self.state.stopped or (self.monitor.alarms.gravest if stop else None)
-        self.change(replace(self.state, stop_on_alarm=stop, stopped=stopped))
+        state = replace(self.state, stop_on_alarm=stop)
+        cause = state.stopped or (self.monitor.alarms.gravest if stop else None)
+        self.change(state.with_stop(cause) if cause else state)
 
     def swap(self, model: LoadedModel) -> None:
         model.controller.check_setpoint(self.state.setpoint)
         outgoing = self.models.current
         self.models.swap(model)
-        self._take_over(outgoing)
+        self._take_over(outgoing, gently=True)
         self._refresh()
         self.monitor.begin_trial(self._resources)
         log.info("swapped in model %.12s", model.checksum)
@@ -158,89 +190,99 @@ class ControlLoop:
     def roll_back(self, cause: str) -> None:
         outgoing = self.models.current
         self.models.roll_back()
-        self._take_over(outgoing)
+        self._take_over(outgoing, gently=outgoing.checksum != self.failed)
         self.monitor.trial = None
         log.warning("went back to model %.12s: %s", self.models.current.checksum, cause)
 
-    def _take_over(self, outgoing: LoadedModel) -> None:
-        controller, self.deciding = self.models.current.controller, None
-        if not controller.take_over(outgoing.controller):
-            self._decided = None
-        if self._decided is None and self.layout.outputs:
-            self.monitor.restart()  # the estimate of the loads is lost, and the plant will feel it
-        self.monitor.adopt_limits(controller.info)
+    def _take_over(self, outgoing: LoadedModel, gently: bool) -> None:
+        model, self._owners = self.models.current, None
+        if not self.decider.take_over(model, outgoing):
+            self.decider.start_afresh(inputs := self._in_force.inputs(self._clock()))
+            if gently and model.bears_loads:
+                self._ramp_from(inputs)
+            if self.layout.outputs:
+                self.monitor.restart()  # the estimate of the loads is lost
+        self.monitor.adopt(model)
 
-    def _decide(self, sent: State, y: Floats) -> Controller | None:
-        """Returns the controller, unless it could not decide."""
-        model, step, keywords = self.models.current, self.step, self._keywords
-        controller = model.controller
-        if self._decided is None:
-            controller.reset()
-        elif step != self._decided + 1:
-            keywords = keywords | {"skipped": min(step - self._decided - 1, _MAX_SKIPPED)}
-        if self.recorder and (self._decided is None or controller is not self.deciding):
-            self.recorder.start(controller, model.data)
-        if self.layout.outputs and (missing := np.isnan(y)).any():
-            keywords = keywords | {"sensors": ~missing}
-        learning = self.settings.learning
+    def _begin_run(self, sent: State) -> None:
+        self.run, self.step, model = sent.plant.welcome.run, sent.step - 1, self.models.current
+        first = Moment(sent.arrived, sent.step, sent.began is None)
+        inputs = self._in_force.begin_run(first, model.plant if model.bears_loads else None)
+        self.decider.start_afresh(inputs)
+        if model.bears_loads and inputs.tolist() != list(self.layout.trim):
+            self._ramp_from(inputs)
+        self.monitor.restart()
+
+    def _follow_mode(self) -> None:
+        state, now = self.state, self._clock()
+        wanted = np.array(self.layout.trim) if state.stopped else state.manual
+        if wanted is not None:
+            self._fixed = FixedInputs(self.layout, wanted, self._in_force.inputs(now), now)
+            self.send_if_due(now)
+        elif self._fixed:
+            self._ramp_from(self._fixed.inputs)
+            self._fixed = None
+
+    def _ramp_from(self, inputs: Floats) -> None:
+        """A plant that runs away by itself cannot wait for its control."""
+        if (plant := self.models.current.plant) and plant.bounded:
+            self.decider.ramp_from(inputs)
+
+    def _answer_in_control(self, sent: State, y: Floats) -> bool:
+        """Returns whether the control was finite."""
+        keywords, key, learning = self._keywords, (self.run, self.step), self.settings.learning
         explored = learning and self._random.random() < self.settings.explore
         if explored:
             keywords = keywords | {"schedule": self._random_schedule()}
-        try:
-            decision = controller.step(y, **keywords)
-        except InputError:
-            if not self._unusable(y).any():  # so the control was, and the controller has reset
-                self.stats.unanswered += 1
-                self._decided = self.deciding = None
-            return None
-        self._decided, self.deciding, owners = step, controller, self.table.owners
-        self._send(sent, decision, messages.WANTS_ACK if learning else 0)
-        self.stats.count_quality(controller.quality)
-        if self.layout.outputs and (target := controller.target) is not None:
-            self.target = target
-        if learning:
-            aims = self.state.setpoint, self.state.reference
-            self.ack_log.add(sent.arrived, (self.run, step), y, *aims, decision, explored, owners)
-        if self.recorder:
-            self.recorder.write(self.run, step, y, decision, **keywords)
-        return controller
-
-    def _answer_idle(self, plant: Peer, y: Floats) -> bool:
-        """So that a plant in lockstep can go on. Returns whether a model on trial has failed."""
-        self.table.send(plant, encode(SCHEDULE, self._idle, self.run, self.step))
-        if (unusable := self._unusable(y)).any():
-            self.table.refused["non_finite"] += 1
-            self.stats.skipped += 1
-        elif self.state.stopped:
-            return self.monitor.see(y, self.target, self.state.reference, None, 0)
-        return self.monitor.see_unusable(y, unusable)
-
-    def _unusable(self, y: Floats) -> Bools:
-        """For an estimator, NaN is only a missing reading."""
-        return np.isinf(y) if self.layout.outputs else ~np.isfinite(y)
-
-    def _send(self, sent: State, decision: Decision, flags: int) -> None:
-        """The packets for one connection share a message, which spares it a wake-up for each."""
-        table, packers, served = self.table, self._packers, self.stats.served
-        plant, _, _, began, arrived = sent
-        schedule, owners, planned = decision.schedule.tolist(), table.owners, decision.later
-        inputs = decision.control if planned is None else decision.plan.take(self._packet_order)
-        values = inputs.tolist()
-        bodies: dict[Peer, bytes] = {}
-        for j, i in enumerate(schedule):
-            if i >= 0 and (owner := owners[i]):
-                pack, size, span = packers[i]
-                bodies[owner] = bodies.get(owner, b"") + pack(j, i, size, *values[span])
-                served[i] = arrived
-        for owner, body in bodies.items():
-            timing = messages.LOCKSTEP if began is None else 0
-            if began is not None and owner.hello.timed:
-                timing, body = messages.TIMED, body + messages.TIME.pack(microseconds(began))
-            table.send(owner, encode(COMMAND, body, self.run, self.step, flags | timing))
+        decided = self.decider.decide(self.models.current, self.step, y, keywords)
+        if decided is None:
+            return False
+        decision, owners = self.decider.ramped(decided), self.table.owners
+        schedule = decision.schedule.tolist()
+        self.commands.send(enumerate(schedule), decision, key, sent.began, WANTS_ACK * learning)
         answered = self._clock()
-        table.send(plant, encode(SCHEDULE, self._pack_schedule(*schedule), self.run, self.step))
-        self.stats.packets += len(schedule) - schedule.count(-1)
-        self.stats.count(arrived, answered)
+        self.commands.tell(sent.plant, schedule, key)
+        self.stats.count(sent.arrived, answered)
+        self.decider.remember(key, y, decided, decision)
+        self.stats.count_quality(quality := self.models.current.controller.quality)
+        self.monitor.see_commands(self._in_force.tick, y, decision, quality)
+        self._read_target()
+        if learning:
+            aims = self.state.setpoint, self._reference
+            self.ack_log.add(sent.arrived, key, y, *aims, decision, explored, owners)
+        return True
+
+    def _answer_fixed(self, fixed: FixedInputs, sent: State, y: Floats | None) -> None:
+        """The model only follows, so the inputs go out whatever becomes of it."""
+        decision, key = fixed.for_step(self._chances(), sent.arrived), (self.run, self.step)
+        schedule = decision.schedule.tolist()
+        self.commands.send(enumerate(schedule), decision, key, sent.began)
+        self.commands.tell(sent.plant, schedule, key)
+        if not self.state.stopped:
+            self.stats.count(sent.arrived, self._clock())
+        keywords, model = self._keywords | {"schedule": decision.schedule}, self.models.current
+        if y is not None and (decided := self.decider.decide(model, self.step, y, keywords)):
+            self.decider.remember(key, y, decided, decision)
+            self.monitor.see_commands(self._in_force.tick, y, decision, model.controller.quality)
+            self._read_target()
+
+    def _read_target(self) -> None:
+        if self.layout.outputs and (target := self.models.current.controller.target) is not None:
+            self.target = target
+
+    def _unusable(self, y: Floats) -> Bools | None:
+        """None if every reading can be used. For an estimator, NaN is only a missing one."""
+        if math.isfinite(sum(y.tolist())):
+            return None
+        unusable = np.isinf(y) if self.layout.outputs else ~np.isfinite(y)
+        return unusable if unusable.any() else None
+
+    def _chances(self) -> Floats:
+        """(M, N) that a packet arrives, with 0 for what is out of service or absent."""
+        controller, delivery = self.decider.controller, self.models.current.delivery
+        chances = delivery.chances(controller.quality if controller else None)
+        present = [owner is not None for owner in self.table.owners]
+        return np.asarray(chances * self.state.channels[:, None] * present)
 
     def _refresh(self) -> None:
         """Only what differs from the default is passed, which keeps the usual step quickest.
@@ -249,6 +291,7 @@ class ControlLoop:
         """
         state, layout = self.state, self.layout
         self._owners, self._keywords = self.table.owners, {}
+        self._reference = self.monitor.within_limits(state.reference)
         present = np.array([owner is not None for owner in self._owners])
         if not present.all():
             self._keywords["actuators"] = present
@@ -256,8 +299,8 @@ class ControlLoop:
             self._keywords["channels"] = state.channels
         if state.setpoint.tolist() != list(layout.operating_point):
             self._keywords["setpoint"] = state.setpoint
-        if state.reference.tolist() != list(layout.reference_point):
-            self._keywords["reference"] = state.reference
+        if self._reference.tolist() != list(layout.reference_point):
+            self._keywords["reference"] = self._reference
         if not layout.outputs:
             self.target = state.setpoint
         counts = [np.count_nonzero(flags) for flags in (present, state.channels, state.sensors)]
@@ -273,9 +316,9 @@ class ControlLoop:
         raised, self.monitor.alarms.raised = self.monitor.alarms.raised, []
         if raised and self.stops_on_alarm and not self.state.stopped:
             self.stop(raised[0].kind)
-        action = (
-            "no commands until dira operate resume" if self.state.stopped else "control goes on"
-        )
+        action = "control goes on" if self.state.manual is None else "manual mode goes on"
+        if self.state.stopped:
+            action = "stopped until dira operate resume"
         for alarm in raised:
             log.error("ALARM at step %d: %s: %s; %s", self.step, alarm.kind, alarm.text, action)
         before, self._unreachable = self._unreachable, self.monitor.unreachable
@@ -283,23 +326,10 @@ class ControlLoop:
             name, wanted = self.layout.tracked[k], self.state.reference[k]
             if k in before:
                 log.info("the reference of %r is within reach again", name)
+            elif (limit := self._reference[k]) != wanted:
+                log.warning(
+                    "%r cannot reach %g, which is past its limit of %g", name, wanted, limit
+                )
             else:
                 nearest = self.target[self.layout.outputs.index(name)]
                 log.warning("%r cannot reach %g; the loop steers it to %g", name, wanted, nearest)
-
-
-def _packet_order(layout: Layout) -> Ints:
-    """Indices into a flat plan: each actuator's inputs together, and those step by step."""
-    places = np.arange(layout.plan_steps * len(layout.trim)).reshape(layout.plan_steps, -1)
-    blocks = [places[:, layout.inputs_of(i)].ravel() for i in range(len(layout.actuators))]
-    return np.concatenate(blocks)
-
-
-def _first_target(state: OperatingState) -> Floats:
-    """Before any decision. It is NaN where only the model could say."""
-    layout = state.layout
-    at_rest = np.array_equal(state.setpoint, layout.operating_point)
-    at_rest &= np.array_equal(state.reference, layout.reference_point)
-    target = np.where(at_rest, layout.measured_point, np.nan)
-    target[[layout.outputs.index(name) for name in layout.tracked]] = state.reference
-    return target

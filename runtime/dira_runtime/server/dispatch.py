@@ -35,6 +35,7 @@ from dira_runtime.server.status import describe
 _STATES, _REQUESTS = frozenset({STATE, STATE_AND_REFERENCE}), frozenset({REQUEST, CHUNK, FETCH})
 _KINDS = {PLANT: _STATES, ACTUATOR: frozenset({ACK}), LEARNER: _REQUESTS, OPERATOR: _REQUESTS}
 _HOUSEKEEPING_SECONDS = 0.02  # often, so that each round is short
+_DISK_SECONDS = 0.002  # between looks at whether a change is on disk
 _PATIENCE = 16  # other messages that a waiting state lets pass before it is answered
 _PATIENCE_SECONDS = 0.001  # and for how long
 _BACKLOG_SECONDS = 0.05  # how long ever newer states may put the answer off
@@ -56,9 +57,10 @@ class Server:
     ) -> None:
         layout = models.current.layout
         expel = listener.expel if listener else lambda connection: None
+        may_change = listener.is_own_user if listener and settings.own_user_only else None
         self._table = PeerTable(layout, _KINDS, send, settings.peer_timeout, grants, expel)
         self._loop = ControlLoop(models, self._table, settings, clock, recorder, state_file)
-        self._requests = RequestHandler(self._loop, self.status)
+        self._requests = RequestHandler(self._loop, self.status, may_change)
         self._clock, self._listener = clock, listener
         self._measured, self._tracked = len(layout.measured), len(layout.tracked)
         self._started = self._housekept = clock()
@@ -73,6 +75,12 @@ class Server:
     def due(self) -> bool:
         """Whether `work` must not wait for the end of a flood."""
         return self._passed > _PATIENCE
+
+    @property
+    def pause(self) -> float:
+        """The seconds after which `work` is needed again, even if no frame comes."""
+        due = self._loop.due - self._clock()
+        return max(0.0, min(due, _DISK_SECONDS) if self._requests.unconfirmed else due)
 
     def receive(self, connection: bytes, frame: bytes) -> None:
         now = self._clock()
@@ -100,7 +108,9 @@ class Server:
         waiting, self._waiting, self._passed = self._waiting, None, 0
         if waiting and waiting.plant is self._table.plant:
             self._loop.answer(waiting)
-        now = self._clock()
+        self._loop.send_if_due(now := self._clock())
+        if self._requests.unconfirmed:
+            self._requests.confirm()
         if now - self._housekept >= _HOUSEKEEPING_SECONDS or self._loop.ack_log.full:
             self._housekeep(now)
 
@@ -120,6 +130,7 @@ class Server:
             x, self._loop.reference_from = messages.unpack_floats(body, self._measured), None
         else:
             x = self._take_reference(plant, body)
+        self._loop.monitor.links.count_state(plant, now, lockstep=bool(flags & messages.LOCKSTEP))
         if self._waiting is None:
             self._backlog_ends = now + _BACKLOG_SECONDS
         if now < self._backlog_ends:
@@ -159,6 +170,7 @@ class Server:
         if self._listener:
             self._table.closed(self._listener.sweep(now, self._table.peers))
         self._table.expire(now)
+        self._loop.watch_links(now)
         self._requests.finish_swap()
         self._requests.continue_fetches()
         self._tell_plant()  # in case its queue was full

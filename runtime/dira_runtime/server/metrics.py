@@ -54,6 +54,7 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
         (Gauge, "explore", "The share of steps with a random schedule", s["explore"]),
         (Gauge, "on_trial", "Whether the model is on trial", model["on_trial"]),
         (Gauge, "stopped", "Whether commands are stopped", s["stopped"] is not None),
+        (Gauge, "manual", "Whether it is in manual mode", s.get("manual") is not None),
         (Gauge, "alarm", "Whether an alarm stands", s["alarm"] is not None),
         (Gauge, "rate_hertz", "Steps a second", s["rate"]),
         (Gauge, "deviation", "Mean squared scaled distance from the set-point", s["deviation"]),
@@ -84,6 +85,7 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
     yield _family(Counter, "alarms", "Alarms raised", "kind", s["alarms"])
     yield _standing_alarms(s.get("standing_alarms", []))
     yield _family(Gauge, "estimate", "The model's estimate", "state", s["estimate"])
+    yield _family(Gauge, "input", "The input in force", "input", s.get("inputs", {}))
     yield _family(Gauge, "reference", "The reference", "output", s["reference"])
     unreachable = {name: name in s["unreachable"] for name in s["reference"]}
     yield _family(

@@ -6,10 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from dira_protocol import InputError, Layout, model_file
+import numpy as np
+
+from dira_protocol import InputError, Layout, model_file, stored_matrices
 from dira_protocol.files import StrPath, write_atomically
 from dira_runtime.controller import Controller
 from dira_runtime.input_limits import with_input_limits
+from dira_runtime.server.delivery import Delivery
+from dira_runtime.server.operating_state import Limits
+from dira_runtime.server.plant_model import PlantModel
 
 log = logging.getLogger(__name__)
 
@@ -20,12 +25,44 @@ class LoadedModel:
     controller: Controller
     checksum: str
     layout: Layout  # with the input limits, even if the file does not state them
+    plant: PlantModel | None  # None if the file is from before plants were stored
+    delivery: Delivery
+    target_limits: dict[str, Limits]  # for each tracked output, those that the graph keeps to
 
     @classmethod
     def from_bytes(cls, data: bytes, source: str, library: StrPath | None = None) -> Self:
         """A library is only ever named on the command line: what a peer sends is never code."""
         controller = Controller(data, source, library=library)
-        return cls(data, controller, model_file.checksum(data), with_input_limits(controller))
+        info, layout = controller.info, with_input_limits(controller)
+        matrices = stored_matrices.unpack(data, layout, source)
+        plant = None if matrices is None else PlantModel.of(matrices, info)
+        known = plant, Delivery.of(info, source), _target_limits(controller)
+        return cls(data, controller, model_file.checksum(data), layout, *known)
+
+    @property
+    def bears_loads(self) -> bool:
+        """Whether its plant may need inputs off the trim to stay at rest."""
+        return self.plant is not None and self.plant.E.size > 0
+
+
+def _target_limits(controller: Controller) -> dict[str, Limits]:
+    """An older model steers past its scenario's alarm limits, so each is tried."""
+    info, layout, limits = controller.info, controller.info.layout, {}
+
+    def kept(t: int, k: int, sides: list[float | None], outward: int) -> float | None:
+        if not sides or (limit := sides[k]) is None:
+            return None
+        reference, scale = np.array(layout.reference_point), info.measured_scale[k]
+        reference[t] = limit + outward * scale
+        controller.step(layout.measured_point, reference=reference)
+        target = controller.target
+        controller.reset()
+        return limit if target is not None and abs(target[k] - limit) < scale / 2 else None
+
+    for t, name in enumerate(layout.tracked):
+        k = layout.outputs.index(name)
+        limits[name] = kept(t, k, info.output_min, -1), kept(t, k, info.output_max, 1)
+    return limits
 
 
 class ModelStore:

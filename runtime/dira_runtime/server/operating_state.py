@@ -8,6 +8,7 @@ import numpy as np
 
 from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Bools, Floats
+from dira_protocol.layout import input_names
 from dira_protocol.wire.messages import Malformed, typed, typed_limits, typed_list
 
 Limits = tuple[float | None, float | None]  # the lowest and the highest; None is an open side
@@ -22,7 +23,8 @@ class OperatingState:
     reference: Floats
     channels: Bools  # which are in service
     sensors: Bools
-    stopped: str | None = None  # why no commands are sent
+    stopped: str | None = None  # why the actuators are at their trim
+    manual: Floats | None = None  # the inputs, in manual mode
     # These two take the place of the command line's and the model's.
     limits: Mapping[str, Limits] = field(default_factory=dict)
     stop_on_alarm: bool | None = None
@@ -32,6 +34,26 @@ class OperatingState:
         points = np.array(layout.operating_point), np.array(layout.reference_point)
         flags = np.ones(len(layout.channels), bool), np.ones(len(layout.measured), bool)
         return cls(layout, *points, *flags)
+
+    def first_target(self) -> Floats:
+        """For each measured signal, before any decision. It is NaN where only a model could say."""
+        layout = self.layout
+        at_rest = np.array_equal(self.setpoint, layout.operating_point)
+        at_rest &= np.array_equal(self.reference, layout.reference_point)
+        target = np.where(at_rest, layout.measured_point, np.nan)
+        target[[layout.outputs.index(name) for name in layout.tracked]] = self.reference
+        return target
+
+    def with_stop(self, cause: str) -> Self:
+        return replace(self, stopped=cause, manual=None)
+
+    def with_manual(self, held: Floats, moves: Mapping[str, Any]) -> Self:
+        """An input that is left out is at its value in `held`."""
+        names, limits = inputs_named(self.layout), input_limits(self.layout)
+        inputs = _assign(held.copy(), names, "input", moves)
+        for k in map(names.index, moves):
+            check_within(names[k], inputs[k], limits[k], "input limit")
+        return replace(self, stopped=None, manual=inputs)
 
     def with_setpoint(self, values: Mapping[str, Any]) -> Self:
         """A state that is left out is at its operating point."""
@@ -75,6 +97,9 @@ class OperatingState:
         layout = self.layout
         return {
             "stopped": self.stopped,
+            "manual": None
+            if self.manual is None
+            else dict(zip(inputs_named(layout), self.manual.tolist(), strict=True)),
             "setpoint": _moved(layout.states, self.setpoint, layout.operating_point),
             "reference": _moved(layout.tracked, self.reference, layout.reference_point),
             "channels_out": [layout.channels[j] for j in np.flatnonzero(~self.channels)],
@@ -91,14 +116,34 @@ class OperatingState:
             state = state.with_channel(name, False)
         for name in typed_list(fields["sensors_out"], str):
             state = state.with_sensor(name, False)
+        if (manual := fields.get("manual")) is not None:  # format 1 has none
+            state = state.with_manual(np.array(layout.trim), typed(manual, dict))
         stopped, stop_on_alarm = fields["stopped"], fields["stop_on_alarm"]
         if stopped is not None and not typed(stopped, str).isidentifier():
             raise Malformed
         return replace(
             state.with_limits(typed(fields["limits"], dict)),
             stopped=stopped,
+            manual=None if stopped else state.manual,
             stop_on_alarm=None if stop_on_alarm is None else typed(stop_on_alarm, bool),
         )
+
+
+def inputs_named(layout: Layout) -> tuple[str, ...]:
+    return input_names(layout.actuators, layout.inputs_per_actuator)
+
+
+def input_limits(layout: Layout) -> list[Limits]:
+    unset = (None,) * len(layout.trim)
+    return list(zip(layout.input_min or unset, layout.input_max or unset, strict=True))
+
+
+def check_within(name: str, value: float, limits: Limits, kind: str, advice: str = "") -> None:
+    low, high = limits
+    if low is not None and value < low:
+        raise InputError(f"{name!r} at {value:.12g} is below its {kind} of {low:.12g}{advice}")
+    if high is not None and value > high:
+        raise InputError(f"{name!r} at {value:.12g} is above its {kind} of {high:.12g}{advice}")
 
 
 def index_of(name: str, names: Sequence[str], kind: str) -> int:

@@ -11,6 +11,7 @@ from dira_protocol.transport.peers import Peer
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import LEARNER
 from dira_protocol.wire.messages import CHUNK_BYTES, Malformed, Message, typed
+from dira_runtime.server import vetting
 from dira_runtime.server.control_loop import ControlLoop
 from dira_runtime.server.models import LoadedModel
 
@@ -33,11 +34,19 @@ class _Upload:
 
 
 class RequestHandler:
-    def __init__(self, loop: ControlLoop, status: Callable[[], dict[str, Any]]) -> None:
+    def __init__(
+        self,
+        loop: ControlLoop,
+        status: Callable[[], dict[str, Any]],
+        may_change: Callable[[bytes], bool] | None,
+    ) -> None:
+        """`may_change` says so of a connection. Without it, a peer's role is enough."""
+        self._may_change = may_change
         self._loop, self._table, self._status = loop, loop.table, status
         self._upload: _Upload | None = None
         self._fetches: dict[Peer, Message] = {}  # that await their turn
         self._chunks_left = _CHUNKS_PER_ROUND
+        self.unconfirmed: list[tuple[Peer, int, int]] = []  # a request's number, and its change's
 
     def handle(self, peer: Peer, message: Message) -> None:
         """Every question gets one answer. A malformed one also raises `Malformed`."""
@@ -57,6 +66,13 @@ class RequestHandler:
             cause = "not open to this role" if error.cause == "role" else error.cause
             self._reply(peer, message.step, {"error": f"the request is {cause}"})
             raise
+
+    def confirm(self) -> None:
+        """Answer each change that is now on disk, or is known not to be."""
+        state_file = self._loop.state_file
+        while state_file and self.unconfirmed and state_file.settled(self.unconfirmed[0][2]):
+            peer, number, _ = self.unconfirmed.pop(0)
+            self._reply(peer, number, self._status())
 
     def continue_fetches(self) -> None:
         self._chunks_left = _CHUNKS_PER_ROUND
@@ -86,7 +102,13 @@ class RequestHandler:
         loop, verb, get = self._loop, typed(fields.get("do"), str), fields.get
         if peer.hello.role == LEARNER and verb not in _LEARNER_VERBS:
             raise Malformed("role")
-        state = loop.state
+        if verb != "status" and self._may_change and not self._may_change(peer.connection):
+            self._table.refused["role"] += 1
+            raise InputError(
+                "only the server's own user may operate it or offer a model; "
+                "run this as that user, or start the server with --key and --allow"
+            )
+        state, limits, model = loop.state, loop.monitor.limit_check.limits, loop.models.current
         match verb:
             case "status":
                 return True
@@ -98,21 +120,34 @@ class RequestHandler:
                 return False
             case "mode":
                 self._set_mode(typed(get("learning"), bool), typed(get("explore", 0), float))
-            case "channel" | "sensor":
-                switch = state.with_channel if verb == "channel" else state.with_sensor
-                loop.change(switch(typed(get("name"), str), typed(get("in_service"), bool)))
+            case "channel":
+                name, in_service = typed(get("name"), str), typed(get("in_service"), bool)
+                loop.change(state.with_channel(name, in_service))
+            case "sensor":
+                name, in_service = typed(get("name"), str), typed(get("in_service"), bool)
+                changed = state.with_sensor(name, in_service)
+                if not in_service:
+                    vetting.check_sensor_out(state, name, model)
+                loop.change(changed)
             case "setpoint":
-                loop.change(state.with_setpoint(typed(get("states"), dict)))
+                changed = state.with_setpoint(typed(get("states"), dict))
+                for each in filter(None, (model, loop.models.previous)):  # a rollback may follow
+                    vetting.check_setpoint(changed, limits, each)
+                loop.change(changed)
             case "reference":
                 if loop.reference_from and loop.reference_from is self._table.plant:
                     raise InputError("the plant sends a reference with its states, and so sets it")
-                loop.change(state.with_reference(typed(get("outputs"), dict)))
+                changed = state.with_reference(moves := typed(get("outputs"), dict))
+                vetting.check_reference(changed, moves, limits, model)
+                loop.change(changed)
             case "limits":
                 loop.change(state.with_limits(typed(get("outputs"), dict)))
             case "on_alarm":
                 loop.set_stop_on_alarm(typed(get("stop"), bool))
             case "stop":
                 loop.stop("operator")
+            case "manual":
+                loop.manual(typed(get("inputs", {}), dict))
             case "resume":
                 loop.resume()
             case "rollback":
@@ -120,7 +155,10 @@ class RequestHandler:
             case _:
                 raise Malformed("unknown")
         log.info("the operator asked for %.200r", fields)
-        return True
+        if loop.state is state or loop.state_file is None:
+            return True
+        self.unconfirmed.append((peer, number, loop.state_file.change))
+        return False
 
     def _set_mode(self, learning: bool, explore: float) -> None:
         if not 0 <= explore <= 1 or (explore and not learning):

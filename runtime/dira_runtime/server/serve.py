@@ -10,7 +10,7 @@ import numpy as np
 
 from dira_protocol.timing import clocks
 from dira_protocol.transport.keys import ServerKeys
-from dira_protocol.transport.sockets import Listener
+from dira_protocol.transport.sockets import WAKE_SECONDS, Listener
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.server.dispatch import Server
 from dira_runtime.server.models import ModelStore
@@ -39,7 +39,9 @@ def serve(
     log.info("serving on %s", listener.address)
     with np.errstate(over="ignore", invalid="ignore"):  # the deviation of a state that has run away
         while not stopping():
-            if received := listener.receive():
+            if hurried := (pause := server.pause) < WAKE_SECONDS:
+                listener.wait(pause)
+            if (not hurried or listener.pending()) and (received := listener.receive()):
                 server.receive(*received)
                 if listener.pending() and not server.due:
                     continue

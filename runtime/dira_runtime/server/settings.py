@@ -22,4 +22,5 @@ class Settings:
     misfit: float = 4.0  # the innovations' root mean square; 0 for no such alarm
     settling_steps: int = 200  # in which a transient must have begun to shrink
     rollback_at: float = 3.0  # times the deviation before a swap
+    own_user_only: bool = False  # whether other users of the host may only look
     peer_timeout: float = PEER_TIMEOUT

@@ -12,14 +12,12 @@ _RATE_SECONDS = 2.0
 
 
 class StepStatistics:
-    def __init__(self, period: float, actuators: int) -> None:
-        self.steps = 0  # states answered with a decision
+    def __init__(self, period: float) -> None:
+        self.steps = 0  # states answered in control or in manual mode
         self.skipped = 0  # states that never came, were refused, or were overtaken by a newer one
         self.late = 0  # decisions that took more than a period
         self.held_up = 0  # states that were read more than a period after they were measured
         self.unanswered = 0  # states for which the control was not finite
-        self.packets = 0
-        self.served = [-math.inf] * actuators  # when each was last sent a packet
         self._quality_sum: Floats | float = 0.0
         self._rated = 0  # steps in that sum
         self._period, self._worst = period, 0.0

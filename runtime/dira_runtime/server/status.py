@@ -7,6 +7,7 @@ from typing import Any
 from dira_protocol.arrays import Floats
 from dira_protocol.wire.handshake import ROLES
 from dira_runtime.server.control_loop import ControlLoop
+from dira_runtime.server.operating_state import inputs_named
 
 
 def describe(
@@ -16,10 +17,11 @@ def describe(
     table, stats, ack_log, models = (loop.table, loop.stats, loop.ack_log, loop.models)
     layout, settings, model = loop.layout, loop.settings, models.current
     state, monitor, state_file = loop.state, loop.monitor, loop.state_file
-    decided = loop.deciding
+    decided, recorder = loop.decider.controller, loop.decider.recorder
     quality = _listed(decided.quality if decided else None, len(layout.channels))
     mean_quality = _listed(stats.mean_quality, len(layout.channels))
     estimate = _listed(decided.estimate if decided else None, len(layout.states))
+    in_force = loop.commands.in_force
     roles = [peer.hello.role for peer in table.peers.values()]
     return {
         "uptime": uptime,
@@ -51,7 +53,7 @@ def describe(
             "held_up": stats.held_up,
             "at_actuators": table.missed,
         },
-        "packets": stats.packets,
+        "packets": loop.commands.packets,
         "unsent": table.unsent,
         "acks": ack_log.acks,
         "unsettled": len(ack_log),
@@ -67,11 +69,13 @@ def describe(
         "alarms": dict(monitor.alarms.counts),
         "on_alarm": "stop" if loop.stops_on_alarm else "continue",
         "stopped": state.stopped,
+        "manual": state.to_fields()["manual"],
+        "inputs": dict(zip(inputs_named(layout), in_force.inputs(now).tolist(), strict=True)),
         "runs_on_for": (layout.packet_life - 1) * layout.period,
         "state_file": state_file
         and {"path": str(state_file.path), "saved": state_file.saved, "error": state_file.error},
-        "recording": bool(loop.recorder and not loop.recorder.error),
-        "recording_error": loop.recorder.error if loop.recorder else None,
+        "recording": bool(recorder and not recorder.error),
+        "recording_error": recorder.error if recorder else None,
         "channels": [
             {
                 "name": name,
@@ -85,17 +89,19 @@ def describe(
             for j, (name, rate) in enumerate(zip(layout.channels, ack_log.rates(), strict=True))
         ],
         "actuators": [
-            {"name": name, "connected": owner is not None, "since_served": _finite(now - served)}
-            for name, owner, served in zip(
-                layout.actuators, table.owners, stats.served, strict=True
-            )
+            {
+                "name": name,
+                "connected": owner is not None,
+                "since_served": sent and _finite(now - sent.time),
+            }
+            for name, owner, sent in zip(layout.actuators, table.owners, in_force.last, strict=True)
         ],
     }
 
 
 def _outputs(loop: ControlLoop) -> list[dict[str, Any]]:
     """Each measured signal, which is each state if the model has no estimator."""
-    layout, decided, limits = loop.layout, loop.deciding, loop.monitor.limit_check.limits
+    layout, decided, limits = loop.layout, loop.decider.controller, loop.monitor.limit_check.limits
     target = loop.target if decided else None
     columns = {
         "name": layout.measured,

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dira_protocol.arrays import Bools, Floats, Ints
-from dira_runtime.server.alarms import Findings
+from dira_runtime.server.monitoring.alarms import Findings
 from dira_runtime.server.operating_state import Limits
 
 BLOCK_STEPS = 25
@@ -46,12 +46,36 @@ class LimitCheck:
             return None
         self._inside = np.where(beyond, 0, self._inside + ~np.isnan(y))
         self._found = {k: v for k, v in self._found.items() if self._inside[k] < _CLEAR_STEPS}
+        for k in self._found:
+            if k is not None and not (beyond[k] or np.isnan(y[k])):
+                self._found[k] = f"is {y[k]:.6g}, only just back within its limits"
         for k in np.flatnonzero(beyond).tolist():
             side, limit = (
                 ("below", self._low[k]) if y[k] < self._low[k] else ("above", self._high[k])
             )
             self._found[k] = f"is {y[k]:.6g}, {side} its limit of {limit:.6g}"
         return self._found
+
+
+class RunawayCheck:
+    """A plant that swings through its target as it runs away is still one alarm."""
+
+    def __init__(self, steps: int) -> None:
+        """It clears after this many steps in a row within bounds."""
+        self.signal: int | None = None  # the one that was furthest off, while the alarm stands
+        self._steps, self._within = steps, 0
+
+    def see(self, y: Floats, scaled: Floats, beyond: bool) -> Findings:
+        """`scaled` is in proportion to each signal's distance from its target, in its scales."""
+        self._within = 0 if beyond else self._within + 1
+        furthest = int(np.fmax(np.abs(scaled), 0).argmax())
+        k = self.signal = furthest if self.signal is None else self.signal
+        if self._within >= self._steps:
+            self.signal = None
+            return {}
+        if not beyond:
+            return {k: f"is {y[k]:.6g}, and the plant has only just come back"}
+        return {k: f"is {y[k]:.6g}" + ", the furthest from its target" * (k == furthest)}
 
 
 class StuckCheck:
@@ -70,7 +94,7 @@ class StuckCheck:
     def see(
         self, low: Floats, high: Floats, target: Floats, in_service: Bools, driven: bool
     ) -> Findings:
-        """A plant that is not `driven` may come to rest, so those steps are no part of a pause."""
+        """A plant that is not `driven` may come to rest, so then only silence makes a pause."""
         change = high - low
         if np.count_nonzero(change > 0) == len(change) and not np.count_nonzero(self._pause):
             self._value, self._last_change, self._lively = high, change, self._lively + 1
@@ -82,7 +106,8 @@ class StuckCheck:
         self._last_change = np.where(changed, change, self._last_change)
         ended = changed & ~self._stuck & (self._lively > 1)
         self._longest = np.where(ended, np.maximum(self._longest, self._pause), self._longest)
-        self._pause = np.where(changed | ~in_service, 0, self._pause + driven * BLOCK_STEPS)
+        counts = driven | np.isnan(high)
+        self._pause = np.where(changed | ~in_service, 0, self._pause + counts * BLOCK_STEPS)
         halted = (self._lively >= _LIVELY_BLOCKS) & (self._last_change > _ROUNDING * self._scale)
         pushed = np.abs(self._value - target) > _PUSHED * self._scale
         overdue = self._pause >= np.maximum(self._steps, _COARSE * self._longest)

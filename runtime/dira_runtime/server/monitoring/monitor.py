@@ -10,22 +10,34 @@ import math
 import numpy as np
 
 from dira_protocol.arrays import Bools, Floats
-from dira_protocol.model_file import ModelInfo
-from dira_runtime.server import alarms
-from dira_runtime.server.alarms import FROZEN, NON_FINITE, RUNAWAY, Alarms, Findings
-from dira_runtime.server.operating_state import Limits, OperatingState, index_of
-from dira_runtime.server.settings import Settings
-from dira_runtime.server.settling import Settling
-from dira_runtime.server.signal_checks import (
+from dira_protocol.transport.peers import PeerTable
+from dira_runtime.controller import Decision
+from dira_runtime.server.models import LoadedModel
+from dira_runtime.server.monitoring import alarms
+from dira_runtime.server.monitoring.alarms import FROZEN, NON_FINITE, RUNAWAY, Alarms, Findings
+from dira_runtime.server.monitoring.link_checks import LinkChecks
+from dira_runtime.server.monitoring.settling import Settling
+from dira_runtime.server.monitoring.signal_checks import (
     BLOCK_STEPS,
     LimitCheck,
     MisfitCheck,
     OffTargetCheck,
+    RunawayCheck,
     Spell,
     StuckCheck,
 )
-from dira_runtime.server.trial import Trial
+from dira_runtime.server.monitoring.trial import Trial
+from dira_runtime.server.operating_state import (
+    Limits,
+    OperatingState,
+    index_of,
+    input_limits,
+    inputs_named,
+)
+from dira_runtime.server.settings import Settings
 
+_OF_LINKS = {alarms.OUTAGE, alarms.ACTUATOR, alarms.SLOW}
+_OF_A_LOST_PLANT = {RUNAWAY, alarms.OFF_TARGET}
 NON_FINITE_STEPS = 10  # in a row; a single bad sample is only counted
 _MEMORY_STEPS = 1000
 _LARGEST = 1e300  # a deviation that sums can still take
@@ -37,12 +49,12 @@ _UNREACHABLE, _UNREACHABLE_STEPS = 0.5, 100  # scales between a target and its r
 
 
 class Monitor:
-    def __init__(self, info: ModelInfo, settings: Settings, state: OperatingState) -> None:
-        layout, scale = info.layout, np.array(info.measured_scale)
+    def __init__(self, model: LoadedModel, settings: Settings, state: OperatingState) -> None:
+        layout, scale = model.layout, np.array(model.controller.info.measured_scale)
         p, window = len(scale), settings.settling_steps
         cap = settings.runaway * settings.runaway
-        self.alarms = Alarms(layout.measured)
-        self.unreachable: list[int] = []  # of the tracked outputs
+        self.alarms = Alarms(layout)
+        self.links = LinkChecks(layout)
         self.trial: Trial | None = None
         self.limit_check = LimitCheck(p)
         self._settings, self._state, self._scale = settings, state, scale
@@ -57,22 +69,43 @@ class Monitor:
         for name in (*settings.stuck_steps_of, *settings.limits):
             index_of(name, layout.measured, "measured signal")
         pauses = [settings.stuck_steps_of.get(k, settings.stuck_steps) for k in layout.measured]
+        self._runaway = RunawayCheck(window)
         self._stuck = StuckCheck(scale, pauses)
         self._off_target = OffTargetCheck(scale, settings.off_target, window)
         self._misfit = MisfitCheck(p, settings.misfit, window)
         self._out_of_reach = Spell(len(self._tracked), _UNREACHABLE_STEPS)
+        self._clipped: list[int] = []  # tracked outputs whose reference lies past an alarm limit
+        self._out_of_range: list[int] = []  # and those that the inputs cannot take there
         self._block, self._innovations = np.zeros((2, BLOCK_STEPS, p))
         self._row = 0
+        self._control: Floats = np.array(layout.trim)  # as last sent
         self._default_limits: list[Limits] = [(None, None)] * p
         self.restart()
-        self.adopt_limits(info)
+        self.adopt(model)
 
     @property
     def deviation(self) -> float | None:
         return self._mean.value if self._mean.steps else None
 
-    def adopt_limits(self, info: ModelInfo) -> None:
-        """Take a model's alarm limits. A side that it leaves open keeps the limit that it had."""
+    @property
+    def unreachable(self) -> list[int]:
+        """The tracked outputs that are not steered to their reference."""
+        return (
+            sorted({*self._clipped, *self._out_of_range}) if self._clipped else self._out_of_range
+        )
+
+    def within_limits(self, reference: Floats) -> Floats:
+        """The reference to steer to: as near to this one as the alarm limits in force allow."""
+        low, high = np.array(self.limit_check.limits, float)[self._tracked].T
+        nearest = np.fmax(np.fmin(reference, high), low)
+        self._clipped = np.flatnonzero(nearest != reference).tolist()
+        return nearest if self._clipped else reference
+
+    def adopt(self, model: LoadedModel) -> None:
+        """Take a model's plant and alarm limits. A side that it leaves open keeps its limit."""
+        self._plant, info = model.plant, model.controller.info
+        self._lost: dict[tuple[int, bytes], str] = {}
+        self.links.adopt(model)
         unset = [None] * len(self._scale)
         sides = zip(info.output_min or unset, info.output_max or unset, strict=True)
         self._default_limits = [
@@ -86,6 +119,7 @@ class Monitor:
         self._state, given = state, {**self._settings.limits, **state.limits}
         limits = map(given.get, state.layout.measured, self._default_limits)
         self.alarms.update(alarms.LIMIT, self.limit_check.set(list(limits), state.sensors))
+        self.within_limits(state.reference)
         self._off_target.spell.clear(~state.sensors)
         self._misfit.spell.clear(~state.sensors)
         self._unread |= set(np.flatnonzero(~state.sensors).tolist())
@@ -97,9 +131,10 @@ class Monitor:
         self._last_state, self._repeats, self._unusable = b"", 0, 0
 
     def clear(self) -> None:
-        """Clear the alarms. One for a limit stays: raised anew, it would stop the recovery."""
-        for kind in set(self.alarms.by_kind) - {alarms.LIMIT}:
+        """Those of limits and links stay: raised anew, they would stop the recovery."""
+        for kind in set(self.alarms.by_kind) - {alarms.LIMIT} - _OF_LINKS:
             self.alarms.update(kind, {})
+        self._runaway.signal = None
         self._stuck.clear()
         self._off_target.spell.clear()
         self._misfit.spell.clear()
@@ -109,6 +144,17 @@ class Monitor:
         # The last term keeps a plant that was already running away from failing its rescuer.
         before = max(1.0, self._usual.value, self._latest / 10)
         self.trial = Trial(self._settings.rollback_at * before, resources)
+
+    def see_links(self, table: PeerTable, now: float) -> None:
+        """Call it now and then, whether or not states come."""
+        for kind, findings in self.links.findings(table, self._state.channels, now).items():
+            self.alarms.update(kind, findings)
+
+    def see_commands(self, tick: int, y: Floats, sent: Decision, quality: Floats | None) -> None:
+        self._control = sent.control
+        if self.links.responses:
+            lost = not _OF_A_LOST_PLANT.isdisjoint(self.alarms.by_kind)
+            self.links.responses.see(tick, y, sent, quality, lost)
 
     def see_unusable(self, y: Floats, unusable: Bools) -> bool:
         """Take a step with such readings, or else with no finite control.
@@ -200,15 +246,19 @@ class Monitor:
         standing, state = self.alarms.by_kind, y.tobytes()
         self._repeats = self._repeats + 1 if state == self._last_state else 1
         self._last_state = state
-        if (frozen := 0 < self._settings.frozen_steps <= self._repeats) != (FROZEN in standing):
+        # Silence is left to the check of each signal, which names what is lost.
+        frozen = 0 < self._settings.frozen_steps <= self._repeats and not np.isnan(y).all()
+        if frozen or FROZEN in standing:
             fault = f"no reading has changed for {self._repeats} steps"
             self.alarms.update(FROZEN, {None: fault} if frozen else {})
         limit = self._settings.runaway
         runaway = distance > limit and distance > limit * self._settling.transient
-        if runaway != (RUNAWAY in standing):
-            k = int(np.fmax(np.abs(scaled), 0).argmax())
-            fault = f"is {y[k]:.6g}, the furthest from its target"
-            self.alarms.update(RUNAWAY, {k: fault} if runaway else {})
+        if runaway and self._state.manual is not None and self._plant and self._plant.bounded:
+            runaway = False  # the operator has put it there
+        if runaway or RUNAWAY in standing:
+            self.alarms.update(
+                RUNAWAY, self._with_saturation(self._runaway.see(y, scaled, runaway))
+            )
         return runaway
 
     def _check_limits(self, y: Floats) -> None:
@@ -220,15 +270,50 @@ class Monitor:
         low, high = np.fmin.reduce(block), np.fmax.reduce(block)
         stuck = self._stuck.see(low, high, target, self._state.sensors, driven)
         if FROZEN not in self.alarms.by_kind:  # that says it of all of them
-            update(alarms.STUCK, stuck)
+            update(alarms.STUCK, self._with_losses(stuck))
         if not driven:
             return
         transient = _OVERSHOOT * self._settling.transient * math.sqrt(len(target))
-        update(alarms.OFF_TARGET, self._off_target.see(low, high, target, transient))
+        far = self._off_target.see(low, high, target, transient)
+        self._update_symptom(alarms.OFF_TARGET, self._with_saturation(far))
         if self._state.layout.outputs:
-            update(alarms.MISFIT, self._misfit.see(block, self._innovations))
+            self._update_symptom(alarms.MISFIT, self._misfit.see(block, self._innovations))
             gap = np.abs(target[self._tracked] - reference) / self._scale[self._tracked]
-            self.unreachable = self._out_of_reach.see(gap > _UNREACHABLE)
+            self._out_of_range = self._out_of_reach.see(gap > _UNREACHABLE)
+
+    def _with_saturation(self, findings: Findings) -> Findings:
+        """An input that rests on a limit does not move, so no test can tell whether it works."""
+        if not findings:
+            return findings
+        layout = self._state.layout
+        inputs = zip(inputs_named(layout), self._control, input_limits(layout), strict=True)
+        names = [repr(name) for name, u, limits in inputs if u in limits][:4]
+        note = f"; at a limit, and so too weak or without effect: {', '.join(names)}" * bool(names)
+        return {k: text + note for k, text in findings.items()}
+
+    def _with_losses(self, stuck: Findings) -> Findings:
+        """Add what each of those sensors alone would show."""
+        if not (stuck and self._plant and self._state.layout.outputs):
+            return stuck
+        read, found = self._state.sensors.copy(), dict(stuck)
+        read[indices := [k for k in stuck if k is not None]] = False
+        keys = [(k, read.tobytes()) for k in indices]
+        self._lost = {
+            key: self._lost[key] if key in self._lost else self._plant.lost_without(key[0], read)
+            for key in keys
+        }
+        for (k, _), lost in self._lost.items():
+            found[k] += f", and no other sensor shows {lost}" * bool(lost)
+        return found
+
+    def _update_symptom(self, kind: str, findings: Findings) -> None:
+        """One fault is one alarm, so none is added while another already gives its cause."""
+        standing = self.alarms.by_kind
+        explained = findings if _OF_LINKS & standing.keys() else standing.get(alarms.STUCK, {})
+        kept = standing.get(kind, {})
+        self.alarms.update(
+            kind, {k: v for k, v in findings.items() if k in kept or k not in explained}
+        )
 
     def _average(self, distance: float, driven: bool) -> None:
         self._mean.add(distance * distance)

@@ -1,0 +1,80 @@
+"""The controller's part of a step, and its memory across gaps, starts and changes of model."""
+
+from typing import Any
+
+import numpy as np
+
+from dira_protocol import InputError
+from dira_protocol.arrays import Floats
+from dira_runtime.controller import Controller, Decision
+from dira_runtime.recording.recorder import Recorder
+from dira_runtime.server.models import LoadedModel
+
+# From the inputs in force to the model's. Each step then moves them by a twentieth of the gap,
+# which on a usual loop is about what its noise does.
+RAMP_STEPS = 20
+_MAX_SKIPPED = 2**31 - 1
+
+
+class Decider:
+    """Call `decide` for each state, then send, and then call `remember`."""
+
+    def __init__(self, recorder: Recorder | None) -> None:
+        self.recorder = recorder
+        self.controller: Controller | None = None  # the one that made the last decision
+        self._decided: int | None = None  # the last step that the controller's memory holds
+        self._start: Floats | None = None  # the inputs to reset it with
+        self._given: dict[str, Any] = {}  # the last step's keywords
+        self._ramp_from: Floats = np.empty(0)
+        self._ramp_left = 0
+
+    def start_afresh(self, inputs: Floats | None) -> None:
+        """At the next step, from a plant that rests under these inputs, or else the trim."""
+        self._decided, self._start, self._ramp_left = None, inputs, 0
+
+    def ramp_from(self, inputs: Floats) -> None:
+        self._ramp_from, self._ramp_left = inputs, RAMP_STEPS - 1
+
+    def take_over(self, model: LoadedModel, outgoing: LoadedModel) -> bool:
+        """Returns whether the new model has all that the old one knew."""
+        self.controller = None
+        return self._decided is None or model.controller.take_over(outgoing.controller)
+
+    def decide(
+        self, model: LoadedModel, step: int, y: Floats, keywords: dict[str, Any]
+    ) -> Decision | None:
+        """`y` has no reading that the model cannot take. None if the control is not finite."""
+        controller = model.controller
+        if self._decided is None:
+            controller.reset(inputs=self._start)
+        elif step != self._decided + 1:
+            keywords = keywords | {"skipped": min(step - self._decided - 1, _MAX_SKIPPED)}
+        if self.recorder and (self._decided is None or controller is not self.controller):
+            self.recorder.start(controller, model.data)
+        if model.layout.outputs and (missing := np.isnan(y)).any():
+            keywords = keywords | {"sensors": ~missing}
+        try:
+            decision = controller.step(y, **keywords)
+        except InputError:
+            self.start_afresh(None)
+            self.controller = None
+            return None
+        self._decided, self.controller, self._given = step, controller, keywords
+        return decision
+
+    def ramped(self, decided: Decision) -> Decision:
+        """What to send in its place."""
+        if not self._ramp_left:
+            return decided
+        plan = decided.plan
+        share = (self._ramp_left - np.arange(len(plan))[:, None]).clip(0) / RAMP_STEPS
+        self._ramp_left -= 1
+        return Decision.from_plan(decided.schedule, plan + share * (self._ramp_from - plan))
+
+    def remember(self, key: tuple[int, int], y: Floats, decided: Decision, sent: Decision) -> None:
+        """`key` is the run and the step."""
+        assert self.controller is not None
+        if sent is not decided:
+            self.controller.amend(decided, sent)
+        if self.recorder:
+            self.recorder.write(*key, y, decided, sent=sent, **self._given)

@@ -1,0 +1,97 @@
+"""The inputs in force, kept on disk for a restart.
+
+They change in every step, so a thread writes them in place and never syncs: the system's cache
+outlasts a crash, and reaches the disk too seldom to wear it out. After a power cut the file may be
+torn, but then no input is in force any more.
+"""
+
+import json
+import logging
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from dira_protocol import InputError, Layout
+from dira_protocol.files import read_bounded
+from dira_protocol.wire.messages import Malformed, typed, unpack_json
+from dira_runtime.server.in_force import InForce, Moment
+from dira_runtime.server.operating_state import OperatingState, inputs_named
+
+_PAUSE_SECONDS = 0.05
+_CLOSE_SECONDS = 1.0
+_MAX_BYTES = 2**20
+
+log = logging.getLogger(__name__)
+
+
+def path_beside(state_file: Path) -> Path:
+    return state_file.with_name(f"{state_file.name}.inputs")
+
+
+def open_in_place(path: Path) -> int:
+    return os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o644)
+
+
+class InputsFile:
+    def __init__(self, path: Path, layout: Layout) -> None:
+        self._path, self._layout = path, layout
+        self._closing = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def attach(self, in_force: InForce, clock: Callable[[], float]) -> None:
+        """Give `in_force` what the last server left, and keep the file up to date with it."""
+        if self._layout.packet_life == 1 and not self._layout.outputs:
+            return  # no input outlasts its step, and none bears a load
+        with suppress(InputError, Malformed, KeyError):
+            self._restore(in_force, clock())
+        self._thread = threading.Thread(
+            target=self._follow, args=(in_force, clock, in_force.moment), name="inputs", daemon=True
+        )
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._thread:
+            self._thread.join(_CLOSE_SECONDS)
+
+    def _restore(self, in_force: InForce, now: float) -> None:
+        fields, layout = unpack_json(read_bounded(self._path, _MAX_BYTES)), self._layout
+        named = typed(fields["inputs"], dict)
+        inputs = OperatingState.initial(layout).with_manual(np.array(layout.trim), named).manual
+        assert inputs is not None
+        # Either clock may have been set back: by a time daemon, or by a reboot.
+        ages = time.time() - typed(fields["time"], float), now - typed(fields["clock"], float)
+        age = max(ages) if min(ages) >= 0 else math.inf
+        step, lockstep = typed(fields["step"], int), typed(fields["lockstep"], bool)
+        in_force.restore(inputs, Moment(now - age, step, lockstep))
+
+    def _follow(self, in_force: InForce, clock: Callable[[], float], written: Moment) -> None:
+        last = False
+        try:
+            with os.fdopen(open_in_place(self._path), "wb", buffering=0) as file:
+                size = os.fstat(file.fileno()).st_size
+                while not last:
+                    last = self._closing.wait(_PAUSE_SECONDS)
+                    if (moment := in_force.moment) is not written and math.isfinite(moment.time):
+                        text = self._text(in_force, moment, clock()).encode().ljust(size)
+                        file.seek(0)
+                        written, size = moment, file.write(text)
+        except OSError as error:
+            log.warning("a restart will begin from the trim: %s: %s", self._path, error.strerror)
+
+    def _text(self, in_force: InForce, moment: Moment, now: float) -> str:
+        inputs = in_force.inputs(moment.time).tolist()
+        fields = {
+            "inputs": dict(zip(inputs_named(self._layout), inputs, strict=True)),
+            "step": moment.step,
+            "lockstep": moment.lockstep,
+            "clock": moment.time,
+            "time": time.time() - (now - moment.time),
+        }
+        return f"{json.dumps(fields)}\n"

@@ -1,0 +1,54 @@
+"""Whether this plant and model can take an operator's change. Each raises `InputError` if not."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from dira_protocol import InputError
+from dira_runtime.server.fixed_inputs import differing_actuators
+from dira_runtime.server.models import LoadedModel
+from dira_runtime.server.operating_state import Limits, OperatingState, check_within
+
+
+def check_reference(
+    state: OperatingState, moved: Iterable[str], limits: Sequence[Limits], model: LoadedModel
+) -> None:
+    """`limits` are the alarm limits in force, for each measured signal."""
+    layout = state.layout
+    for name in moved:
+        value = state.reference[layout.tracked.index(name)]
+        check_within(name, value, limits[layout.measured.index(name)], "alarm limit")
+        trained = "; the model steers no further, so train one with wider limits"
+        check_within(name, value, model.target_limits[name], "scenario's limit", trained)
+
+
+def check_setpoint(state: OperatingState, limits: Sequence[Limits], model: LoadedModel) -> None:
+    """A signal that stays at its operating point passes, so there is always a way back."""
+    layout = state.layout
+    model.controller.check_setpoint(state.setpoint)
+    values: Mapping[str, float] = dict(zip(layout.states, state.setpoint, strict=True))
+    if layout.outputs and model.plant:
+        values = dict(zip(layout.outputs, model.plant.outputs_at(state.setpoint), strict=True))
+    for name, rest, pair in zip(layout.measured, layout.measured_point, limits, strict=True):
+        if values.get(name, rest) != rest:
+            check_within(name, values[name], pair, "alarm limit")
+
+
+def check_sensor_out(state: OperatingState, name: str, model: LoadedModel) -> None:
+    sensor = state.layout.outputs.index(name)
+    if model.plant and (lost := model.plant.lost_without(sensor, state.sensors)):
+        raise InputError(
+            f"{name!r} must stay in service, since no other sensor shows {lost}; "
+            "to work on it, use manual or stop"
+        )
+
+
+def check_manual(state: OperatingState) -> None:
+    layout, inputs = state.layout, state.manual
+    assert inputs is not None
+    wanted = np.count_nonzero(differing_actuators(layout, inputs, np.array(layout.trim)))
+    if wanted > (most := len(layout.channels) * layout.packet_life):
+        raise InputError(
+            f"{wanted} actuators would be off their trim, but the channels can keep only {most} "
+            'so; put some at the trim, or train with on_loss = "hold" and more hold_steps'
+        )
