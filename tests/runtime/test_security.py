@@ -17,7 +17,6 @@ from dira_protocol import (
     PlantClient,
     RunError,
 )
-from dira_protocol.transport import users
 from dira_protocol.transport.keys import generate
 from dira_protocol.transport.sockets import Listener, check_bind
 from wire_rig import ANY_PORT, PATIENCE
@@ -148,7 +147,7 @@ for act in (operator.stop, operator.manual, lambda: operator.swap(b"a model")):
 """
 
 
-@pytest.mark.skipif(not users.can_tell() or os.geteuid() != 0, reason="needs root on Linux")
+@pytest.mark.skipif(sys.platform != "linux" or os.geteuid() != 0, reason="needs root on Linux")
 def test_without_keys_another_user_of_the_host_may_only_look(rig):
     rig.serve()
     command = [sys.executable, "-c", AS_ANOTHER_USER, rig.address]

@@ -5,31 +5,20 @@ import socket
 import struct
 import sys
 from contextlib import suppress
+from pathlib import Path
 
-# Of sock_diag(7): a netlink header, and then inet_diag_req_v2 or inet_diag_msg. Reading
-# /proc/net/tcp gives the same, but takes the kernel milliseconds.
-_SOCK_DIAG, _BY_FAMILY, _REQUEST, _ANY, _ESTABLISHED = 4, 20, 1, 2**32 - 1, 1
-_QUESTION = struct.Struct("=IHH8x BBxxI 4s16s16s4xII")
-_ANSWER = struct.Struct("=4xH10x xBxx48x12xII")  # kind, state, user, inode
+_TABLES = {socket.AF_INET: Path("/proc/net/tcp"), socket.AF_INET6: Path("/proc/net/tcp6")}
+_ESTABLISHED = "01"
 _CREDENTIALS = struct.Struct("=iII")  # process, user, group
+
+
+def can_tell() -> bool:
+    return sys.platform == "linux" and _TABLES[socket.AF_INET].exists()
 
 
 def is_own(stream: socket.socket) -> bool:
     """Whether it is this process's user or root, and is still connected."""
-    with suppress(OSError, struct.error):
-        return sys.platform == "linux" and _user(stream) in (0, os.geteuid())
-    return False
-
-
-def can_tell() -> bool:
-    """By trying it, since a kernel may be built without the means."""
-    with (
-        suppress(OSError),
-        socket.create_server(("127.0.0.1", 0)) as server,
-        socket.create_connection(server.getsockname()) as stream,
-    ):
-        return is_own(stream)
-    return False
+    return can_tell() and _user(stream) in (0, os.geteuid())
 
 
 def _user(stream: socket.socket) -> int | None:
@@ -40,12 +29,19 @@ def _user(stream: socket.socket) -> int | None:
         return int(_CREDENTIALS.unpack(credentials)[1])
     # The peer's own socket is the one with this one's two ends the other way round.
     with socket.fromfd(stream.fileno(), family, socket.SOCK_STREAM) as tcp:
-        ends = tcp.getpeername(), tcp.getsockname()
-    ports = struct.pack("!HH", *(end[1] for end in ends))
-    hosts = (socket.inet_pton(family, end[0]) for end in ends)
-    header = _QUESTION.size, _BY_FAMILY, _REQUEST, family, socket.IPPROTO_TCP, _ANY
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _SOCK_DIAG) as kernel:
-        kernel.send(_QUESTION.pack(*header, ports, *hosts, _ANY, _ANY))
-        kind, state, user, inode = _ANSWER.unpack_from(kernel.recv(4096, socket.MSG_DONTWAIT))
-    # A socket that was closed has no inode, and reads as root's.
-    return int(user) if kind == _BY_FAMILY and state == _ESTABLISHED and inode else None
+        ends = [tcp.getpeername()[:2], tcp.getsockname()[:2]]
+    for kind, table in _TABLES.items():
+        with suppress(OSError), table.open() as rows:
+            wanted = [*(_listed(kind, *end) for end in ends), _ESTABLISHED]
+            for fields in map(str.split, rows):
+                if fields[1:4] == wanted and fields[9] != "0":  # a closed one reads as root's
+                    return int(fields[7])
+    return None
+
+
+def _listed(family: int, host: str, port: int) -> str:
+    """An address as proc_net(5) writes it. An IPv6 socket may speak to an IPv4 one."""
+    host = host.removeprefix("::ffff:")
+    mapped = family == socket.AF_INET6 and ":" not in host
+    words = struct.iter_unpack("=I", socket.inet_pton(family, "::ffff:" * mapped + host))
+    return "".join(f"{word:08X}" for (word,) in words) + f":{port:04X}"

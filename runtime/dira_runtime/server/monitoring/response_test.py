@@ -45,8 +45,8 @@ class ResponseTest:
         self.dead = np.zeros(N, bool)
         self.outage = False  # whether the plant seems to answer hardly any actuator
         self._plant, self._layout, self._delivery = plant, layout, delivery
-        self._doubt = np.zeros(N)  # the blocks with no effect, since one that had some
-        self._suspicion = np.zeros(N)  # the same, by a test that a moving load can fool
+        self._doubt: Floats = np.zeros(N)  # the blocks with no effect, since one that had some
+        self._suspicion: Floats = np.zeros(N)  # the same, by a test that a moving load can fool
         self._earlier: Floats | None = None  # the first of a pair of blocks
         self._owner = np.arange(N).repeat(layout.inputs_per_actuator)
         self._columns, self._trim = np.eye(N, N + 1)[self._owner], np.array(layout.trim)
