@@ -1,44 +1,60 @@
 """All of a loop that lies beyond the channels: the actuators, dynamics, sensors and cost."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dira_plant.actuators import Actuators, as_plan
-from dira_plant.draws import Seed, Stream
-from dira_plant.dynamics import Dynamics, forecast
+from dira_plant.batch import PLAIN, Batch, ByRows
+from dira_plant.draws import Noise, Seed, Stream
+from dira_plant.dynamics import Dynamics, forecaster
 from dira_plant.plant import Plant
 from dira_protocol.arrays import Array, Bools, Floats
 
 
 class ActuatedPlant:
-    """Arrays have a row for each episode. Arguments and results are in the user's units."""
+    """Arrays have a row for each episode. Arguments and results are in the user's units.
 
-    def __init__(self, plant: Plant, dynamics: Dynamics, seed: Seed = 0) -> None:
-        self._plant, self._dynamics = plant, dynamics
-        self.actuators = Actuators.at_rest(plant, episodes := len(dynamics.x))
-        self._rng = Stream.MEASUREMENT.generator(seed)
-        self._reading_error = self._draw_error()
-        self.loads = np.zeros((episodes, plant.E.shape[1]))
-        self.reference = np.tile(plant.sensors.point[list(plant.track)], (episodes, 1))
-        self._rest: Sequence[Array] = 0.0, 0.0  # the equilibrium's state and input
+    An *error* is a state or an input less its value at `rest`.
+    """
+
+    def __init__(
+        self, plant: Plant, dynamics: Dynamics, seed: Seed = 0, batch: Batch = PLAIN
+    ) -> None:
+        self._plant, self._dynamics, self._batch = plant, dynamics, batch
+        rows, sensors = len(dynamics.x), plant.sensors
+        # Short vectors broadcast slowly, so they are spelled out for every row.
+        self._point, self._limited = np.tile(sensors.point, (rows, 1)), plant.limited
+        self._trim, *self._limits = (
+            batch.array(np.tile(inputs, (rows, 1, 1)))
+            for inputs in (plant.trim, plant.input_min, plant.input_max)
+        )
+        self._forecast = forecaster(plant, batch)
+        # A step's regret, from `error_ahead` before it and `input_error` after it.
+        self.regret = batch.by_plant(plant, lambda each: _regret(each, batch))
+        self._noise = Noise(
+            sensors.noise_root, rows // batch.copies, Stream.MEASUREMENT.generator(seed)
+        )
+        self._draw_noise()
+        self.actuators = Actuators.at_rest(plant, rows).map(batch.array)
+        self.loads = np.zeros((rows, plant.E.shape[1]))
+        self.reference = np.tile(sensors.point[list(plant.track)], (rows, 1))
+        # The equilibrium's state and input, less the operating point and the trim.
+        self.rest: Sequence[Array] = 0.0, 0.0
 
     def disturb(self, loads: ArrayLike | None = None, reference: ArrayLike | None = None) -> None:
         """Change the loads or the reference. Costs are about the equilibrium that meets both."""
-        plant = self._plant
+        plant, batch = self._plant, self._batch
         if loads is not None:
             self.loads = np.broadcast_to(np.array(loads, dtype=float), self.loads.shape)
         if reference is not None:
             self.reference = np.broadcast_to(np.array(reference, dtype=float), self.reference.shape)
         if plant.disturbed:
-            move = self.reference - plant.sensors.point[list(plant.track)]
-            self._rest = plant.equilibrium.at(self.loads @ plant.E.T, move)
-
-    @property
-    def rest(self) -> Sequence[Array]:
-        """The equilibrium's state and input, less the operating point and the trim."""
-        return self._rest
+            moves = self.reference - plant.sensors.point[list(plant.track)]
+            both = batch.by_plant(plant, _equilibrium)(self.loads, moves)
+            self.rest = [batch.array(part) for part in np.hsplit(both, [len(plant.A)])]
 
     @property
     def state(self) -> Floats:
@@ -46,12 +62,12 @@ class ActuatedPlant:
 
     @property
     def exact_outputs(self) -> Floats:
-        return self._dynamics.y + self._plant.sensors.point
+        return self._dynamics.y + self._point
 
     @property
-    def outputs(self) -> Floats:
+    def outputs(self) -> Array:
         """What the sensors read in this step."""
-        return np.asarray(self.exact_outputs + self._reading_error)
+        return self._dynamics.y + self._reading_at_rest
 
     @property
     def applied(self) -> Floats:
@@ -60,43 +76,57 @@ class ActuatedPlant:
         return applied.clip(self._plant.input_min, self._plant.input_max)
 
     @property
-    def forecast(self) -> Floats:
-        """The expected state, less the operating point, when an input applied now will act."""
-        plant, (x_rest, u_rest) = self._plant, self._rest
-        under_way = (u - u_rest for u in self.actuators.under_way)
-        return np.asarray(forecast(plant.A, plant.B, self._dynamics.x - x_rest, under_way) + x_rest)
+    def input_error(self) -> Array:
+        """That of `applied`."""
+        return self.actuators.applied - self.rest[1]
+
+    @property
+    def error_ahead(self) -> Array:
+        """The state's expected error when an input applied now will act."""
+        error = self._dynamics.x - self.rest[0]
+        under_way = [u - self.rest[1] for u in self.actuators.under_way]
+        return self._forecast(error, *under_way) if under_way else error
 
     def step(
         self, control: Floats, reached: Bools, setpoint: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """The stage cost and the regret of a step in which packets `reached` these actuators.
 
-        `control` is (episodes, m), or a plan (episodes, plan_steps, m).
+        `control` is (episodes, m), or a plan (episodes, plan_steps, m). What did not arrive of it
+        may be NaN.
         """
-        plant, (x_rest, u_rest) = self._plant, self._rest
+        plant, (x_rest, u_rest) = self._plant, self.rest
+        x, ahead = self._dynamics.x - x_rest, self.error_ahead
         if setpoint is not None:
-            x_rest = x_rest + (setpoint - plant.operating_point)
-        x, ahead = self._dynamics.x - x_rest, self.forecast - x_rest
-        self.advance(control, reached)
+            x, ahead = (error - (setpoint - plant.operating_point) for error in (x, ahead))
+        self.advance(np.where(reached[:, None, plant.owner], as_plan(control), 0.0), reached)
         u = self.actuators.acting - u_rest
         cost = (x @ plant.W * x).sum(axis=1) + (u @ plant.R * u).sum(axis=1)
-        return cost, plant.perfect_network.regret(ahead, self.actuators.applied - u_rest)
+        return cost, self.regret(ahead, self.input_error)
 
-    def advance(self, control: Floats, reached: Bools) -> None:
-        """The same step, without the work of pricing it."""
-        plant, arrived = self._plant, reached[:, self._plant.owner]
-        plan = as_plan(control).clip(plant.input_min, plant.input_max) - plant.trim
-        self.actuators = self.actuators.step(np.where(arrived[:, None], plan, 0.0), arrived)
+    def advance(self, control: Array, reached: Bools) -> None:
+        """The same step, without the work of pricing it. All of `control` must be finite."""
+        plan, arrived = as_plan(control), reached.take(self._plant.owner, axis=1)
+        if self._limited:
+            plan = plan.clip(*self._limits)
+        self.actuators = self.actuators.step(plan - self._trim, self._batch.array(arrived))
         self._dynamics.advance(self.actuators.acting, self.loads)
-        self._reading_error = self._draw_error()
+        self._draw_noise()
 
     def restart(self, state: Floats, episodes: Bools) -> None:
         """Put some episodes at a state, with no input held or under way."""
         self._dynamics.place(episodes, state - self._plant.operating_point)
         self.actuators = self.actuators.map(lambda rows: np.where(episodes, 0.0, rows.T).T)
 
-    def _draw_error(self) -> Array:
-        if self._plant.C is None:
-            return 0.0
-        root = self._plant.sensors.noise_root
-        return self._rng.standard_normal((len(self._dynamics.x), len(root))) @ root.T
+    def _draw_noise(self) -> None:
+        noise = self._batch.copied(self._noise.draw())
+        self._reading_at_rest = self._batch.array(self._point + noise)
+
+
+def _equilibrium(plant: Plant) -> ByRows:
+    return lambda loads, moves: np.hstack(plant.equilibrium.at(loads @ plant.E.T, moves))
+
+
+def _regret(plant: Plant, batch: Batch) -> ByRows:
+    best = plant.perfect_network
+    return replace(best, H=batch.array(best.H), gain=batch.array(best.gain)).regret

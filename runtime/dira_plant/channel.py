@@ -70,7 +70,7 @@ class Fading:
     def __init__(self, channels: Sequence[Channel], episodes: int, seed: Seed) -> None:
         M, S = len(channels), max(len(channel.loss) for channel in channels)
         self._rng = Stream.FADING.generator(seed)
-        self._index = np.arange(M)
+        self._first = S * np.arange(M)  # each channel's place among the states of all
         self._delivery = np.zeros((M, S))
         self._edges, start = np.full((M, S, S - 1), np.inf), np.full((M, S - 1), np.inf)
         for j, channel in enumerate(channels):
@@ -86,11 +86,14 @@ class Fading:
     def draw(self) -> Floats:
         """(episodes, M) this step's fade: a packet gets through where it is below the reach."""
         luck, move = self._rng.random((2, *self._state.shape))
-        delivery = self._delivery[self._index, self._state]
+        states = self._first + self._state
+        delivery = self._delivery.take(states)
         for j, replay in self._replays:
             delivery[:, j] = replay[self._position % len(replay)]
         self._position += 1
-        self._state = (move[..., None] >= self._edges[self._index, self._state]).sum(axis=-1)
+        if self._edges.size:
+            edges = self._edges.reshape(self._delivery.size, -1).take(states, axis=0)
+            self._state = (move[..., None] >= edges).sum(axis=-1)
         return np.asarray(np.divide(luck, delivery, out=np.ones_like(luck), where=luck < delivery))
 
 

@@ -27,6 +27,18 @@ class Stream(IntEnum):
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(self),)))
 
 
+class Noise:
+    """White and normal, with the covariance `root root'`."""
+
+    def __init__(self, root: Floats, episodes: int, rng: np.random.Generator) -> None:
+        self._mix = np.ascontiguousarray(root.T if root.any() else root[:0])  # none needs no draws
+        self._shape, self._rng = (episodes, len(self._mix)), rng
+
+    def draw(self) -> Floats:
+        """With a row for each episode."""
+        return self._rng.standard_normal(self._shape) @ self._mix
+
+
 def covariance_root(covariance: Floats) -> Floats:
     """S with `S S' = covariance`. It may be singular; a change of units only scales its rows."""
     deviation = np.sqrt(np.diag(covariance))

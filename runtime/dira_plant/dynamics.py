@@ -1,11 +1,13 @@
 """How the plant moves. States, outputs and inputs are less their values at rest."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from dira_plant.draws import Seed, Stream
+from dira_plant.batch import PLAIN, Batch, ByRows
+from dira_plant.draws import Noise, Seed, Stream
 from dira_plant.plant import Plant
 from dira_protocol.arrays import Array, Bools, Floats
 
@@ -15,6 +17,24 @@ def forecast(A: Array, B: Array, x: Array, inputs: Iterable[Array]) -> Array:
     for u in inputs:
         x = x @ A.T + u @ B.T
     return x
+
+
+def forecaster(plant: Plant, batch: Batch) -> ByRows:
+    """`forecast` as a function of x and each input, with each row's own A and B."""
+
+    def of(each: Plant) -> ByRows:
+        # Their transposes are what is multiplied, so those are stored by rows.
+        return partial(_forecast, batch.array(each.A.T).T, batch.array(each.B.T).T)
+
+    return batch.by_plant(plant, of)
+
+
+def _forecast(A: Array, B: Array, x: Array, *inputs: Array) -> Array:
+    return forecast(A, B, x, inputs)
+
+
+def _push(E: Floats, loads: Floats) -> Floats:
+    return loads @ E.T
 
 
 class Dynamics(Protocol):
@@ -38,20 +58,21 @@ class Dynamics(Protocol):
 class LinearDynamics:
     """`x' = A x + B u + E d + w` and `y = C x`."""
 
-    def __init__(self, plant: Plant, episodes: int, seed: Seed) -> None:
-        self._plant, self._rng = plant, Stream.NOISE.generator(seed)
-        self.x = np.zeros((episodes, len(plant.A)))
+    def __init__(self, plant: Plant, episodes: int, seed: Seed, batch: Batch = PLAIN) -> None:
+        self._batch, self._forecast = batch, forecaster(plant, batch)
+        self._push = batch.by_plant(plant, lambda each: partial(_push, each.E))
+        self._noise = Noise(plant.noise_root, episodes, Stream.NOISE.generator(seed))
+        self._reading = batch.array(plant.sensors.C.T)
+        self.x: Array = batch.array(np.zeros((batch.copies * episodes, len(plant.A))))
 
     @property
-    def y(self) -> Floats:
-        return self.x if self._plant.C is None else self.x @ self._plant.C.T
+    def y(self) -> Array:
+        return self.x @ self._reading
 
-    def advance(self, u: Floats, loads: Floats) -> None:
-        plant = self._plant
-        w = self._rng.standard_normal(self.x.shape) @ plant.noise_root.T
-        self.x = forecast(plant.A, plant.B, self.x, [u]) + (
-            w + loads @ plant.E.T if loads.size else w
-        )
+    def advance(self, u: Array, loads: Floats) -> None:
+        w = self._batch.copied(self._noise.draw())
+        moved = self._forecast(self.x, u)
+        self.x = moved + self._batch.array(w + self._push(loads) if loads.size else w)
 
     def place(self, episodes: Bools, x: Floats) -> None:
         self.x = np.where(episodes[:, None], x, self.x)

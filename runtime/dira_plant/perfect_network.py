@@ -26,8 +26,9 @@ class PerfectNetwork:
     gain: Floats  # H⁻¹B'PA
     cost: float  # the long-run average stage cost
     covariance: Floats  # of the state, in that loop
-    estimation_cost: float = 0.0  # the part of the cost that is due to not seeing the state
-    kalman_gain: Floats | None = None  # (n, p) `x̂ += kalman_gain (y − C x̂)`, if it needs one
+    estimation_cost: float  # the part of the cost that is due to not seeing the state
+    kalman_gain: Floats  # (n, p) `x̂ += kalman_gain (y − C x̂)`; the identity for an exact state
+    estimation_error: Floats  # the covariance of x − x̂ after that
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -53,7 +54,8 @@ class PerfectNetwork:
         for _ in range(delay):
             unanswered, oldest, ahead = unanswered + oldest, A @ oldest @ A.T, A @ ahead
         cost = float(np.trace(P @ noise) + np.vdot(price, unanswered))
-        exact = cls(P, H, gain, cost, unanswered + loop.solve(oldest))
+        covariance = unanswered + loop.solve(oldest)
+        exact = cls(P, H, gain, cost, covariance, 0.0, np.eye(len(A)), np.zeros_like(A))
         if sensors is None:
             return exact
         V = sensors.definite_noise(exact.state_scale)
@@ -62,7 +64,7 @@ class PerfectNetwork:
         error = ahead @ (prior - learned) @ ahead.T
         covariance = unanswered + error + loop.solve(ahead @ learned @ ahead.T)
         blindness = float(np.vdot(price, error))
-        return cls(P, H, gain, cost + blindness, covariance, blindness, L)
+        return cls(P, H, gain, cost + blindness, covariance, blindness, L, prior - learned)
 
     def regret(self, x: Array, u: Array) -> Array:
         """`(e'He − estimation_cost) / cost` with `e = u + gain x`, for the true x.

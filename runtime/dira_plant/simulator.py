@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dira_plant.actuated_plant import ActuatedPlant
+from dira_plant.batch import PLAIN, Batch
 from dira_plant.channel import Fading, deliveries, reach_matrix, reached_actuators
 from dira_plant.draws import Seed
 from dira_plant.dynamics import Dynamics, LinearDynamics
 from dira_plant.scenario import Scenario
-from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.arrays import Array, Bools, Floats, Ints
 
 
 class Policy(Protocol):
@@ -48,12 +49,12 @@ class Simulator:
         seed: Seed = 0,
         *,
         dynamics: Dynamics | None = None,
+        batch: Batch = PLAIN,
     ) -> None:
         """`dynamics`, for as many episodes, takes the place of the plant's linear model."""
-        plant = scenario.plant
-        self.actuated = ActuatedPlant(
-            plant, dynamics or LinearDynamics(plant, episodes, seed), seed
-        )
+        plant, self._batch = scenario.plant, batch
+        dynamics = dynamics or LinearDynamics(plant, episodes, seed, batch)
+        self.actuated = ActuatedPlant(plant, dynamics, seed, batch)
         self._reach = reach_matrix(scenario.channels, plant.actuators)
         self._fading = Fading(scenario.channels, episodes, seed)
 
@@ -63,7 +64,7 @@ class Simulator:
         return self.actuated.state
 
     @property
-    def outputs(self) -> Floats:
+    def outputs(self) -> Array:
         """(episodes, p) what the sensors read in this step: without `C`, the state."""
         return self.actuated.outputs
 
@@ -85,12 +86,14 @@ class Simulator:
         cost, regret = self.actuated.step(control, reached)
         return Outcome(delivered, reached, self.actuated.applied, cost, regret)
 
-    def advance(self, schedule: Ints, control: Floats) -> None:
-        """The same step, for long runs that need only the outputs."""
-        self.actuated.advance(control, self._send(schedule)[1])
+    def advance(self, schedule: Ints, control: Array) -> Bools:
+        """The same step, without the work of pricing it. Returns which actuators were reached."""
+        reached = self._send(schedule)[1]
+        self.actuated.advance(control, reached)
+        return reached
 
     def _send(self, schedule: Ints) -> tuple[Bools, Bools]:
-        delivered = deliveries(self._fading.draw(), self._reach, schedule)
+        delivered = deliveries(self._batch.copied(self._fading.draw()), self._reach, schedule)
         return delivered, reached_actuators(schedule, delivered, self._reach.shape[1])
 
     def restart(self, state: Floats, episodes: Bools | None = None) -> None:

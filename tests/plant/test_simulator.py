@@ -1,3 +1,4 @@
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,10 @@ import scipy.linalg
 import rigs
 from dira_emulator import Channel, Simulator
 from dira_plant.actuated_plant import ActuatedPlant
+from dira_plant.batch import Batch
 from dira_plant.channel import Fading
 from dira_plant.dynamics import LinearDynamics
+from dira_plant.plant import Variant
 
 A, B = [[1.1, 0.3], [0, 0.8]], [[1, 0], [0.5, 1]]
 
@@ -190,3 +193,34 @@ def test_other_dynamics_take_the_linear_ones_place():
     simulator = Simulator(scenario, dynamics=Saturating())
     simulator.step(np.array([[0]]), np.array([[5.0]]))
     assert simulator.state.item() == pytest.approx(5 + np.tanh(3))
+
+
+def varied_loop():
+    variants = (Variant("weak", np.array(A), 0.5 * np.array(B), np.array([[0.0], [2.0]])),)
+    keys = {"C": [[1, 0]], "measurement_noise": [[0.1]], "track": (0,), "loads": [[1], [0]]}
+    limits = {"trim": [1, 0], "input_min": [-2, -3], "input_max": [3, 3]}
+    plant = rigs.plant(A, B, delay=1, hold_steps=2, variants=variants, **keys, **limits)
+    return rigs.scenario(plant, rigs.channel([0.1, 0.8], [[0.9, 0.1], [0.3, 0.7]]))
+
+
+def regrets(simulator, rows):
+    simulator.disturb([0.5], [2.0])
+    schedules = (np.full((rows, 1), k % 2) for k in range(20))
+    return np.array([simulator.step(s, -simulator.outputs * [1, 0.2]).regret for s in schedules])
+
+
+def test_each_row_of_a_batch_runs_its_own_variant_and_copies_share_their_draws():
+    scenario = varied_loop()
+    first, second = np.hsplit(regrets(Simulator(scenario, 6, batch=Batch(True, copies=2)), 12), 2)
+    assert first == pytest.approx(second)
+    for k, plant in enumerate([scenario.plant, scenario.plant.varied["weak"]]):
+        alone = regrets(Simulator(replace(scenario, plant=plant), 6), 6)
+        assert first[:, k::2] == pytest.approx(alone[:, k::2])
+        assert first[:, 1 - k :: 2] != pytest.approx(alone[:, 1 - k :: 2])
+
+
+def test_a_copy_of_a_simulator_goes_on_as_the_original():
+    simulator = Simulator(varied_loop(), 2)
+    regrets(simulator, 2)
+    twin = copy.deepcopy(simulator)
+    assert regrets(twin, 2).tolist() == regrets(simulator, 2).tolist()

@@ -88,7 +88,7 @@ class ScheduleEnv(gymnasium.Env[Floats, Ints]):
 
     def _observe(self, simulator: Simulator) -> Floats:
         actuated = simulator.actuated
-        self._z = self._design.state(actuated.forecast, actuated.actuators.held)[0]
+        self._z = self._design.state(actuated.error_ahead, actuated.actuators.held)[0]
         return np.asarray((self._z / self._scale).clip(-RUNAWAY, RUNAWAY).astype(np.float32))
 
 
@@ -140,7 +140,7 @@ class ChannelEnv(gymnasium.Env[Floats, np.int64]):
 def _refuse_unobserved(plant: Plant) -> None:
     if plant.plan_steps > 1:
         raise InputError('plant.on_loss: the environments send no plans; give "zero" or "hold"')
-    if plant.C is None:
+    if not plant.estimated:
         return
     keys = ["track"] * bool(plant.track) + ["loads"] * (plant.loads is not None)
     raise InputError(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dira_plant.draws import Seed, Stream
+from dira_plant.draws import Noise, Seed, Stream
 from dira_plant.nonlinear.equations import Equations
 from dira_plant.plant import Plant
 from dira_protocol import InputError
@@ -20,7 +20,8 @@ class NonlinearDynamics:
     """
 
     def __init__(self, make: Callable[[], Equations], plant: Plant, episodes: int, seed: Seed):
-        self._plant, self._rng = plant, Stream.NOISE.generator(seed)
+        self._plant = plant
+        self._noise = Noise(plant.noise_root, episodes, Stream.NOISE.generator(seed))
         self._episodes = [make() for _ in range(episodes)]
         first = self._episodes[0]
         inputs = input_names(plant.actuator_names, plant.inputs_per_actuator)
@@ -56,7 +57,7 @@ class NonlinearDynamics:
             self._x[k] = equations.advance(
                 self._x[k], inputs[k], loads[k], t, plant.dt, self._scale
             )
-        w = self._rng.standard_normal((len(u), len(plant.A))) @ plant.noise_root.T
+        w = self._noise.draw()
         self._x[:, self._states] += w if self._episodes[0].takes_loads else w + loads @ plant.E.T
         self._step += 1
 

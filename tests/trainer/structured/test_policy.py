@@ -8,7 +8,6 @@ import torch
 
 import rigs
 from dira_emulator import Simulator
-from dira_plant.draws import Stream
 from dira_runtime import Controller
 from dira_trainer.control.design import Design
 from dira_trainer.export.model import export
@@ -88,11 +87,10 @@ def test_the_file_decides_as_the_trainer_does_under_every_keyword(feature, savin
 
 
 @pytest.mark.parametrize("feature", FEATURES)
-def test_trainings_episodes_follow_the_simulator(feature, monkeypatch):
+def test_trainings_episodes_follow_the_simulator(feature):
     scenario, seed = loop(uneven=True, **FEATURES[feature]), (3, 1)
     policy, simulator = scrambled(scenario, exact=True), Simulator(scenario, 4, seed)
     episodes, twin = Episodes(scenario, policy.blank_memory(4), seed), StepPolicy(policy)
-    monkeypatch.setattr(episodes, "_rng", Stream.NOISE.generator(seed))
     twin.reset(4)
     for regret in torch.cat([episodes.run(policy, 20).regret for _ in range(2)]):
         assert regret.numpy() == pytest.approx(simulator.step(*twin.step(simulator.state)).regret)

@@ -81,7 +81,7 @@ def evaluate(
     policy = policy if library else quick
     trial = _Trial(episodes, steps, warm_up, seed, dynamics or LinearDynamics)
     unlearned = controller.info.training.get("chosen") == UNTRAINED and not changes
-    results, failures = _compare(case, policy, trial, unlearned)
+    results, notes = _compare(case, policy, trial, unlearned)
     variants = _try_variants(case, policy, trial)
     found, usual = None, results[MODEL].score.signals
     if margins and usual:
@@ -100,7 +100,7 @@ def evaluate(
         warm_up=warm_up,
         seed=seed,
         differences=tuple(changes),
-        notes=(*changes, *_caveats(case, own_plant=dynamics is not None), *failures),
+        notes=(*changes, *_caveats(case, own_plant=dynamics is not None), *notes),
         _respond=partial(step_responses, case, policy, seed=seed, dynamics=trial.dynamics),
         _render=_page,
     )
@@ -151,10 +151,7 @@ def _untrained(case: Scenario, seed: int) -> Policy:
 def _compare(
     case: Scenario, model: Policy, trial: _Trial, unlearned: bool
 ) -> tuple[dict[str, Result], list[str]]:
-    """Each method's result, and a note for each that has none.
-
-    An `unlearned` model is itself this scenario's untrained look-ahead, and is run only once.
-    """
+    """Each method's result, and a note for each that was not run."""
     methods: dict[str, Callable[[], tuple[Scenario, Policy]]] = {
         MODEL: lambda: (case, model),
         PERFECT: lambda: baselines.perfect_network(case.plant),
@@ -165,19 +162,20 @@ def _compare(
         "uniform random": lambda: (case, baselines.uniform_random(case, trial.seed)),
     }
     results: dict[str, Result] = {}
-    failures = []
+    notes = []
     for k, (name, build) in enumerate(methods.items(), start=1):
         logger.info("running %d of %d: %s", k, len(methods), name)
         if name == UNTRAINED and unlearned:
             results[name] = replace(results[MODEL], name=name)
+            notes.append(f"The model is itself an {name}, so that row repeats the model's.")
             continue
         try:
             loop, policy = build()
         except RunError as error:
-            failures.append(f"The {name} could not be built: {error}")
+            notes.append(f"The {name} could not be built: {error}")
             continue
         results[name] = trial.run(name, loop, policy, results.get(MODEL))
-    return results, failures
+    return results, notes
 
 
 def _try_variants(case: Scenario, model: Policy, trial: _Trial) -> dict[str, Result]:

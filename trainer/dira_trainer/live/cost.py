@@ -6,7 +6,6 @@ import torch
 from dira_plant import Channel, Plant
 from dira_plant.actuators import Actuators
 from dira_plant.channel import reached_actuators
-from dira_plant.equations import kalman
 from dira_protocol.arrays import Bools, Floats
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import Request, tensor
@@ -35,17 +34,14 @@ def measured_ratio(history: History, arrived: Bools, plant: Plant) -> float:
     for k in range(steps):
         actuators = actuators.step(history.plan[:, k] - plant.trim, reached[:, k, plant.owner])
         inputs.append(actuators.acting)
-    u, settling, unseen = np.stack(inputs, 1), plant.delay + plant.packet_life - 1, 0.0
-    x: Floats
-    if plant.C is None:
-        x = history.state - history.setpoint
-    else:
-        x, u_rest = _estimated(history, reached, plant)
-        u, settling, unseen = u - u_rest, max(settling, _ESTIMATING), _unseen_cost(plant, plant.C)
+    x, u_rest = _estimated(history, reached, plant)
+    u, best = np.stack(inputs, 1) - u_rest, plant.perfect_network
+    settling = max(plant.delay + plant.packet_life - 1, _ESTIMATING * plant.estimated)
+    unseen = np.vdot(plant.W, best.estimation_error)  # the estimate's own error, by the model
     now = np.arange(steps)
     unbroken = now - np.maximum.accumulate(np.where(history.present, -1, now), axis=1)
     costs = ((x @ plant.W * x).sum(-1) + (u @ plant.R * u).sum(-1))[unbroken > settling]
-    return float(costs.mean() + unseen) / plant.perfect_network.cost if costs.size else np.nan
+    return float(costs.mean() + unseen) / best.cost if costs.size else np.nan
 
 
 @torch.inference_mode()
@@ -69,10 +65,3 @@ def _estimated(history: History, reached: Bools, plant: Plant) -> tuple[Floats, 
         sent = Sent.recorded(plant, history.plan[:, k], reached[:, k]).after(memory.sent)
         memory = Memory(sent, estimate.memory, aim.memory, None)
     return torch.stack(errors, 1).numpy(), torch.stack(inputs, 1).numpy()
-
-
-def _unseen_cost(plant: Plant, C: Floats) -> float:
-    """What the estimate's own error costs, by the model."""
-    V = plant.sensors.definite_noise(plant.perfect_network.state_scale)
-    P, L = kalman(plant.A, C, plant.noise, V)
-    return float(np.vdot(plant.W, P - L @ C @ P))

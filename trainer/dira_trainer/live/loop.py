@@ -83,7 +83,7 @@ def improve(
 
     The cost is measured over the `newest` steps, by default all.
     """
-    if plant.C is None:
+    if not plant.estimated:
         folded = history.folded()
         arrived = arrivals(folded, plant, np.random.default_rng(seed))
     else:

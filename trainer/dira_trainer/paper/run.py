@@ -51,7 +51,7 @@ def run(
         'on_loss = "hold"': plant.hold_steps,
         'on_loss = "plan"': plant.plan_steps > 1,
         "a delay": plant.delay,
-        "outputs, references or loads": plant.C is not None,
+        "outputs, references or loads": plant.estimated,
         "variants": plant.variants,
     }
     for feature in filter(lacking.get, lacking):

@@ -22,20 +22,21 @@ class FilterGains:
     """For `x' = A x + B u + push d` and `d' = d`, a reading adds `gain (y − C x̂)` to `(x̂, d̂)`."""
 
     push: Floats  # (n, loads)
-    gain: Floats | None  # (n + loads, p); None if the whole state is measured exactly
+    gain: Floats  # (n + loads, p)
 
     @classmethod
     def knowing_loads(cls, plant: Plant) -> Self:
         """The perfect network's, whose loads need no correcting."""
         L = plant.perfect_network.kalman_gain
-        return cls(plant.E, None if L is None else np.pad(L, ((0, plant.E.shape[1]), (0, 0))))
+        return cls(plant.E, np.pad(L, ((0, plant.E.shape[1]), (0, 0))))
 
     @classmethod
     def estimating_loads(cls, plant: Plant, delivery: Floats) -> Self:
         """`delivery` (N,) is a packet's chance. The doubt about its arrival counts as noise."""
-        if plant.C is None:
-            return cls(plant.E, None)
-        A, B, C, best, q = plant.A, plant.B, plant.C, plant.perfect_network, delivery[plant.owner]
+        if not plant.estimated:
+            return cls.knowing_loads(plant)
+        A, B, C = plant.A, plant.B, plant.sensors.C
+        best, q = plant.perfect_network, delivery[plant.owner]
         noise = plant.noise + _NOISE_FLOOR * np.diag(best.state_scale**2)
         noise += B * (q * (1 - q) * best.typical_input**2) @ B.T
         V = plant.sensors.definite_noise(best.state_scale)
@@ -72,12 +73,8 @@ class SteadyFilter:
     def read(self, outputs: Floats, reference: Floats | None) -> tuple[Floats, Floats]:
         """The state's expected error when an input sent now will act, and the input at rest."""
         plant, y = self._plant, outputs - self._plant.sensors.point
-        if self._gains.gain is None:
-            self._x = y
-        else:
-            step = (y - self._x @ plant.sensors.C.T) @ self._gains.gain.T
-            n = len(plant.A)
-            self._x, self.loads = self._x + step[:, :n], self.loads + step[:, n:]
+        step, n = (y - self._x @ plant.sensors.C.T) @ self._gains.gain.T, len(plant.A)
+        self._x, self.loads = self._x + step[:, :n], self.loads + step[:, n:]
         error = self._x
         u_rest: Floats = np.zeros((len(y), len(plant.trim)))
         if plant.disturbed:
@@ -93,7 +90,6 @@ class SteadyFilter:
         plant = self._plant
         sent = (plant.trim + control).clip(plant.input_min, plant.input_max)
         self.actuators = self.actuators.step(sent - plant.trim, chances)
-        if self._gains.gain is not None:
-            moved = forecast(plant.A, plant.B, self._x, [self.actuators.acting])
-            self._x = moved + self.loads @ self._gains.push.T
+        moved = forecast(plant.A, plant.B, self._x, [self.actuators.acting])
+        self._x = moved + self.loads @ self._gains.push.T
         return np.asarray(sent)

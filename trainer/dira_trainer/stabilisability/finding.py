@@ -52,6 +52,6 @@ def judge(plant: Plant, channels: Sequence[Channel], budget: float) -> Finding:
             "these outputs without knowing which packets arrived."
         )
         return Finding("unknown", reason, search, certificate=found)
-    if plant.C is not None:
+    if plant.estimated:
         reason += " An observer gets the state from the outputs, whichever packets arrive."
     return Finding("stabilisable", f"{reason} It needs no ACKs.", search, certificate=found)

@@ -21,11 +21,11 @@ _CLEAR = 1e-6  # by which a singular value must pass 0, and a pole stay within t
 
 def state_is_recoverable(plant: Plant) -> bool:
     """It is if every input shows in the next outputs, and the plant's zeros are stable."""
-    if plant.C is None:
-        return True
     units = scaled(plant)
-    A, B, C = units.A, scipy.linalg.orth(units.B), plant.C * units.state_unit
+    A, B, C = units.A, scipy.linalg.orth(units.B), plant.sensors.C * units.state_unit
     C = scipy.linalg.orth((C / np.linalg.norm(C, axis=1, keepdims=True)).T).T
+    if len(C) == len(A):  # each reading gives the whole state
+        return True
     directions, sizes, _ = np.linalg.svd(C @ B)
     if (sizes > _CLEAR).sum() < B.shape[1]:
         return False

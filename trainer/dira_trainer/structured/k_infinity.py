@@ -64,7 +64,7 @@ def find_prior(
     def ratio(option: Prior, count: int, draws: int) -> float:
         report("comparing first designs")
         policy = PolicyFamily(option, derived).policy({})
-        length = BRIEF if fitted.plant.C is None else _WITH_AN_ESTIMATOR
+        length = _WITH_AN_ESTIMATOR if fitted.plant.estimated else BRIEF
         return float(assess("", policy, fitted, count, (*seed, draws), length).merit.mean())
 
     # Near its critical rates K∞ magnifies their noise. Then slightly higher ones may do better.

@@ -16,7 +16,7 @@ from dira_trainer.training.checkpoint import Arrays
 
 _RATES = {"gain": 0.01, "q": 0.02}  # Adam's, which fall to 0 over the last two thirds of training
 _TEMPERATURE = 0.25  # of exploration, on the logarithm of Q
-_TWINS = 2  # the fewest that give a baseline
+TWINS = 2  # the fewest that give a baseline
 _WORK_AT_ONCE = 2**22  # keeps an update under 1 GiB at 256 actuators
 _SHORTEST, _LONGEST = 16, 48  # steps in a window: longer ones add more noise than signal
 
@@ -52,9 +52,9 @@ class Learner:
         return {name: value.detach().clone() for name, value in self._weights.items()}
 
     def update(self, episodes: Episodes, rng: np.random.Generator, done: float) -> None:
-        """One step of Adam on one window. `done` is the share of training that has passed."""
+        """One step of Adam on one window of twins. `done` is the share of training that is over."""
         policy, explorer = self._family.policy(self._weights), _Explorer(rng)
-        window = episodes.run(policy, self.horizon, explorer, _TWINS)
+        window = episodes.run(policy, self.horizon, explorer)
         z = window.true_state
         pathwise = window.regret.sum(0) + (z[-1] @ self._to_come * z[-1]).sum(1)
         self._adam.zero_grad()
@@ -83,7 +83,7 @@ class Learner:
         for k in reversed(range(self.horizon)):
             returns[k] = ahead = regret[k] + (1 - trace) * value[k] + trace * ahead
         returns[1:] -= value[:-1]
-        twins = returns.reshape(self.horizon, _TWINS, -1)
+        twins = returns.reshape(self.horizon, TWINS, -1)
         return (twins - twins.mean(1, keepdim=True)).flatten(1)
 
     def state(self) -> Arrays:

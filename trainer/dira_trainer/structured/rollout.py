@@ -1,22 +1,20 @@
 """Closed-loop runs for training: many episodes, carried on from one window of steps to the next."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dira_plant import Scenario
-from dira_plant.actuators import Actuators
-from dira_plant.channel import Fading, deliveries, reach_matrix, reached_actuators
+from dira_plant import Scenario, Simulator, disturbances
+from dira_plant.batch import Batch
 from dira_plant.draws import Stream
-from dira_trainer.export.memory import mapped
+from dira_plant.dynamics import LinearDynamics
+from dira_trainer.export.memory import mapped, zeros
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.step.policy import InformationState, Memory, StructuredPolicy
 from dira_trainer.step.schedule.q_network import Chooser, greedy
-from dira_trainer.structured.plant_batch import PlantBatch
 
 _ESTIMATED_EPISODES = 24  # each has a covariance to carry, which is most of the work
 _LOST = 1e4  # standard deviations of a state, past which an episode starts again
@@ -53,7 +51,7 @@ def step_work(scenario: Scenario, exact: bool) -> int:
 
 def batch_size(scenario: Scenario, exact: bool) -> int:
     """How many episodes to run at once: fewer for a large loop, to train it in minutes."""
-    most = 128 if scenario.plant.C is None else _ESTIMATED_EPISODES
+    most = _ESTIMATED_EPISODES if scenario.plant.estimated else 128
     plants = 1 + len(scenario.plant.variants)
     return plants * max(
         4, math.ceil(min(max(2**18 // step_work(scenario, exact), 16), most) / plants)
@@ -61,69 +59,59 @@ def batch_size(scenario: Scenario, exact: bool) -> int:
 
 
 class Episodes:
-    """Episodes on the fitted channels. Copies of one share its starting state and its draws.
+    """The simulator in torch, on the plant and its variants in turn, with the policy's memory.
 
-    They run on the plant and its variants in turn, each under steady loads and a reference.
+    Each episode has steady loads and a reference. Its `copies` share its draws, and its state at
+    the start of each window.
     """
 
-    def __init__(self, fitted: Scenario, blank: Memory, seed: tuple[int, ...]) -> None:
+    def __init__(
+        self, fitted: Scenario, blank: Memory, seed: tuple[int, ...], copies: int = 1
+    ) -> None:
         self._plant = plant = fitted.plant
-        self.count, self._plants = len(blank.sent[0].control), PlantBatch(plant)
-        self._fading = Fading(fitted.channels, self.count, seed)
-        self._reach = reach_matrix(fitted.channels, plant.actuators)
-        self._rng, self._memory, self._started = np.random.default_rng(seed), blank, False
-        self._x = torch.zeros(self.count, len(plant.A), dtype=torch.float64)
-        self._actuators = Actuators.at_rest(plant, self.count).map(tensor)
-        self._trim, self._bound = (
-            tensor(plant.trim),
-            _LOST * tensor(plant.perfect_network.state_scale),
+        self._count, self._copies = len(blank.sent[0].control), copies
+        batch = Batch(varied=True, copies=copies, torch=torch)
+        self._dynamics = LinearDynamics(plant, self._count, seed, batch)
+        self._simulator = Simulator(fitted, self._count, seed, dynamics=self._dynamics, batch=batch)
+        self._memory = mapped(blank, lambda _, rows: torch.cat([rows] * copies))
+        self._observed: Tensor | None = zeros(self._count * copies, 1)  # at the first step
+        plants, rng = batch.plants(plant), Stream.LOADS.generator(seed)
+        drawn = [disturbances.draw(each, self._count // len(plants), rng) for each in plants]
+        loads, moves = (
+            batch.copied(np.concatenate(np.stack(rows, 1))) for rows in zip(*drawn, strict=True)
         )
-        self._conditions = self._plants.conditions(self.count, Stream.LOADS.generator(seed))
+        self._simulator.disturb(loads, self._simulator.actuated.reference + moves)
 
-    def run(
-        self, policy: StructuredPolicy, steps: int, chooser: Chooser = greedy, copies: int = 1
-    ) -> Window:
+    def run(self, policy: StructuredPolicy, steps: int, chooser: Chooser = greedy) -> Window:
         """Gradients flow through the control law and the plant, and never through a choice."""
-        plant, plants, estimates, rows = self._plant, self._plants, [], []
-        draws = [np.stack([self._fading.draw() for _ in range(steps)])]
-        for root in (
-            plant.noise_root,
-            np.empty((0, 0)) if plant.C is None else plant.sensors.noise_root,
-        ):
-            draws.append(self._rng.standard_normal((steps, self.count, len(root))) @ root.T)
-        self._change(lambda rows: torch.cat([rows] * copies))
-        x, actuators, memory = self._x, self._actuators, self._memory
-        push, reference, x_rest, u_rest = (torch.cat([v] * copies) for v in self._conditions)
-        ahead = plants.forecast(x - x_rest, [u - u_rest for u in actuators.under_way])
-        for fade, w, v in zip(*(np.tile(draw, (1, copies, 1)) for draw in draws), strict=True):
-            fresh, self._started = not self._started, True
-            request = Request(
-                plants.measure(x, v),
-                observed=x.new_zeros(len(x), 1) if fresh else None,
-                reference=reference if plant.track else None,
-            )
-            now = policy.observe(request, memory)
+        plant, actuated, estimates, rows = self._plant, self._simulator.actuated, [], []
+        reference, ahead = tensor(actuated.reference) if plant.track else None, actuated.error_ahead
+        for _ in range(steps):
+            request = Request(actuated.outputs, observed=self._observed, reference=reference)
+            now = policy.observe(request, self._memory)
             with torch.no_grad():
                 schedule = policy.schedule(request, now.information, chooser)
-            response = policy.plan(request, memory, now, schedule)
-            delivered = deliveries(fade, self._reach, schedule.numpy())
-            reached = reached_actuators(schedule.numpy(), delivered, plant.actuators)
-            actuators = actuators.step(
-                response.packet - self._trim, tensor(reached[:, plant.owner])
-            )
-            memory, applied = response.memory, actuators.applied - u_rest
-            regret = plants.regret(ahead, applied)
-            x = plants.forecast(x, [actuators.acting]) + (torch.from_numpy(w) + push)
-            ahead = plants.forecast(x - x_rest, [u - u_rest for u in actuators.under_way])
+            response = policy.plan(request, self._memory, now, schedule)
+            self._memory, self._observed = response.memory, None
+            reached = self._simulator.advance(schedule.numpy(), response.packet)
+            applied = actuated.input_error
+            regret, ahead = actuated.regret(ahead, applied), actuated.error_ahead
             z = torch.cat([ahead, applied], 1) if plant.queues else ahead
             estimates.append(now.information)
             rows.append((torch.from_numpy(reached), regret, z))
-        self._x, self._actuators, self._memory = x, actuators, memory
-        # Carry on with the first copy, from rest wherever it has run away.
-        lost = ~((x - x_rest)[: self.count].abs() < self._bound).all(1)
-        self._change(lambda rows: rows[: self.count].detach().index_put([lost], rows.new_zeros(())))
+        self._carry_on()
         return Window(estimates, *map(torch.stack, zip(*rows, strict=True)))
 
-    def _change(self, change: Callable[[Tensor], Tensor]) -> None:
-        self._x, self._actuators = change(self._x), self._actuators.map(change)
-        self._memory = mapped(self._memory, lambda _, rows: change(rows))
+    def _carry_on(self) -> None:
+        """All copies go on from the first, with no gradients, and from rest if that ran away."""
+        actuated, count = self._simulator.actuated, self._count
+        bound = _LOST * tensor(self._plant.perfect_network.state_scale)
+        lost = ~((self._dynamics.x - actuated.rest[0])[:count].abs() < bound).all(1)
+
+        def first(rows: Tensor) -> Tensor:
+            kept = rows[:count].detach().index_put([lost], rows.new_zeros(()))
+            return torch.cat([kept] * self._copies)
+
+        self._dynamics.x = first(self._dynamics.x)
+        actuated.actuators = actuated.actuators.map(first)
+        self._memory = mapped(self._memory, lambda _, rows: first(rows))

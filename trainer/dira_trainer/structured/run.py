@@ -23,7 +23,7 @@ from dira_trainer.step.policy import Derived
 from dira_trainer.structured import stored
 from dira_trainer.structured.candidates import BRIEF, NOMINAL, Candidate, assess, best
 from dira_trainer.structured.k_infinity import find_prior
-from dira_trainer.structured.learning import Learner
+from dira_trainer.structured.learning import TWINS, Learner
 from dira_trainer.structured.rollout import Episodes, batch_size, step_work
 from dira_trainer.structured.settings import StructuredSettings
 from dira_trainer.structured.weights import PolicyFamily, Weights
@@ -166,7 +166,7 @@ class Run:
         with bar("learning", "update", rounds * updates, first * updates, shown) as meter:
             for k in range(first, rounds):
                 draws = (seed, Draws.LEARNING, k + 1)
-                episodes = Episodes(fitted, family.derived.blank_memory(count), draws)
+                episodes = Episodes(fitted, family.derived.blank_memory(count), draws, TWINS)
                 rng = np.random.default_rng((*draws, 1))
                 with torch.no_grad():
                     episodes.run(family.policy(learner.weights), _SETTLE)

@@ -15,7 +15,7 @@ def settings(scenario: Scenario) -> list[tuple[str, str]]:
     rows = [
         ("Step", f"{plant.dt:g} s"),
         ("States", ", ".join(plant.state_names)),
-        ("Measured", "the whole state, exactly" if plant.C is None else ", ".join(names)),
+        ("Measured", ", ".join(names) if plant.estimated else "the whole state, exactly"),
         ("Tracked", ", ".join(names[k] for k in plant.track) or "none"),
         ("Loads", str(plant.E.shape[1] or "none")),
         ("Actuators", ", ".join(plant.actuator_names)),
