@@ -155,8 +155,8 @@ class StructuredPolicy:
         u = u if held is None else u + held
         if derived.dither and phase is not None and quality.dead is not None:
             dead = torch.where(reach > 0, quality.dead, 1)
-            wave, phase = derived.dither(phase, served, q, dead)
-            u = (u + wave).clamp(*limits) if (limits := derived.bounds(None)) else u + wave
+            u, phase = derived.dither(u, now.aim.inputs, phase, served, q, dead)
+            u = u.clamp(*limits) if (limits := derived.bounds(None)) else u
         plan = self.planner.plan(u, now.wanted) if self.planner and now.wanted is not None else None
         links = memory.sent[0].links and Links(served, reach, missed.gather(1, served) / loss)
         sent = Sent(u, q, plan, links).after(memory.sent)

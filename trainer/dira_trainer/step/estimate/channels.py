@@ -20,7 +20,7 @@ _SPELL = 8  # steps: about how long filters on noisy outputs take to tell that a
 _TRUSTED = 0.9  # a lossless channel counts as sure until the evidence takes it below this
 # A channel that is this likely to be dead counts as dead. If its few chances of delivery counted,
 # the inputs that never came would be put down to a load, and the command would wind up.
-_GIVEN_UP, _TRACE = 0.7, 1e-3
+GIVEN_UP, _TRACE = 0.7, 1e-3
 _BLANK = 1e-30  # the weight of the prior: it decides only while the memory is all zeros
 
 
@@ -83,7 +83,7 @@ class ChannelFilter:
         chance, dead = (belief * self._ahead).sum(1), belief.narrow(1, self.shape[0] - 1, 1)
         dead = dead.squeeze(1)
         if gives_up:
-            chance = torch.where(dead > _GIVEN_UP, _TRACE * chance, chance)
+            chance = torch.where(dead > GIVEN_UP, _TRACE * chance, chance)
         if self._trusted_above is not None:
             chance = torch.where(chance > self._trusted_above, self.mean, chance)
         return Quality(chance, dead)

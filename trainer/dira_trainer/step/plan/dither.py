@@ -2,6 +2,9 @@
 
 A steady input that does not arrive looks like a load, and so does one that has begun to arrive
 again. Only a change of input tells them apart. While the channel is dead, the wave costs nothing.
+
+The return takes some steps to notice, and so long the packets act with no feedback. If the plant
+can wait, they therefore carry the input at rest, and not one that would hurry it there.
 """
 
 import numpy as np
@@ -12,27 +15,30 @@ from dira_plant import Plant
 from dira_protocol.arrays import Floats
 from dira_trainer.control.exportable_law import Blocks, miss_chances
 from dira_trainer.export.step import tensor
+from dira_trainer.step.estimate.channels import GIVEN_UP
 
 _CLEAR = 5.0  # deviations of the noise by which half a period moves the outputs
 _LARGEST = 12.0  # deviations of an input with a perfect network, however faintly it shows
 _HALF_PERIOD = 4  # steps: long enough to show through a lag, and too short to pass for a load
-_DOUBTED, _SUSPECT = 0.05, 0.3  # chances of being dead at which the wave begins, and is full
+_BEGINS, _FULL = 0.05, 0.3  # chances of being dead at which the wave begins, and is full
 
 
 class Dither:
     def __init__(self, plant: Plant, blocks: Blocks) -> None:
         self._blocks, self._size = blocks, tensor(_amplitude(plant))
+        self._can_wait = np.abs(np.linalg.eigvals(plant.A)).max() < 1 + 1e-9
 
     def __call__(
-        self, phase: Tensor, served: Tensor, q: Tensor, dead: Tensor
+        self, u: Tensor, rest: Tensor | None, phase: Tensor, served: Tensor, q: Tensor, dead: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The wave (episodes, m) and its next phase. `dead` (episodes, M) is 1 where idle."""
+        """The inputs to send for `u`, and the next phase. `dead` (episodes, M) is 1 where idle."""
         cut_off = torch.where(q > 0, miss_chances(served, dead, self._blocks.count), 0)
-        share = ((cut_off - _DOUBTED) / (_SUSPECT - _DOUBTED)).clamp(0, 1)
+        cut_off = self._blocks.to_inputs(cut_off)
+        if self._can_wait:
+            u = torch.where(cut_off > GIVEN_UP, 0 if rest is None else rest, u)
+        share = ((cut_off - _BEGINS) / (_FULL - _BEGINS)).clamp(0, 1)
         wave = torch.where(phase < _HALF_PERIOD, self._size, -self._size)
-        return wave * self._blocks.to_inputs(share), torch.where(
-            phase < 2 * _HALF_PERIOD - 1, phase + 1, 0
-        )
+        return u + wave * share, torch.where(phase < 2 * _HALF_PERIOD - 1, phase + 1, 0)
 
 
 def _amplitude(plant: Plant) -> Floats:
