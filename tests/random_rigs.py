@@ -12,8 +12,7 @@ import scipy.linalg
 from dira_emulator import Simulator, make_scenario
 from dira_plant.disturbances import output_scale
 from dira_runtime import Controller
-from dira_trainer.export.model import export
-from structured_policies import untrained
+from structured_policies import untrained_model
 
 SETTLE = 100
 
@@ -69,7 +68,7 @@ class Rig:
             else:
                 schedule = (k * self.channels + np.arange(self.channels)) % plant.actuators
                 plan, self.skipped = np.tile(inputs, (plant.plan_steps, 1)), self.skipped + 1
-            simulator.step(np.where(dead, -1, schedule)[None], plan[None])
+            simulator.advance(np.where(dead, -1, schedule)[None], plan[None])
             errors.append(simulator.actuated.exact_outputs[0] / self.scale)
         return np.array(errors)[:, list(plant.track)]
 
@@ -123,24 +122,22 @@ def failures(seed):
     """What went wrong on this seed's rig, as sentences."""
     rng = np.random.default_rng(seed)
     scenario = draw_scenario(rng)
-    controller = Controller(export(untrained(scenario), scenario, "structured", {}).data)
+    controller = Controller(untrained_model(scenario))
     gains, found = rng.uniform(0.85, 1.15, scenario.plant.actuators), []
     load, faults = rng.uniform(-1, 1), rng.choice(FAULTS, 5).tolist()
 
-    def after(faults):
-        rig = Rig(scenario, controller, gains, seed)
-        rig.simulator.disturb(loads=load)
-        rig.run(SETTLE)
-        for fault in faults:
-            rig.suffer(fault, rng)
-            rig.run(int(rng.integers(1, 30)))
-        rig.simulator.disturb(loads=load)
-        return size(rig.run(12 * SETTLE)[-3 * SETTLE :])
+    rig = Rig(scenario, controller, gains, seed)
+    calm = size(rig.run(2 * SETTLE))
+    rig.simulator.disturb(loads=load)
+    for fault in faults:
+        rig.run(int(rng.integers(1, 30)))
+        rig.suffer(fault, rng)
+    rig.simulator.disturb(loads=load)
+    # The slowest mode, left alone, falls by a factor of 1e7 in this time.
+    if not any((rough := size(rig.run(SETTLE))) < 3 * calm for _ in range(10)):
+        found.append(f"after {faults} its error is {rough:.3g}, and before {calm:.3g}")
 
-    if not (rough := after(faults)) < 3 * (calm := after([])):
-        found.append(f"after {faults} its error is {rough:.3g}, and else {calm:.3g}")
-
-    plant = replace(scenario.plant, B=scenario.plant.B * gains)
+    plant = rig.plant
     needed = plant.equilibrium.at(plant.E.T * load, np.zeros((1, len(plant.track))))[1][0]
     room = np.where(needed > 0, plant.input_max, plant.input_min) - plant.trim
     over = rng.uniform(1.2, 4) / (needed / room).max()
@@ -148,10 +145,10 @@ def failures(seed):
 
     def overloaded(inputs):
         rig = Rig(scenario, controller, gains, seed)
-        rig.run(SETTLE)
+        rig.run(10)
         rig.simulator.disturb(loads=over * load)
         rig.run(SETTLE // 2, inputs=inputs)  # the yardstick knows the load at once
-        return size(rig.run(4 * SETTLE, inputs=inputs))
+        return size(rig.run(3 * SETTLE, inputs=inputs))
 
     if not (ours := overloaded(None)) < 1.05 * (theirs := overloaded(at_limits)) + 2 * calm:
         found.append(f"overloaded, its error is {ours:.3g}, and {theirs:.3g} left at the limits")

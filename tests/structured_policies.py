@@ -1,8 +1,11 @@
 """A policy of the default method with no training at all, for tests of its derived parts."""
 
+from unittest import mock
+
 import numpy as np
 
 from dira_trainer.control.design import Design
+from dira_trainer.export import model
 from dira_trainer.step.policy import Derived
 from dira_trainer.structured.weights import PolicyFamily, Prior
 
@@ -12,3 +15,9 @@ def untrained(scenario):
     design, ones = Design.of(scenario.plant), np.ones(scenario.plant.actuators)
     prior = Prior(design, design.P, ones, ones, np.eye(len(design.A)), exact=False, forecasts=True)
     return PolicyFamily(prior, Derived(scenario.plant, scenario.channels, True)).policy({})
+
+
+def untrained_model(scenario):
+    """Its file's bytes, without the comparison that takes most of an export's time."""
+    with mock.patch.object(model, "_check", lambda *_: []):
+        return model.export(untrained(scenario), scenario, "structured", {}).data

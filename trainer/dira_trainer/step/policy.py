@@ -26,6 +26,7 @@ from dira_trainer.step.estimate.outputs import OutputEstimator
 from dira_trainer.step.estimate.whole_state import WholeStateEstimator
 from dira_trainer.step.plan.dither import Dither
 from dira_trainer.step.plan.planner import Planner
+from dira_trainer.step.plan.saturation import SaturationGuard
 from dira_trainer.step.schedule.q_network import Chooser, QNetwork, greedy
 from dira_trainer.step.sent import Links, Sent
 from dira_trainer.step.target.steady import Aim, Target, TargetMemory
@@ -74,6 +75,7 @@ class Derived:
         self.target = Target(plant, self.estimator.push, len(channels))
         dithers = tracking and self.estimator.needs_dither
         self.dither = Dither(plant, self.blocks) if dithers else None
+        self.guard = SaturationGuard.of(plant)
 
     def blank_memory(self, episodes: int) -> Memory:
         return Memory(
@@ -153,11 +155,17 @@ class StructuredPolicy:
         q, held, phase = 1 - missed, now.information.held, memory.phase
         u = self.law(now.information.z, served, q, derived.bounds(held))
         u = u if held is None else u + held
+        wanted, rest = now.wanted, zeros(1, 1) if now.aim.inputs is None else now.aim.inputs
+        if derived.guard:
+            share = derived.guard.share(u, rest, derived.blocks.to_inputs(q), now.aim.error)
+            u = rest + share * (u - rest)
+            if wanted is not None:
+                wanted = rest.unsqueeze(1) + share.unsqueeze(1) * (wanted - rest.unsqueeze(1))
         if derived.dither and phase is not None and quality.dead is not None:
             dead = torch.where(reach > 0, quality.dead, 1)
-            u, phase = derived.dither(u, now.aim.inputs, phase, served, q, dead)
+            u, phase = derived.dither(u, rest, phase, served, q, dead)
             u = u.clamp(*limits) if (limits := derived.bounds(None)) else u
-        plan = self.planner.plan(u, now.wanted) if self.planner and now.wanted is not None else None
+        plan = self.planner.plan(u, wanted) if self.planner and wanted is not None else None
         links = memory.sent[0].links and Links(served, reach, missed.gather(1, served) / loss)
         sent = Sent(u, q, plan, links).after(memory.sent)
         reports = now.estimate.reports

@@ -29,13 +29,13 @@ class Dither:
         self._can_wait = np.abs(np.linalg.eigvals(plant.A)).max() < 1 + 1e-9
 
     def __call__(
-        self, u: Tensor, rest: Tensor | None, phase: Tensor, served: Tensor, q: Tensor, dead: Tensor
+        self, u: Tensor, rest: Tensor, phase: Tensor, served: Tensor, q: Tensor, dead: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The inputs to send for `u`, and the next phase. `dead` (episodes, M) is 1 where idle."""
         cut_off = torch.where(q > 0, miss_chances(served, dead, self._blocks.count), 0)
         cut_off = self._blocks.to_inputs(cut_off)
         if self._can_wait:
-            u = torch.where(cut_off > GIVEN_UP, 0 if rest is None else rest, u)
+            u = torch.where(cut_off > GIVEN_UP, rest, u)
         share = ((cut_off - _BEGINS) / (_FULL - _BEGINS)).clamp(0, 1)
         wave = torch.where(phase < _HALF_PERIOD, self._size, -self._size)
         return u + wave * share, torch.where(phase < 2 * _HALF_PERIOD - 1, phase + 1, 0)

@@ -30,8 +30,9 @@ class Aim:
 
     memory: TargetMemory
     state: Tensor
-    inputs: Tensor | None  # None for the trim
-    z: Tensor  # the state of `Design` when this step's input will act, less its target
+    inputs: Tensor | None  # what packets carry at rest; None for the trim
+    error: Tensor  # the state when this step's input will act, less its target
+    z: Tensor  # the same for the state of `Design`
 
 
 class Target:
@@ -71,8 +72,9 @@ class Target:
         plant, limits, compensation = self._plant, memory.limits, memory.compensation
         if not plant.disturbed:
             x = self._setpoint(request)
-            z = forecast(self._A, self._B, found.state - x, found.under_way)
-            return Aim(memory, x, None, z if found.held is None else torch.cat([z, found.held], 1))
+            error = forecast(self._A, self._B, found.state - x, found.under_way)
+            z = error if found.held is None else torch.cat([error, found.held], 1)
+            return Aim(memory, x, None, error, z)
         assert found.loads is not None and found.applied is not None
         both = found.loads @ self._by_loads
         if plant.track:
@@ -89,8 +91,8 @@ class Target:
             z = torch.addmm(error, -steady, self._as_state)
         else:
             z = torch.cat([error, found.held - steady], 1)
-        u = u.clamp(*self._bounds) if self._bounds else u
-        return Aim(TargetMemory(limits, compensation), x, u, z)
+        steady = steady.clamp(*self._bounds) if self._bounds else steady
+        return Aim(TargetMemory(limits, compensation), x, steady, error, z)
 
     def outputs(self, aim: Aim) -> Tensor:
         """What it steers to, in the user's units."""
