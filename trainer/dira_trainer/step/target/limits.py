@@ -25,7 +25,9 @@ _AT_REST = 1e5  # the weight of being at rest, beside that of an error: as good 
 # The cost's weight, beside the errors'. A reference within reach is missed by that share of what
 # the other inputs took over. Its root is how fast the sweeps settle on the cheapest inputs.
 _TIE_BREAK = 1e-4
-_ALARM_WEIGHT = 100.0  # beside the errors': a target passes a limit by that part of its error
+# The price of passing an alarm limit, in sizes of the largest excess that is being taken back. It is
+# an exact penalty: a target passes one only where the inputs can hardly prevent that.
+_ALARM_WEIGHT = 100.0
 
 
 class AlarmLimits:
@@ -90,7 +92,9 @@ class LimitedTarget:
         solve = np.linalg.solve(harm + bounded.T * weight @ bounded, bounded.T * weight)
         self._relax, self._state = tensor((bounded @ solve).T), tensor((moves[:n] @ solve).T)
         self._by_inputs = tensor((moves[:n, :m] / moves[n:, :m].diagonal()).T)
-        self._give = tensor(np.where(np.arange(len(bounded)) < m, 0, 1 / (1 + _ALARM_WEIGHT)))
+        self._per_unit = tensor(np.sqrt(weight))
+        self._price = tensor(_ALARM_WEIGHT / np.sqrt(weight))
+        self._hard = tensor(np.where(np.arange(len(bounded)) < m, np.inf, 0))
         # The least harmful change of rest that takes back a part of each error.
         missed = errors @ moves[:n]
         self._errors, self._back = (
@@ -124,11 +128,13 @@ class LimitedTarget:
             (1 - memory.aimed) * (applied - u),
             torch.eye(m, len(self._low), dtype=u.dtype),
         )
-        split = split * (torch.maximum(low, -high).amax(1, True) > 0).double()
+        excess = (torch.maximum(low, -high) * self._per_unit).amax(1, True).clamp(min=0)
+        split = split * (excess > 0).double()
+        price = excess * self._price + self._hard
         for _ in range(_SWEEPS):
             within = split.clamp(low, high)
             if len(self._low) > m:
-                within = within + self._give * (split - within)
+                within = within.clamp(split - price, split + price)
             reflected = 2 * within - split
             relaxed = reflected @ self._relax
             split = split - within + relaxed

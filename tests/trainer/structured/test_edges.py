@@ -1,0 +1,186 @@
+"""At a limit, at a start and after a glitch: on ONNX Runtime, and in single-precision C."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import compiled
+import random_rigs
+from dira_compiler import compile_model
+from dira_emulator import Simulator, load_scenario, make_scenario
+from dira_runtime import Controller
+from structured_policies import untrained_model
+
+FAULTS = Path(__file__).parents[2] / "faults"
+BOTH = pytest.mark.parametrize("in_c", [False, pytest.param(True, marks=compiled.needs_compiler)])
+
+
+@cache
+def files(name, in_c):
+    scenario, path = load_scenario(FAULTS / f"{name}.toml"), compiled.scratch() / f"{name}.onnx"
+    if not path.exists():
+        path.write_bytes(untrained_model(scenario))
+    if in_c:
+        with compiled.brief_check():
+            compile_model(path, path.with_suffix(""), "edge", "single", library=True)
+    return scenario, path, path.with_suffix("") / "libedge.so" if in_c else None
+
+
+class Loop:
+    def __init__(self, scenario, controller, seed=0, gain=1.0):
+        self.plant, self.controller = replace(scenario.plant, B=gain * scenario.plant.B), controller
+        self.simulator = Simulator(replace(scenario, plant=self.plant), seed=seed)
+        controller.reset()
+
+    @classmethod
+    def of(cls, name, in_c=False, **keywords):
+        scenario, path, library = files(name, in_c)
+        return cls(scenario, Controller.load(path, library), **keywords)
+
+    def run(self, steps, first=None, **keywords):
+        """The true outputs and the applied inputs. `first` makes the first sensor's reading."""
+        outputs, inputs = [], []
+        for _ in range(steps):
+            y = self.simulator.outputs[0].copy()
+            y[0] = y[0] if first is None else first(y[0])
+            decision = self.controller.step(y, sensors=~np.isnan(y), **keywords)
+            self.simulator.advance(decision.schedule[None], decision.plan[None])
+            outputs.append(self.simulator.actuated.exact_outputs[0])
+            inputs.append(self.simulator.actuated.applied[0])
+        return np.array(outputs), np.array(inputs)
+
+    def peak(self, steps, first=None):
+        return np.abs(self.run(steps, first)[0] - self.plant.sensors.point).max()
+
+    def shove(self, state, size):
+        self.simulator.restart(self.simulator.state[0] + size * np.eye(len(self.plant.A))[state])
+
+
+@BOTH
+@pytest.mark.parametrize("load", [-1, 1])
+def test_under_an_overload_the_reference_is_held_for_as_long_as_it_can_be(load, in_c):
+    loop = Loop.of("room", in_c)
+    loop.run(20)
+    loop.simulator.disturb(loads=load)
+    plant, x, least = loop.plant, np.zeros(2), []
+    for _ in range(300):  # by a controller that knows the state and the load
+        x = plant.A @ x + plant.E[:, 0] * load
+        x += plant.B[:, 0] * np.clip(-x[0] / plant.B[0, 0], -0.4, 0.6)
+        least.append(abs(x[0]))
+    assert np.abs(loop.run(300)[0] - 21).mean() < 1.1 * np.mean(least)
+
+
+@pytest.mark.parametrize("reference", [22.5, 27])
+def test_one_input_takes_over_from_another_that_is_saturated(reference):
+    temperature = Loop.of("split-range").run(500, reference=[reference])[0]
+    assert temperature[200:].mean() == pytest.approx(reference, abs=0.05)
+
+
+@BOTH
+def test_a_reference_is_approached_only_as_far_as_the_alarm_limit(in_c):
+    loop = Loop.of("room", in_c, gain=1.1)
+    air = loop.run(400, reference=[30])[0]
+    assert loop.controller.target == pytest.approx([23])
+    assert air[300:].mean() == pytest.approx(23, abs=0.03)
+
+
+def test_the_target_keeps_an_output_that_is_not_tracked_within_its_alarm_limit():
+    A, B = np.diag([0.9, 0.8]), np.array([[0.1, 0.05], [0.2, -0.1]])
+    keys = {"noise": 1e-5, "measurement_noise": 1e-5, "W": 1, "R": 0.1, "track": [0]}
+    limits = {"input_min": -1, "input_max": 1, "output_max": [9, 0.2]}
+    scenario = make_scenario(A, B, on_loss="hold", channels=[0.05] * 2, **keys, **limits)
+    gain = np.linalg.solve(np.eye(2) - A, B)
+    highest = scipy.optimize.linprog(-gain[0], gain[1:], [0.2], bounds=(-1, 1)).x
+    loop = Loop(scenario, Controller(untrained_model(scenario)))
+    for reference, nearest in ((1.15, 1.15), (3, gain[0] @ highest)):
+        tracked, other = loop.run(300, reference=[reference])[0][200:].mean(axis=0)
+        assert tracked == pytest.approx(nearest, abs=0.02)
+        assert other < 0.22
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("name", "reference", "load"),
+    [("cart", 0, 0), ("cart", 50, 0), ("room", 21, 0), ("room", 22, -0.2)],
+)
+def test_a_start_does_not_jolt_a_plant_at_rest(name, reference, load, in_c):
+    kicks = []
+    for seed in range(3):
+        loop = Loop.of(name, in_c, seed=seed)
+        plant, loads = loop.plant, np.full((1, loop.plant.E.shape[1]), load)
+        x, u = plant.equilibrium.at(loads @ plant.E.T, reference - plant.sensors.point[None])
+        loop.simulator.restart(plant.operating_point + x)
+        loop.simulator.disturb(loads=loads)
+        loop.controller.reset(inputs=plant.trim + u[0] if load else None)
+        moves = np.abs(loop.run(250, reference=[reference])[1] - plant.trim - u)
+        kicks.append(moves[:100].max() / moves[150:].max())
+    assert np.median(kicks) < 2
+
+
+@BOTH
+@pytest.mark.parametrize(("steps", "value"), [(3, 5), (5, 50), (10, -9999), (50, 1e30)])
+def test_wrong_readings_barely_move_the_plant(steps, value, in_c):
+    loop = Loop.of("glitch", in_c, gain=0.9)
+    usual = loop.peak(200)
+    assert max(loop.peak(steps, lambda _: value), loop.peak(200)) < 5 * usual
+
+
+@BOTH
+@pytest.mark.parametrize("size", [0.5, 5, 500])
+def test_a_true_jump_is_believed_and_taken_back(size, in_c):
+    loop = Loop.of("glitch", in_c, gain=1.1)
+    usual = loop.peak(200)
+    loop.shove(0, size)
+    assert loop.peak(400) < 1.5 * size
+    assert loop.peak(100) < 2.5 * usual
+
+
+@BOTH
+def test_a_shove_that_would_fell_a_pendulum_is_caught(in_c):
+    loop = Loop.of("pendulums", in_c)
+    usual = loop.peak(200)
+    loop.shove(0, 4 * usual)
+    assert loop.peak(200) < 12 * usual
+    assert loop.peak(100) < 2 * usual
+
+
+@compiled.needs_compiler
+@pytest.mark.parametrize("name", ["glitch", "cart"])
+def test_single_precision_outlasts_a_long_gap_in_the_readings(name):
+    loop = Loop.of(name, in_c=True)
+    usual = loop.peak(200)
+    loop.run(3000, lambda _: np.nan)
+    loop.run(300)
+    assert loop.peak(100) < 2.5 * usual
+
+
+@BOTH
+def test_a_stuck_sensor_is_left_out_until_it_moves(in_c):
+    peaks = []
+    for reading in (np.nan, 0.02):
+        loop = Loop.of("glitch", in_c)
+        usual = loop.peak(200)
+        peaks.append(loop.peak(200, lambda _, reading=reading: reading))
+        loop.run(200)
+        assert loop.peak(100) < 2.5 * usual
+    assert peaks[1] < 2 * peaks[0]
+
+
+def test_a_coarse_sensor_that_rests_is_not_taken_for_a_stuck_one():
+    step = 12**0.5 * 0.02  # rounding that makes the noise that the scenario states
+    scenario, path, _ = files("room", False)
+    exact = replace(scenario, plant=replace(scenario.plant, measurement_noise=np.zeros((1, 1))))
+    loop = Loop(exact, Controller.load(path))
+    loop.simulator.disturb(loads=-0.1)
+    air = loop.run(800, lambda y: step * np.round(y / step))[0]
+    assert np.abs(air[100:] - 21).max() < 2 * step
+
+
+# Seeds 7 and 18 have a wrong corner of their limits to rest in.
+@pytest.mark.parametrize("seed", [0, 1, 7, 18])
+def test_a_random_stable_rig_comes_back_and_bears_an_overload(seed):
+    assert random_rigs.failures(seed) == []
