@@ -13,7 +13,9 @@ import random_rigs
 from dira_compiler import compile_model
 from dira_emulator import Simulator, load_scenario, make_scenario
 from dira_runtime import Controller
-from structured_policies import untrained_model
+from dira_trainer.export.step import StepPolicy
+from dira_trainer.simulation.scoring import score
+from structured_policies import untrained, untrained_model
 
 FAULTS = Path(__file__).parents[2] / "faults"
 BOTH = pytest.mark.parametrize("in_c", [False, pytest.param(True, marks=compiled.needs_compiler)])
@@ -178,6 +180,22 @@ def test_a_coarse_sensor_that_rests_is_not_taken_for_a_stuck_one():
     loop.simulator.disturb(loads=-0.1)
     air = loop.run(800, lambda y: step * np.round(y / step))[0]
     assert np.abs(air[100:] - 21).max() < 2 * step
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_an_unstable_plant_with_tracking_and_a_hold_does_not_diverge(seed):
+    # Each diverges if the filter takes an arrival's variance to be steady.
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(2, 7))
+    m = int(rng.integers(1, min(n, 3) + 1))
+    p, _, _ = int(rng.integers(m, n + 1)), rng.normal(size=(n, n)), rng.random()
+    A, B = 0.97 * np.eye(n) + 0.1 * rng.normal(size=(n, n)), rng.normal(size=(n, m))
+    keys = {"noise": 1e-3, "measurement_noise": 1e-3, "W": 1, "R": 0.1, "on_loss": "hold"}
+    channels = [{"loss": 0.1, "burst": 2}] * max(1, m - 1)
+    C = rng.normal(size=(p, n))
+    scenario = make_scenario(A, B, C=C, track=list(range(m)), channels=channels, **keys)
+    policy = StepPolicy(untrained(scenario))
+    assert not score(scenario, policy, episodes=16, steps=200, warm_up=0, settling=100).diverged
 
 
 # Seeds 7 and 18 have a wrong corner of their limits to rest in.

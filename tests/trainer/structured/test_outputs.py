@@ -16,7 +16,7 @@ from dira_trainer import train
 from dira_trainer.export.model import export
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.step.estimate.interface import Measurement
-from dira_trainer.step.estimate.kalman import KalmanFilter
+from dira_trainer.step.estimate.kalman import Action, KalmanFilter
 from dira_trainer.step.estimate.observer import ObserverModel
 from structured_policies import untrained
 
@@ -77,13 +77,14 @@ def test_the_filter_is_the_textbooks_with_missing_readings():
     for k in range(30):
         u, read = rng.normal(size=2) / 10 * (k > 0), rng.random(2) < (0.7 if k else 1)
         mean, P = model.A @ mean + model.B @ u, model.A @ P @ model.A.T + model.noise
+        P += 0.25 * model.B @ model.B.T  # of a change of 1 that arrives every other time
         y = model.C @ mean + rng.normal(size=2) / 10  # too small to pass for a jump
         C = model.C[read]
         gain = P @ C.T @ np.linalg.inv(C @ P @ C.T + model.V[np.ix_(read, read)])
         mean, P = mean + gain @ (y[read] - C @ mean), P - gain @ C @ P
         values, u = tensor([POINT + y * model.scaled.output_unit]), tensor([u])
         measured = Measurement(values, torch.tensor(read)[None])
-        memory, _ = ours.step(memory, measured, tensor([POINT]), u, u, 0 * u)
+        memory, _ = ours.step(memory, measured, tensor([POINT]), Action(u, u**0, u**0 / 2, 0 * u))
         np.testing.assert_allclose(memory.mean[0], mean, atol=1e-9)
 
 

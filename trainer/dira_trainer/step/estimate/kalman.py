@@ -1,10 +1,8 @@
 """A Kalman filter on `ObserverModel`, for a controller that gets no ACKs.
 
-An arrival is noise, whose variance is taken to be steady. In truth it grows with the square of the
-input's change. A filter that followed it would, far from rest, put every innovation down to a lost
-packet and learn no load, and the inputs would then keep that noise up for ever. As it is, the gain
-is the same at any size of move. It leaves its settled value only while readings are missing, and
-after the state or a load has jumped.
+An arrival is noise: the input is `q new + (1 − q) old`, with the variance `q (1 − q) (new − old)²`.
+That variance is bounded. Else, far from rest, the filter would put every innovation down to a lost
+packet and learn no load, and the inputs would keep that noise up for ever.
 """
 
 from dataclasses import dataclass
@@ -23,6 +21,9 @@ from dira_trainer.step.estimate.load_jumps import JumpMemory, LoadJumpTest
 from dira_trainer.step.estimate.observer import ObserverModel
 from dira_trainer.step.estimate.validation import ValidationMemory, Validator, magnitude
 
+# An arrival's variance, in the input's own. The least is that of a gain that is a tenth off. The
+# most is what unstable plants with bursts of loss need: twenty times as much gains them nothing.
+_ARRIVAL_VARIANCE = 0.01, 5.0
 _FORGOTTEN = 100.0  # the variance of a state after a jump: ten times its usual spread
 # With no readings an unstable mode's variance would grow until single precision lost the others'.
 _MOST_VARIANCE = 1e3
@@ -39,6 +40,16 @@ class FilterMemory:
     started: Tensor  # (episodes, 1)
     validation: ValidationMemory
     jumps: JumpMemory
+
+
+@dataclass(frozen=True)
+class Action:
+    """(episodes, m) what the inputs did in the last step."""
+
+    mean: Tensor
+    change: Tensor  # that a packet made, if it arrived
+    chance: Tensor  # of that
+    slope: Tensor  # of the mean, in the input before it
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,7 @@ class KalmanFilter:
         self._output_of, self._holder = _source(model.outputs), _source(model.held)
         self._Ab, self._Cb, self._V = (tensor(blocks(X)) for X in (model.A, model.C, model.V))
         self._carried = tensor(blocks(model.B @ model.held.T))
+        self._input_of, self._Bb = _source(model.inputs), tensor(blocks(model.B @ model.inputs.T))
         self._noise, self._settled = tensor(blocks(model.noise)), tensor(blocks(model.settled))
         self._forgotten = tensor(blocks(_FORGOTTEN * model.states @ model.states.T))
         self._by_inputs, self._by_outputs = (tensor(X.T) for X in model.at_rest)
@@ -81,27 +93,20 @@ class KalmanFilter:
         )
 
     def step(
-        self,
-        memory: FilterMemory,
-        measured: Measurement,
-        wanted: Tensor,
-        applied: Tensor,
-        change: Tensor,
-        kept: Tensor,
+        self, memory: FilterMemory, measured: Measurement, wanted: Tensor, action: Action
     ) -> tuple[FilterMemory, Correction]:
         """Predict over the last step, and correct by this one's readings.
 
-        The last three are (episodes, m): the applied input's mean, its expected change by a packet,
-        and its slope in the input before it. Gradients flow through the mean alone.
+        Gradients flow through the mean alone.
         """
         reading, came = self._scaled(measured.values).clamp(-_FARTHEST, _FARTHEST), self._real
         if measured.came is not None:
             came = came * measured.came.double().index_select(1, self._output_of)
         first = came * (1 - memory.validation.heard)
-        mean = self._forecast(memory, reading, first, self._scaled(wanted), applied)
+        mean = self._forecast(memory, reading, first, self._scaled(wanted), action.mean)
         innovation = torch.addmm(reading, mean, self._C)
         with torch.no_grad():
-            P = self._predict(memory.covariance + self._settled, kept)
+            P = self._predict(memory.covariance + self._settled, action)
             deviation = _diagonal(self._Cb @ P @ self._Cb.mT + self._V).sqrt().flatten(1)
             normalised = came * innovation / deviation
             unforeseen = first
@@ -110,7 +115,7 @@ class KalmanFilter:
             verdict, validation = self._validator.judge(
                 memory.validation,
                 *(reading, came, normalised, deviation),
-                *(magnitude(change).amax(1, True), unforeseen),
+                *(magnitude(action.chance * action.change).amax(1, True), unforeseen),
             )
             believed = self._column(verdict.believed)
             P = P + self._column(verdict.jumped).amax(2, True) * self._forgotten
@@ -142,12 +147,14 @@ class KalmanFilter:
         mean = torch.where(started, mean, applied @ self._by_inputs)
         return torch.addmm(mean, torch.where(started, move, move + guess), self._by_outputs)
 
-    def _predict(self, P: Tensor, kept: Tensor) -> Tensor:
+    def _predict(self, P: Tensor, action: Action) -> Tensor:
         F, Ft = self._Ab, self._Ab.mT
         if self._holds:
-            kept = self._column(kept.index_select(1, self._holder))
+            kept = self._column(action.slope.index_select(1, self._holder))
             F, Ft = F + self._carried * _row(kept), Ft + self._carried.mT * kept
-        P = F @ P @ Ft + self._noise
+        arrival = action.chance * (1 - action.chance) * action.change * action.change
+        arrival = self._column(arrival.clamp(*_ARRIVAL_VARIANCE).index_select(1, self._input_of))
+        P = F @ P @ Ft + self._noise + (self._Bb * _row(arrival)) @ self._Bb.mT
         shrink = (_MOST_VARIANCE / _diagonal(P).clamp(min=_MOST_VARIANCE)).sqrt()
         # Rounding's asymmetry would grow with the plant's unstable modes.
         return (P + P.transpose(2, 3)) * self._inflation * shrink * _row(shrink)

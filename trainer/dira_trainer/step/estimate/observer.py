@@ -60,16 +60,17 @@ class ObserverModel:
         self.V = self.outputs @ scaled.V @ self.outputs.T + np.diag(1 - self.outputs.sum(axis=1))
         drift = (_QUICKNESS / plant.settle_steps) ** 2
         self.noise = x @ joined([part.noise for part in parts], 0, 0) @ x.T + d * drift @ d.T
-        own = self.diagonal(self.B @ self.inputs.T)
-        self.noise += ARRIVAL_NOISE * scipy.linalg.block_diag(*(own @ own.transpose(0, 2, 1)))
         # (ξ, padded loads) the error in ξ that goes with a steady error in each load.
         lag = x @ joined([load.lag for load in loads], 0, 1) + d
         self.load_error = lag @ _placing(numbered, max(1, widths[1]), 0).T
         self._settle()
 
     def _settle(self) -> None:
-        """The filter when every reading comes and no load jumps."""
-        each = zip(*map(self.diagonal, (self.A, self.C, self.noise, self.V)), strict=True)
+        """The filter when every reading comes and no load jumps, at the usual loss."""
+        own = self.diagonal(self.B @ self.inputs.T)
+        noise = self.diagonal(self.noise) + ARRIVAL_NOISE * own @ own.transpose(0, 2, 1)
+        A, C, V = map(self.diagonal, (self.A, self.C, self.V))
+        each = zip(A, C, noise, V, strict=True)
         filters = [kalman(*block) for block in each]
         P, gain = (scipy.linalg.block_diag(*parts) for parts in zip(*filters, strict=True))
         self.settled = P - gain @ self.C @ P  # the covariance after a reading

@@ -11,7 +11,7 @@ from dira_trainer.control.exportable_law import Blocks
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.channels import ChannelFilter
 from dira_trainer.step.estimate.interface import Estimate, Measurement
-from dira_trainer.step.estimate.kalman import FilterMemory, KalmanFilter
+from dira_trainer.step.estimate.kalman import Action, FilterMemory, KalmanFilter
 from dira_trainer.step.estimate.observer import ObserverModel
 from dira_trainer.step.estimate.outages import OutageMemory, OutageTest
 from dira_trainer.step.estimate.queues import HeldInputs, PlannedInputs, QueueBelief, empty_queues
@@ -57,15 +57,14 @@ class OutputEstimator:
         blocks, queues, last = self._blocks, memory.queues, memory.filtered.mean
         acted, *later = reversed(sent)
         new, chance = acted.control / self._input_unit, blocks.to_inputs(acted.chance)
-        applied = change = kept = chance * new
+        applied, change, kept = chance * new, new, chance
         if queues:
             old = queues.unserved(blocks, last.index_select(1, self._held_at) * self._input_unit)
-            change = chance * (new - old.mean / self._input_unit)
-            applied, kept = old.mean / self._input_unit + change, (1 - chance) * old.slope
+            change, lost = new - old.mean / self._input_unit, 1 - chance
+            applied, kept = new - lost * change, lost * old.slope
             queues = queues.after(blocks, acted)
-        filtered, correction = self._filter.step(
-            memory.filtered, measured, wanted, applied, change, kept
-        )
+        action = Action(applied, change.detach(), chance.detach(), kept.detach())
+        filtered, correction = self._filter.step(memory.filtered, measured, wanted, action)
         outages, belief = memory.outages, memory.belief
         if outages and belief is not None:
             odds, outages = self._outages.step(outages, acted, last, applied, correction)
