@@ -25,8 +25,8 @@ _AT_REST = 1e5  # the weight of being at rest, beside that of an error: as good 
 # The cost's weight, beside the errors'. A reference within reach is missed by that share of what
 # the other inputs took over. Its root is how fast the sweeps settle on the cheapest inputs.
 _TIE_BREAK = 1e-4
-# The price of passing an alarm limit, in sizes of the largest excess that is being taken back. It is
-# an exact penalty: a target passes one only where the inputs can hardly prevent that.
+# The price of passing an alarm limit, in sizes of the largest excess that is being taken back. It
+# is an exact penalty: a target passes one only where the inputs can hardly prevent that.
 _ALARM_WEIGHT = 100.0
 
 
