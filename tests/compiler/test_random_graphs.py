@@ -45,7 +45,7 @@ def random_graph(rng):
         lambda a, b: a - a.narrow(1, 0, min(n, 7)) @ b.narrow(0, 0, min(n, 7)) / n,
         lambda a, b: a + b.flatten().index_select(0, torch.arange(n) * (n + 1)),
         lambda a, b: a - b.sum(0, True) / n,
-        lambda a, b: a - b.amax(1, True),
+        lambda a, b: a - b.amax(1, True) + b.amin(0, True).clamp(-0.5, 0.4),
         lambda a, b: torch.where(a > 0.1234, b, a),
         lambda a, b: torch.cat([a.narrow(0, 1, n - 1), b.narrow(0, 0, 1)]),
         lambda a, b: torch.cat([b.narrow(1, 1, 1), a], 1).narrow(1, 0, n),

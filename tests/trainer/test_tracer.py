@@ -33,7 +33,8 @@ TRACED = {
         + torch.cat([x.unsqueeze(0)] * 2, 0).sum(-3, True).narrow(-1, 1, 1)
         + (x.unsqueeze(0) @ K[0]).unsqueeze(0).expand(2, 1, 1)
     ),
-    "bounds": lambda x: x.clamp(max=0.5).clamp(min=-1).clamp(min=-0.2) + x.clamp(0.1, 0.2),
+    "sums with products": lambda x: (x @ K + K) * (K[0] + x @ K.T) * ((y := K @ (x * K)) + y),
+    "bounds": lambda x: x.clamp(max=0.5).clamp(min=-1).clamp(min=-0.2) + x.amin(1).clamp(0.1, 0.2),
     "a neutral constant that spreads": lambda x: (x * torch.ones_like(K)).sum(0) + (x - 0),
     "a constant changed in place": lambda x: x * torch.ones(3, dtype=x.dtype).mul_(2),
 }
@@ -78,11 +79,11 @@ def test_the_graph_computes_what_torch_does(name):
 def test_what_changes_no_value_leaves_no_node():
     def function(x):
         rows = (x - torch.zeros_like(K[0])).double().unsqueeze(1) * K
-        return (rows.sum(1) + (K @ rows).narrow(1, 0, 1).squeeze(1) + rows.sum(1)).clamp(-1, 2)
+        return (rows.sum(1) + (K @ rows + x).narrow(1, 0, 1).squeeze(1) + rows.sum(1)).clamp(-1, 2)
 
     x = tensor([[1.0, 2.0, 3.0]])
     operators = [node.op_type for node in trace(lambda: {"y": function(x)}, {"x": x}).node]
-    assert operators == ["Mul", "ReduceSum", "MatMul", "Slice", "Add", "Add", "Clip"]
+    assert operators == ["Mul", "ReduceSum", "Gemm", "Slice", "Add", "Add", "Clip"]
 
 
 @pytest.mark.parametrize("name", REFUSED)

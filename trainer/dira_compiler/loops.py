@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 Kind = Literal["real", "whole"]  # the two types of the C code. Flags are whole numbers.
 Array = NDArray[Any]
+Reduction = Literal["add", "max", "min"]
 Shape = tuple[int, ...]
 _ROUTINES = {"exp": 16, "log": 16, "tanh": 16}  # the operations in each
 
@@ -96,9 +97,9 @@ class Op:
 
 @dataclass(frozen=True, eq=False)
 class Reduce:
-    """The sum or the largest along the term's last axis, which the C code writes out in full."""
+    """Along the term's last axis, which the C code writes out in full."""
 
-    name: Literal["add", "max"]
+    name: Reduction
     term: "Expression"
 
     @property

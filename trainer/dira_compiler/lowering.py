@@ -18,6 +18,7 @@ from dira_compiler.loops import (
     Kind,
     Load,
     Op,
+    Reduction,
     Statement,
     View,
     spread,
@@ -159,7 +160,10 @@ class _Rules:
     def ReduceMax(self, x: View, axes: list[int] | None = None, keepdims: int = 1) -> View:
         return self._reduce("max", x, axes, keepdims)
 
-    def _reduce(self, name: str, x: View, axes: list[int] | None, keepdims: int) -> View:
+    def ReduceMin(self, x: View, axes: list[int] | None = None, keepdims: int = 1) -> View:
+        return self._reduce("min", x, axes, keepdims)
+
+    def _reduce(self, name: Reduction, x: View, axes: list[int] | None, keepdims: int) -> View:
         along = tuple(range(len(x.shape)) if axes is None else axes)
         shape = np.empty(x.shape, bool).any(along, keepdims=bool(keepdims)).shape
         last = range(-len(along), 0)

@@ -12,6 +12,7 @@ from dira_compiler.loops import (
     Load,
     Op,
     Reduce,
+    Reduction,
     Statement,
     View,
     spread,
@@ -66,8 +67,8 @@ class Program:
             return Load.of(table, view.shape)
         return view if view.contiguous else self.store(view)
 
-    def reduce(self, into: Load, name: str, *factors: View) -> Load:
-        """The sum ("add") or the largest ("max") of one tensor, or of the product of two.
+    def reduce(self, into: Load, name: Reduction, *factors: View) -> Load:
+        """The sum, the largest or the least of one tensor, or of the product of two.
 
         It is along their last axis. Their other axes are those of `into`.
         """
@@ -75,7 +76,7 @@ class Program:
 
         def partial(*parts: View) -> Reduce:
             term = parts[0] if len(parts) == 1 else op("mul", *parts)
-            return Reduce("add" if name == "add" else "max", term)
+            return Reduce(name, term)
 
         if length <= _LONGEST_SUM:
             return self.assign(into, partial(*factors))

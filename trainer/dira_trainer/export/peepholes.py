@@ -4,6 +4,7 @@ A step is written for a batch, and traced for one episode. So most of its reshap
 remove leading axes of length 1. Here tensors lose those, down to a matrix, and so does the memory.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,7 +21,7 @@ _UNARY = {"Exp", "Log", "Tanh", "Relu", "Neg", "Sqrt", "Cast"}
 _BROADCASTING = {*_NEUTRAL, *_UNARY, "Equal", "Less", "Greater", "Where", "MatMul", "Gemm"}
 # The operators that act along one axis, and how many of their first operands have it.
 _ALONG = {"Concat": None, "GatherElements": 2, "ScatterElements": 3} | dict.fromkeys(
-    ("Gather", "Split", "Slice", "ArgMax", "ReduceSum", "ReduceMax"), 1
+    ("Gather", "Split", "Slice", "ArgMax", "ReduceSum", "ReduceMax", "ReduceMin"), 1
 )
 _AXIS_LAST = {"ReduceSum", "Slice"}  # among their operands. The others have it as an attribute.
 
@@ -52,6 +53,8 @@ class _Rewriter:
         self._shapes |= {name: tuple(constant.dims) for name, constant in self.constants.items()}
         self._new = {name: (name, self._shapes[name]) for name in self.constants}
         self._new |= {port.name: (port.name, _lean(_shape(port))) for port in old.input}
+        self._readers = Counter(name for node in old.node for name in node.input)
+        self._products: dict[tuple[str, Shape], list[str]] = {}  # of two matrices: their names
         self._made: dict[object, onnx.NodeProto] = {}
         self._names: dict[object, str] = {}  # of the constants that are made here, by their values
 
@@ -60,16 +63,21 @@ class _Rewriter:
         shapes = [self._shapes[name] for name in node.output]
         if op in ("Reshape", "Identity") or self._changes_nothing(node):
             self._new[node.output[0]] = self._new[node.input[0]]
+            self._readers[node.output[0]] += self._readers[node.input[0]] - 1
             return
         if op in _BROADCASTING and (op != "MatMul" or all(map(self._has_rows, node.input))):
             operands, shapes = list(map(self.lean, node.input)), list(map(_lean, shapes))
             if op in ("Max", "Min") and operands[1] in self.constants:
                 op, operands = self._clip(op, *operands)
+            elif op == "Add" and (factors := self._product_and_rest(node)):
+                op, operands = "Gemm", factors
         elif op in _ALONG:
             operands, shapes = self._along_axis(node, options)
         else:
             operands = [self._shaped(name, self._shapes[name]) for name in node.input]
         made = self._node(op, operands, len(shapes), **options)
+        if op == "MatMul" and all(len(_lean(self._shapes[name])) == 2 for name in node.input):
+            self._products[made.output[0], shapes[0]] = operands
         self._new |= zip(node.output, zip(made.output, shapes, strict=True), strict=True)
 
     def lean(self, old: str) -> str:
@@ -86,6 +94,15 @@ class _Rewriter:
             and bool((numpy_helper.to_array(other) == _NEUTRAL[node.op_type]).all())
             and np.prod(self._shapes[node.input[0]]) == np.prod(self._shapes[node.output[0]])
         )
+
+    def _product_and_rest(self, node: onnx.NodeProto) -> list[str] | None:
+        """Gemm's operands, for a sum with a product of its own shape that nothing else reads."""
+        shape = _lean(self._shapes[node.output[0]])
+        for product, rest in (node.input, reversed(node.input)):
+            factors = self._products.get((self.lean(product), shape))
+            if factors and self._readers[product] == 1:
+                return [*factors, self.lean(rest)]
+        return None
 
     def _clip(self, op: str, x: str, bound: str) -> tuple[str, list[str]]:
         """For a single number, Clip is quicker than Max or Min, and does both at once."""

@@ -143,6 +143,9 @@ class _Tracer(TorchFunctionMode):
     def _op_amax(self, x: Tensor, dim: int, keepdim: bool = False) -> list[str]:
         return self._node("ReduceMax", x, axes=[dim], keepdims=int(keepdim))
 
+    def _op_amin(self, x: Tensor, dim: int, keepdim: bool = False) -> list[str]:
+        return self._node("ReduceMin", x, axes=[dim], keepdims=int(keepdim))
+
     def _op_argmax(self, x: Tensor, dim: int, keepdim: bool = False) -> list[str]:
         return self._node("ArgMax", x, axis=dim, keepdims=int(keepdim))
 
