@@ -74,6 +74,7 @@ class ArrivalTest:
     def __init__(self, plant: Plant, blocks: Blocks) -> None:
         self._plant, self._blocks, self._residuals = plant, blocks, ResidualGenerator(plant)
         self._trim_then_packet = tensor([[0.0], [1.0]])
+        self._packet_less_trim = _SURPRISE / 2 * tensor([[-1.0, 1.0]])
 
     def blank_memory(self, episodes: int) -> ArrivalMemory:
         N, m, T = self._plant.actuators, len(self._plant.trim), self._plant.packet_life - 1
@@ -110,17 +111,17 @@ class ArrivalTest:
         shortfall = self._shortfall(measured, memory, mean)
         square, signal = mean * u, residuals.signal(u).unsqueeze(1)
         variance = residuals.variance(mean, square).unsqueeze(1)
-        misfit = shortfall + signal * self._trim_then_packet
-        lost, arrived = torch.split(misfit * misfit / variance, 1, 1)
-        evidence = self._blocks.sum_inputs(
-            (arrived - lost) / _discount(torch.minimum(lost, arrived))
-        )
+        misfit = self._trim_then_packet @ signal + shortfall
+        misfit = misfit * misfit / variance
+        # Half the difference, as for a Gaussian; and less where even the better one fits badly.
+        least = misfit.amin(1, keepdim=True).clamp(min=_SURPRISE)
+        evidence = self._blocks.sum_inputs(self._packet_less_trim @ misfit / least)
         evidence = evidence.squeeze(1).clamp(-_EVIDENCE, _EVIDENCE)
         evidence = evidence if measured.consecutive is None else evidence * measured.consecutive
         expected = signal * inputs(
             torch.cat([_unless_out(q, sound_q).unsqueeze(1), sound_q.unsqueeze(1)], 1)
         )
-        spread = variance + (expected * (signal - expected)).clamp(min=0)
+        spread = variance + expected * (signal - expected)
         biases = memory.biases.updated(shortfall + expected, spread, measured.consecutive)
         return evidence.exp(), biases
 
@@ -151,8 +152,9 @@ class ArrivalTest:
             input_variance = ((weighted * values).sum(1) - mean * mean).clamp(min=0)
             variance = residuals.variance(change, input_variance + change * change).unsqueeze(1)
             misfit = misfit * misfit / variance
-            least = -(-misfit).amax(1, keepdim=True)
-            evidence = self._blocks.sum_inputs((least - misfit) / _discount(least))
+            least = misfit.amin(1, keepdim=True)
+            discount = (least * (2 / _SURPRISE)).clamp(min=2)  # as in `_weigh`
+            evidence = self._blocks.sum_inputs((least - misfit) / discount)
             evidence = (evidence - evidence.amax(1, keepdim=True)).clamp(min=-_EVIDENCE)
             evidence = evidence if consecutive is None else evidence * consecutive.unsqueeze(1)
             arrived, older = torch.split(evidence.exp(), [1, T + 1], 1)
@@ -176,8 +178,3 @@ class ArrivalTest:
 def _unless_out(chance: Tensor, sound: Tensor) -> Tensor:
     """0 once an outage is the likelier. A bias for a mixture of the two would fit neither."""
     return torch.where(chance + chance < sound, 0, chance)
-
-
-def _discount(least: Tensor) -> Tensor:
-    """2, for a Gaussian's likelihood; and more where even the best hypothesis fits badly."""
-    return (least * (2 / _SURPRISE)).clamp(min=2)

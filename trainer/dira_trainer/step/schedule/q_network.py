@@ -37,11 +37,13 @@ class LearnedFactor:
     offset: Tensor  # (hidden, N) the first layer's answer to the features that never change
     second: Tensor  # (1, hidden)
 
-    def __call__(self, form: Quadratic, z: Tensor) -> Tensor:
-        slopes = z @ torch.cat([form.slope, self.next_slope], 1)
-        stakes = form.blocks.sum_slots((slopes * slopes).reshape(len(z), 2, -1))
+    def __call__(self, form: Quadratic, z: Tensor, stake: Tensor) -> Tensor:
+        """Its logarithm."""
+        slope = z @ self.next_slope
+        next_stake = form.blocks.sum_slots(slope * slope)
+        stakes = torch.cat([stake.unsqueeze(1), next_stake.unsqueeze(1)], 1)
         hidden = (self.first @ (stakes + self.floor).log() + self.offset).tanh()
-        return (self.second @ hidden).squeeze(1).exp()
+        return (self.second @ hidden).squeeze(1)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ class QNetwork:
         stake, usable = stakes(form, slope, bounds)
         own = stake if usable is None else stake * usable
         own = own if later is None else own + later
-        factor = self.weight if self.learned is None else self.weight * self.learned(form, z)
+        factor = self.weight
+        if self.learned is not None:
+            factor = (self.learned(form, z, stake) + factor.log()).exp()
         ranked, order = delivery.topk(M)
         if not self.coupled and self.reach is None:
             # The saving is (1 − q_i) p_j v_i, and p_j is the same for every actuator.
