@@ -19,7 +19,7 @@ from dira_runtime.rounding import control_tolerance, largest_move
 if TYPE_CHECKING:
     from dira_runtime.onnx_session import OnnxSession
 
-# An estimator forecasts through this many skipped states. After more, it doubts its estimate.
+# An estimator forecasts through this many skipped states. After more, it trusts the readings.
 _FORECAST_STEPS = 32
 
 

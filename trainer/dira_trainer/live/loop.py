@@ -87,9 +87,9 @@ def improve(
         folded = history.folded()
         arrived = arrivals(folded, plant, np.random.default_rng(seed))
     else:
-        doubted = unheard(history, incumbent.data)
-        folded = replace(history, known=history.known & ~doubted).folded()
-        arrived = replace(history, delivered=history.delivered | doubted).folded().delivered
+        unconfirmed = unheard(history, incumbent.data)
+        folded = replace(history, known=history.known & ~unconfirmed).folded()
+        arrived = replace(history, delivered=history.delivered | unconfirmed).folded().delivered
     # The incumbent has been in service for the newest steps only.
     older = len(history.present) - len(history.last(newest or len(history.present)).present)
     is_new = np.arange(folded.present.size).reshape(folded.present.shape) >= older

@@ -88,9 +88,9 @@ def _count(numbers: Ints, lines: Ints, times: Floats | None, wrap: int | None) -
         # A sender that starts afresh from a high number has not lost that many packets.
         restarted = np.where(numbers[1:] > _LONG_BURST, 1, restarted)
     elif wrap is None:
-        doubts = falls & ~timed & ~restarts & ~_clean(numbers, wrapped, falls, modulus, usual)
-        if doubts.any():
-            raise _unexplained(numbers, lines, int(doubts.argmax()), modulus)
+        unexplained = falls & ~timed & ~restarts & ~_clean(numbers, wrapped, falls, modulus, usual)
+        if unexplained.any():
+            raise _unexplained(numbers, lines, int(unexplained.argmax()), modulus)
     steps = np.where(restarts, restarted, wrapped + modulus * turns).astype(np.int64)
 
     if (span := np.ptp(np.append(0, np.cumsum(steps, dtype=float))) + 1) > MAX_PACKETS:

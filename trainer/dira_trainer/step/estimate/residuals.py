@@ -12,7 +12,7 @@ from dira_trainer.export.step import tensor
 
 MODEL_ERROR = 0.1  # the relative error in each entry of B that a reading allows for
 _NOISE_FLOOR = 1e-5  # of each state's variance: no state is trusted to be free of noise
-_DOUBT = 0.25  # the most that δ can vary
+_ARRIVAL_VARIANCE = 0.25  # the most that q (1 − q) can be
 
 
 class ResidualGenerator:
@@ -62,7 +62,7 @@ def _filter(plant: Plant) -> Floats:
     best = plant.perfect_network
     root = np.linalg.cholesky(plant.noise + _NOISE_FLOOR * np.diag(best.state_scale**2))
     B: Floats = scipy.linalg.solve_triangular(root, plant.B * best.typical_input, lower=True)
-    F = np.linalg.solve(np.eye(len(plant.trim)) + _DOUBT * B.T @ B, B.T)
+    F = np.linalg.solve(np.eye(len(plant.trim)) + _ARRIVAL_VARIANCE * B.T @ B, B.T)
     for i in range(plant.actuators):
         rows = plant.owner == i
         left, sizes, right = np.linalg.svd(F[rows], full_matrices=False)

@@ -31,7 +31,7 @@ class ValidationMemory:
     fineness: Tensor  # 1 over the smallest step that it has made
     stuck_evidence: Tensor
     recent: Tensor  # the size of its innovations of late, in deviations
-    doubted: Tensor  # 1 if its last reading was wild
+    rejected: Tensor  # 1 if its last reading was wild
 
 
 @dataclass(frozen=True)
@@ -78,10 +78,10 @@ class Validator:
 
         gate = _GATE + _WIDENING * torch.maximum(memory.recent, stirred)
         believed = live * torch.maximum((size < gate).double(), unforeseen)
-        wild, excused = live - believed, torch.maximum(memory.doubted, unforeseen)
+        wild, excused = live - believed, torch.maximum(memory.rejected, unforeseen)
         jumped = believed * excused * (size > _GATE).double()
-        # A doubt that the next reading does not bear out leaves the gate as narrow as it was.
-        faded = torch.maximum(_FADING * memory.recent * (1 - memory.doubted), stirred)
+        # A jump that the next reading does not bear out leaves the gate as narrow as it was.
+        faded = torch.maximum(_FADING * memory.recent * (1 - memory.rejected), stirred)
         recent = torch.maximum(believed * size, faded) + wild * (gate - faded)
         return Verdict(believed, jumped), ValidationMemory(
             torch.where(came > 0, reading, memory.last_reading),
@@ -89,7 +89,7 @@ class Validator:
             fineness,
             evidence.clamp(max=_STUCK),
             torch.where(live > 0, recent, memory.recent),
-            torch.where(live > 0, wild, memory.doubted),
+            torch.where(live > 0, wild, memory.rejected),
         )
 
 

@@ -38,7 +38,10 @@ class Planner:
         self._A, self._B = tensor(plant.A.T), tensor(plant.B.T)
         self._gain = -torch.linalg.solve(form.H, form.G).T  # from z to the change of input
         ahead = torch.arange(self._steps, dtype=torch.float64)[:, None]
-        self._later, self._doubted = _URGENCY**ahead * (ahead > 0), _URGENCY**ahead * form.H.diag()
+        self._later, self._spread_weight = (
+            _URGENCY**ahead * (ahead > 0),
+            _URGENCY**ahead * form.H.diag(),
+        )
         self._lasting = (_STANDING_IN if forecasts else 1.0) ** ahead.expand(-1, m)
         self._scale = torch.ones_like(self._lasting)
         if learned:
@@ -63,14 +66,14 @@ class Planner:
 
     @torch.no_grad()
     def stakes(self, wanted: Tensor, queue: Queue) -> Tensor:
-        """(episodes, N) what is at stake in the queue's later inputs, and in the doubt about it.
+        """(episodes, N) what is at stake in the queue's later inputs, and in their variance.
 
         A queue that is about to run out has the trim among them.
         """
         form = self._form
         stale = form.slots(queue.mean - wanted) @ form.coupling
-        doubt = form.blocks.sum_inputs((queue.variance * self._doubted).sum(1))
-        return form.blocks.sum_slots((stale * stale * self._later).sum(1)) + doubt
+        spread = form.blocks.sum_inputs((queue.variance * self._spread_weight).sum(1))
+        return form.blocks.sum_slots((stale * stale * self._later).sum(1)) + spread
 
     def plan(self, control: Tensor, wanted: Tensor) -> Tensor:
         departure = control.unsqueeze(1) - wanted.narrow(1, 0, 1)
