@@ -34,13 +34,7 @@ MODULES = (
 # What the docs show as a result or an argument, though no module above lists it.
 OTHER_NAMES = ("dira_trainer.stabilisability.Check", "dira_plant.dynamics.Dynamics")
 # Members whose word the docs show only in another sense.
-NAMESAKES = (
-    "Pairing.new",
-    "Pairing.check",
-    "Plant.queues",
-    "Layout.measured",
-    "LearnerClient.connected",
-)
+NAMESAKES = ("Pairing.new", "Pairing.check", "Plant.queues", "Layout.measured")
 ESTIMATORS = ("estimator", "plans")
 
 

@@ -56,6 +56,10 @@ class LearnerClient(Client):
         self._thread = threading.Thread(target=self._collect, daemon=True)
         self._thread.start()
 
+    @property
+    def connected(self) -> bool:
+        return self._link.welcome is not None
+
     def receive(self, timeout: float) -> Experience | None:
         """All that has come since the last call. None if nothing does within `timeout` seconds."""
         with self._news:
