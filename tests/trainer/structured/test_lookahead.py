@@ -8,9 +8,11 @@ import scipy.optimize
 import torch
 
 import rigs
-from dira_trainer.control.exportable_law import Blocks, ControlLaw, Quadratic
 from dira_trainer.control.law import control_law
 from dira_trainer.export.step import Request, tensor
+from dira_trainer.step.inputs import Blocks
+from dira_trainer.step.plan.control_law import ControlLaw
+from dira_trainer.step.quadratic import Quadratic
 from dira_trainer.step.schedule.q_network import QNetwork, greedy, stakes
 
 

@@ -16,8 +16,8 @@ from dira_trainer import train
 from dira_trainer.export.model import export
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.step.estimate.interface import Measurement
-from dira_trainer.step.estimate.kalman import Action, KalmanFilter
-from dira_trainer.step.estimate.observer import ObserverModel
+from dira_trainer.step.estimate.outputs.kalman import Action, KalmanFilter
+from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from structured_policies import untrained
 
 # Two tanks in a row and one beside them, with the first and the last level measured.

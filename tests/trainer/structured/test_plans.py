@@ -14,13 +14,13 @@ from dira_emulator.examples import example_path
 from dira_plant.actuators import Actuators
 from dira_runtime import Controller
 from dira_trainer import check, train
-from dira_trainer.control.exportable_law import Blocks
 from dira_trainer.export.model import export
 from dira_trainer.export.step import StepPolicy, tensor
 from dira_trainer.simulation import baselines
 from dira_trainer.simulation.model_policy import ModelPolicy
 from dira_trainer.simulation.scoring import score
 from dira_trainer.step.estimate.queues import PlannedInputs, empty_queues
+from dira_trainer.step.inputs import Blocks
 from dira_trainer.step.sent import Sent
 from structured_policies import untrained
 

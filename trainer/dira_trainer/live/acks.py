@@ -7,11 +7,11 @@ from scipy.optimize import minimize_scalar
 from dira_plant import Plant
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_runtime import Controller
-from dira_trainer.control.exportable_law import SURE, Blocks
 from dira_trainer.export.step import tensor
 from dira_trainer.live.history import History
-from dira_trainer.step.estimate.arrivals import ArrivalTest
 from dira_trainer.step.estimate.interface import Measurement
+from dira_trainer.step.estimate.whole_state.arrivals import ArrivalTest
+from dira_trainer.step.inputs import SURE, Blocks
 from dira_trainer.step.sent import Sent
 
 _CONVINCING = 20.0  # nats by which the state must contradict a group's missing ACKs

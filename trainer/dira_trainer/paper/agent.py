@@ -10,17 +10,12 @@ from dira_plant import Plant
 from dira_plant.channel import delivery_chances
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.model_file import FREE
-from dira_trainer.control.exportable_law import (
-    SURE,
-    Blocks,
-    ControlLaw,
-    Quadratic,
-    miss_chances,
-    user_control,
-)
 from dira_trainer.control.law import control_law
 from dira_trainer.export.step import Request, Response, tensor
 from dira_trainer.paper.q_network import QNetwork
+from dira_trainer.step.inputs import SURE, Blocks, miss_chances, user_control
+from dira_trainer.step.plan.control_law import ControlLaw
+from dira_trainer.step.quadratic import Quadratic
 
 
 class Agent:

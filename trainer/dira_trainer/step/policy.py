@@ -10,20 +10,14 @@ from torch import Tensor
 from dira_plant import Channel, Plant
 from dira_plant.channel import reach_matrix
 from dira_protocol import model_file
-from dira_trainer.control.exportable_law import (
-    Blocks,
-    Bounds,
-    ControlLaw,
-    input_bounds,
-    miss_chances,
-    user_control,
-)
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import Request, Response, tensor
 from dira_trainer.step.estimate.channels import ChannelFilter
 from dira_trainer.step.estimate.interface import Estimate, Estimator, Measurement
-from dira_trainer.step.estimate.outputs import OutputEstimator
-from dira_trainer.step.estimate.whole_state import WholeStateEstimator
+from dira_trainer.step.estimate.outputs.estimator import OutputEstimator
+from dira_trainer.step.estimate.whole_state.estimator import WholeStateEstimator
+from dira_trainer.step.inputs import Blocks, Bounds, input_bounds, miss_chances, user_control
+from dira_trainer.step.plan.control_law import ControlLaw
 from dira_trainer.step.plan.dither import Dither
 from dira_trainer.step.plan.planner import Planner
 from dira_trainer.step.plan.saturation import SaturationGuard

@@ -14,9 +14,9 @@ import torch
 from dira_plant import Scenario
 from dira_protocol.arrays import Floats
 from dira_trainer.control.design import Design
-from dira_trainer.control.exportable_law import STRONG_COUPLING, Quadratic
 from dira_trainer.export.step import tensor
 from dira_trainer.step.policy import Derived
+from dira_trainer.step.quadratic import STRONG_COUPLING, Quadratic
 from dira_trainer.step.schedule.q_network import stakes
 from dira_trainer.structured.candidates import BRIEF, assess
 from dira_trainer.structured.rollout import Episodes, Window, batch_size

@@ -10,11 +10,12 @@ from torch import Tensor
 from dira_plant.draws import Seed
 from dira_protocol.arrays import Floats
 from dira_trainer.control.design import Design
-from dira_trainer.control.exportable_law import ControlLaw, Quadratic
 from dira_trainer.control.sparsity import strongest
 from dira_trainer.export.step import tensor
+from dira_trainer.step.plan.control_law import ControlLaw
 from dira_trainer.step.plan.planner import Planner, PlanShape
 from dira_trainer.step.policy import Derived, StructuredPolicy
+from dira_trainer.step.quadratic import Quadratic
 from dira_trainer.step.schedule.q_network import FEATURES, LearnedFactor, QNetwork
 
 Weights = dict[str, Tensor]

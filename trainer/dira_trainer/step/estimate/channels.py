@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from dira_plant import Channel
-from dira_trainer.control.exportable_law import SURE
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
+from dira_trainer.step.inputs import SURE
 from dira_trainer.step.sent import Links
 
 # Each fitted chain gains a state that delivers nothing, for the failure that training never saw.

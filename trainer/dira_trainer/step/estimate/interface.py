@@ -1,4 +1,4 @@
-"""What each estimator takes and gives. `whole_state.py` and `outputs.py` are the two."""
+"""What each estimator takes and gives. `whole_state/` and `outputs/` are the two."""
 
 from dataclasses import dataclass, field
 from typing import Generic, Protocol

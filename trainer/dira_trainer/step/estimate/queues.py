@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant
-from dira_trainer.control.exportable_law import Blocks
 from dira_trainer.export.memory import zeros
+from dira_trainer.step.inputs import Blocks
 from dira_trainer.step.sent import Sent
 
 _UNRENEWED = 0.5  # the chance that one more step passes before a hold that needs it is renewed

@@ -1,1 +1,1 @@
-"""Stage 4: what each packet carries. Its first input is by `control.exportable_law`."""
+"""Stage 4: what each packet carries. Its first input is by `control_law`."""

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from dira_plant import Plant
 from dira_protocol.arrays import Floats
-from dira_trainer.control.exportable_law import Blocks, miss_chances
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.channels import GIVEN_UP
+from dira_trainer.step.inputs import Blocks, miss_chances
 
 _CLEAR = 5.0  # deviations of the noise by which half a period moves the outputs
 _LARGEST = 12.0  # deviations of an input with a perfect network, however faintly it shows

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant
-from dira_trainer.control.exportable_law import Quadratic, input_bounds
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.queues import Queue
+from dira_trainer.step.inputs import input_bounds
+from dira_trainer.step.quadratic import Quadratic
 
 # A served actuator stands in for those whose plans are stale, until they are served in turn.
 # If that did not fade, a quadrotor's excess cost would be about twice as high.

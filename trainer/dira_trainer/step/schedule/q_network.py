@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dira_trainer.control.exportable_law import Bounds, Elimination, Quadratic
 from dira_trainer.export.step import Request
+from dira_trainer.step.inputs import Bounds
+from dira_trainer.step.quadratic import Elimination, Quadratic
 
 # From the values (episodes, N) to the chosen actuator (episodes, 1).
 Chooser = Callable[[Tensor], Tensor]

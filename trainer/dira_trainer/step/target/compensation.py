@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant
-from dira_trainer.control.exportable_law import input_bounds
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
+from dira_trainer.step.inputs import input_bounds
 
 _TURNS = 3  # a hold shorter than this many turns of the channels often runs out
 _QUICKNESS = 4  # time constants within `settle`

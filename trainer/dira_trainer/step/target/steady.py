@@ -11,9 +11,9 @@ from torch import Tensor
 
 from dira_plant import Plant
 from dira_plant.dynamics import forecast
-from dira_trainer.control.exportable_law import input_bounds
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.step.estimate.interface import Estimate
+from dira_trainer.step.inputs import input_bounds
 from dira_trainer.step.target.compensation import Compensation, CompensationMemory
 from dira_trainer.step.target.limits import AlarmLimits, LimitedTarget, LimitMemory
 

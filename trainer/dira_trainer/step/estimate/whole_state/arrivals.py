@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant
-from dira_trainer.control.exportable_law import Blocks
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
-from dira_trainer.step.estimate.biases import Biases
 from dira_trainer.step.estimate.interface import Measurement
 from dira_trainer.step.estimate.queues import Queue, moved_up, push
-from dira_trainer.step.estimate.residuals import ResidualGenerator
+from dira_trainer.step.estimate.whole_state.biases import Biases
+from dira_trainer.step.estimate.whole_state.residuals import ResidualGenerator
+from dira_trainer.step.inputs import Blocks
 from dira_trainer.step.sent import Sent
 
 _EVIDENCE = 9.0  # the most, in nats, that one step can say: real noise has outliers

@@ -17,9 +17,9 @@ from dira_trainer.export.memory import zeros
 from dira_trainer.export.precision import by_precision
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.interface import Measurement
-from dira_trainer.step.estimate.load_jumps import JumpMemory, LoadJumpTest
-from dira_trainer.step.estimate.observer import ObserverModel
-from dira_trainer.step.estimate.validation import ValidationMemory, Validator, magnitude
+from dira_trainer.step.estimate.outputs.load_jumps import JumpMemory, LoadJumpTest
+from dira_trainer.step.estimate.outputs.observer import ObserverModel
+from dira_trainer.step.estimate.outputs.validation import ValidationMemory, Validator, magnitude
 
 # An arrival's variance, in the input's own. The least is that of a gain that is a tenth off. The
 # most is what unstable plants with bursts of loss need: twenty times as much gains them nothing.

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from dira_protocol.arrays import Floats
-from dira_trainer.step.estimate.subsystems import ScaledPlant, Subsystem
+from dira_trainer.step.estimate.outputs.subsystems import ScaledPlant, Subsystem
 
 _DISTINCT = 1e-3  # the least part of a load's effect on the outputs that must be its own
 _UNNAMED = 0.3  # the first guess at a push that the user did not name, in errors of the estimate

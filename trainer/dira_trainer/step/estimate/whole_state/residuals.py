@@ -7,8 +7,8 @@ from torch import Tensor
 
 from dira_plant import Plant
 from dira_protocol.arrays import Floats
-from dira_trainer.control.exportable_law import times
 from dira_trainer.export.step import tensor
+from dira_trainer.step.quadratic import times
 
 MODEL_ERROR = 0.1  # the relative error in each entry of B that a reading allows for
 _NOISE_FLOOR = 1e-5  # of each state's variance: no state is trusted to be free of noise

@@ -12,8 +12,8 @@ import scipy.linalg
 from dira_plant import Plant
 from dira_plant.equations import kalman
 from dira_protocol.arrays import Floats, Ints
-from dira_trainer.step.estimate.load_model import LoadModel
-from dira_trainer.step.estimate.subsystems import ARRIVAL_NOISE, ScaledPlant, subsystems
+from dira_trainer.step.estimate.outputs.load_model import LoadModel
+from dira_trainer.step.estimate.outputs.subsystems import ARRIVAL_NOISE, ScaledPlant, subsystems
 
 # A load too small to be noticed as a jump fades by this many time constants within `settle`.
 _QUICKNESS = 2.0

@@ -15,8 +15,8 @@ from torch import Tensor
 from dira_plant import Plant
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
-from dira_trainer.step.estimate.kalman import Correction
-from dira_trainer.step.estimate.observer import ObserverModel
+from dira_trainer.step.estimate.outputs.kalman import Correction
+from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.queues import moved_up
 from dira_trainer.step.sent import Sent
 

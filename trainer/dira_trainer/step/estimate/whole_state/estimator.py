@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from dira_plant import Plant
-from dira_trainer.control.exportable_law import Blocks, miss_chances
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
-from dira_trainer.step.estimate.arrivals import ArrivalMemory, ArrivalTest
 from dira_trainer.step.estimate.channels import ChannelFilter
 from dira_trainer.step.estimate.interface import Estimate, Measurement
+from dira_trainer.step.estimate.whole_state.arrivals import ArrivalMemory, ArrivalTest
+from dira_trainer.step.inputs import Blocks, miss_chances
 from dira_trainer.step.sent import Sent
 
 

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from dira_plant import Plant
 from dira_protocol import model_file
-from dira_trainer.control.exportable_law import Blocks
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.channels import ChannelFilter
 from dira_trainer.step.estimate.interface import Estimate, Measurement
-from dira_trainer.step.estimate.kalman import Action, FilterMemory, KalmanFilter
-from dira_trainer.step.estimate.observer import ObserverModel
-from dira_trainer.step.estimate.outages import OutageMemory, OutageTest
+from dira_trainer.step.estimate.outputs.kalman import Action, FilterMemory, KalmanFilter
+from dira_trainer.step.estimate.outputs.observer import ObserverModel
+from dira_trainer.step.estimate.outputs.outages import OutageMemory, OutageTest
 from dira_trainer.step.estimate.queues import HeldInputs, PlannedInputs, QueueBelief, empty_queues
+from dira_trainer.step.inputs import Blocks
 from dira_trainer.step.sent import Sent
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
-from dira_trainer.step.estimate.observer import ObserverModel
+from dira_trainer.step.estimate.outputs.observer import ObserverModel
 
 _WINDOWS = 8.0  # the running mean forgets this many times within `settle`
 _BEYOND_CHANCE = 8.0  # deviations: arrivals are no Gaussian noise, and each false alarm costs

@@ -1,0 +1,1 @@
+"""For a plant that shows noisy outputs. Start at `estimator`."""

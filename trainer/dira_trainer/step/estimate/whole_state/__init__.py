@@ -1,0 +1,1 @@
+"""For a plant whose whole state is measured exactly. Start at `estimator`."""
