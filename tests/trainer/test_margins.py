@@ -14,6 +14,7 @@ from dira_trainer.evidence import evaluation
 from dira_trainer.evidence.margins import GOAL, Effort, margins
 from dira_trainer.evidence.report import wording
 from dira_trainer.evidence.stress import StressTest
+from dira_trainer.simulation import model_policy
 from dira_trainer.simulation.scoring import score
 
 
@@ -92,7 +93,7 @@ def test_results_do_not_depend_on_a_c_compiler(monkeypatch, caplog):
     plant = rigs.plant(np.diag([1.2, 0.8]), np.eye(2))
     case = rigs.scenario(plant, rigs.channel(0.1))
     model = SimpleNamespace(data=toy_model.build(case))
-    monkeypatch.setattr(evaluation, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(model_policy, "_WORTH_COMPILING", 0)
     monkeypatch.setattr(evaluation, "_compare", only_the_model)
     monkeypatch.setattr(Effort, "of", lambda *_, **__: Effort(steps=500, runs=1))
     ours = evaluate(case, model, episodes=3, steps=100, warm_up=0)

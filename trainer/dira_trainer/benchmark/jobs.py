@@ -17,7 +17,7 @@ from dira_protocol import RunError
 from dira_trainer.methods import train
 from dira_trainer.paper.run import UnstableError, UnsupportedError
 from dira_trainer.simulation import baselines
-from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.model_policy import quickest
 from dira_trainer.simulation.scoring import score, unrecovered
 from dira_trainer.training.checkpoint import fingerprint
 from dira_trainer.training.threads import one_thread
@@ -30,6 +30,7 @@ LEARNERS: dict[str, tuple[str, dict[str, object]]] = {
     "paper-fixed-k": ("paper", {"adaptive_k": False}),
 }
 METHODS = (PERFECT, *LEARNERS, RANDOM_AGENT)
+_EPISODES, _STEPS = 32, 1000  # as `dira evaluate` has by default
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def perform(job: Job, checkpoint: Path | None) -> tuple[Result, bytes | None]:
         settings = {**job.settings, **fixed}
         try:
             model = train(scenario, method, job.seed, settings=settings, checkpoint=checkpoint)
-            policy = ModelPolicy(model.data)
+            policy = quickest(model.data, _EPISODES * _STEPS)
             measured["curve"] = model.info.training.get("curve", [])
         except (RunError, UnsupportedError) as error:
             measured["failure"] = str(error)
@@ -97,7 +98,8 @@ def perform(job: Job, checkpoint: Path | None) -> tuple[Result, bytes | None]:
 def _measure(scenario: Scenario, policy: Policy) -> dict[str, Any]:
     """On the draws of `dira evaluate`, which are the same for every method and seed."""
     with one_thread():
-        scored, lost = score(scenario, policy), unrecovered(scenario, policy)
+        scored = score(scenario, policy, episodes=_EPISODES, steps=_STEPS)
+        lost = unrecovered(scenario, policy)
     figures = {name: getattr(scored, name) for name in ("ratio", "standard_error", "mean_cost")}
     finite = {name: value for name, value in figures.items() if math.isfinite(value)}
     return finite | {"diverged": scored.diverged, "unrecovered": lost}

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from dira_compiler.batch import CompiledPolicy
 from dira_plant import Scenario, load_scenario
 from dira_plant.dynamics import LinearDynamics
 from dira_plant.nonlinear.sources import DynamicsFactory
@@ -22,7 +21,7 @@ from dira_trainer.evidence.responses import step_responses
 from dira_trainer.evidence.results import MODEL, PERFECT, RECOVERY_RUNS, Evaluation, Result
 from dira_trainer.evidence.stress import StressTest
 from dira_trainer.simulation import baselines, scoring
-from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.model_policy import ModelPolicy, quickest
 from dira_trainer.simulation.tracking_cost import hold_advice
 
 if TYPE_CHECKING:
@@ -32,7 +31,6 @@ UNTRAINED = "untrained look-ahead"
 MAX_SAMPLES = 10**8  # episodes × steps, each of which is kept for the tail cost
 MAX_EPISODES = 1024
 _LEAST_VARIANT_EPISODES = 8
-_WORTH_COMPILING = 10_000  # steps, which take ONNX Runtime about as long as compiling does
 
 logger = logging.getLogger(__name__)
 
@@ -74,11 +72,8 @@ def evaluate(
         )
     changes = differences(controller, case)
     effort = Effort.of(case.plant, episodes, steps, own_plant=dynamics is not None)
-    policy: Policy = ModelPolicy(data, source, library)
-    quick = policy
-    if episodes * steps * (library is None) + effort.steps * margins >= _WORTH_COMPILING:
-        quick = _compiled(data, controller.single_precision) or policy
-    policy = policy if library else quick
+    quick = quickest(data, episodes * steps * (library is None) + effort.steps * margins, library)
+    policy = quick if library is None else ModelPolicy(data, library)
     trial = _Trial(episodes, steps, warm_up, seed, dynamics or LinearDynamics)
     unlearned = controller.info.training.get("chosen") == UNTRAINED and not changes
     results, notes = _compare(case, policy, trial, unlearned)
@@ -132,14 +127,6 @@ class _Trial:
         return Result(
             name, score, lost, scoring.compare(score, other), scoring.standing(score, other)
         )
-
-
-def _compiled(data: bytes, single: bool) -> Policy | None:
-    try:
-        return CompiledPolicy(data, single)
-    except (InputError, RunError) as error:
-        logger.warning("running the model uncompiled, so its margins may take minutes (%s)", error)
-        return None
 
 
 def _untrained(case: Scenario, seed: int) -> Policy:

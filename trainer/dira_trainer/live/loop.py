@@ -15,9 +15,9 @@ from dira_trainer.export.model import Model
 from dira_trainer.live.acks import arrivals, unheard
 from dira_trainer.live.cost import measured_ratio
 from dira_trainer.live.history import History
-from dira_trainer.simulation.model_policy import ModelPolicy
+from dira_trainer.simulation.model_policy import quickest
 from dira_trainer.structured import StructuredSettings, stored
-from dira_trainer.structured.candidates import assess
+from dira_trainer.structured.candidates import THOROUGH, assess
 from dira_trainer.structured.run import Run
 from dira_trainer.training.threads import one_thread
 
@@ -25,6 +25,7 @@ logger = logging.getLogger(__name__)
 
 _ENOUGH_PACKETS = 200  # a channel with fewer keeps the table that the incumbent has for it
 _EPISODES = 64  # for a standard error of about 1% of the excess
+_STEPS = _EPISODES * sum(THOROUGH)  # that a model is scored on
 _MARGIN = 3.0  # standard errors: the test is made again and again, and a swap is not free
 _LEAST_GAIN = 0.01  # of the excess over the perfect network
 _QUIET_SECONDS = 10.0
@@ -96,7 +97,7 @@ def improve(
     measured = measured_ratio(replace(folded, present=folded.present & is_new), arrived, plant)
     fitted = Scenario(incumbent.info.name, plant, _refit(folded, arrived, plant, incumbent))
     draws = (seed, 0, 1)  # apart from all that training uses
-    old = assess("incumbent", ModelPolicy(incumbent.data), fitted, _EPISODES, draws)
+    old = assess("incumbent", quickest(incumbent.data, _STEPS), fitted, _EPISODES, draws)
     result = Round(
         steps=int(history.present.sum()),
         delivery={channel.name: channel.delivery for channel in fitted.channels},
@@ -111,7 +112,7 @@ def improve(
         model = Run(fitted, seed, settings, start=stored.unpack(incumbent.data)).model()
     except RunError as error:
         return replace(result, outcome=str(error))
-    new = assess("candidate", ModelPolicy(model.data), fitted, _EPISODES, draws)
+    new = assess("candidate", quickest(model.data, _STEPS), fitted, _EPISODES, draws)
     gains = new.ratio - 1 < (1 - _LEAST_GAIN) * (old.ratio - 1)
     wins = gains and new.beats(old, _MARGIN)
     return replace(result, candidate=new.ratio, model=model if wins else None)

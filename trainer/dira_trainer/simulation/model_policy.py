@@ -1,23 +1,41 @@
 """An exported file in the simulator, as a device would run it."""
 
+import logging
 from contextlib import suppress
 
 import numpy as np
 
-from dira_protocol import InputError
+from dira_compiler.batch import CompiledPolicy
+from dira_plant.simulator import Policy
+from dira_protocol import InputError, RunError
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.files import StrPath
 from dira_protocol.model_file import IDLE
 from dira_runtime import Controller
 
+_WORTH_COMPILING = 10_000  # steps, which take ONNX Runtime about as long as compiling does
+
+logger = logging.getLogger(__name__)
+
+
+def quickest(data: bytes, steps: int, library: StrPath | None = None) -> Policy:
+    """A model file for about so many steps in all: compiled here, if that pays and can be done.
+
+    It has the precision of the model's `library`, which otherwise runs in place of ONNX Runtime.
+    """
+    if steps >= _WORTH_COMPILING:
+        try:
+            return CompiledPolicy(data, Controller(data, library=library).single_precision)
+        except (InputError, RunError) as error:
+            logger.warning("simulating the model uncompiled, which may take minutes (%s)", error)
+    return ModelPolicy(data, library)
+
 
 class ModelPolicy:
     """A model file as a `Policy`: one `Controller`, with a memory for each episode."""
 
-    def __init__(
-        self, data: bytes, source: str = "the model", library: StrPath | None = None
-    ) -> None:
-        self._controller = Controller(data, source, library=library)
+    def __init__(self, data: bytes, library: StrPath | None = None) -> None:
+        self._controller = Controller(data, library=library)
         self._memories: list[bytes] = []
 
     def reset(self, episodes: int) -> None:
