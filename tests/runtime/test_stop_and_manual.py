@@ -2,6 +2,7 @@
 
 import errno
 import threading
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from dira_protocol.wire import messages
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.recording.replay import replay
 from dira_runtime.server import state_file
+from dira_runtime.server.state_place import claim_state_path
 from wire_rig import PATIENCE, REST, Bench, ClosedLoop, model, raised, tanks, tanks_model
 
 HOLD = {"on_loss": "hold", "hold_steps": 20}
@@ -93,7 +95,7 @@ def test_a_real_server_stops_its_actuator_and_outlasts_a_kill_with_no_flag(rig, 
         rig.server.kill()
     rig.serve()
     assert rig.operator.status()["stopped"] == "operator"
-    (path := rig.folder / "rig.state").unlink()
+    (path := rig.folder / "rig.onnx.state").unlink()
     path.mkdir()
     assert main(["operate", "resume", "--connect", rig.address, "--timeout", str(PATIENCE)]) == 1
     assert "In force, but NOT SAVED" in capsys.readouterr().out
@@ -132,3 +134,15 @@ def test_a_recording_with_a_stop_manual_mode_and_a_resume_replays(tmp_path):
     recorder.close()
     found = replay(tmp_path / "log")
     assert (found.steps, found.differing) == (240, 0) and found.overridden >= 60
+
+
+def test_a_second_server_of_a_model_keeps_a_state_of_its_own(tmp_path):
+    (file := tmp_path / "m.onnx").touch()
+    with ExitStack() as stack:
+        first, second = (
+            claim_state_path(file, address, stack) for address in ("ipc://a", "ipc://b")
+        )
+    assert first == tmp_path / "m.onnx.state" and second != first
+    with ExitStack() as stack:  # whichever comes back first
+        assert claim_state_path(file, "ipc://b", stack) == second
+        assert claim_state_path(file, "ipc://a", stack) == first

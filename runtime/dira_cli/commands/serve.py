@@ -53,7 +53,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--state",
         metavar="FILE",
         help="where a stop and all else that operators set outlast a restart "
-        "(default: MODEL's name with .state)",
+        "(default: MODEL.state)",
     )
     add("--stopped", action="store_true", help="send no commands until dira operate resume")
     add("--record", metavar="FOLDER", help="keep a log of the steps, for dira replay")

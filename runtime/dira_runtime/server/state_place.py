@@ -16,7 +16,7 @@ def claim_state_path(model: Path, address: str, stack: ExitStack) -> Path:
     A second server of the same model gets a file that is named after its address, from then on.
     `stack` holds the claim.
     """
-    folder, name = model.parent, model.stem.removesuffix(".live")
+    folder, name = model.parent, model.stem.removesuffix(".live") + model.suffix
     if not (model.is_file() and os.access(folder, os.W_OK)):
         place = hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:16]
         home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
