@@ -5,6 +5,7 @@ import json
 import shlex
 import threading
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import toy_model
 import wire_rig
 from dira_cli import summaries
 from dira_cli.commands.operate import _moves
+from dira_emulator import load_scenario
 from dira_protocol import InputError, model_file
 from dira_protocol.wire.handshake import Claim, Hello
 from dira_runtime import Controller
@@ -21,14 +23,23 @@ from dira_runtime.input_limits import with_input_limits
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.recording.replay import replay
 from dira_runtime.server import state_file
+from structured_policies import untrained_model
 from wire_rig import REST, Bench, ClosedLoop, model, tanks, tanks_model, until
 
 RELEASE = Path(__file__).parents[1] / "releases/c1543c8"
+ROOM = Path(__file__).parents[1] / "faults/room.toml"
 LIMITED = "input_min = [0, -inf, -inf, -inf]\ninput_max = [1, inf, inf, inf]"
 
 
 def rig(**options):
     return ClosedLoop(tanks(), tanks_model(), **options)
+
+
+@cache
+def room_model(noise):
+    """A real one, since the toy has no memory of the inputs."""
+    room = load_scenario(ROOM)
+    return untrained_model(replace(room, plant=replace(room.plant, noise=noise * room.plant.noise)))
 
 
 def unstated(plant="", gain=1.0):
@@ -193,3 +204,22 @@ def test_a_server_that_comes_back_stopped_judges_the_plant_by_the_kept_reference
     for k in range(210):
         second.ask([50 + 0.01 * np.sin(k), 12])
     assert second.status()["deviation"] < 1
+
+
+@pytest.mark.parametrize("event", ["restart", "manual", "swap"])
+def test_a_worn_valve_under_load_is_not_jolted(event, tmp_path):
+    loop = ClosedLoop(load_scenario(ROOM), room_model(1), state=tmp_path / "state")
+    loop.B, loop.load[0], loop.loss[0] = 0.85 * loop.B, -0.2, 0.05
+    loop.go(400)
+    if event == "restart":
+        loop.restart()
+    elif event == "swap":  # to another estimator, which cannot take the old one's memory
+        assert loop.swap(room_model(1.5))["model"]["swaps"] == 1
+    else:
+        loop.request("manual")
+        loop.go(20)
+        loop.request("resume")
+    assert not any(loop.go(60)["alarms"].values())
+    before, after = np.array(loop.applied[300:400]), np.array(loop.applied[399:])
+    assert before.min() > 0.7  # the trim is 0.4
+    assert np.abs(after - before[-1]).max() < np.ptp(before)
