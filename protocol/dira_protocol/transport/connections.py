@@ -44,6 +44,7 @@ class Connection:
     spoke: bool = False  # since the last sweep
     mark: int | None = None  # the bytes that it had received when it fell silent
     cut: bool = False
+    own_user: bool | None = None  # asked only once, since it takes the kernel milliseconds
 
 
 class Connections:
@@ -76,11 +77,13 @@ class Connections:
         return connection
 
     def is_own_user(self, connection: Connection) -> bool:
-        with suppress(OSError), _Borrowed(connection.descriptor) as stream:
-            own = users.is_own(stream)
-            self._read_events(clocks.seconds())  # the descriptor might have been somebody else's
-            return own and self._open.get(connection.descriptor) is connection
-        return False
+        if connection.own_user is None:
+            connection.own_user = False
+            with suppress(OSError), _Borrowed(connection.descriptor) as stream:
+                own = users.is_own(stream)
+                self._read_events(clocks.seconds())  # the descriptor may be somebody else's by now
+                connection.own_user = own and self._open.get(connection.descriptor) is connection
+        return connection.own_user
 
     def expel(self, connection: Connection, cause: str) -> None:
         """Cut it, and turn its key away for a while. An operator must always get in."""
