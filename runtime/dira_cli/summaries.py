@@ -14,7 +14,7 @@ def headline(s: dict[str, Any]) -> str:
     model = s["model"]
     lines = [
         f"Model     {model['name']} ({model['method']}, {model['checksum']:.12})"
-        + ", compiled" * model.get("compiled", False)
+        + ", compiled" * model["compiled"]
         + ", on trial" * model["on_trial"]
         + f"; swaps {model['swaps']}, rollbacks {model['rollbacks']}",
         f"Mode      {s['mode']}"
@@ -25,9 +25,8 @@ def headline(s: dict[str, Any]) -> str:
 
 
 def _conditions(s: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """An older server lacks some keys."""
-    model, outputs = s["model"], s.get("outputs", [])
-    if s.get("reference"):
+    model, outputs = s["model"], s["outputs"]
+    if s["reference"]:
         yield "Reference", _as_typed(s["reference"])
     else:
         yield "Set-point", _as_typed(s["setpoint"])
@@ -36,13 +35,13 @@ def _conditions(s: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     note = "about 1 with a perfect network" if known else "not known yet"
     yield "Deviation", f"{_number(s['deviation'])} ({note})"
     yield from (("WARNING", text) for text in warnings(s))
-    for alarm in s.get("standing_alarms", [{"kind": s["alarm"], "text": "see its log"}]):
-        yield "ALARM", alarm["kind"] and f"{alarm['kind']}: {alarm['text']}"
+    for alarm in s["standing_alarms"]:
+        yield "ALARM", f"{alarm['kind']}: {alarm['text']}"
     yield "STOPPED", s["stopped"] and f"({s['stopped']}) at the trim until dira operate resume"
     yield "MANUAL", s.get("manual") and f"{_as_typed(s['manual'])} until dira operate resume"
     yield "Saved", model["saved_to"]
     yield "NOT SAVED", model["save_error"]
-    yield "NOT SAVED", s.get("state_file") and s["state_file"]["error"]
+    yield "NOT SAVED", s["state_file"] and s["state_file"]["error"]
     yield "Recording", s["recording_error"] and f"stopped: {s['recording_error']}"
 
 
@@ -50,7 +49,7 @@ def warnings(s: dict[str, Any]) -> Iterator[str]:
     for c in s["channels"]:
         if c["in_service"] and c["quality"] is not None and c["quality"] < _SEEMS_DEAD:
             yield f"the channel {c['name']!r} seems to deliver next to nothing"
-    for o in s.get("outputs", []):
+    for o in s["outputs"]:
         if not o["in_service"]:
             yield f"the sensor of {o['name']!r} is out of service"
         if o["name"] in s["unreachable"]:
@@ -88,13 +87,12 @@ def tables(s: dict[str, Any]) -> str:
 
 
 def _signals(s: dict[str, Any]) -> Iterator[str]:
-    estimate = s.get("estimate")
+    estimate = s["estimate"]
     columns = {"Reading": "value", "Target": "target"}
     if estimate:
         columns["Innovation (σ)"] = "innovation"
-    if outputs := s.get("outputs"):
-        rows = ((o["name"], *(_value(o[key]) for key in columns.values())) for o in outputs)
-        yield table(("Output" if estimate else "State", *columns), rows)
+    rows = ((o["name"], *(_value(o[key]) for key in columns.values())) for o in s["outputs"])
+    yield table(("Output" if estimate else "State", *columns), rows)
     if inputs := s.get("inputs"):
         yield table(("Input", "In force"), ((name, _value(u)) for name, u in inputs.items()))
     if estimate:

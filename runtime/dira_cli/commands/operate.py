@@ -63,7 +63,7 @@ def run(args: Namespace) -> Report:
     operator = OperatorClient(args.connect, keys=network_options.keys(args), timeout=args.timeout)
     status = _act(operator, args)
     done = " ".join([args.action, *args.words])
-    unsaved = bool(status.get("state_file") and status["state_file"]["error"])
+    unsaved = bool(status["state_file"] and status["state_file"]["error"])
     unsaved &= args.action not in ("learning", "deployment", "swap", "rollback")
     verdict = "In force, but NOT SAVED, so a restart would undo it" if unsaved else "Done"
     return Report(status, f"{verdict}: {done}\n{summaries.headline(status)}", int(unsaved))

@@ -46,8 +46,7 @@ def export(status: Callable[[], dict[str, Any]], host: str, port: int) -> int:
 
 def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
     model, latency = s["model"], s["latency"]
-    s = {"reference": {}, "unreachable": [], "estimate": {}, "outputs": []} | s  # an older server's
-    state_file_failed = s["state_file"]["error"] is not None if s.get("state_file") else None
+    state_file_failed = s["state_file"]["error"] is not None if s["state_file"] else None
     for kind, name, meaning, value in (
         (Gauge, "uptime_seconds", "Time since the start", s["uptime"]),
         (Gauge, "learning", "Whether it is in learning mode", s["mode"] == "learning"),
@@ -83,7 +82,7 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
     yield _family(Counter, "misses", "Steps without a timely answer", "cause", s["misses"])
     yield _family(Counter, "refused", "Messages and keys refused", "cause", s["refused"])
     yield _family(Counter, "alarms", "Alarms raised", "kind", s["alarms"])
-    yield _standing_alarms(s.get("standing_alarms", []))
+    yield _standing_alarms(s["standing_alarms"])
     yield _family(Gauge, "estimate", "The model's estimate", "state", s["estimate"])
     yield _family(Gauge, "input", "The input in force", "input", s.get("inputs", {}))
     yield _family(Gauge, "reference", "The reference", "output", s["reference"])
