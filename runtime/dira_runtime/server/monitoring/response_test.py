@@ -9,6 +9,7 @@ line is left out, and only a gain that is 0 in block after block counts: a load'
 Once the plant is lost there is an alarm anyway, and less evidence will do to name its cause.
 """
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -29,14 +30,16 @@ _LEAK = 0.1  # in each block, so that rare flukes never add up
 _BIAS = 1.2
 _GROWTH = 3.0  # in a block, of a plant that falls
 _LARGEST = 1e100
-_PRODUCTS_A_SECOND = 5e8  # about a tenth of a core
+_PRODUCTS_A_SECOND = 1e9  # of a small core
 
 _LINE = np.linalg.qr(np.vander(np.arange(BLOCK_STEPS), 2))[0]
 _LESS_LINE = np.eye(BLOCK_STEPS) - _LINE @ _LINE.T
 
 
 def can_test(plant: PlantModel) -> bool:
-    return plant.A.size * len(plant.layout.trim) < _PRODUCTS_A_SECOND * plant.layout.period
+    """Whether a block's filters take less than a period."""
+    products = BLOCK_STEPS * plant.A.size * (len(plant.layout.trim) + len(plant.C))
+    return products < _PRODUCTS_A_SECOND * plant.layout.period
 
 
 class ResponseTest:
@@ -48,53 +51,74 @@ class ResponseTest:
         self._doubt: Floats = np.zeros(N)  # the blocks with no effect, since one that had some
         self._suspicion: Floats = np.zeros(N)  # the same, by a test that a moving load can fool
         self._earlier: Floats | None = None  # the first of a pair of blocks
-        self._owner = np.arange(N).repeat(layout.inputs_per_actuator)
-        self._columns, self._trim = np.eye(N, N + 1)[self._owner], np.array(layout.trim)
-        self._point = np.array(layout.measured_point)
+        self._columns = np.eye(N, N + 1).repeat(layout.inputs_per_actuator, axis=0)
+        self._filters: Floats = np.zeros((n, N + 1))  # for each actuator, and last for the readings
         # The expected inputs less the trim: those on their way to the plant, and then those queued.
-        self._queue = np.zeros((layout.delay + layout.packet_life, len(layout.trim)))
-        # A column for each actuator, and the last for the readings.
-        self._filters, self._errors = np.zeros((n, N + 1)), np.zeros((BLOCK_STEPS, p, N + 1))
-        self._came, self._last = np.ones((BLOCK_STEPS, p), bool), self._point
-        self._tick, self._row, self._size, self._lost = 0, 0, np.inf, False
-        self._begin_block(None)
+        self._queue: Floats = np.zeros((layout.delay + layout.packet_life, len(layout.trim)))
+        idle = np.full(len(layout.channels), -1), np.tile(layout.trim, (layout.plan_steps, 1))
+        self._unseen = np.full(p, np.nan), Decision.from_plan(*idle)
+        self._block: list[tuple[Floats, Decision]] = []
+        self._stages: Iterator[None] = iter(())
+        self._tick, self._size, self._lost = 0, np.inf, False
 
     def see(self, tick: int, y: Floats, sent: Decision, quality: Floats | None, lost: bool) -> None:
         """`tick` counts the plant's steps. `lost` says that it is far from its target."""
-        skipped, self._tick = min(tick - self._tick - 1, BLOCK_STEPS) if self._tick else 0, tick
-        self._lost = lost
-        for _ in range(skipped):
-            self._step(self._last, quality)
-        missed = [1.0] * len(self.dead)
-        for chances, i in zip(self._chances, sent.schedule.tolist(), strict=True):
-            missed[i] *= 1 - chances[i] * (i >= 0)
-        plan, queue = sent.plan - self._trim, self._queue[self._layout.delay :]
-        queue[:] = plan + np.take(missed, self._owner)[None] * (queue - plan)
-        self._step(y, quality)
+        if self._tick and tick > self._tick + 1:
+            self._block += [self._unseen] * min(tick - self._tick - 1, BLOCK_STEPS)
+        self._tick, self._lost = tick, lost
+        self._block.append((y, sent))
+        next(self._stages, None)
+        while len(self._block) >= BLOCK_STEPS:
+            for _ in self._stages:  # what a gap in the steps has left undone
+                pass
+            self._stages = self._test(self._block[:BLOCK_STEPS], quality)
+            del self._block[:BLOCK_STEPS]
 
-    def _step(self, y: Floats, quality: Floats | None) -> None:
-        plant, queue = self._plant, self._queue
+    def _test(self, block: list[tuple[Floats, Decision]], quality: Floats | None) -> Iterator[None]:
+        """In stages, one after each step, so that none holds the next step up."""
+        readings, sent = zip(*block, strict=True)
+        inputs = self._expected_inputs(sent, quality)
+        yield
+        with suppress(np.linalg.LinAlgError):  # it has run away, or no sensor shows a mode
+            innovations = self._innovations(np.array(readings), inputs)
+            yield
+            self._judge(innovations)
+
+    def _expected_inputs(self, sent: Sequence[Decision], quality: Floats | None) -> Floats:
+        """(steps, m) that acted if every actuator works, given that packets are lost."""
+        layout, schedules = self._layout, np.array([each.schedule for each in sent])
+        chances = self._delivery.chances(quality)[np.arange(schedules.shape[1]), schedules]
+        missed, steps = np.ones((BLOCK_STEPS, len(self.dead))), np.arange(BLOCK_STEPS)[:, None]
+        np.multiply.at(missed, (steps, schedules), 1 - chances * (schedules >= 0))
+        missed = missed.repeat(layout.inputs_per_actuator, axis=1)
+        arriving = (np.array([each.plan for each in sent]) - layout.trim) * (1 - missed[:, None])
+        inputs, life = np.vstack([self._queue, np.zeros_like(missed)]), layout.packet_life
+        for k, (kept, new) in enumerate(zip(missed, arriving, strict=True), layout.delay):
+            inputs[k : k + life] = inputs[k : k + life] * kept + new
+        self._queue = inputs[BLOCK_STEPS:]
+        return inputs[:BLOCK_STEPS]
+
+    @np.errstate(all="ignore")
+    def _innovations(self, y: Floats, inputs: Floats) -> Floats:
+        """(steps, p, N + 1) G, and in the last column the readings' own, negated."""
+        plant, came = self._plant, np.isfinite(y)
         # A reading that repeats itself may be stuck, and then seems to answer nothing.
-        self._came[self._row] = came = np.abs(y - self._last) > 0
-        error = plant.C @ self._filters
-        error[:, -1] -= (y - self._point) / plant.output_scale
-        error[~(came & self._read)] = 0
-        push = plant.B @ (queue[0, :, None] * self._columns)
-        self._filters = plant.A @ self._filters - self._gain @ error + push
-        queue[:-1], queue[-1] = queue[1:], 0
-        self._errors[self._row], self._last = error, np.where(np.isnan(y), self._last, y)
-        self._row = (self._row + 1) % BLOCK_STEPS
-        if not self._row:
-            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # it has run away
-                self._judge(self._whiten @ self._errors)
-                self._begin_block(quality)
+        came[1:] &= y[1:] != y[:-1]
+        came &= (read := np.asarray(came[1:].any(axis=0)))
+        gain, whiten = plant.kalman_filter(read)
+        y = np.where(came, (y - self._layout.measured_point) / plant.output_scale, 0)
+        C, pushes = plant.C * came[:, :, None], plant.B @ (inputs[:, :, None] * self._columns)
+        pushes[:, :, -1] = y @ gain.T
+        filters = [self._filters]
+        for transition, push in zip(plant.A - gain @ C, pushes, strict=True):
+            filters.append(transition @ filters[-1] + push)
+        last = filters.pop()
+        self._filters = last if np.abs(last).max() < _LARGEST else np.zeros_like(last)
+        errors = C @ np.array(filters)
+        errors[:, :, -1] -= y
+        return np.asarray(whiten @ errors)
 
-    def _begin_block(self, quality: Floats | None) -> None:
-        self._chances, read = self._delivery.chances(quality), np.asarray(self._came.any(axis=0))
-        self._read, (self._gain, self._whiten) = read, self._plant.kalman_filter(read)
-        if not np.abs(self._filters).max() < _LARGEST:
-            self._filters = np.zeros_like(self._filters)
-
+    @np.errstate(all="ignore")
     def _judge(self, innovations: Floats) -> None:
         before, standing = self._doubt, self.dead
         gains, deviations = _gains(np.tensordot(_LESS_LINE, innovations, 1))
