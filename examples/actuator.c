@@ -1,4 +1,5 @@
-/* An actuator with one input, in C on libzmq, by docs/protocol.md. It prints each input to apply.
+/* An actuator with one input, in C on libzmq, by docs/reference/protocol.md.
+ * It prints each input to apply.
  *
  *     cc -O2 -o actuator actuator.c -lzmq -lm
  *     ./actuator pump tcp://127.0.0.1:5750

@@ -1,75 +1,80 @@
-"""The tutorials and the demo, run as their pages give them."""
+"""The tutorial and the demo, run as the page gives them."""
 
-import os
+import json
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 import tomllib
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import rigs
+import wire_rig
 from dira_emulator import load_scenario
+from dira_protocol import OperatorClient
 from dira_runtime import Controller
 
 ROOT = Path(__file__).parents[1]
+PAGE = (ROOT / "docs/tutorial.md").read_text("utf-8")
 
 
-def blocks(language, page="tutorial"):
-    text = (ROOT / f"docs/{page}.md").read_text()
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
 
 
-def follow(page, folder):
-    """Run a page's commands. Returns what each subcommand printed, each time."""
-    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+def follow(folder):
+    """Run the page's commands, on free ports. Returns what each subcommand last printed."""
+    server, plant = wire_rig.free_addresses(2)
+    peer = ["--connect", server, "--timeout", "120"]
+    options = {
+        "evaluate": ["--episodes", "2", "--steps", "200", "--no-margins"],  # a shorter run
+        "serve": ["--bind", server],
+        "actuator": [*peer, "--plant", plant],
+        "plant": [*peer, "--bind", plant],
+        "operate": peer,
+        "status": [*peer, "--json"],
+    }
     said = {}
-    for line in "".join(blocks("sh", page)).replace("\\\n", "").splitlines():
-        result = subprocess.run(
-            line, shell=True, cwd=folder, env=os.environ | path, capture_output=True, text=True
-        )
-        assert result.returncode == 0, (line, result.stderr)
-        said.setdefault(line.split()[1], []).append(result.stdout)
+    with ExitStack() as jobs:
+        for line in "".join(blocks("sh")).replace("\\\n", "").splitlines():
+            dira, name, *words = shlex.split(line.removesuffix("&"))
+            assert dira == "dira"
+            words = [name, *words, *options.get(name, ())]
+            if line.endswith("&"):
+                job = subprocess.Popen([sys.executable, "-m", "dira_cli", *words], cwd=folder)
+                jobs.enter_context(job)
+                jobs.callback(job.terminate)
+                continue
+            if name == "status":  # once the level is on its way up from 12.26
+                with OperatorClient(server, timeout=120) as operator:
+                    wire_rig.until(lambda: (operator.status()["outputs"][0]["value"] or 0) > 12.6)
+            result = rigs.dira(*words, cwd=folder)
+            assert result.returncode == 0, (line, result.stderr)
+            said[name] = result.stdout
     return said
 
 
 def test_the_tutorial(tmp_path):
-    folder = shutil.copytree(ROOT / "examples/tutorial", tmp_path / "tutorial")
-    said = follow("tutorial", folder)
-    assert said["check"][0].startswith("drone: stabilisable")
-    assert "learned" in said["train"][0].splitlines()[-1]
-    ratios = dict(re.findall(r"^(model|round robin|greedy) +(\S+)", said["evaluate"][0], re.M))
-    assert 1 < float(ratios["model"]) < float(ratios["round robin"]) < float(ratios["greedy"])
-    assert "m1" in (folder / "drone.html").read_text()
-    assert "\n0 ACKs" in said["emulate"][0]
-    assert "north" in said["emulate"][1]
-
-    check = "assert (decision.control[decision.schedule] > 0.583).all()"
-    subprocess.run([sys.executable, "-c", blocks("python")[0] + check], cwd=folder, check=True)
-    shown, whole = (
-        tomllib.loads(blocks("toml")[0]),
-        tomllib.loads((folder / "drone.toml").read_text()),
-    )
-    assert shown["plant"].items() <= whole["plant"].items()
-
-
-def test_the_tank_tutorial(tmp_path):
     folder = shutil.copytree(ROOT / "examples/quadruple-tank", tmp_path / "tank")
-    said = follow("tutorial-tank", folder)
+    said = follow(folder)
     linearised, scenario = (load_scenario(folder / name) for name in ("rig.toml", "tank.toml"))
-    plant = scenario.plant
+    plant, written = scenario.plant, tomllib.loads((folder / "tank.toml").read_text())
     for key in ("A", "B", "C", "loads", "operating_point", "trim"):
         np.testing.assert_allclose(getattr(plant, key), getattr(linearised.plant, key), rtol=1e-6)
-    shown = tomllib.loads(blocks("toml", "tutorial-tank")[0])
-    assert shown.items() <= tomllib.loads((folder / "tank.toml").read_text())["plant"].items()
-    for code in blocks("python", "tutorial-tank"):
-        assert code in (folder / "tank.py").read_text()
-    assert said["check"][0].startswith("tank: stabilisable")
+    assert tomllib.loads(said["fit"])["channel"] == written["channel"]
+    assert tomllib.loads(blocks("toml")[0]).items() <= written["plant"].items()
+    assert blocks("python")[0] in (folder / "tank.py").read_text()
+    assert said["check"].startswith("tank: stabilisable")
+    ratios = dict(re.findall(r"^(model|round robin) +(\S+)", said["evaluate"], re.M))
+    assert 1 < float(ratios["model"]) < float(ratios["round robin"])
+    assert "pump1" in (folder / "tank.html").read_text()
 
-    (report,), readings = said["emulate"], np.load(folder / "levels.npy")
+    report, readings = said["emulate"], np.load(folder / "levels.npy")
     rows = dict(re.findall(r"^(h1|h2|radio) +(.*)", report, re.M))
     noise, level = np.sqrt(plant.measurement_noise[0, 0]), plant.sensors.point
     raised = np.array([14.26, level[1]])
@@ -86,6 +91,11 @@ def test_the_tank_tutorial(tmp_path):
     truth, mean_quality = map(float, rows["radio"].split())
     assert np.mean(quality) == pytest.approx(mean_quality, abs=1e-3)
     assert np.abs(np.array(quality) - truth).max() < 0.1
+
+    status = json.loads(said["status"])
+    assert status["reference"]["h1"] == 13
+    assert [pump["connected"] for pump in status["actuators"]] == [True, True]
+    assert "STOPPED" in said["operate"]
 
 
 def test_the_demo_from_any_folder(tmp_path):

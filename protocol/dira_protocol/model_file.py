@@ -1,7 +1,7 @@
 """The contract of a model file: its tensors, its metadata and its checksum.
 
-A model is one ONNX file whose graph does a whole step. docs/architecture.md describes it for
-users of other ONNX Runtime bindings. Nothing here needs `onnx` or `onnxruntime`.
+A model is one ONNX file whose graph does a whole step. docs/reference/stored-files.md
+describes it for users of other ONNX Runtime bindings. Nothing here needs `onnx` or `onnxruntime`.
 """
 
 import hashlib

@@ -18,7 +18,7 @@ def scenario_text(model: Linearisation) -> str:
 # Linearised from {_strings([model.source])[1:-1]}.
 # The equations do not say how noisy the plant is, what its motion costs or what carries its
 # commands. Replace each value marked "a guess", then run: dira check FILE
-# docs/scenario.md describes every setting.
+# docs/reference/scenario.md describes every setting.
 format = 1
 
 [plant]  # {change} = A x + B u, around the operating point and the trim
@@ -33,7 +33,7 @@ B = {_matrix(model.B)}
 noise = {_NOISE:g}  # a guess: the variance that each state gains in a step
 {_loads(model)}{_outputs(model)}
 # track = {_strings(first_output)}  # hold these at a reference, with no steady error
-# on_loss = "hold"  # or "plan", in place of the trim; advised with track: see docs/plans.md
+# on_loss = "hold"  # or "plan", in place of the trim; advised with track: see docs/design.md
 # input_min = 0  # in your own units, like the trim
 # input_max = 1
 

@@ -1,4 +1,4 @@
-"""docs/datagrams.md's vectors: against the page's own recipe, the gateway and both receivers."""
+"""The manual's test datagrams: against the page's own recipe, the gateway and both receivers."""
 
 import hmac
 import re
@@ -19,10 +19,11 @@ from dira_protocol.datagrams.sender import Sender
 from dira_protocol.gateway.pair import identifiers
 from dira_protocol.wire.messages import WANTS_ACK, Packet
 
-PAGE = (Path(__file__).parents[2] / "docs/datagrams.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/reference/protocol.md").read_text()
+DATAGRAMS = PAGE.partition("### Test datagrams")[2]
 VECTORS = {
     name: bytes.fromhex(text)
-    for name, text in re.findall(r"^# ([A-Z]+)\b.*\n([0-9a-f \n]+)", PAGE, re.M)
+    for name, text in re.findall(r"^# ([A-Z]+)\b.*\n([0-9a-f \n]+)", DATAGRAMS, re.M)
 }
 PAIRING = Pairing("pump", 1, 0.005, 2, 0, (0.5,), bytes(range(32)))
 PROGRAM = r"""

@@ -14,10 +14,11 @@ from dira_protocol.wire.experience import unpack_rows
 from dira_protocol.wire.handshake import Claim, Hello, Refusal, Welcome
 from dira_protocol.wire.messages import Malformed, Packet
 
-PAGE = (Path(__file__).parents[2] / "docs/protocol.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/reference/protocol.md").read_text()
+ZEROMQ = PAGE.partition("## Datagrams")[0]
 VECTORS = {
     name: bytes.fromhex(text)
-    for name, text in re.findall(r"^# ([A-Z]+) .*\n([0-9a-f \n]+)", PAGE, re.M)
+    for name, text in re.findall(r"^# ([A-Z]+) .*\n([0-9a-f \n]+)", ZEROMQ, re.M)
 }
 HELLO = Hello("actuator", actuators=(Claim("pump", 1),))
 WELCOME = Welcome(0, 1.0, 0.25, 2, (Packet(0, 1, (0.5,)),))

@@ -40,7 +40,7 @@ ESTIMATORS = ("estimator", "plans")
 
 def documented_names():
     """The public names, and the members of those, that the docs set as code."""
-    text = "".join(page.read_text() for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
+    text = "".join(page.read_text() for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")))
     shown = set(re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`.*?`", text, re.DOTALL))))
     listed = [f"{m}.{name}" for m in MODULES for name in importlib.import_module(m).__all__]
     for path in (*listed, *OTHER_NAMES):

@@ -1,1 +1,1 @@
-"""Commands as datagrams, from a gateway to its actuators. docs/datagrams.md specifies them."""
+"""Commands as datagrams, from a gateway to its actuators, by docs/reference/protocol.md."""

@@ -1,6 +1,6 @@
 """How another host's clock reads on this one. An offset is the local time less the remote time.
 
-docs/timing.md gives the reasons. datagrams/c/dira_receiver.c has `OneWayClock` in C.
+docs/deploy.md#timing gives the reasons. datagrams/c/dira_receiver.c has `OneWayClock` in C.
 """
 
 import time

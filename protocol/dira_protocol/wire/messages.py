@@ -1,4 +1,4 @@
-"""Messages and their bytes. docs/protocol.md is the specification.
+"""Messages and their bytes. docs/reference/protocol.md is the specification.
 
 Every decoder raises `Malformed`, and nothing else, for bytes that it cannot take.
 """

@@ -1,6 +1,6 @@
 """The user's equations, called with the arguments that they ask for, and with every result checked.
 
-docs/emulators.md describes the class that holds them. All values here are in the user's units.
+docs/reference/python.md describes the class that holds them. Values here are in the user's units.
 """
 
 import inspect

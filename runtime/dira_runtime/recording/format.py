@@ -1,4 +1,4 @@
-"""The bytes of a recording, which docs/recording.md describes, and how to read them back."""
+"""The bytes of a recording (docs/reference/stored-files.md), and how to read them back."""
 
 import hashlib
 import re

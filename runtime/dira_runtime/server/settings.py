@@ -1,4 +1,4 @@
-"""How a server is set up. docs/operating.md explains the alarms and the trial."""
+"""How a server is set up. docs/operate.md explains the alarms and the trial."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -13,7 +13,7 @@ from dira_runtime.server.operating_state import inputs_named
 def describe(
     loop: ControlLoop, now: float, uptime: float, connections: dict[str, int]
 ) -> dict[str, Any]:
-    """docs/operating.md explains each key. `connections` counts those that were refused."""
+    """docs/reference/commands.md has each key. `connections` counts those that were refused."""
     table, stats, ack_log, models = (loop.table, loop.stats, loop.ack_log, loop.models)
     layout, settings, model = loop.layout, loop.settings, models.current
     state, monitor, state_file = loop.state, loop.monitor, loop.state_file

@@ -1,6 +1,6 @@
 /* An actuator's side of dira's datagrams, in C99 with no heap and no library.
  *
- * Bytes and the time go in, and the input to apply comes out. docs/datagrams.md is the
+ * Bytes and the time go in, and the input to apply comes out. docs/reference/protocol.md is the
  * specification. `now` is always in microseconds: a count up to 2^62, or one of 32 bits that wraps.
  * Call these functions from one context, or guard them.
  *

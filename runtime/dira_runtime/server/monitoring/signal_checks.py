@@ -1,4 +1,4 @@
-"""Checks of each measured signal on its own. docs/operating.md says what each is for.
+"""Checks of each measured signal on its own. docs/operate.md says what each is for.
 
 All but the limits look at a block of steps at once, which costs a step next to nothing. In a
 block, a row is a step and NaN is a missing reading. `low` and `high` are a block's extremes.
