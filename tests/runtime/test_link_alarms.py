@@ -1,11 +1,14 @@
 """States that do not come, and commands that do not get through."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import toy_model
-from dira_emulator import make_scenario
+from dira_emulator import load_scenario, make_scenario
 from dira_protocol.wire import messages
+from structured_policies import untrained_model
 from wire_rig import REST, Bench, ClosedLoop, raised
 
 NOISE = np.random.default_rng(0).normal(size=(500, 3)) * 0.1
@@ -35,6 +38,18 @@ def test_commands_that_have_no_effect_raise_one_alarm_until_they_have(pole, loss
     assert loop.standing() == [alarm] or pole > 1
     loop.loss[:] = 0
     assert loop.go(300)["alarm"] is None
+
+
+def test_a_cut_on_a_gentle_loop_is_found_by_the_models_own_test():
+    room = load_scenario(Path(__file__).parents[1] / "faults/room.toml")
+    loop = ClosedLoop(room, untrained_model(room))
+    loop.go(100)
+    loop.loss[:] = 1
+    for _ in range(40):
+        loop.go(25 * (not loop.standing()))
+    assert loop.standing() == [("outage", None)]
+    loop.loss[:] = 0
+    assert loop.go(100)["alarm"] is None
 
 
 @pytest.mark.parametrize("gain", [0.6, 1.5])

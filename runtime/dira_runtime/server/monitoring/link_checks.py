@@ -3,16 +3,19 @@
 import numpy as np
 
 from dira_protocol import Layout
-from dira_protocol.arrays import Bools
+from dira_protocol.arrays import Bools, Floats
 from dira_protocol.transport.peers import Peer, PeerTable, name_actuators
 from dira_runtime.server.models import LoadedModel
 from dira_runtime.server.monitoring.alarms import ACTUATOR, OUTAGE, SLOW, Findings
 from dira_runtime.server.monitoring.response_test import ResponseTest, can_test
+from dira_runtime.server.monitoring.signal_checks import BLOCK_STEPS
 
 PATIENCE_SECONDS = 2.0  # in which a peer that has restarted joins again
 _UNANSWERED = "shows no effect on the plant: it may be dead, or no packet reaches it"
 _LEAST_PERIODS = 5  # over which the states of a slow loop are counted
 _SLOW, _ON_TIME = 0.5, 0.75  # of the states that are due: to raise the alarm, and to clear it
+# Of each channel's usual rate, as the model sees it: to raise the alarm, and to clear it.
+_OUT, _BACK = 0.05, 0.5
 
 
 class LinkChecks:
@@ -26,12 +29,22 @@ class LinkChecks:
         self._states, self._slow = 0, False
         self._spacing = 0.0  # of the states in the last window
         self._absent_since: dict[int, float] = {}
+        self._rates: Floats = np.ones(len(layout.channels))
+        self._steps_out = 0  # since the model gave up on its last channel
 
     def adopt(self, model: LoadedModel) -> None:
         """A finding stays with the test that made it, which alone can see it end."""
+        self._rates = model.delivery.rates
         standing = self.responses is not None and self.responses.dead.any()
         if model.plant and can_test(model.plant) and not standing:
             self.responses = ResponseTest(model.plant, model.delivery)
+
+    def see_quality(self, quality: Floats | None) -> None:
+        """The model probes a channel that it suspects, and so finds outages on gentle loops too."""
+        out = quality is not None and (quality / self._rates).max() < (
+            _BACK if self._steps_out >= BLOCK_STEPS else _OUT
+        )
+        self._steps_out = self._steps_out + 1 if out else 0
 
     def count_state(self, plant: Peer, now: float, lockstep: bool) -> None:
         if not self._paced:
@@ -52,6 +65,8 @@ class LinkChecks:
                 "commands show no effect on the plant: the channels are out, or else "
                 f"{name_actuators(layout, dead)} may be dead"
             )
+        elif self._steps_out >= BLOCK_STEPS:
+            outage = "commands show no effect on the plant: every channel seems to be out"
         found: dict[int | None, str] = dict.fromkeys(dead, _UNANSWERED)
         found |= dict.fromkeys(absent, "is not connected")
         return {

@@ -152,6 +152,7 @@ class Monitor:
 
     def see_commands(self, tick: int, y: Floats, sent: Decision, quality: Floats | None) -> None:
         self._control = sent.control
+        self.links.see_quality(quality)
         if self.links.responses:
             lost = not _OF_A_LOST_PLANT.isdisjoint(self.alarms.by_kind)
             self.links.responses.see(tick, y, sent, quality, lost)

@@ -48,7 +48,7 @@ class ResponseTest:
         self.dead = np.zeros(N, bool)
         self.outage = False  # whether the plant seems to answer hardly any actuator
         self._plant, self._layout, self._delivery = plant, layout, delivery
-        self._doubt: Floats = np.zeros(N)  # the blocks with no effect, since one that had some
+        self._zeros: Floats = np.zeros(N)  # the blocks with no effect, since one that had some
         self._suspicion: Floats = np.zeros(N)  # the same, by a test that a moving load can fool
         self._earlier: Floats | None = None  # the first of a pair of blocks
         self._columns = np.eye(N, N + 1).repeat(layout.inputs_per_actuator, axis=0)
@@ -120,10 +120,10 @@ class ResponseTest:
 
     @np.errstate(all="ignore")
     def _judge(self, innovations: Floats) -> None:
-        before, standing = self._doubt, self.dead
+        before, standing = self._zeros, self.dead
         gains, deviations = _gains(np.tensordot(_LESS_LINE, innovations, 1))
         answered = gains > _SOME + 2 * deviations
-        doubt = np.where(standing, before - 2 * answered, _added(before, gains, deviations))
+        zeros = np.where(standing, before - 2 * answered, _added(before, gains, deviations))
         if self._earlier is None:
             self._earlier = innovations
         else:  # a slow plant shows more in two blocks, with their line left in
@@ -133,18 +133,18 @@ class ResponseTest:
         last, self._size = self._size, float(np.linalg.norm(self._filters[:, -1]))
         if self._lost:
             falling = self._size > _GROWTH * last  # too fast for the blocks to add up
-            blamed = (self._suspicion > 1) | (falling & (np.maximum(doubt, before) > 0))
-            doubt[blamed & ~answered] = _BLOCKS
-        self._doubt, self.dead = doubt.clip(0), np.where(standing, doubt > 0, doubt == _BLOCKS)
-        doubted = np.count_nonzero(doubt > 0)
-        most = doubted >= min(2, len(doubt)) and doubted > np.count_nonzero(answered)
+            blamed = (self._suspicion > 1) | (falling & (np.maximum(zeros, before) > 0))
+            zeros[blamed & ~answered] = _BLOCKS
+        self._zeros, self.dead = zeros.clip(0), np.where(standing, zeros > 0, zeros == _BLOCKS)
+        suspects = np.count_nonzero(zeros > 0)
+        most = suspects >= min(2, len(zeros)) and suspects > np.count_nonzero(answered)
         self.outage = bool(self.dead.any() and (most or self.outage))
 
 
-def _added(doubt: Floats, gains: Floats, deviations: Floats) -> Floats:
+def _added(zeros: Floats, gains: Floats, deviations: Floats) -> Floats:
     """Page's cumulative sum. A gain that is clearly not 0 wipes it out."""
     evidence = ((_SOME - gains) / _NONE).clip(-2, 1) * (deviations < _VAGUE)
-    total = doubt + np.where(np.abs(evidence) > 0, evidence, -_LEAK)
+    total = zeros + np.where(np.abs(evidence) > 0, evidence, -_LEAK)
     refuted = (gains > _NONE + 2 * deviations) | (gains < -_NONE - (2 + _BIAS) * deviations)
     return np.where(refuted, 0, total.clip(0, _BLOCKS))
 
