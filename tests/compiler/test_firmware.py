@@ -22,6 +22,6 @@ def test_it_flies_a_heavier_drone_within_its_budget(tmp_path):
         found = EXAMPLE["run"](scenario, model, tmp_path, steps=300, variant="heavy")
     assert found["cost_ratio_in_second_half"] < 3
     assert found["last_step_unlike_the_simulator"] < 30
-    assert 50_000 < found["mean_instructions"] <= found["worst_instructions"] <= 200_000
+    assert 50_000 < found["mean_instructions"] <= found["worst_instructions"] <= 120_000
     assert found["flash_bytes"] <= 64 * 1024
     assert found["of_which_stack"] < found["ram_bytes"] <= 16 * 1024
