@@ -3,11 +3,14 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from dira_emulator import load_scenario
 from dira_plant.reading.channels import CHANNEL_KEYS
 from dira_plant.reading.plants import COST_KEYS, PLANT_KEYS
 
 ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 SCENARIO, PYTHON = (ROOT / f"docs/reference/{name}.md" for name in ("scenario", "python"))
 
 
@@ -26,6 +29,12 @@ def resolves(link, page):
         return file.exists()
     headings = re.findall(r"^#+ (.*)", prose(file).lower(), re.M)
     return anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_resolves(page):
+    links = re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose(page))
+    assert [link for link in links if not resolves(link, page)] == []
 
 
 def test_every_page_that_the_source_names_exists():
