@@ -5,6 +5,7 @@ That variance is bounded. Else, far from rest, the filter would put every innova
 packet and learn no load, and the inputs would keep that noise up for ever.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant
+from dira_plant.equations import kalman
 from dira_protocol.arrays import Floats
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.precision import by_precision
@@ -30,6 +32,8 @@ _MOST_VARIANCE = 1e3
 # Eight units of rounding on P's diagonal keep P positive when it is nearly singular.
 _ROUNDING = 8 * np.finfo(np.float64).eps, 8 * float(np.finfo(np.float32).eps)
 _FARTHEST = 1e12  # deviations at which a reading is cut off, so that its square is a finite float
+# Sampling fills F with faint entries, each of which costs the covariance two rows of products.
+_FAINT, _GAIN_ERROR = (1e-2, 1e-3, 1e-4), 0.05  # of a row. A gain's error costs its square.
 _AS_GUESSED = 3.0  # deviations within which a first reading bears out the guess
 
 
@@ -70,8 +74,12 @@ class KalmanFilter:
         self._per_unit = tensor(1 / model.scaled.output_unit)
         self._point, self._real = tensor(plant.sensors.point), tensor(model.outputs.sum(axis=1))
         self._output_of, self._holder = _source(model.outputs), _source(model.held)
-        self._Ab, self._Cb, self._V = (tensor(blocks(X)) for X in (model.A, model.C, model.V))
-        self._carried = tensor(blocks(model.B @ model.held.T))
+        F = model.A + model.B @ model.held.T  # if every actuator kept its input
+        self._Cb, self._V = tensor(blocks(model.C)), tensor(blocks(model.V))
+        each = zip(*map(blocks, (F, model.A, model.C, model.noise, model.V)), strict=True)
+        self._F = tensor(np.array([_thinned(*block) for block in each]))
+        self._is_held = torch.tensor(model.held.any(axis=1))
+        self._held_diagonal = tensor(blocks(model.held @ model.held.T))
         self._input_of, self._Bb = _source(model.inputs), tensor(blocks(model.B @ model.inputs.T))
         self._noise, self._settled = tensor(blocks(model.noise)), tensor(blocks(model.settled))
         self._forgotten = tensor(blocks(_FORGOTTEN * model.states @ model.states.T))
@@ -148,13 +156,15 @@ class KalmanFilter:
         return torch.addmm(mean, torch.where(started, move, move + guess), self._by_outputs)
 
     def _predict(self, P: Tensor, action: Action) -> Tensor:
-        F, Ft = self._Ab, self._Ab.mT
-        if self._holds:
-            kept = self._column(action.slope.index_select(1, self._holder))
-            F, Ft = F + self._carried * _row(kept), Ft + self._carried.mT * kept
         arrival = action.chance * (1 - action.chance) * action.change * action.change
-        arrival = self._column(arrival.clamp(*_ARRIVAL_VARIANCE).index_select(1, self._input_of))
-        P = F @ P @ Ft + self._noise + (self._Bb * _row(arrival)) @ self._Bb.mT
+        arrival, F = arrival.clamp(*_ARRIVAL_VARIANCE), self._F
+        if self._holds:  # the held inputs change first, and then act
+            kept = torch.where(self._is_held, action.slope.index_select(1, self._holder), 1)
+            kept, arrival = self._column(kept), self._column(arrival.index_select(1, self._holder))
+            P = F @ (P * kept * _row(kept) + arrival * self._held_diagonal) @ F.mT + self._noise
+        else:
+            arrival = _row(self._column(arrival.index_select(1, self._input_of)))
+            P = F @ P @ F.mT + self._noise + (self._Bb * arrival) @ self._Bb.mT
         shrink = (_MOST_VARIANCE / _diagonal(P).clamp(min=_MOST_VARIANCE)).sqrt()
         # Rounding's asymmetry would grow with the plant's unstable modes.
         return (P + P.transpose(2, 3)) * self._inflation * shrink * _row(shrink)
@@ -168,7 +178,7 @@ class KalmanFilter:
         gain = seen @ precision
         # Joseph's form. The second term is zero but for the gain's rounding, which in single
         # precision would be as large as what precise sensors leave of P.
-        P = P - gain @ (C @ P)
+        P = P - gain @ seen.transpose(2, 3)
         return P - (P @ Ct - gain @ V) @ gain.transpose(2, 3), precision, gain
 
     def _scaled(self, outputs: Tensor) -> Tensor:
@@ -176,6 +186,18 @@ class KalmanFilter:
 
     def _column(self, padded: Tensor) -> Tensor:
         return padded.reshape(len(padded), self._model.blocks, -1, 1)
+
+
+def _thinned(F: Floats, A: Floats, C: Floats, noise: Floats, V: Floats) -> Floats:
+    """F without its faintest entries, as far as the settled gain hardly needs them."""
+    gain = kalman(A, C, noise, V)[1]
+    for faint in _FAINT:
+        kept = np.abs(F) > faint * np.abs(F).max(axis=1, keepdims=True)
+        with suppress(np.linalg.LinAlgError, ValueError):  # it may hide a mode
+            change = kalman(A * kept, C, noise, V)[1] - gain
+            if (np.linalg.norm(change, axis=1) <= _GAIN_ERROR * np.linalg.norm(gain, axis=1)).all():
+                return np.asarray(F * kept)
+    return F
 
 
 def _within_limits(plant: Plant, model: ObserverModel) -> tuple[Tensor, Tensor]:
