@@ -161,6 +161,16 @@ def test_single_precision_outlasts_a_long_gap_in_the_readings(name):
 
 
 @BOTH
+def test_an_unstable_plant_that_was_held_through_a_long_gap_is_taken_up_again(in_c):
+    loop = Loop.of("pendulums", in_c)
+    usual = loop.peak(100)
+    for _ in range(400):
+        loop.controller.step(np.zeros(3), sensors=[False] * 3, channels=[False])
+    loop.simulator.restart(np.zeros(6))
+    assert loop.peak(200) < 3 * usual
+
+
+@BOTH
 def test_a_stuck_sensor_is_left_out_until_it_moves(in_c):
     peaks = []
     for reading in (np.nan, 0.02):

@@ -6,7 +6,7 @@ packet and learn no load, and the inputs would keep that noise up for ever.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -65,6 +65,7 @@ class Correction:
     precision: Tensor  # the inverse of its covariance
     gain: Tensor
     normalised: Tensor  # (episodes, padded outputs) each that came, over its standard deviation
+    anchored: Tensor  # (episodes, 1, 1, 1) 0 once a variance has run to its bound, unchecked
 
 
 class KalmanFilter:
@@ -114,7 +115,7 @@ class KalmanFilter:
         mean = self._forecast(memory, reading, first, self._scaled(wanted), action.mean)
         innovation = torch.addmm(reading, mean, self._C)
         with torch.no_grad():
-            P = self._predict(memory.covariance + self._settled, action)
+            P, anchored = self._predict(memory.covariance + self._settled, action)
             deviation = _diagonal(self._Cb @ P @ self._Cb.mT + self._V).sqrt().flatten(1)
             normalised = came * innovation / deviation
             unforeseen = first
@@ -133,11 +134,14 @@ class KalmanFilter:
         mean = mean.clamp(*self._possible) if self._possible else mean
         with torch.no_grad():
             drift, jumps = self._jumps.drift(memory.jumps, precision @ innovation)
-            P = P + drift * _row(drift)
-        started = memory.started.clamp(min=1)
+            P = P + drift
+        # With no readings, a forecast that says nothing any more gives way to a new start.
+        started = torch.maximum(anchored.flatten(1), came.amax(-1, True))
+        validation = replace(validation, heard=validation.heard * started)
+        P = (P - self._settled) * started.reshape(-1, 1, 1, 1)
         return (
-            FilterMemory(mean, P - self._settled, started, validation, jumps),
-            Correction(believed, innovation.detach(), precision, gain, normalised),
+            FilterMemory(mean, P, started, validation, jumps),
+            Correction(believed, innovation.detach(), precision, gain, normalised, anchored),
         )
 
     def _forecast(
@@ -155,7 +159,8 @@ class KalmanFilter:
         mean = torch.where(started, mean, applied @ self._by_inputs)
         return torch.addmm(mean, torch.where(started, move, move + guess), self._by_outputs)
 
-    def _predict(self, P: Tensor, action: Action) -> Tensor:
+    def _predict(self, P: Tensor, action: Action) -> tuple[Tensor, Tensor]:
+        """The covariance, and `Correction.anchored`."""
         arrival = action.chance * (1 - action.chance) * action.change * action.change
         arrival, F = arrival.clamp(*_ARRIVAL_VARIANCE), self._F
         if self._holds:  # the held inputs change first, and then act
@@ -167,7 +172,8 @@ class KalmanFilter:
             P = F @ P @ F.mT + self._noise + (self._Bb * arrival) @ self._Bb.mT
         shrink = (_MOST_VARIANCE / _diagonal(P).clamp(min=_MOST_VARIANCE)).sqrt()
         # Rounding's asymmetry would grow with the plant's unstable modes.
-        return (P + P.transpose(2, 3)) * self._inflation * shrink * _row(shrink)
+        P = (P + P.transpose(2, 3)) * self._inflation * shrink * _row(shrink)
+        return P, 1 - (shrink.flatten(1).amin(1, True) < 1).double().reshape(-1, 1, 1, 1)
 
     def _correct(self, P: Tensor, believed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The covariance after the believed readings, the innovation's precision, and the gain."""

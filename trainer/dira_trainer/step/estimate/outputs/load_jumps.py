@@ -17,6 +17,9 @@ from dira_trainer.step.estimate.outputs.observer import ObserverModel
 _WINDOWS = 8.0  # the running mean forgets this many times within `settle`
 _BEYOND_CHANCE = 8.0  # deviations: arrivals are no Gaussian noise, and each false alarm costs
 _RATE = 0.3  # about the share of a jump that is then learned in each step
+# A jump's first innovations can point the wrong way, so the loads also drift by their usual sizes,
+# up to this variance. With a tenth of it, or ten times, a quadrotor learns a wind more slowly.
+_MOST_USUAL = 10.0
 _NOISE_SMOOTHING = 0.1  # over ten steps: few enough that a shove does not blind the test for long
 
 
@@ -33,6 +36,8 @@ class LoadJumpTest:
     def __init__(self, model: ObserverModel, settle_steps: int) -> None:
         self._smoothing = min(0.5, _WINDOWS / settle_steps)
         self._direction = tensor(model.diagonal(model.load_error))
+        sizes, axes = np.linalg.eigh(model.diagonal(model.usual_loads))
+        self._usual = tensor(axes * sizes.clip(0, _MOST_USUAL)[:, None] @ axes.transpose(0, 2, 1))
         self._suggest = tensor(model.diagonal(model.C @ model.load_error)).mT
         # By chance alone, the mean's square is chi-squared in as many loads as the block has.
         loads = model.loads.sum(axis=1).reshape(model.blocks, -1, 1).sum(axis=1, keepdims=True)
@@ -45,7 +50,7 @@ class LoadJumpTest:
         return JumpMemory(*(zeros(episodes, blocks, rows, 1) for rows in (loads, loads, 1)))
 
     def drift(self, memory: JumpMemory, weighted: Tensor) -> tuple[Tensor, JumpMemory]:
-        """A column whose outer product is to be added to the covariance. It is zero as a rule.
+        """What is to be added to the covariance. It is zero as a rule.
 
         `weighted` (episodes, blocks, outputs, 1) is the innovation times its inverse covariance.
         """
@@ -57,5 +62,6 @@ class LoadJumpTest:
         square = (mean * mean).sum(2, True) + 1e-30
         rate = _RATE * (1 - self._chance_level * noise.clamp(min=1) / square).clamp(min=0)
         column = self._direction @ (mean * (rate / square.sqrt()))
+        drift = column * column.reshape(*column.shape[:2], 1, -1) + rate * rate * self._usual
         # What the filter now learns is no longer an error.
-        return column, JumpMemory(mean * (1 - rate), error, noise)
+        return drift, JumpMemory(mean * (1 - rate), error, noise)

@@ -28,6 +28,7 @@ class LoadModel:
 
     push: Floats  # (states, loads) E
     lag: Floats  # (states, loads) the error in the states that an error in a load keeps up
+    usual: Floats  # (loads, loads) their covariance, if each of the user's is ±1
 
     @classmethod
     def of(cls, scaled: ScaledPlant, part: Subsystem, tracking: bool) -> Self:
@@ -49,5 +50,6 @@ class LoadModel:
             distinct = sizes > _DISTINCT * np.linalg.norm(effect @ directions.T, axis=0) + 1e-9
             distinct &= sizes > np.linalg.norm(lag @ pushes @ directions.T, axis=0) / faint
             chosen = np.hstack([chosen, pushes @ directions[distinct].T])
-        push = chosen @ np.linalg.inv(np.linalg.qr(shift @ chosen)[1])
-        return cls(push, lag @ push)
+        R = np.linalg.qr(shift @ chosen)[1]
+        push = chosen @ np.linalg.inv(R)
+        return cls(push, lag @ push, R @ R.T)

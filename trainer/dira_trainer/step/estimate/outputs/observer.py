@@ -63,6 +63,7 @@ class ObserverModel:
         # (ξ, padded loads) the error in ξ that goes with a steady error in each load.
         lag = x @ joined([load.lag for load in loads], 0, 1) + d
         self.load_error = lag @ _placing(numbered, max(1, widths[1]), 0).T
+        self.usual_loads = d @ joined([load.usual for load in loads], 1, 1) @ d.T
         self._settle()
 
     def _settle(self) -> None:

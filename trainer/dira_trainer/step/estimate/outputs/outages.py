@@ -89,7 +89,8 @@ class OutageTest:
         # The running mean jumps to an innovation that is far beyond the noise.
         kept = self._surprise / torch.maximum(misfit, self._surprise)
         offsets = memory.offsets + (1 - (1 - _HIGH_PASS) * kept) * innovation
-        memory = OutageMemory(departures - correction.gain @ shown, offsets, queues)
+        departures = (departures - correction.gain @ shown) * correction.anchored
+        memory = OutageMemory(departures, offsets, queues)
         return evidence.clamp(-_MOST_FOR, _MOST_AGAINST).exp(), memory
 
     def _inputs(
