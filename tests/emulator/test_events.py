@@ -30,7 +30,7 @@ state_names = ["left tank", "right", "pipe"]
 operating_point = [10, 12, 1]
 input_min = -1
 input_max = 1
-output_max = [10.6, 20]
+output_max = [10.8, 20]
 on_loss = "hold"
 hold_steps = 3
 delay = 1
@@ -75,7 +75,8 @@ def test_a_scripted_run_of_a_variant_follows_the_simulator(rig, capsys):
             y[1] = np.nan
         if 45 <= k < 50:
             y[0] = outputs[45][0]
-        decision = controller.step(y, reference=reference, sensors=~np.isnan(y))
+        steered = np.minimum(reference, [10.8, 20])  # a server stops at the alarm limits
+        decision = controller.step(y, reference=steered, sensors=~np.isnan(y))
         outcomes.append(simulator.step(decision.schedule[None], decision.control[None]))
     assert max(o.applied.max() for o in outcomes) == 1
     np.testing.assert_allclose(np.load(files[0]), states, rtol=1e-12)
