@@ -23,7 +23,9 @@ from dira_protocol import OperatorClient
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import Claim, Hello, Welcome
 from dira_runtime.server.dispatch import Server
-from dira_runtime.server.models import LoadedModel, ModelStore
+from dira_runtime.server.loaded_model import LoadedModel
+from dira_runtime.server.model_files import ModelFiles
+from dira_runtime.server.models import ModelStore
 from dira_runtime.server.settings import Settings
 from dira_runtime.server.state_file import StateFile
 
@@ -210,9 +212,10 @@ class Bench:
     def __init__(self, data=None, save_to=None, recorder=None, state=None, now=100.0, **settings):
         self.now, self.closed, self.full = now, set(), set()
         self._inbox = defaultdict(list)
-        self.models = ModelStore(LoadedModel.from_bytes(data or model(), "rig"), save_to)
+        files = save_to and ModelFiles(save_to.with_name("rig.onnx"), save_to)
+        self.models = ModelStore(LoadedModel.from_bytes(data or model(), "rig"), files)
         self.layout = self.models.current.controller.info.layout
-        self.state_file = state and StateFile(state, self.models.current)
+        self.state_file = state and StateFile(state, self.models)
         parts = {"recorder": recorder, "state_file": self.state_file}
         self.server = Server(
             self.models, Settings(**settings), self._deliver, lambda: self.now, **parts
@@ -259,10 +262,7 @@ class Bench:
 
     def request(self, verb, who=b"operator", **fields):
         self.send(who, messages.encode(messages.REQUEST, messages.pack_json({"do": verb} | fields)))
-        while self.server._requests.unconfirmed:  # the disk is a real one
-            time.sleep(0.001)
-            self.server.work()
-        return self._reply(who)
+        return self._confirmed(who)
 
     def swap(self, data, who=b"operator", **fields):
         if "error" in (reply := self.request("upload", who, size=len(data))):
@@ -275,6 +275,12 @@ class Bench:
         if upload := self.server._requests._upload:
             upload.loading.exception(PATIENCE)
         self.wait(0.1)
+        return self._confirmed(who)
+
+    def _confirmed(self, who):
+        while self.server._requests.unconfirmed:  # the disk is a real one
+            time.sleep(0.001)
+            self.server.work()
         return self._reply(who)
 
     def wait(self, seconds):

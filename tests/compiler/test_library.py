@@ -144,6 +144,20 @@ def test_a_swapped_model_runs_on_onnx_runtime_and_a_rollback_on_the_library(rig)
     assert (len(found.models), found.differing, found.largest_control_difference) == (2, 0, 0)
 
 
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_server_with_a_library_comes_back_with_the_swapped_model(rig, in_place):
+    code = built("structured", "single")
+    rig.model.write_bytes(code.model.read_bytes())
+    words = "--library", code.library, *(("--save", rig.model) if in_place else ())
+    rig.serve(*words)
+    swapped = rig.operator.swap((RELEASE / "untrained.onnx").read_bytes())["model"]["checksum"]
+    rig.server.kill()
+    rig.serve(*words)
+    about = rig.operator.status()["model"]
+    assert (about["checksum"], about["compiled"]) == (swapped, False)
+    assert rig.operator.roll_back()["model"]["compiled"] != in_place
+
+
 def test_emulate_and_evaluate_run_the_library():
     code, options = (
         built("structured", "single"),

@@ -148,5 +148,5 @@ def test_the_systemd_unit_s_command_parses():
     unit = (EXAMPLES / "dira.service").read_text().replace("\\\n", "")
     _, *words = shlex.split(unit.partition("ExecStart=")[2].partition("\n")[0])
     args = _parser("serve").parse_args(words)
-    assert args.save == args.model and args.key and args.allow and args.state
+    assert args.key and args.allow and args.state
     assert "\nRestartPreventExitStatus=2\n" in unit

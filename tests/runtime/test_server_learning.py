@@ -11,7 +11,7 @@ from dira_protocol.wire import messages as m
 from dira_protocol.wire.experience import unpack_rows
 from dira_protocol.wire.handshake import Hello
 from dira_runtime import Controller
-from dira_runtime.server import models as models
+from dira_runtime.server import loaded_model, model_files
 from wire_rig import REST, Bench, model
 
 STATES = REST + np.random.default_rng(0).normal(size=(2500, 3)) * 0.1
@@ -133,9 +133,9 @@ def test_control_goes_on_while_a_model_loads_and_while_the_disk_hangs(tmp_path, 
     bench, new = learning(save_to=tmp_path / "live.onnx"), model(gain=0.5)
     loading, saving = threading.Event(), threading.Event()
     monkeypatch.setattr(
-        models, "Controller", lambda *a, **k: loading.wait(30) and Controller(*a, **k)
+        loaded_model, "Controller", lambda *a, **k: loading.wait(30) and Controller(*a, **k)
     )
-    monkeypatch.setattr(models, "write_atomically", lambda *a: saving.wait(30))
+    monkeypatch.setattr(model_files, "write_atomically", lambda *a: saving.wait(30))
     bench.request("upload", size=len(new))
     bench.send(b"operator", m.encode(m.CHUNK, new))
     bench.request("swap")

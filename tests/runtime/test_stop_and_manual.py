@@ -60,7 +60,7 @@ def test_a_change_is_in_force_at_once_and_confirmed_only_when_it_is_on_disk(tmp_
     bench, disk = Bench(state=tmp_path / "state").join_all(), threading.Event()
     write = state_file.write_atomically
     monkeypatch.setattr(state_file, "write_atomically", lambda *a: disk.wait(30) and write(*a))
-    monkeypatch.setattr(state_file, "_PATIENCE_SECONDS", PATIENCE)
+    monkeypatch.setattr(state_file, "PATIENCE_SECONDS", PATIENCE)
     bench.send(b"operator", messages.encode(messages.REQUEST, b'{"do": "stop"}'))
     bench.wait(0.1)
     assert bench.packets() == TRIMS and not bench.inbox(b"operator", messages.REPLY)

@@ -151,7 +151,7 @@ def test_control_goes_on_while_the_state_file_s_disk_hangs(tmp_path, monkeypatch
         state_file.write_atomically,
     )
     monkeypatch.setattr(state_file, "write_atomically", lambda *a: disk.wait(30) and write(*a))
-    monkeypatch.setattr(state_file, "_PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(state_file, "PATIENCE_SECONDS", 0.05)
     for level in (6, 7):
         news = bench.request("setpoint", states={"level": level})["state_file"]
         assert not news["saved"] and "the disk does not answer" in news["error"]

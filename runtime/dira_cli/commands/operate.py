@@ -64,7 +64,8 @@ def run(args: Namespace) -> Report:
     status = _act(operator, args)
     done = " ".join([args.action, *args.words])
     unsaved = bool(status["state_file"] and status["state_file"]["error"])
-    unsaved &= args.action not in ("learning", "deployment", "swap", "rollback")
+    unsaved &= args.action not in ("learning", "deployment")
+    unsaved |= args.action in ("swap", "rollback") and bool(status["model"]["save_error"])
     verdict = "In force, but NOT SAVED, so a restart would undo it" if unsaved else "Done"
     return Report(status, f"{verdict}: {done}\n{summaries.headline(status)}", int(unsaved))
 

@@ -1,6 +1,7 @@
 """Serve a model over ZeroMQ until SIGTERM or Ctrl-C."""
 
 import logging
+import os
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack, closing
 from functools import partial
@@ -14,7 +15,9 @@ from dira_protocol.files import check_writable
 from dira_protocol.transport import users
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS, Listener
 from dira_runtime.recording.recorder import Recorder
-from dira_runtime.server.models import LoadedModel, ModelStore
+from dira_runtime.server.loaded_model import LoadedModel
+from dira_runtime.server.model_files import ModelFiles, path_of_previous
+from dira_runtime.server.models import ModelStore
 from dira_runtime.server.serve import serve
 from dira_runtime.server.settings import Settings
 from dira_runtime.server.state_file import StateFile
@@ -52,7 +55,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--state",
         metavar="FILE",
-        help="where a stop and all else that operators set outlast a restart "
+        help="where a stop, a swap and all else that operators set outlast a restart "
         "(default: MODEL.state)",
     )
     add("--stopped", action="store_true", help="send no commands until dira operate resume")
@@ -66,14 +69,19 @@ def run(args: Namespace) -> Report:
     settings = _settings(args)
     with ExitStack() as stack:
         stopping = stack.enter_context(lifetime.until_stopped())
-        model = LoadedModel.from_bytes(model_file.read(args.model), args.model, args.library)
+        model = _load(args)
         server_keys = network_options.server_keys(args, model.controller.info.layout)
-        save_to = _save_path(args)
+        for path in (args.save, args.state):
+            if path is not None:
+                check_writable(path)
         listener = stack.enter_context(closing(Listener(args.bind, server_keys, args.insecure)))
         stack.enter_context(lifetime.logging_in_background())
-        models = stack.enter_context(closing(ModelStore(model, save_to)))
-        state_file = stack.enter_context(closing(StateFile(_state_path(args, stack), model)))
+        named = Path(args.model)
+        state_path = Path(args.state or claim_state_path(named, args.bind, stack))
+        files = ModelFiles(named, Path(args.save or _save_path(args, state_path)))
+        models = stack.enter_context(closing(ModelStore(model, files)))
         del model  # the store decides how long it lives
+        state_file = stack.enter_context(closing(StateFile(state_path, models)))
         recorder = None
         if args.record is not None:
             recorder = stack.enter_context(closing(Recorder(args.record, args.record_mib * 2**20)))
@@ -107,19 +115,22 @@ def _own_user_only(args: Namespace) -> bool:
     return possible
 
 
-def _state_path(args: Namespace, stack: ExitStack) -> Path:
-    if args.state is None:
-        return claim_state_path(Path(args.model), args.bind, stack)
-    check_writable(args.state)
-    return Path(args.state)
+def _load(args: Namespace) -> LoadedModel:
+    data = model_file.read(args.model)
+    try:
+        return LoadedModel.from_bytes(data, args.model, args.library)
+    except InputError as error:
+        if args.library is None or not path_of_previous(Path(args.model)).exists():
+            raise
+        log.warning("a swap was saved over the model, so it runs without the library: %s", error)
+        return LoadedModel.from_bytes(data, args.model)
 
 
-def _save_path(args: Namespace) -> Path:
-    if args.save is not None:
-        check_writable(args.save)
-        return Path(args.save)
+def _save_path(args: Namespace, state_path: Path) -> Path:
+    """Beside the model, unless another server saves there or nothing can be written there."""
     model = Path(args.model)
-    path = model.with_name(model.stem.removesuffix(".live") + ".live.onnx")
-    if path != model and path.exists():
-        log.info("%s, from an earlier swap, is not served; name it as MODEL to go on with it", path)
-    return path
+    stem = model.stem.removesuffix(".live")
+    usual = state_path == model.with_name(f"{stem}{model.suffix}.state")
+    if usual or (args.state and model.is_file() and os.access(model.parent, os.W_OK)):
+        return model.with_name(f"{stem}.live.onnx")
+    return state_path.with_suffix(".live.onnx")

@@ -19,8 +19,10 @@ from dira_runtime.server.commands import Commands
 from dira_runtime.server.decider import Decider
 from dira_runtime.server.fixed_inputs import FixedInputs
 from dira_runtime.server.in_force import Moment
-from dira_runtime.server.models import LoadedModel, ModelStore
+from dira_runtime.server.loaded_model import LoadedModel
+from dira_runtime.server.models import ModelStore
 from dira_runtime.server.monitoring.monitor import Monitor
+from dira_runtime.server.monitoring.trial import Trial
 from dira_runtime.server.operating_state import OperatingState
 from dira_runtime.server.settings import Settings
 from dira_runtime.server.state_file import StateFile
@@ -50,18 +52,17 @@ class ControlLoop:
         state_file: StateFile | None,
     ) -> None:
         self.layout = layout = models.current.layout
-        self.models, self.table, self.settings, self.state_file = (
-            models,
-            table,
-            settings,
-            state_file,
-        )
+        self.models, self.table, self.settings = models, table, settings
+        self.state_file = state_file
         self.state = state_file.restored if state_file else OperatingState.initial(layout)
         if settings.start_stopped:
             self.state = self.state.with_stop(self.state.stopped or "operator")
         self.stats, self.ack_log = StepStatistics(layout.period), AckLog(layout)
         self.commands, self.decider = Commands(layout, table), Decider(recorder)
-        self.monitor = Monitor(models.current, settings, self.state)
+        self.monitor = Monitor(models, settings, self.state)
+        swap = self.state.swap
+        if swap and swap.trial and models.previous and models.current.checksum == swap.current:
+            self.monitor.trial = Trial(*swap.trial)
         self.reference_from: Peer | None = None  # the plant, if its last state carried one
         self.failed: str | None = None  # the checksum of the last model to fail its trial
         self.run, self.step = 0, -1  # of the last state answered
@@ -78,6 +79,7 @@ class ControlLoop:
         if state_file:
             state_file.inputs.attach(self._in_force, clock)
         self._follow_mode()
+        self._keep_swap()
 
     @property
     def stops_on_alarm(self) -> bool:
@@ -106,7 +108,7 @@ class ControlLoop:
             self._refresh()
         if self.layout.outputs:
             y = np.where(self.state.sensors, y, np.nan)
-        unusable = self._unusable(y)
+        unusable, on_trial = self._unusable(y), monitor.trial is not None
         if self._fixed:
             self._answer_fixed(self._fixed, sent, y if unusable is None else None)
         elif unusable is not None or not self._answer_in_control(sent, y):
@@ -125,6 +127,8 @@ class ControlLoop:
         if failed:
             self.failed = self.models.current.checksum
             self.roll_back("it failed its trial")
+        elif on_trial and not monitor.trial:
+            self._keep_swap()
         if monitor.alarms.raised or monitor.unreachable != self._unreachable:
             self._report()
 
@@ -185,6 +189,7 @@ class ControlLoop:
         self._take_over(outgoing, gently=True)
         self._refresh()
         self.monitor.begin_trial(self._resources)
+        self._keep_swap()
         log.info("swapped in model %.12s", model.checksum)
 
     def roll_back(self, cause: str) -> None:
@@ -192,7 +197,16 @@ class ControlLoop:
         self.models.roll_back()
         self._take_over(outgoing, gently=outgoing.checksum != self.failed)
         self.monitor.trial = None
+        self._keep_swap()
         log.warning("went back to model %.12s: %s", self.models.current.checksum, cause)
+
+    def _keep_swap(self) -> None:
+        trial = self.monitor.trial
+        swap = self.models.record((trial.allowance, trial.resources) if trial else None)
+        if swap != self.state.swap:
+            self.state = replace(self.state, swap=swap)
+            if self.state_file:
+                self.state_file.keep(self.state)
 
     def _take_over(self, outgoing: LoadedModel, gently: bool) -> None:
         model, self._owners = self.models.current, None
@@ -202,7 +216,7 @@ class ControlLoop:
                 self._ramp_from(inputs)
             if self.layout.outputs:
                 self.monitor.restart()  # the estimate of the loads is lost
-        self.monitor.adopt(model)
+        self.monitor.adopt(self.models)
 
     def _begin_run(self, sent: State) -> None:
         self.run, self.step, model = sent.plant.welcome.run, sent.step - 1, self.models.current

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,25 @@ from dira_protocol.layout import input_names
 from dira_protocol.wire.messages import Malformed, typed, typed_limits, typed_list
 
 Limits = tuple[float | None, float | None]  # the lowest and the highest; None is an open side
+
+
+class Swap(NamedTuple):
+    """Which models are in service, by their checksums."""
+
+    named: str  # the file on the command line, as it was at the swap
+    current: str
+    previous: str | None
+    trial: tuple[float, int] | None  # its allowance and resources, while it lasts
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> Self:
+        previous, trial = fields["previous"], fields["trial"]
+        if trial is not None:
+            if len(typed(trial, list)) != 2:
+                raise Malformed
+            trial = typed(trial[0], float), typed(trial[1], int)
+        named, current = (typed(fields[key], str) for key in ("named", "current"))
+        return cls(named, current, None if previous is None else typed(previous, str), trial)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +47,7 @@ class OperatingState:
     # These two take the place of the command line's and the model's.
     limits: Mapping[str, Limits] = field(default_factory=dict)
     stop_on_alarm: bool | None = None
+    swap: Swap | None = None
 
     @classmethod
     def initial(cls, layout: Layout) -> Self:
@@ -106,6 +126,7 @@ class OperatingState:
             "sensors_out": [layout.measured[k] for k in np.flatnonzero(~self.sensors)],
             "limits": dict(self.limits),
             "stop_on_alarm": self.stop_on_alarm,
+            "swap": self.swap and self.swap._asdict(),
         }
 
     @classmethod
@@ -119,6 +140,7 @@ class OperatingState:
         if (manual := fields.get("manual")) is not None:  # format 1 has none
             state = state.with_manual(np.array(layout.trim), typed(manual, dict))
         stopped, stop_on_alarm = fields["stopped"], fields["stop_on_alarm"]
+        swap = fields.get("swap")
         if stopped is not None and not typed(stopped, str).isidentifier():
             raise Malformed
         return replace(
@@ -126,6 +148,7 @@ class OperatingState:
             stopped=stopped,
             manual=None if stopped else state.manual,
             stop_on_alarm=None if stop_on_alarm is None else typed(stop_on_alarm, bool),
+            swap=None if swap is None else Swap.from_fields(typed(swap, dict)),
         )
 
 

@@ -13,7 +13,7 @@ from dira_protocol.wire.handshake import LEARNER
 from dira_protocol.wire.messages import CHUNK_BYTES, Malformed, Message, typed
 from dira_runtime.server import vetting
 from dira_runtime.server.control_loop import ControlLoop
-from dira_runtime.server.models import LoadedModel
+from dira_runtime.server.loaded_model import LoadedModel
 
 _LEARNER_VERBS = ("status", "upload", "swap")
 _CHUNKS_PER_ROUND = 4  # of housekeeping: about 10 MB a second, which holds up no step
@@ -69,7 +69,9 @@ class RequestHandler:
 
     def confirm(self) -> None:
         """Answer each change that is now on disk, or is known not to be."""
-        state_file = self._loop.state_file
+        state_file, files = self._loop.state_file, self._loop.models.files
+        if files and files.busy:
+            return
         while state_file and self.unconfirmed and state_file.settled(self.unconfirmed[0][2]):
             peer, number, _ = self.unconfirmed.pop(0)
             self._reply(peer, number, self._status())
@@ -95,7 +97,7 @@ class RequestHandler:
                 log.warning("refused a model: %r", str(error))
                 self._reply(upload.peer, upload.request, {"error": str(error)[:1000]})
             else:
-                self._reply(upload.peer, upload.request, self._status())
+                self._confirm_when_saved(upload.peer, upload.request)
 
     def _request(self, peer: Peer, number: int, fields: dict[str, Any]) -> bool:
         """Carry it out, and return whether the reply is due now."""
@@ -155,10 +157,16 @@ class RequestHandler:
             case _:
                 raise Malformed("unknown")
         log.info("the operator asked for %.200r", fields)
-        if loop.state is state or loop.state_file is None:
+        if loop.state is state:
             return True
-        self.unconfirmed.append((peer, number, loop.state_file.change))
+        self._confirm_when_saved(peer, number)
         return False
+
+    def _confirm_when_saved(self, peer: Peer, number: int) -> None:
+        if state_file := self._loop.state_file:
+            self.unconfirmed.append((peer, number, state_file.change))
+        else:
+            self._reply(peer, number, self._status())
 
     def _set_mode(self, learning: bool, explore: float) -> None:
         if not 0 <= explore <= 1 or (explore and not learning):

@@ -12,30 +12,35 @@ from dira_protocol.errors import too_new
 from dira_protocol.files import read_bounded, write_atomically
 from dira_protocol.wire.messages import Malformed, typed, unpack_json
 from dira_runtime.server.inputs_file import InputsFile, path_beside
-from dira_runtime.server.models import LoadedModel
+from dira_runtime.server.model_files import PATIENCE_SECONDS
+from dira_runtime.server.models import ModelStore
 from dira_runtime.server.operating_state import OperatingState
 
-FORMAT = 2  # format 1 has no manual mode
+FORMAT = 2  # format 1 has no manual mode and no swap
 # Between writes of a reference that the plant keeps moving, which would wear out a flash card, and
 # between attempts on a disk that fails.
 _PAUSE_SECONDS = 5.0
 _CLOSE_SECONDS = 5.0
-_PATIENCE_SECONDS = 2.0  # for a write; well within the time that an operator waits for a reply
 _MAX_BYTES = 16 * 2**20
 
 log = logging.getLogger(__name__)
 
 
 class StateFile:
-    def __init__(self, path: Path, model: LoadedModel) -> None:
-        """Reads what the last server left. `InputError` if that cannot be honoured in full."""
+    def __init__(self, path: Path, models: ModelStore) -> None:
+        """Reads what the last server left, and puts its models back in service.
+
+        `InputError` if what operators set cannot be honoured in full.
+        """
         self.path = path
-        self.inputs = InputsFile(path_beside(path), model.layout)
-        self.restored = OperatingState.initial(model.layout)
+        self.inputs = InputsFile(path_beside(path), models.current.layout)
+        self.restored = OperatingState.initial(models.current.layout)
         if os.path.exists(path):  # noqa: PTH110  (this one takes a locked folder for an empty one)
-            self.restored = parse(read_bounded(path, _MAX_BYTES), str(path), model)
+            self.restored = _restore(read_bounded(path, _MAX_BYTES), str(path), models)
             if kept := {k: v for k, v in self.restored.to_fields().items() if v}:
                 log.info("going on from %s: %.1000r", path, kept)
+        else:
+            models.restore(None)
         self._wanted = self._written = self.restored
         # Urgent changes are numbered: the last one, the last that was tried, and the last on disk.
         self.change = self._tried = self._stored = 0
@@ -60,7 +65,7 @@ class StateFile:
     @property
     def _hangs(self) -> bool:
         since = self._writing_since
-        return since is not None and time.monotonic() - since > _PATIENCE_SECONDS
+        return since is not None and time.monotonic() - since > PATIENCE_SECONDS
 
     def keep(self, state: OperatingState, at_once: bool = True) -> None:
         self._wanted = state
@@ -99,12 +104,13 @@ class StateFile:
             self._written, self._stored, self._failure = state, change, None
 
 
-def parse(data: bytes, source: str, model: LoadedModel) -> OperatingState:
+def _restore(data: bytes, source: str, models: ModelStore) -> OperatingState:
     try:
         fields = unpack_json(data)
         if (version := typed(fields["format"], int)) <= FORMAT:
-            state = OperatingState.from_fields(fields, model.layout)
-            model.controller.check_setpoint(state.setpoint)
+            state = OperatingState.from_fields(fields, models.current.layout)
+            models.restore(state.swap)
+            models.current.controller.check_setpoint(state.setpoint)
             return state
     except (Malformed, KeyError):
         cause = "damaged, or not a state file"

@@ -15,7 +15,7 @@ def describe(
 ) -> dict[str, Any]:
     """docs/reference/commands.md has each key. `connections` counts those that were refused."""
     table, stats, ack_log, models = (loop.table, loop.stats, loop.ack_log, loop.models)
-    layout, settings, model = loop.layout, loop.settings, models.current
+    layout, settings, model, files = loop.layout, loop.settings, models.current, models.files
     state, monitor, state_file = loop.state, loop.monitor, loop.state_file
     decided, recorder = loop.decider.controller, loop.decider.recorder
     quality = _listed(decided.quality if decided else None, len(layout.channels))
@@ -36,8 +36,8 @@ def describe(
             "on_trial": monitor.trial is not None,
             "swaps": models.swaps,
             "rollbacks": models.rollbacks,
-            "saved_to": str(models.save_to) if models.saved == model.checksum else None,
-            "save_error": models.save_error,
+            "saved_to": str(files.save_to) if files and files.has_saved(model) else None,
+            "save_error": files and files.error,
         },
         "peers": {role: roles.count(role) for role in ROLES},
         "peers_lost": table.lost,

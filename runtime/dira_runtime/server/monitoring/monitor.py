@@ -11,8 +11,9 @@ import numpy as np
 
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.transport.peers import PeerTable
+from dira_protocol.wire.messages import LARGEST
 from dira_runtime.controller import Decision
-from dira_runtime.server.models import LoadedModel
+from dira_runtime.server.models import ModelStore
 from dira_runtime.server.monitoring import alarms
 from dira_runtime.server.monitoring.alarms import FROZEN, NON_FINITE, RUNAWAY, Alarms, Findings
 from dira_runtime.server.monitoring.link_checks import LinkChecks
@@ -28,7 +29,6 @@ from dira_runtime.server.monitoring.signal_checks import (
 )
 from dira_runtime.server.monitoring.trial import Trial
 from dira_runtime.server.operating_state import (
-    Limits,
     OperatingState,
     index_of,
     input_limits,
@@ -49,8 +49,8 @@ _UNREACHABLE, _UNREACHABLE_STEPS = 0.5, 100  # scales between a target and its r
 
 
 class Monitor:
-    def __init__(self, model: LoadedModel, settings: Settings, state: OperatingState) -> None:
-        layout, scale = model.layout, np.array(model.controller.info.measured_scale)
+    def __init__(self, models: ModelStore, settings: Settings, state: OperatingState) -> None:
+        layout, scale = state.layout, np.array(models.current.controller.info.measured_scale)
         p, window = len(scale), settings.settling_steps
         cap = settings.runaway * settings.runaway
         self.alarms = Alarms(layout)
@@ -79,9 +79,8 @@ class Monitor:
         self._block, self._innovations = np.zeros((2, BLOCK_STEPS, p))
         self._row = 0
         self._control: Floats = np.array(layout.trim)  # as last sent
-        self._default_limits: list[Limits] = [(None, None)] * p
         self.restart()
-        self.adopt(model)
+        self.adopt(models)
 
     @property
     def deviation(self) -> float | None:
@@ -101,17 +100,11 @@ class Monitor:
         self._clipped = np.flatnonzero(nearest != reference).tolist()
         return nearest if self._clipped else reference
 
-    def adopt(self, model: LoadedModel) -> None:
-        """Take a model's plant and alarm limits. A side that it leaves open keeps its limit."""
-        self._plant, info = model.plant, model.controller.info
+    def adopt(self, models: ModelStore) -> None:
+        """Take the plant and the alarm limits of the model in service."""
+        self._plant, self._default_limits = models.current.plant, models.alarm_limits
         self._lost: dict[tuple[int, bytes], str] = {}
-        self.links.adopt(model)
-        unset = [None] * len(self._scale)
-        sides = zip(info.output_min or unset, info.output_max or unset, strict=True)
-        self._default_limits = [
-            (old[0] if low is None else low, old[1] if high is None else high)
-            for old, (low, high) in zip(self._default_limits, sides, strict=True)
-        ]
+        self.links.adopt(models.current)
         self.follow(self._state)
 
     def follow(self, state: OperatingState) -> None:
@@ -143,7 +136,7 @@ class Monitor:
     def begin_trial(self, resources: int) -> None:
         # The last term keeps a plant that was already running away from failing its rescuer.
         before = max(1.0, self._usual.value, self._latest / 10)
-        self.trial = Trial(self._settings.rollback_at * before, resources)
+        self.trial = Trial(min(self._settings.rollback_at * before, LARGEST / 2), resources)
 
     def see_links(self, table: PeerTable, now: float) -> None:
         """Call it now and then, whether or not states come."""

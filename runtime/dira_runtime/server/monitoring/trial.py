@@ -7,12 +7,12 @@ _LEAST_STEPS = 200  # the first steps are judged as a sum, so one unlucky step f
 class Trial:
     def __init__(self, allowance: float, resources: int) -> None:
         """`allowance` is for the mean deviation. `resources` counts what was in service before."""
-        self.resources = resources
-        self._allowance, self._steps, self._total = allowance, 0, 0.0
+        self.allowance, self.resources = allowance, resources
+        self._steps, self._total = 0, 0.0
 
     @property
     def failed(self) -> bool:
-        return self._total > self._allowance * max(self._steps, _LEAST_STEPS)
+        return self._total > self.allowance * max(self._steps, _LEAST_STEPS)
 
     @property
     def passed(self) -> bool:
