@@ -23,11 +23,11 @@ from dira_protocol import OperatorClient
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import Claim, Hello, Welcome
 from dira_runtime.server.dispatch import Server
-from dira_runtime.server.loaded_model import LoadedModel
-from dira_runtime.server.model_files import ModelFiles
-from dira_runtime.server.models import ModelStore
+from dira_runtime.server.models.loaded_model import LoadedModel
+from dira_runtime.server.models.model_files import ModelFiles
+from dira_runtime.server.models.store import ModelStore
+from dira_runtime.server.restart.state_file import StateFile
 from dira_runtime.server.settings import Settings
-from dira_runtime.server.state_file import StateFile
 
 ANY_PORT = "tcp://127.0.0.1:*"
 PATIENCE = 90  # seconds; only a failing test waits this long

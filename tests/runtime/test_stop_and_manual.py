@@ -12,8 +12,8 @@ from dira_protocol import ActuatorClient, PlantClient
 from dira_protocol.wire import messages
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.recording.replay import replay
-from dira_runtime.server import state_file
-from dira_runtime.server.state_place import claim_state_path
+from dira_runtime.server.restart import state_file
+from dira_runtime.server.restart.state_place import claim_state_path
 from wire_rig import PATIENCE, REST, Bench, ClosedLoop, model, raised, tanks, tanks_model
 
 HOLD = {"on_loss": "hold", "hold_steps": 20}

@@ -22,7 +22,7 @@ from dira_runtime import Controller
 from dira_runtime.input_limits import with_input_limits
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.recording.replay import replay
-from dira_runtime.server import state_file
+from dira_runtime.server.restart import state_file
 from structured_policies import untrained_model
 from wire_rig import REST, Bench, ClosedLoop, model, tanks, tanks_model, until
 

@@ -1,7 +1,6 @@
 """Serve a model over ZeroMQ until SIGTERM or Ctrl-C."""
 
 import logging
-import os
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack, closing
 from functools import partial
@@ -15,13 +14,13 @@ from dira_protocol.files import check_writable
 from dira_protocol.transport import users
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS, Listener
 from dira_runtime.recording.recorder import Recorder
-from dira_runtime.server.loaded_model import LoadedModel
-from dira_runtime.server.model_files import ModelFiles, path_of_previous
-from dira_runtime.server.models import ModelStore
+from dira_runtime.server.models.loaded_model import LoadedModel
+from dira_runtime.server.models.model_files import ModelFiles, path_of_previous
+from dira_runtime.server.models.store import ModelStore
+from dira_runtime.server.restart.state_file import StateFile
+from dira_runtime.server.restart.state_place import claim_state_path, save_path
 from dira_runtime.server.serve import serve
 from dira_runtime.server.settings import Settings
-from dira_runtime.server.state_file import StateFile
-from dira_runtime.server.state_place import claim_state_path
 
 log = logging.getLogger(__name__)
 
@@ -78,8 +77,8 @@ def run(args: Namespace) -> Report:
         stack.enter_context(lifetime.logging_in_background())
         named = Path(args.model)
         state_path = Path(args.state or claim_state_path(named, args.bind, stack))
-        files = ModelFiles(named, Path(args.save or _save_path(args, state_path)))
-        models = stack.enter_context(closing(ModelStore(model, files)))
+        save_to = Path(args.save or save_path(named, state_path, chosen=args.state is not None))
+        models = stack.enter_context(closing(ModelStore(model, ModelFiles(named, save_to))))
         del model  # the store decides how long it lives
         state_file = stack.enter_context(closing(StateFile(state_path, models)))
         recorder = None
@@ -124,13 +123,3 @@ def _load(args: Namespace) -> LoadedModel:
             raise
         log.warning("a swap was saved over the model, so it runs without the library: %s", error)
         return LoadedModel.from_bytes(data, args.model)
-
-
-def _save_path(args: Namespace, state_path: Path) -> Path:
-    """Beside the model, unless another server saves there or nothing can be written there."""
-    model = Path(args.model)
-    stem = model.stem.removesuffix(".live")
-    usual = state_path == model.with_name(f"{stem}{model.suffix}.state")
-    if usual or (args.state and model.is_file() and os.access(model.parent, os.W_OK)):
-        return model.with_name(f"{stem}.live.onnx")
-    return state_path.with_suffix(".live.onnx")

@@ -25,11 +25,11 @@ from dira_protocol.wire.messages import (
     Message,
 )
 from dira_runtime.recording.recorder import Recorder
-from dira_runtime.server.control_loop import ControlLoop, State
-from dira_runtime.server.models import ModelStore
+from dira_runtime.server.control.control_loop import ControlLoop, State
+from dira_runtime.server.models.store import ModelStore
 from dira_runtime.server.requests import RequestHandler
+from dira_runtime.server.restart.state_file import StateFile
 from dira_runtime.server.settings import Settings
-from dira_runtime.server.state_file import StateFile
 from dira_runtime.server.status import describe
 
 _STATES, _REQUESTS = frozenset({STATE, STATE_AND_REFERENCE}), frozenset({REQUEST, CHUNK, FETCH})
@@ -67,9 +67,8 @@ class Server:
         self._waiting: State | None = None  # the newest
         self._newest = (0, -1)  # its run and step
         self._passed, self._backlog_ends = 0, 0.0
-        self._told: dict[
-            int, tuple[Peer, Floats]
-        ] = {}  # which plant knows which set-point or reference
+        # For each kind of message, which plant knows which set-point or reference.
+        self._told: dict[int, tuple[Peer, Floats]] = {}
 
     @property
     def due(self) -> bool:
@@ -130,12 +129,13 @@ class Server:
             x, self._loop.reference_from = messages.unpack_floats(body, self._measured), None
         else:
             x = self._take_reference(plant, body)
-        self._loop.monitor.links.count_state(plant, now, lockstep=bool(flags & messages.LOCKSTEP))
+        lockstep = bool(flags & messages.LOCKSTEP)
+        self._loop.monitor.links.count_state(plant, now, lockstep)
         if self._waiting is None:
             self._backlog_ends = now + _BACKLOG_SECONDS
         if now < self._backlog_ends:
             self._passed = 0
-        began = None if flags & messages.LOCKSTEP else plant.when(measured, now)
+        began = None if lockstep else plant.when(measured, now)
         self._waiting, self._newest = State(plant, step, x, began, now), (run, step)
 
     def _take_reference(self, plant: Peer, body: bytes) -> Floats:

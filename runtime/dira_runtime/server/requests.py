@@ -12,8 +12,8 @@ from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import LEARNER
 from dira_protocol.wire.messages import CHUNK_BYTES, Malformed, Message, typed
 from dira_runtime.server import vetting
-from dira_runtime.server.control_loop import ControlLoop
-from dira_runtime.server.loaded_model import LoadedModel
+from dira_runtime.server.control.control_loop import ControlLoop
+from dira_runtime.server.models.loaded_model import LoadedModel
 
 _LEARNER_VERBS = ("status", "upload", "swap")
 _CHUNKS_PER_ROUND = 4  # of housekeeping: about 10 MB a second, which holds up no step

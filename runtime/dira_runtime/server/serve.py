@@ -13,9 +13,9 @@ from dira_protocol.transport.keys import ServerKeys
 from dira_protocol.transport.sockets import WAKE_SECONDS, Listener
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.server.dispatch import Server
-from dira_runtime.server.models import ModelStore
+from dira_runtime.server.models.store import ModelStore
+from dira_runtime.server.restart.state_file import StateFile
 from dira_runtime.server.settings import Settings
-from dira_runtime.server.state_file import StateFile
 
 log = logging.getLogger(__name__)
 

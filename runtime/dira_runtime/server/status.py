@@ -6,7 +6,7 @@ from typing import Any
 
 from dira_protocol.arrays import Floats
 from dira_protocol.wire.handshake import ROLES
-from dira_runtime.server.control_loop import ControlLoop
+from dira_runtime.server.control.control_loop import ControlLoop
 from dira_runtime.server.operating_state import inputs_named
 
 
@@ -14,7 +14,7 @@ def describe(
     loop: ControlLoop, now: float, uptime: float, connections: dict[str, int]
 ) -> dict[str, Any]:
     """docs/reference/commands.md has each key. `connections` counts those that were refused."""
-    table, stats, ack_log, models = (loop.table, loop.stats, loop.ack_log, loop.models)
+    table, stats, ack_log, models = loop.table, loop.stats, loop.ack_log, loop.models
     layout, settings, model, files = loop.layout, loop.settings, models.current, models.files
     state, monitor, state_file = loop.state, loop.monitor, loop.state_file
     decided, recorder = loop.decider.controller, loop.decider.recorder

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from dira_protocol import InputError
-from dira_runtime.server.fixed_inputs import differing_actuators
-from dira_runtime.server.loaded_model import LoadedModel
+from dira_runtime.server.control.fixed_inputs import differing_actuators
+from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.operating_state import Limits, OperatingState, check_within
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from dira_protocol import Layout
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.transport.peers import Peer, PeerTable, name_actuators
-from dira_runtime.server.loaded_model import LoadedModel
+from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.monitoring.alarms import ACTUATOR, OUTAGE, SLOW, Findings
 from dira_runtime.server.monitoring.response_test import ResponseTest, can_test
 from dira_runtime.server.monitoring.signal_checks import BLOCK_STEPS

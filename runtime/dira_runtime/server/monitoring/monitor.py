@@ -13,7 +13,7 @@ from dira_protocol.arrays import Bools, Floats
 from dira_protocol.transport.peers import PeerTable
 from dira_protocol.wire.messages import LARGEST
 from dira_runtime.controller import Decision
-from dira_runtime.server.models import ModelStore
+from dira_runtime.server.models.store import ModelStore
 from dira_runtime.server.monitoring import alarms
 from dira_runtime.server.monitoring.alarms import FROZEN, NON_FINITE, RUNAWAY, Alarms, Findings
 from dira_runtime.server.monitoring.link_checks import LinkChecks
@@ -89,9 +89,7 @@ class Monitor:
     @property
     def unreachable(self) -> list[int]:
         """The tracked outputs that are not steered to their reference."""
-        return (
-            sorted({*self._clipped, *self._out_of_range}) if self._clipped else self._out_of_range
-        )
+        return sorted({*self._clipped, *self._out_of_range})
 
     def within_limits(self, reference: Floats) -> Floats:
         """The reference to steer to: as near to this one as the alarm limits in force allow."""

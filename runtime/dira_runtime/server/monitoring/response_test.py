@@ -16,9 +16,9 @@ import numpy as np
 
 from dira_protocol.arrays import Floats
 from dira_runtime.controller import Decision
-from dira_runtime.server.delivery import Delivery
+from dira_runtime.server.models.delivery import Delivery
+from dira_runtime.server.models.plant_model import PlantModel
 from dira_runtime.server.monitoring.signal_checks import BLOCK_STEPS
-from dira_runtime.server.plant_model import PlantModel
 
 # Chosen so that gains from 0.6 to 1.5, under stepping, wandering and swinging loads, are never
 # taken for 0.

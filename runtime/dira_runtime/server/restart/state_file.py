@@ -11,10 +11,10 @@ from dira_protocol import InputError
 from dira_protocol.errors import too_new
 from dira_protocol.files import read_bounded, write_atomically
 from dira_protocol.wire.messages import Malformed, typed, unpack_json
-from dira_runtime.server.inputs_file import InputsFile, path_beside
-from dira_runtime.server.model_files import PATIENCE_SECONDS
-from dira_runtime.server.models import ModelStore
+from dira_runtime.server.models.model_files import PATIENCE_SECONDS
+from dira_runtime.server.models.store import ModelStore
 from dira_runtime.server.operating_state import OperatingState
+from dira_runtime.server.restart.inputs_file import InputsFile, path_beside
 
 FORMAT = 2  # format 1 has no manual mode and no swap
 # Between writes of a reference that the plant keeps moving, which would wear out a flash card, and

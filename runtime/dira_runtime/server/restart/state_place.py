@@ -1,4 +1,4 @@
-"""Where the state file goes if nobody says."""
+"""Where the state file and a swapped model go if nobody says."""
 
 import hashlib
 import os
@@ -7,7 +7,7 @@ import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from dira_runtime.server.inputs_file import open_in_place, path_beside
+from dira_runtime.server.restart.inputs_file import open_in_place, path_beside
 
 
 def claim_state_path(model: Path, address: str, stack: ExitStack) -> Path:
@@ -16,8 +16,8 @@ def claim_state_path(model: Path, address: str, stack: ExitStack) -> Path:
     A second server of the same model gets a file that is named after its address, from then on.
     `stack` holds the claim.
     """
-    folder, name = model.parent, model.stem.removesuffix(".live") + model.suffix
-    if not (model.is_file() and os.access(folder, os.W_OK)):
+    folder, name = model.parent, _stem(model) + model.suffix
+    if not _has_room(model):
         place = hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:16]
         home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
         folder = Path(home, "dira", place)
@@ -30,6 +30,25 @@ def claim_state_path(model: Path, address: str, stack: ExitStack) -> Path:
         return first
     _taken(own, stack)
     return own
+
+
+def save_path(model: Path, state: Path, chosen: bool) -> Path:
+    """Beside the model, unless another server saves there or nothing can be written there.
+
+    `chosen` says that the user named the state file.
+    """
+    first = state == model.with_name(f"{_stem(model)}{model.suffix}.state")
+    if first or (chosen and _has_room(model)):
+        return model.with_name(f"{_stem(model)}.live.onnx")
+    return state.with_suffix(".live.onnx")
+
+
+def _stem(model: Path) -> str:
+    return model.stem.removesuffix(".live")
+
+
+def _has_room(model: Path) -> bool:
+    return model.is_file() and os.access(model.parent, os.W_OK)
 
 
 def _taken(path: Path, stack: ExitStack) -> bool:

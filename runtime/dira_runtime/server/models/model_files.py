@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dira_protocol import InputError, model_file
 from dira_protocol.files import write_atomically
-from dira_runtime.server.loaded_model import LoadedModel
+from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.operating_state import Swap
 
 PATIENCE_SECONDS = 2.0  # for a write; well within the time that an operator waits for a reply

@@ -3,8 +3,8 @@
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from dira_protocol import InputError
-from dira_runtime.server.loaded_model import LoadedModel
-from dira_runtime.server.model_files import ModelFiles
+from dira_runtime.server.models.loaded_model import LoadedModel
+from dira_runtime.server.models.model_files import ModelFiles
 from dira_runtime.server.operating_state import Limits, Swap
 
 

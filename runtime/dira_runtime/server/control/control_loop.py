@@ -12,21 +12,22 @@ import numpy as np
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.transport.peers import Peer, PeerTable
 from dira_protocol.wire.messages import WANTS_ACK
+from dira_runtime.controller import Decision
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.server import vetting
-from dira_runtime.server.acks import AckLog
-from dira_runtime.server.commands import Commands
-from dira_runtime.server.decider import Decider
-from dira_runtime.server.fixed_inputs import FixedInputs
-from dira_runtime.server.in_force import Moment
-from dira_runtime.server.loaded_model import LoadedModel
-from dira_runtime.server.models import ModelStore
+from dira_runtime.server.control.acks import AckLog
+from dira_runtime.server.control.commands import Commands
+from dira_runtime.server.control.decider import Decider
+from dira_runtime.server.control.fixed_inputs import FixedInputs
+from dira_runtime.server.control.in_force import Moment
+from dira_runtime.server.control.statistics import StepStatistics
+from dira_runtime.server.models.loaded_model import LoadedModel
+from dira_runtime.server.models.store import ModelStore
 from dira_runtime.server.monitoring.monitor import Monitor
 from dira_runtime.server.monitoring.trial import Trial
 from dira_runtime.server.operating_state import OperatingState
+from dira_runtime.server.restart.state_file import StateFile
 from dira_runtime.server.settings import Settings
-from dira_runtime.server.state_file import StateFile
-from dira_runtime.server.statistics import StepStatistics
 
 log = logging.getLogger(__name__)
 
@@ -152,16 +153,14 @@ class ControlLoop:
         self.monitor.follow(state)
         if state.manual is not before.manual or state.stopped or before.stopped:
             self._follow_mode()
-        if self.state_file:
-            self.state_file.keep(state)
+        self._keep()
 
     def follow_plant(self, plant: Peer, reference: Floats) -> None:
         """Take the reference that came with a state."""
         self.reference_from = plant
         if reference.tobytes() != self.state.reference.tobytes():
             self.state, self._owners = replace(self.state, reference=reference), None
-            if self.state_file:
-                self.state_file.keep(self.state, at_once=False)
+            self._keep(at_once=False)
 
     def stop(self, cause: str) -> None:
         self.change(self.state.with_stop(cause))
@@ -205,8 +204,11 @@ class ControlLoop:
         swap = self.models.record((trial.allowance, trial.resources) if trial else None)
         if swap != self.state.swap:
             self.state = replace(self.state, swap=swap)
-            if self.state_file:
-                self.state_file.keep(self.state)
+            self._keep()
+
+    def _keep(self, at_once: bool = True) -> None:
+        if self.state_file:
+            self.state_file.keep(self.state, at_once)
 
     def _take_over(self, outgoing: LoadedModel, gently: bool) -> None:
         model, self._owners = self.models.current, None
@@ -257,10 +259,7 @@ class ControlLoop:
         answered = self._clock()
         self.commands.tell(sent.plant, schedule, key)
         self.stats.count(sent.arrived, answered)
-        self.decider.remember(key, y, decided, decision)
-        self.stats.count_quality(quality := self.models.current.controller.quality)
-        self.monitor.see_commands(self._in_force.tick, y, decision, quality)
-        self._read_target()
+        self.stats.count_quality(self._remember(y, decided, decision))
         if learning:
             aims = self.state.setpoint, self._reference
             self.ack_log.add(sent.arrived, key, y, *aims, decision, explored, owners)
@@ -276,13 +275,16 @@ class ControlLoop:
             self.stats.count(sent.arrived, self._clock())
         keywords, model = self._keywords | {"schedule": decision.schedule}, self.models.current
         if y is not None and (decided := self.decider.decide(model, self.step, y, keywords)):
-            self.decider.remember(key, y, decided, decision)
-            self.monitor.see_commands(self._in_force.tick, y, decision, model.controller.quality)
-            self._read_target()
+            self._remember(y, decided, decision)
 
-    def _read_target(self) -> None:
-        if self.layout.outputs and (target := self.models.current.controller.target) is not None:
+    def _remember(self, y: Floats, decided: Decision, sent: Decision) -> Floats | None:
+        """Returns the channels' quality, as the model now sees it."""
+        controller = self.models.current.controller
+        self.decider.remember((self.run, self.step), y, decided, sent)
+        self.monitor.see_commands(self._in_force.tick, y, sent, quality := controller.quality)
+        if self.layout.outputs and (target := controller.target) is not None:
             self.target = target
+        return quality
 
     def _unusable(self, y: Floats) -> Bools | None:
         """None if every reading can be used. For an estimator, NaN is only a missing one."""

@@ -7,8 +7,8 @@ import numpy as np
 from dira_protocol import Layout
 from dira_protocol.arrays import Floats
 from dira_runtime.controller import Decision
+from dira_runtime.server.models.plant_model import PlantModel
 from dira_runtime.server.operating_state import input_limits
-from dira_runtime.server.plant_model import PlantModel
 
 
 class Sent(NamedTuple):

@@ -8,7 +8,7 @@ from dira_protocol import InputError
 from dira_protocol.arrays import Floats
 from dira_runtime.controller import Controller, Decision
 from dira_runtime.recording.recorder import Recorder
-from dira_runtime.server.loaded_model import LoadedModel
+from dira_runtime.server.models.loaded_model import LoadedModel
 
 # From the inputs in force to the model's. Each step then moves them by a twentieth of the gap,
 # which on a usual loop is about what its noise does.

@@ -1,0 +1,1 @@
+"""One step of service: from the newest state to the packets."""
