@@ -102,8 +102,8 @@ class LimitedTarget:
             tensor((moves @ np.linalg.solve(harm, missed.T)).T),
         )
         self._back = torch.linalg.pinv(self._back[:, :n] @ self._errors, 1e-9) @ self._back
-        rows = missed / np.linalg.norm(missed, axis=1, keepdims=True).clip(1e-30)
-        self._coupling = tensor(np.abs(rows @ rows.T))
+        rows = np.abs(missed) / np.linalg.norm(missed, axis=1, keepdims=True).clip(1e-30)
+        self._coupling = tensor(rows @ rows.T)
 
     @classmethod
     def of(cls, plant: Plant) -> Self | None:
