@@ -86,7 +86,6 @@ class KalmanFilter:
         self._forgotten = tensor(blocks(_FORGOTTEN * model.states @ model.states.T))
         self._by_inputs, self._by_outputs = (tensor(X.T) for X in model.at_rest)
         self._as_guessed = tensor(_AS_GUESSED * model.innovation_scale)
-        self._possible = _within_limits(plant, model) if plant.queues and plant.limited else None
         self._inflation = by_precision(*((1 + r * np.eye(model.size)) / 2 for r in _ROUNDING))
         self._validator = Validator(plant.settle_steps)
         self._jumps = LoadJumpTest(model, plant.settle_steps)
@@ -131,7 +130,6 @@ class KalmanFilter:
             P, precision, gain = self._correct(P, believed)
         innovation = self._column(verdict.believed * innovation)
         mean = mean + (gain @ innovation).flatten(1)
-        mean = mean.clamp(*self._possible) if self._possible else mean
         with torch.no_grad():
             drift, jumps = self._jumps.drift(memory.jumps, precision @ innovation)
             P = P + drift
@@ -204,16 +202,6 @@ def _thinned(F: Floats, A: Floats, C: Floats, noise: Floats, V: Floats) -> Float
             if (np.linalg.norm(change, axis=1) <= _GAIN_ERROR * np.linalg.norm(gain, axis=1)).all():
                 return np.asarray(F * kept)
     return F
-
-
-def _within_limits(plant: Plant, model: ObserverModel) -> tuple[Tensor, Tensor]:
-    """Bounds on ξ that keep each held input within its limits."""
-    low, high = (
-        ((limit - plant.trim) / model.scaled.input_unit)[model.held.argmax(axis=1)]
-        for limit in (plant.input_min, plant.input_max)
-    )
-    held = model.held.any(axis=1)
-    return tensor(np.where(held, low, -np.inf)), tensor(np.where(held, high, np.inf))
 
 
 def _row(column: Tensor) -> Tensor:
