@@ -8,11 +8,13 @@ TORCH ?= torch==2.13.0
 demo: .venv/train.stamp
 	$(BIN)/dira demo
 
+# The tests start hundreds of processes, which share the bytecode. mypy uses one core, so it runs
+# beside them.
 test: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/pytest -q -rfEs -n 2 --dist worksteal
+	$(BIN)/python -m compileall -q protocol runtime trainer
+	$(BIN)/mypy & $(BIN)/pytest -q -rfEs -n 2 --dist worksteal; tests=$$?; wait $$! && exit $$tests
 
 .venv/%.stamp: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
