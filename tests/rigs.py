@@ -47,9 +47,9 @@ def scenario(plant, *channels):
     return Scenario("test", plant, tuple(named))
 
 
-def dira(*words, **options):
+def dira(*words, program=(sys.executable, "-m", "dira_cli"), **options):
     """Run the command in a process of its own, as a user does."""
-    command = [sys.executable, "-m", "dira_cli", *map(str, words)]
+    command = [*program, *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
 

@@ -63,8 +63,8 @@ def flags():
     return found
 
 
-def json_keys(files, scratch):
-    """For each command, the paths of the keys that it prints with --json."""
+def json_keys(files, scratch, run=None):
+    """For each command, the paths of the keys that it prints with --json, by `run` or `dira`."""
     scenario, model = files / "every-feature.toml", files / "structured.onnx"
     quick = [f"--set={key}={value}" for key, value in STRUCTURED.items()]
     runs = {
@@ -78,7 +78,7 @@ def json_keys(files, scratch):
         "inspect": [model, "--seconds=0.01"],
         "replay": [files / "recording", "--model", files / "untrained.onnx"],
     }
-    return {name: sorted(key_paths(dira(name, *words))) for name, words in runs.items()}
+    return {name: sorted(key_paths((run or dira)(name, *words))) for name, words in runs.items()}
 
 
 def key_paths(value, path=""):

@@ -12,6 +12,8 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
+import brief
+from dira_cli.main import main
 from dira_emulator import load_scenario
 from dira_protocol import DatagramActuator, Keys, OperatorClient, Pairing, Receiver
 from dira_protocol.datagrams.counters import next_epoch
@@ -48,6 +50,17 @@ def expected(release):
     return EXPECTED[release]
 
 
+@pytest.fixture
+def dira(capsys):
+    """Run a command with --json in this process, which has loaded torch already."""
+
+    def run(*words):
+        assert main([*map(str, words), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
 def test_a_scenario_means_what_it_meant(files, expected):
     scenarios = {"every-feature": expected["scenario"]} | expected.get("scenarios", {})
     for name, was in scenarios.items():
@@ -82,6 +95,7 @@ def test_a_snapshot_goes_on_where_it_was_taken(files, expected, name):
 
 
 @stored("*.checkpoint")
+@brief.training()
 def test_a_checkpoint_resumes(files, name, caplog):
     scenario, method, settings = surface.CHECKPOINTS[name]
     path = files / f"{name}.checkpoint"
@@ -156,10 +170,8 @@ def test_a_gateway_goes_on_from_its_files(files, paired, name):
     assert next_epoch(path.with_name("gateway.epoch")) > run["epoch"]
 
 
-def test_a_benchmark_has_nothing_left_to_do(files, expected):
-    now = surface.dira(
-        "benchmark", files / "plain.toml", "-o", files / "benchmark", "--set=steps=0"
-    )
+def test_a_benchmark_has_nothing_left_to_do(files, expected, dira):
+    now = dira("benchmark", files / "plain.toml", "-o", files / "benchmark", "--set=steps=0")
     assert now["performed"] == 0
     for key in ("summary", "runs"):
         for row, was in zip(now[key], expected["benchmark"][key], strict=True):
@@ -208,8 +220,9 @@ def test_every_flag_and_choice_remains(expected):
 
 
 @pytest.mark.parametrize("release", [NEWEST])
-def test_every_json_key_remains(files, tmp_path):
-    now = surface.json_keys(files, tmp_path)
+@brief.training()
+def test_every_json_key_remains(files, tmp_path, dira):
+    now = surface.json_keys(files, tmp_path, dira)
     for expected in EXPECTED.values():
         for command, keys in expected["json"].items():
             assert not set(keys) - set(now[command]), command

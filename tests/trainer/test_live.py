@@ -3,13 +3,13 @@
 import json
 import re
 import subprocess
-import sys
 import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+import brief
 import rigs
 from dira_emulator import Simulator, load_scenario
 from dira_emulator.subprocesses import ProcessGroup
@@ -61,6 +61,7 @@ def loop(**changes):
     scope="module",
     params=[{}, {"hold_steps": 2, "delay": 1, "trim": [1.0, 2, 3]}, {"plan_steps": 3}],
 )
+@brief.training()
 def recorded(request):
     scenario = loop(**request.param)
     model = train(scenario, settings=UNTRAINED)
@@ -92,6 +93,7 @@ def test_a_channel_that_is_really_dead_stays_dead(recorded):
     assert rates(experience(dead, model), plant)[0] == 0
 
 
+@brief.training()
 def test_a_model_that_fits_already_is_kept_and_so_is_an_unseen_channel():
     scenario = loop()
     model = train(scenario, settings=UNTRAINED)
@@ -113,6 +115,7 @@ def test_gaps_become_idle_steps():
     assert np.flatnonzero(history.then(history).last(3).present).tolist() == [0, 64, 65]
 
 
+@brief.training()
 def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
     plant = '[plant]\nA = "[1.2 0 0; 0 1.1 0; 0 0 1]"\nB = "[1 0 0; 0 1 0; 0 0 1]"\nnoise = 0.1\n'
     plant += "[cost]\nW = 1\nR = 0.1\n"
@@ -148,7 +151,7 @@ def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
         joining = ("--connect", address, "--plant", found[1], "--index", 0, 1, 2)
         words = ["learn", tmp_path / "blind.toml", path, "--connect", address, "--rounds", "1"]
         words += ["--every", "2000", "--set", "steps=128", "-o", tmp_path / "copy.onnx", "--json"]
-        command = [sys.executable, "-m", "dira_cli", *words]
+        command = [*brief.COMMAND, *words]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as learner:
             try:
                 assert learner.stderr.readline().startswith(b"learning from")
@@ -190,6 +193,7 @@ def test_the_measured_cost_is_the_plants_own(recorded, estimated):
         assert measured == pytest.approx(true_ratio(scenario, steps), rel=0.06)
 
 
+@brief.training()
 def test_a_round_with_outputs_passes_over_a_channel_that_only_lacks_acks(estimated):
     scenario, model, batch = estimated
     history = History.of(replace(batch, delivered=batch.delivered & [False, True]))

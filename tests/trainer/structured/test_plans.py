@@ -8,6 +8,7 @@ import pytest
 import scipy.linalg
 import torch
 
+import brief
 import rigs
 from dira_emulator import Simulator, load_scenario
 from dira_emulator.examples import example_path
@@ -107,6 +108,7 @@ def test_a_plan_beats_a_hold_of_the_same_length(changes):
     assert planned < score(plan, baselines.round_robin(plan), **run).ratio - 1 < 1
 
 
+@brief.training()
 def test_a_trained_model_holds_a_plant_that_differs_from_its_own():
     plant = rigs.plant(scipy.linalg.block_diag(A, A), scipy.linalg.block_diag(B, B), plan_steps=5)
     scenario = rigs.scenario(plant, rigs.channel([0, 0.9], [[0.95, 0.05], [0.3, 0.7]]))

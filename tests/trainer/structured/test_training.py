@@ -2,7 +2,6 @@
 
 import signal
 import subprocess
-import sys
 import time
 from dataclasses import replace
 from functools import cache
@@ -12,6 +11,7 @@ import numpy as np
 import onnx
 import pytest
 
+import brief
 import rigs
 from dira_emulator import load_scenario, make_scenario
 from dira_emulator.examples import example_path
@@ -30,10 +30,12 @@ def small():
 
 
 @pytest.fixture(scope="module")
+@brief.training()
 def model():
     return train(small(), settings=QUICK)
 
 
+@brief.curve()
 def test_the_tuned_gain_cuts_the_excess_on_the_quadrotor():
     model = train(load_scenario(example_path("crazyflie")), settings={"steps": 1200})
     training = model.info.training
@@ -43,6 +45,7 @@ def test_the_tuned_gain_cuts_the_excess_on_the_quadrotor():
     assert stored.unpack(model.data)["gain_pull"].shape == (4, 12)
 
 
+@brief.curve()
 def test_the_q_network_cuts_the_excess_where_the_gain_does_not():
     scenario = load_scenario(Path(__file__).parents[3] / "benchmarks/scenarios/paper-16x12.toml")
     training = train(scenario, settings={"steps": 1200, "packets": 10_000}).info.training
@@ -51,6 +54,7 @@ def test_the_q_network_cuts_the_excess_where_the_gain_does_not():
     assert both < 0.92 * gain
 
 
+@brief.training()
 def test_learning_that_goes_wrong_is_not_exported(monkeypatch):
     monkeypatch.setattr("dira_trainer.structured.learning._RATES", {"gain": 1.0, "q": 1.0})
     assert train(small(), settings=QUICK).info.training["chosen"] == "untrained look-ahead"
@@ -66,11 +70,13 @@ def test_the_file_stands_alone_at_opset_17(model):
     assert b".py" not in model.data
 
 
+@brief.training()
 def test_equal_seeds_give_equal_files(model):
     assert train(small(), settings=QUICK).data == model.data
     assert train(small(), seed=1, settings=QUICK).data != model.data
 
 
+@brief.training()
 def test_the_channels_are_known_only_through_their_acks(model, monkeypatch):
     acks = probe(small(), (0, 1), QUICK["packets"])
     monkeypatch.setattr("dira_trainer.channels.probing.probe", lambda *_: acks)
@@ -78,6 +84,7 @@ def test_the_channels_are_known_only_through_their_acks(model, monkeypatch):
     assert train(other, settings=QUICK).data == model.data
 
 
+@brief.training()
 def test_a_change_of_units_changes_nothing(model):
     scenario, T, S = small(), np.array([1e3, 1e-2]), np.array([1e-3, 50.0])
     plant = scenario.plant
@@ -105,6 +112,7 @@ def test_a_plant_that_is_only_just_hopeless_gives_no_model(method, settings):
         train(rigs.scenario(rigs.plant(2.0, 1.0), rigs.channel(0.27)), method, settings=settings)
 
 
+@brief.curve()
 def test_a_loop_that_diverges_without_a_proof_gives_no_model():
     crowded = rigs.scenario(rigs.plant(3 * np.eye(4), np.eye(4)), rigs.channel(0.09))
     with pytest.raises(RunError, match="the best candidate diverged"):
@@ -134,6 +142,7 @@ def test_bad_arguments_are_named(arguments, message):
 
 
 @cache
+@brief.training()
 def unbroken(path):
     return train(load_scenario(path), settings=QUICK).data
 
@@ -143,21 +152,19 @@ def test_a_broken_run_resumes_to_the_same_file(tmp_path, how):
     path, output = example_path("batch-reactor"), tmp_path / "model.onnx"
     settings, checkpoint = QUICK, tmp_path / "model.onnx.checkpoint"
     words = ["train", path, "-o", output, *(f"--set={k}={v}" for k, v in settings.items())]
-    with subprocess.Popen(
-        [sys.executable, "-m", "dira_cli", *words],
-        stderr=subprocess.DEVNULL,
-    ) as process:
+    with subprocess.Popen([*brief.COMMAND, *words], stderr=subprocess.DEVNULL) as process:
         while not checkpoint.exists() and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(how)
     assert process.returncode == (130 if how == signal.SIGINT else -how)
     assert not output.exists()
-    result = rigs.dira(*words)
+    result = rigs.dira(*words, program=brief.COMMAND)
     assert "resuming" in result.stderr
     assert not checkpoint.exists()
     assert output.read_bytes() == unbroken(path)
 
 
+@brief.curve()
 def test_a_lossless_channel_for_each_actuator_costs_nothing():
     A = [[0.99, 0.02, 0], [0, 0.98, 0.01], [0, 0, 0.97]]
     B = [[1, 1, 0.9], [0.02, 0.06, 0], [0, 0.01, 0.05]]  # they nearly stand in for each other
