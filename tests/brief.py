@@ -21,19 +21,21 @@ def curve():
     return mock.patch.object(run, "BRIEF", (0, 10))
 
 
-@contextmanager
-def training():
-    def assess(name, policy, scenario, episodes, seed, length=_TRIAL):
+def _assess(name, policy, scenario, episodes, seed, length=_TRIAL):
+    """Only within the call, since live learning judges its models by the same lengths."""
+    recovery = partial(candidates.unrecovered, steps=60)
+    with mock.patch.multiple(
+        candidates, THOROUGH=_TRIAL, _SETTLING=20, _WINDOW=10, unrecovered=recovery
+    ):
         return candidates.assess(name, policy, scenario, episodes, seed, length)
 
-    recovery = partial(candidates.unrecovered, steps=60)
+
+@contextmanager
+def training():
     with (
         curve(),
-        mock.patch.object(run, "assess", assess),
-        mock.patch.object(k_infinity, "_WITH_AN_ESTIMATOR", _TRIAL),
-        mock.patch.multiple(
-            candidates, THOROUGH=_TRIAL, _SETTLING=20, _WINDOW=10, unrecovered=recovery
-        ),
+        mock.patch.object(run, "assess", _assess),
+        mock.patch.multiple(k_infinity, assess=_assess, _WITH_AN_ESTIMATOR=(10, 60)),
     ):
         yield
 
