@@ -12,6 +12,7 @@ import compiled
 import random_rigs
 from dira_compiler import compile_model
 from dira_emulator import Simulator, load_scenario, make_scenario
+from dira_plant.disturbances import output_scale
 from dira_runtime import Controller
 from dira_trainer.export.step import StepPolicy
 from dira_trainer.simulation.scoring import score
@@ -43,14 +44,14 @@ class Loop:
         scenario, path, library = files(name, in_c)
         return cls(scenario, Controller.load(path, library), **keywords)
 
-    def run(self, steps, first=None, **keywords):
+    def run(self, steps, first=None, cut=False, **keywords):
         """The true outputs and the applied inputs. `first` makes the first sensor's reading."""
         outputs, inputs = [], []
         for _ in range(steps):
             y = self.simulator.outputs[0].copy()
             y[0] = y[0] if first is None else first(y[0])
             decision = self.controller.step(y, sensors=~np.isnan(y), **keywords)
-            self.simulator.advance(decision.schedule[None], decision.plan[None])
+            self.simulator.advance(np.where(cut, -1, decision.schedule)[None], decision.plan[None])
             outputs.append(self.simulator.actuated.exact_outputs[0])
             inputs.append(self.simulator.actuated.applied[0])
         return np.array(outputs), np.array(inputs)
@@ -96,12 +97,13 @@ def test_the_target_keeps_an_output_that_is_not_tracked_within_its_alarm_limit()
     limits = {"input_min": -1, "input_max": 1, "output_max": [9, 0.2]}
     scenario = make_scenario(A, B, on_loss="hold", channels=[0.05] * 2, **keys, **limits)
     gain = np.linalg.solve(np.eye(2) - A, B)
-    highest = scipy.optimize.linprog(-gain[0], gain[1:], [0.2], bounds=(-1, 1)).x
+    clear = 0.2 - 6 * np.hypot(output_scale(scenario.plant)[1], 1e-5**0.5)
+    highest = scipy.optimize.linprog(-gain[0], gain[1:], [clear], bounds=(-1, 1)).x
     loop = Loop(scenario, Controller(untrained_model(scenario)))
     for reference, nearest in ((1.15, 1.15), (3, gain[0] @ highest)):
         tracked, other = loop.run(300, reference=[reference])[0][200:].mean(axis=0)
         assert tracked == pytest.approx(nearest, abs=0.02)
-        assert other < 0.22
+        assert other < 0.2
 
 
 @BOTH
@@ -121,6 +123,38 @@ def test_a_start_does_not_jolt_a_plant_at_rest(name, reference, load, in_c):
         moves = np.abs(loop.run(250, reference=[reference])[1] - plant.trim - u)
         kicks.append(moves[:100].max() / moves[150:].max())
     assert np.median(kicks) < 2
+
+
+@compiled.needs_compiler
+def test_a_restart_at_a_rest_that_a_limit_has_moved_does_not_jolt():
+    loop = Loop.of("oven", in_c=True, gain=np.array([0.8, 1.15]))
+    before = loop.run(400, reference=[200])[1]
+    cheapest = loop.plant.trim + loop.plant.equilibrium.at(np.zeros((1, 4)), np.array([[20]]))[1]
+    assert cheapest[0, 0] > 60
+    loop.controller.reset(inputs=before[-1])
+    after = loop.run(100, reference=[200])[1]
+    assert np.abs(after - before[-1]).max() < 2 * np.ptp(before[-100:], axis=0).max()
+
+
+@compiled.needs_compiler
+def test_noise_does_not_trip_an_alarm_that_the_target_keeps_within():
+    wall = Loop.of("oven", in_c=True).run(600, reference=[210])[0][300:, 1]
+    assert 183 < wall.max() < 184.7
+
+
+@compiled.needs_compiler
+def test_a_cut_of_channels_that_stand_in_for_each_other_is_found_and_so_is_its_end():
+    loop = Loop.of("oven", in_c=True, gain=np.array([0.8, 1.15]))
+    loop.simulator.disturb(loads=1.5)
+    rest = loop.run(200)[0][-1]
+    loop.run(100, cut=True)
+    for _ in range(10):
+        loop.run(30, cut=True)
+        assert loop.controller.quality.max() < 0.1
+    back = loop.run(300)[0]
+    assert (back < rest + 1.5).all()
+    assert back[-1] == pytest.approx(rest, abs=1)
+    assert loop.controller.quality.min() > 0.5
 
 
 @BOTH

@@ -67,8 +67,8 @@ class Derived:
             plant, self.blocks, ChannelFilter(channels, plant.delay, tracking)
         )
         self.target = Target(plant, self.estimator.push, len(channels))
-        dithers = tracking and self.estimator.needs_dither
-        self.dither = Dither(plant, self.blocks) if dithers else None
+        probe = self.estimator.probe
+        self.dither = Dither(plant, self.blocks, probe) if tracking and probe else None
         self.guard = SaturationGuard.of(plant)
 
     def blank_memory(self, episodes: int) -> Memory:

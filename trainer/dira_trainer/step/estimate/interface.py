@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dira_trainer.export.memory import M
 from dira_trainer.step.estimate.channels import Quality
+from dira_trainer.step.estimate.probe import Probe
 from dira_trainer.step.estimate.queues import Queue
 from dira_trainer.step.sent import Sent
 
@@ -44,8 +45,8 @@ class Estimator(Protocol[M]):
         """From `Estimate.loads` to their push on the state."""
 
     @property
-    def needs_dither(self) -> bool:
-        """Whether a dead channel's return would go unseen without a test signal."""
+    def probe(self) -> Probe | None:
+        """The test signal that it needs to see a dead channel's return, if any."""
 
     def blank_memory(self, episodes: int) -> M: ...
 

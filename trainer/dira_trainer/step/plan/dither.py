@@ -12,20 +12,18 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant
-from dira_protocol.arrays import Floats
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.channels import GIVEN_UP
+from dira_trainer.step.estimate.probe import Probe
 from dira_trainer.step.inputs import Blocks, miss_chances
 
-_CLEAR = 5.0  # deviations of the noise by which half a period moves the outputs
-_LARGEST = 12.0  # deviations of an input with a perfect network, however faintly it shows
-_HALF_PERIOD = 4  # steps: long enough to show through a lag, and too short to pass for a load
 _BEGINS, _FULL = 0.05, 0.3  # chances of being dead at which the wave begins, and is full
 
 
 class Dither:
-    def __init__(self, plant: Plant, blocks: Blocks) -> None:
-        self._blocks, self._size = blocks, tensor(_amplitude(plant))
+    def __init__(self, plant: Plant, blocks: Blocks, probe: Probe) -> None:
+        self._blocks, self._size = blocks, tensor(probe.amplitude)
+        self._half_period = probe.half_period
         self._can_wait = np.abs(np.linalg.eigvals(plant.A)).max() < 1 + 1e-9
 
     def __call__(
@@ -37,17 +35,5 @@ class Dither:
         if self._can_wait:
             u = torch.where(cut_off > GIVEN_UP, rest, u)
         share = ((cut_off - _BEGINS) / (_FULL - _BEGINS)).clamp(0, 1)
-        wave = torch.where(phase < _HALF_PERIOD, self._size, -self._size)
-        return u + wave * share, torch.where(phase < 2 * _HALF_PERIOD - 1, phase + 1, 0)
-
-
-def _amplitude(plant: Plant) -> Floats:
-    best, C = plant.perfect_network, plant.sensors.C
-    moved, spread = np.zeros_like(plant.B), np.zeros_like(plant.A)
-    for _ in range(_HALF_PERIOD):
-        moved, spread = plant.A @ moved + plant.B, plant.A @ spread @ plant.A.T + plant.noise
-    noise = np.linalg.cholesky(
-        C @ spread @ C.T + 2 * plant.sensors.definite_noise(best.state_scale)
-    )
-    shown = np.linalg.norm(np.linalg.solve(noise, C @ moved), axis=0)
-    return np.asarray(_CLEAR / np.maximum(shown, _CLEAR / (_LARGEST * best.typical_input)))
+        wave = torch.where(phase < self._half_period, self._size, -self._size)
+        return u + wave * share, torch.where(phase < 2 * self._half_period - 1, phase + 1, 0)

@@ -28,6 +28,7 @@ _TIE_BREAK = 1e-4
 # The price of passing an alarm limit, in sizes of the largest excess that is being taken back. It
 # is an exact penalty: a target passes one only where the inputs can hardly prevent that.
 _ALARM_WEIGHT = 100.0
+_CLEARANCE = 6.0  # deviations with a perfect network, and at most half of the way to the limit
 
 
 class AlarmLimits:
@@ -41,7 +42,12 @@ class AlarmLimits:
         )
         self.limited = np.isfinite(self.low) | np.isfinite(self.high)
         self.C = plant.sensors.C[self.limited]
-        self.room = (self.low - point)[self.limited], (self.high - point)[self.limited]
+        # An output that nobody asked for there keeps clear of its limit, or noise would trip it.
+        noise = np.hypot(disturbances.output_scale(plant), plant.sensors.noise.diagonal() ** 0.5)
+        clear = _CLEARANCE * noise * ~np.isin(np.arange(len(point)), plant.track)
+        low, high = self.low - point, self.high - point
+        low, high = np.minimum(low + clear, low / 2), np.maximum(high - clear, high / 2)
+        self.room = low[self.limited], high[self.limited]
         self._moves = plant.free_moves if self.limited.any() else np.empty((len(plant.A), 0))
 
     def clip(self, outputs: Tensor, which: list[int] | slice = slice(None)) -> Tensor:
@@ -120,14 +126,14 @@ class LimitedTarget:
     ) -> tuple[Tensor, Tensor, LimitMemory]:
         """The target for now, from the unlimited one, the plant's state and its last input."""
         n, m = self._sizes
-        unlimited = torch.cat([u, x @ self._C], 1) if len(self._low) > m else u
+        unlimited, present = u, applied
+        if len(self._low) > m:
+            unlimited, present = (
+                torch.cat([v, z @ self._C], 1) for v, z in ((u, x), (applied, state))
+            )
         low, high = self._low - unlimited, self._high - unlimited
-        # A start goes on from the inputs in force, and a target within the limits needs no change.
-        split = torch.addmm(
-            memory.splitting,
-            (1 - memory.aimed) * (applied - u),
-            torch.eye(m, len(self._low), dtype=u.dtype),
-        )
+        # A start goes on from where the plant is, and a target within the limits needs no change.
+        split = memory.splitting + (1 - memory.aimed) * (present - unlimited)
         excess = (torch.maximum(low, -high) * self._per_unit).amax(1, True).clamp(min=0)
         split = split * (excess > 0).double()
         price = excess * self._price + self._hard

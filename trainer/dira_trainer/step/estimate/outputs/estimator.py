@@ -13,6 +13,7 @@ from dira_trainer.step.estimate.interface import Estimate, Measurement
 from dira_trainer.step.estimate.outputs.kalman import Action, FilterMemory, KalmanFilter
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.outages import OutageMemory, OutageTest
+from dira_trainer.step.estimate.probe import Probe
 from dira_trainer.step.estimate.queues import HeldInputs, PlannedInputs, QueueBelief, empty_queues
 from dira_trainer.step.inputs import Blocks
 from dira_trainer.step.sent import Sent
@@ -27,13 +28,12 @@ class OutputMemory:
 
 
 class OutputEstimator:
-    needs_dither = True
-
     def __init__(self, plant: Plant, blocks: Blocks, channels: ChannelFilter) -> None:
         self._plant, self._blocks, self._channels = plant, blocks, channels
         model = ObserverModel(plant)
         self._filter = KalmanFilter(plant, model)
-        self._outages = OutageTest(plant, model, channels.mean)
+        self.probe = Probe.of(plant)
+        self._outages = OutageTest(plant, model, channels.mean, self.probe.half_period)
         self._state_at, self._held_at, self._output_at = (
             torch.tensor(X.argmax(axis=0)) for X in (model.states, model.held, model.outputs)
         )

@@ -4,6 +4,9 @@ One takes the channel to have been sound all along, and the other dead. Each has
 the loads, and its innovations' running mean is taken off. So neither a load nor a wrong gain
 favours either of them: only whether the plant answers what is sent.
 
+Where channels stand in for each other, no one's loss shows until all are lost, as when a gateway
+fails. So one more pair sets the channels as they are believed to be against all of them dead.
+
 They share the gain of the plant's filter, and are kept as their departures from its mean.
 """
 
@@ -15,33 +18,39 @@ from torch import Tensor
 from dira_plant import Plant
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
+from dira_trainer.step.estimate.channels import REVIVAL
 from dira_trainer.step.estimate.outputs.kalman import Correction
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.queues import moved_up
+from dira_trainer.step.inputs import miss_chances
 from dira_trainer.step.sent import Sent
 
 _LIKELY = 0.05  # above the chance that is left to a channel believed dead
-_HIGH_PASS = 0.15  # the running mean's gain: at 0.05 a new load still passes for an outage
+_HIGH_PASS = 0.6  # the running mean's gain in those steps: at 0.2 a new load passes for an outage
 # In nats a step. Short fades and wrong models give bursts of evidence against a channel.
 _MOST_FOR, _MOST_AGAINST = 3.0, 1.0
+_ALL_OUT = 5.0  # nats that the last pair must have gathered before it counts against each channel
 
 
 @dataclass(frozen=True)
 class OutageMemory:
-    """The last axis is the filter: each channel sound, and then each channel dead."""
+    """The last axis is the filter: the sound one of each pair, and then the dead ones."""
 
     departures: Tensor  # (episodes, blocks, size, filters)
     offsets: Tensor  # (episodes, blocks, outputs, filters) the innovations' running mean
     # With a hold, (episodes, N, filters) the steps that it has left, as in `Actuators`.
     # With plans, (episodes, plan_steps, m, filters) the expected inputs.
     filter_queues: Tensor | None
+    all_out: Tensor | None  # (episodes, 1) Page's sum of the last pair's evidence
 
 
 class OutageTest:
-    def __init__(self, plant: Plant, model: ObserverModel, delivery: Tensor) -> None:
-        """`delivery` (1, M) is each channel's mean rate."""
+    def __init__(self, plant: Plant, model: ObserverModel, delivery: Tensor, steps: int) -> None:
+        """`delivery` (1, M) is each channel's mean rate. An input shows within `steps`."""
+        self._slow = 1 - _HIGH_PASS / steps
         self._plant, self._model, self._owner = plant, model, torch.tensor(plant.owner)
-        self._rates = torch.cat([delivery, 0 * delivery], 1)
+        self._rates, self._channels = torch.cat([delivery, 0 * delivery], 1), delivery.shape[1]
+        self._delivery, self._pairs = delivery, self._channels + (self._channels > 1)
         self._A, self._B = (tensor(model.diagonal(X)) for X in (model.A, model.B @ model.inputs.T))
         self._C = tensor(model.diagonal(model.C))
         self._held_at = torch.tensor(model.held.argmax(axis=0))
@@ -53,14 +62,15 @@ class OutageTest:
         self._surprise = (self._outputs + 5 * (2 * self._outputs).sqrt()).unsqueeze(2)
 
     def blank_memory(self, episodes: int) -> OutageMemory:
-        plant, filters, queues = self._plant, self._rates.shape[1], None
+        plant, filters, queues = self._plant, 2 * self._pairs, None
         blocks, outputs, size = self._C.shape
         if plant.hold_steps:
             queues = zeros(episodes, plant.actuators, filters)
         elif plant.queues:
             queues = zeros(episodes, plant.plan_steps, len(self._owner), filters)
         departures, offsets = (zeros(episodes, blocks, rows, filters) for rows in (size, outputs))
-        return OutageMemory(departures, offsets, queues)
+        all_out = zeros(episodes, 1) if self._channels > 1 else None
+        return OutageMemory(departures, offsets, queues, all_out)
 
     @torch.no_grad()
     def step(
@@ -86,18 +96,24 @@ class OutageTest:
         # Where both fit badly, something else is wrong, and their difference counts for less.
         level = (torch.minimum(sound, dead) / self._outputs).clamp(min=1)
         evidence = 0.5 * ((sound - dead) / level).sum(1)
+        evidence, all_out = evidence.clamp(-_MOST_FOR, _MOST_AGAINST), memory.all_out
+        if all_out is not None:
+            evidence, joint = torch.split(evidence, [self._channels, 1], 1)
+            all_out = (all_out + joint - REVIVAL).clamp(0, 3 * _ALL_OUT)
+            # Then a channel comes back alone only on evidence that is strong in most steps.
+            against = _MOST_AGAINST + evidence.clamp(min=-_MOST_FOR / 2)
+            evidence = torch.where(all_out > _ALL_OUT, against, evidence)
         # The running mean jumps to an innovation that is far beyond the noise.
         kept = self._surprise / torch.maximum(misfit, self._surprise)
-        offsets = memory.offsets + (1 - (1 - _HIGH_PASS) * kept) * innovation
+        offsets = memory.offsets + (1 - self._slow * kept) * innovation
         departures = (departures - correction.gain @ shown) * correction.anchored
-        memory = OutageMemory(departures, offsets, queues)
-        return evidence.clamp(-_MOST_FOR, _MOST_AGAINST).exp(), memory
+        return evidence.exp(), OutageMemory(departures, offsets, queues, all_out)
 
     def _inputs(
         self, memory: OutageMemory, acted: Sent, last: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         """(episodes, m, filters) what each filter takes to have acted, and its new queues."""
-        q, queues = self._chances(acted), memory.filter_queues
+        q, queues = self._chances(acted, memory.all_out), memory.filter_queues
         chance = self._to_inputs(q)
         if queues is not None and acted.plan is not None:
             old = moved_up(queues)
@@ -111,13 +127,20 @@ class OutageTest:
         theirs = theirs + (1 - chance) * self._to_inputs((queues > 0).double()) * held
         return theirs, torch.where(q > _LIKELY, self._plant.hold_steps, queues - 1)
 
-    def _chances(self, acted: Sent) -> Tensor:
+    def _chances(self, acted: Sent, all_out: Tensor | None) -> Tensor:
         """(episodes, N, filters) each actuator's chance of the packets that have just acted."""
         assert acted.links
         served, reach, others = (torch.cat([each] * 2, 1) for each in vars(acted.links).values())
         believed = acted.chance.unsqueeze(2).expand(-1, -1, served.shape[1])
         changed = 1 - others * (1 - self._rates * reach)
-        return believed.scatter(1, served.unsqueeze(1), changed.unsqueeze(1))
+        each = believed.scatter(1, served.unsqueeze(1), changed.unsqueeze(1))
+        if all_out is None:
+            return each
+        links = acted.links
+        missed = miss_chances(links.served, 1 - self._delivery * links.reach, self._plant.actuators)
+        joint = torch.where(all_out > _ALL_OUT, 1 - missed, acted.chance).unsqueeze(2)
+        sound, dead = torch.split(each, self._channels, 2)
+        return torch.cat([sound, joint, dead, 0 * joint], 2)
 
     def _to_inputs(self, values: Tensor) -> Tensor:
         return (

@@ -9,6 +9,7 @@ from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.channels import ChannelFilter
 from dira_trainer.step.estimate.interface import Estimate, Measurement
+from dira_trainer.step.estimate.probe import SHORTEST, Probe
 from dira_trainer.step.estimate.whole_state.arrivals import ArrivalMemory, ArrivalTest
 from dira_trainer.step.inputs import Blocks, miss_chances
 from dira_trainer.step.sent import Sent
@@ -26,7 +27,7 @@ class WholeStateEstimator:
         self._arrivals, self._origin = ArrivalTest(plant, blocks), tensor(plant.operating_point)
         self.push = zeros(0, len(plant.A))
         # With no queue, every step without a packet is a change of input.
-        self.needs_dither = plant.queues
+        self.probe = Probe.of(plant, SHORTEST) if plant.queues else None
 
     def blank_memory(self, episodes: int) -> WholeStateMemory:
         return WholeStateMemory(
