@@ -130,7 +130,7 @@ def test_a_restart_at_a_rest_that_a_limit_has_moved_does_not_jolt():
     loop = Loop.of("oven", in_c=True, gain=np.array([0.8, 1.15]))
     before = loop.run(400, reference=[200])[1]
     cheapest = loop.plant.trim + loop.plant.equilibrium.at(np.zeros((1, 4)), np.array([[20]]))[1]
-    assert cheapest[0, 0] > 60
+    assert cheapest[0, 0] == pytest.approx(60)
     loop.controller.reset(inputs=before[-1])
     after = loop.run(100, reference=[200])[1]
     assert np.abs(after - before[-1]).max() < 2 * np.ptp(before[-100:], axis=0).max()
