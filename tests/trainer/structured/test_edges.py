@@ -242,7 +242,7 @@ def test_an_unstable_plant_with_tracking_and_a_hold_does_not_diverge(seed):
     assert not score(scenario, policy, episodes=16, steps=200, warm_up=0, settling=100).diverged
 
 
-# Seeds 7 and 18 have a wrong corner of their limits to rest in.
-@pytest.mark.parametrize("seed", [0, 1, 7, 18])
+# Seeds 7 and 1138 have a wrong rest within their limits, and 1283 a load that barely shows.
+@pytest.mark.parametrize("seed", [0, 7, 1138, 1283])
 def test_a_random_stable_rig_comes_back_and_bears_an_overload(seed):
     assert random_rigs.failures(seed) == []

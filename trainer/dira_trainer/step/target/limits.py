@@ -28,6 +28,7 @@ _TIE_BREAK = 1e-4
 # The price of passing an alarm limit, in sizes of the largest excess that is being taken back. It
 # is an exact penalty: a target passes one only where the inputs can hardly prevent that.
 _ALARM_WEIGHT = 100.0
+_LAGS_UNTIL = 0.2  # of the squared errors: a tenth of an error, which keeps noise from switching it
 _CLEARANCE = 6.0  # deviations with a perfect network, and at most half of the way to the limit
 
 
@@ -152,7 +153,10 @@ class LimitedTarget:
         final, present = dx @ self._errors, (state - x) @ self._errors
         come = (present * final) @ self._coupling / ((final * final) @ self._coupling + 1e-30)
         # The target lags by as much again, which keeps a saturated input at its limit.
-        back = ((2 * come - 2).clamp(-1, 0) * final) @ self._back
+        lag = (2 * come - 2).clamp(-1, 0)
+        # That is for a plant which does better than that rest, in all of its errors together.
+        worse = (present * present).sum(1, True) / ((final * final).sum(1, True) + 1e-30) - 1
+        back = (lag * (1 - worse / _LAGS_UNTIL).clamp(0, 1) * final) @ self._back
         x, u = x + dx, u + du
         if len(self._low) > m:
             back = back * self._alarms.share(x @ self._C, back.narrow(1, 0, n) @ self._C)

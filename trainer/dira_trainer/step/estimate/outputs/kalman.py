@@ -89,6 +89,13 @@ class KalmanFilter:
         self._inflation = by_precision(*((1 + r * np.eye(model.size)) / 2 for r in _ROUNDING))
         self._validator = Validator(plant.settle_steps)
         self._jumps = LoadJumpTest(model, plant.settle_steps)
+        # While readings come, the bound must not bind: the filter might then be unstable.
+        own = blocks(model.B @ model.inputs.T)
+        noise = blocks(model.noise) + _ARRIVAL_VARIANCE[1] * own @ own.transpose(0, 2, 1)
+        A, C, V = map(blocks, (model.A, model.C, model.V))
+        each = zip(A, C, noise + self._jumps.most_drift, V, strict=True)
+        read = np.array([kalman(*block)[0].diagonal() for block in each])[..., None]
+        self._most = tensor(np.maximum(_MOST_VARIANCE, 10 * read))
 
     def blank_memory(self, episodes: int) -> FilterMemory:
         blocks, size = self._model.blocks, self._model.size
@@ -168,7 +175,7 @@ class KalmanFilter:
         else:
             arrival = _row(self._column(arrival.index_select(1, self._input_of)))
             P = F @ P @ F.mT + self._noise + (self._Bb * arrival) @ self._Bb.mT
-        shrink = (_MOST_VARIANCE / _diagonal(P).clamp(min=_MOST_VARIANCE)).sqrt()
+        shrink = (self._most / torch.maximum(_diagonal(P), self._most)).sqrt()
         # Rounding's asymmetry would grow with the plant's unstable modes.
         P = (P + P.transpose(2, 3)) * self._inflation * shrink * _row(shrink)
         return P, 1 - (shrink.flatten(1).amin(1, True) < 1).double().reshape(-1, 1, 1, 1)

@@ -38,6 +38,7 @@ class LoadJumpTest:
         self._direction = tensor(model.diagonal(model.load_error))
         sizes, axes = np.linalg.eigh(model.diagonal(model.usual_loads))
         self._usual = tensor(axes * sizes.clip(0, _MOST_USUAL)[:, None] @ axes.transpose(0, 2, 1))
+        self.most_drift = _RATE**2 * (self._usual + self._direction @ self._direction.mT).numpy()
         self._suggest = tensor(model.diagonal(model.C @ model.load_error)).mT
         # By chance alone, the mean's square is chi-squared in as many loads as the block has.
         loads = model.loads.sum(axis=1).reshape(model.blocks, -1, 1).sum(axis=1, keepdims=True)
