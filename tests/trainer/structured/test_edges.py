@@ -246,3 +246,14 @@ def test_an_unstable_plant_with_tracking_and_a_hold_does_not_diverge(seed):
 @pytest.mark.parametrize("seed", [0, 7, 1138, 1283])
 def test_a_random_stable_rig_comes_back_and_bears_an_overload(seed):
     assert random_rigs.failures(seed) == []
+
+
+def test_under_an_overload_one_input_does_not_keep_the_only_channel():
+    # On this rig the others then fell to their trim, and the error rested at five times the least.
+    rng = np.random.default_rng(2478)
+    scenario = random_rigs.draw_scenario(rng)
+    loop = Loop(scenario, Controller(untrained_model(scenario)))
+    for load in (-20, 20):
+        loop.simulator.disturb(loads=load)
+        tracked = loop.run(500)[0][400:, 0].mean()
+        assert tracked == pytest.approx(loop.controller.target[0], rel=0.2)

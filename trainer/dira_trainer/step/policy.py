@@ -112,7 +112,10 @@ class StructuredPolicy:
     def observe(self, request: Request, memory: Memory) -> Situation:
         """Stages 1 and 2."""
         estimate, aim = self.derived.locate(request, memory)
-        information = InformationState(aim.z, estimate.quality.delivery, estimate.held)
+        guard, z = self.derived.guard, aim.z
+        if guard and aim.inputs is not None:
+            z = guard.for_schedule(z, aim.inputs, aim.error)
+        information = InformationState(z, estimate.quality.delivery, estimate.held)
         wanted = renewal = None
         if self.planner and estimate.queue and estimate.held is not None:
             wanted = self.planner.wanted(aim.z, estimate.held)
@@ -147,7 +150,7 @@ class StructuredPolicy:
         loss = 1 - quality.delivery * reach
         missed = miss_chances(served, loss, plant.actuators)
         q, held, phase = 1 - missed, now.information.held, memory.phase
-        u = self.law(now.information.z, served, q, derived.bounds(held))
+        u = self.law(now.aim.z, served, q, derived.bounds(held))
         u = u if held is None else u + held
         wanted, rest = now.wanted, zeros(1, 1) if now.aim.inputs is None else now.aim.inputs
         if derived.guard:

@@ -31,8 +31,9 @@ class SaturationGuard:
         slack, near = _SLACK * best.cost, _AT_LIMIT * best.typical_input
         self._H = tensor((plant.R + B.T @ P @ B) / slack)
         self._G = tensor(-2 * plant.A.T @ P @ B / slack)
-        self._low = tensor(plant.input_min - plant.trim + near)
-        self._high = tensor(plant.input_max - plant.trim - near)
+        self._gain = tensor(-best.gain.T)
+        self._limits = [tensor(limit - plant.trim) for limit in (plant.input_min, plant.input_max)]
+        self._low, self._high = self._limits[0] + tensor(near), self._limits[1] - tensor(near)
 
     @classmethod
     def of(cls, plant: Plant) -> Self | None:
@@ -43,6 +44,12 @@ class SaturationGuard:
             return None
         units = np.outer(unit, unit)
         return cls(plant, decay.solve(plant.W * units) / units)
+
+    def for_schedule(self, z: Tensor, rest: Tensor, error: Tensor) -> Tensor:
+        """`z` with only that share of its error, or moves that are then cut take every channel."""
+        u = torch.addmm(rest, error, self._gain).clamp(*self._limits)
+        cut = (1 - self.share(u, rest, torch.ones(1, 1, dtype=u.dtype), error)) * error
+        return z - cut @ torch.eye(error.shape[1], z.shape[1], dtype=u.dtype)
 
     @torch.no_grad()
     def share(self, u: Tensor, rest: Tensor, chance: Tensor, error: Tensor) -> Tensor:
