@@ -11,7 +11,7 @@ from dira_protocol.transport.peers import Peer
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import LEARNER
 from dira_protocol.wire.messages import CHUNK_BYTES, Malformed, Message, typed
-from dira_runtime.server import vetting
+from dira_runtime.server.control import vetting
 from dira_runtime.server.control.control_loop import ControlLoop
 from dira_runtime.server.models.loaded_model import LoadedModel
 

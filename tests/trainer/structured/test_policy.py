@@ -111,7 +111,7 @@ def test_held_inputs_are_recovered_from_the_state(delay):
             errors.append((held - applied[k - 1 - delay])[still_held])
         # A kick from outside the policy's own wishes makes each packet easy to tell from the last.
         z = tensor(rng.normal(0, 0.05, now.information.z.shape))
-        kicked = replace(now, information=replace(now.information, z=z))
+        kicked = replace(now, aim=replace(now.aim, z=z))
         response = policy.plan(request, memory, kicked, torch.tensor(rng.integers(3, size=(16, 2))))
         memory = response.memory
         applied.append(simulator.step(response.schedule.numpy(), response.control.numpy()).applied)

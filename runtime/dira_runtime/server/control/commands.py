@@ -14,7 +14,7 @@ from dira_protocol.transport.peers import Peer, PeerTable
 from dira_protocol.wire import messages
 from dira_protocol.wire.messages import COMMAND, SCHEDULE, encode
 from dira_runtime.controller import Decision
-from dira_runtime.server.control.in_force import InForce, Sent
+from dira_runtime.server.in_force import InForce, Sent
 
 
 class Commands:

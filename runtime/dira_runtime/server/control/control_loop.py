@@ -14,13 +14,13 @@ from dira_protocol.transport.peers import Peer, PeerTable
 from dira_protocol.wire.messages import WANTS_ACK
 from dira_runtime.controller import Decision
 from dira_runtime.recording.recorder import Recorder
-from dira_runtime.server import vetting
+from dira_runtime.server.control import vetting
 from dira_runtime.server.control.acks import AckLog
 from dira_runtime.server.control.commands import Commands
 from dira_runtime.server.control.decider import Decider
 from dira_runtime.server.control.fixed_inputs import FixedInputs
-from dira_runtime.server.control.in_force import Moment
 from dira_runtime.server.control.statistics import StepStatistics
+from dira_runtime.server.in_force import Moment
 from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.models.store import ModelStore
 from dira_runtime.server.monitoring.monitor import Monitor

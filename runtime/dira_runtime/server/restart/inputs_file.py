@@ -20,7 +20,7 @@ import numpy as np
 from dira_protocol import InputError, Layout
 from dira_protocol.files import read_bounded
 from dira_protocol.wire.messages import Malformed, typed, unpack_json
-from dira_runtime.server.control.in_force import InForce, Moment
+from dira_runtime.server.in_force import InForce, Moment
 from dira_runtime.server.operating_state import OperatingState, inputs_named
 
 _PAUSE_SECONDS = 0.05
