@@ -31,6 +31,8 @@ NEWEST = RELEASES[-1]
 def stored(pattern):
     """Run a test on each such file of each release."""
     found = [(r, path.stem) for r in RELEASES for path in sorted((HERE / r).glob(pattern))]
+    # A server that another test starts on a stored model leaves MODEL.onnx.state beside it.
+    found = [(r, stem) for r, stem in found if not stem.endswith(".onnx")]
     assert found
     return pytest.mark.parametrize(("release", "name"), found)
 
