@@ -7,7 +7,8 @@ from itertools import accumulate, chain, count
 from typing import Any
 
 MAX_PLAN_STEPS = 32
-_NAMES = ("states", "actuators", "channels", "outputs", "tracked")
+COMMANDS, READINGS, BOTH = CARRIES = ("commands", "readings", "both")
+_NAMES = ("states", "actuators", "channels", "outputs", "tracked", "sensors")
 _SINGLE_PRECISION = 1e-6  # a float32, even one that was then printed with seven digits
 
 
@@ -32,6 +33,13 @@ class Layout:
     output_point: tuple[float, ...] = ()  # the outputs at the operating point
     tracked: tuple[str, ...] = ()  # the outputs that follow a reference, in its order
     plan_steps: int = 1  # the steps for which a packet has inputs of their own; above 1, no hold
+    input_rate: tuple[float | None, ...] = ()  # the most that each input moves in a second
+
+    # These are empty unless some sensor is wireless.
+    sensors: tuple[str, ...] = ()
+    outputs_per_sensor: tuple[int, ...] = ()
+    wireless: tuple[int, ...] = ()  # the sensors that are read only when polled
+    carries: tuple[str, ...] = ()  # one of `CARRIES` for each channel
 
     @property
     def packet_life(self) -> int:
@@ -51,9 +59,24 @@ class Layout:
             and len(self.inputs_per_actuator) == len(self.actuators)
             and sum(self.inputs_per_actuator) == m
             and min(self.inputs_per_actuator) > 0
-            and {len(self.input_min), len(self.input_max)} <= {0, m}
+            and {len(self.input_min), len(self.input_max), len(self.input_rate)} <= {0, m}
+            and all(rate is None or rate > 0 for rate in self.input_rate)
             and len(self.output_point) == len(self.outputs)
             and outputs.issuperset(self.tracked)
+            and self._sensors_fit
+        )
+
+    @property
+    def _sensors_fit(self) -> bool:
+        if not self.wireless:
+            return not (self.sensors or self.outputs_per_sensor or self.carries)
+        return (
+            len(self.outputs_per_sensor) == len(self.sensors)
+            and set(self.wireless) <= set(range(len(self.sensors)))
+            and sum(self.outputs_per_sensor) == len(self.outputs)
+            and min(self.outputs_per_sensor) > 0
+            and len(self.carries) == len(self.channels)
+            and set(self.carries) <= set(CARRIES)
         )
 
     @property
@@ -74,6 +97,11 @@ class Layout:
         """The entries of a control vector that belong to one actuator."""
         edges = (0, *accumulate(self.inputs_per_actuator))
         return slice(edges[actuator], edges[actuator + 1])
+
+    def outputs_of(self, sensor: int) -> slice:
+        """The entries of a measurement that belong to one sensor."""
+        edges = (0, *accumulate(self.outputs_per_sensor))
+        return slice(edges[sensor], edges[sensor + 1])
 
     def mismatch(
         self, other: "Layout", sides: tuple[str, str] = ("one", "the other"), strict: bool = False
@@ -97,9 +125,9 @@ class Layout:
             ours, theirs = getattr(self, kind), getattr(other, kind)
             if len(ours) != len(theirs):
                 yield f"{len(ours)} {kind}" + " outputs" * (kind == "tracked"), f"{len(theirs)}"
-        if self.inputs_per_actuator != other.inputs_per_actuator:
-            ours, theirs = list(self.inputs_per_actuator), list(other.inputs_per_actuator)
-            yield f"inputs_per_actuator {ours}", f"{theirs}"
+        for kind in ("inputs_per_actuator", "outputs_per_sensor", "wireless", "carries"):
+            if (ours := list(getattr(self, kind))) != (theirs := list(getattr(other, kind))):
+                yield f"{kind} {ours}", f"{theirs}"
         if self.plan_steps != other.plan_steps:
             mine, yours = (
                 f"{k}" if k > 1 else '1 (on_loss is not "plan")'
@@ -119,7 +147,7 @@ class Layout:
         for key in ("period", "hold_steps", "delay"):
             if getattr(self, key) != getattr(other, key):
                 yield f"{key} is {getattr(self, key)}", f"{getattr(other, key)}"
-        for kind in ("input_min", "input_max"):
+        for kind in ("input_min", "input_max", "input_rate"):
             for k, a, b in self._pairs(other, kind):
                 if a != b and (
                     None in (a, b) or not math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12)
@@ -129,8 +157,9 @@ class Layout:
                     break
 
     def _pairs(self, other: "Layout", kind: str) -> Iterator[tuple[int, Any, Any]]:
-        """There are none where one side does not say."""
-        return zip(count(), getattr(self, kind), getattr(other, kind), strict=False)
+        """There are none where one side does not say. One with no `input_rate` has no limit."""
+        unset = (None,) * len(self.trim) * (kind == "input_rate")
+        return zip(count(), *(getattr(side, kind) or unset for side in (self, other)))
 
 
 def on_loss_in_words(hold_steps: int, plan_steps: int) -> str:

@@ -29,6 +29,7 @@ OVERRIDE = "override"  # int64 for each channel: FREE, IDLE or the actuator that
 ACTUATOR_UP = "actuator_up"  # bool for each actuator: whether it is worth a channel
 OBSERVED = "observed"  # float64, one value: 1 if this state directly follows the last, else 0
 FREE, IDLE = -2, -1
+NO_COMMAND = -3  # with wireless sensors, an override that leaves a channel free for a poll
 # Only with an estimator:
 SENSORS = "sensors"  # bool for each output: whether it has a reading. One without is still finite.
 REFERENCE = "reference"  # float64 for each tracked output, if there is one
@@ -42,6 +43,9 @@ QUALITY = "quality"  # float64, optional: the delivery chance that it expects of
 ESTIMATE = "estimate"  # the state
 TARGET = "target"  # each output where the loop is steered to: the reference, if that is in reach
 INNOVATION = "innovation"  # each reading less its forecast, in standard deviations; 0 if missing
+EXCESS = "excess"  # only with `keep_*`: how far each output is forecast to pass its bound, or 0
+# Only with wireless sensors:
+POLLS = "polls"  # int64, the sensor polled on each channel, or IDLE. There the schedule is IDLE.
 
 # Each input "memory_x" is all zeros at the start, and then the last step's output "next_memory_x".
 MEMORY, NEXT = "memory_", "next_"
@@ -49,18 +53,20 @@ MEMORY, NEXT = "memory_", "next_"
 FORMAT_KEY, INFO_KEY, CHECKSUM_KEY = "dira.format", "dira.info", "dira.sha256"
 # A description may gain keys, which a reader passes over. If one must not be passed over, the
 # description names its feature under "requires". These are the features that this release serves.
-FEATURES: frozenset[str] = frozenset({"estimator", "plan"})
+FEATURES: frozenset[str] = frozenset({"estimator", "plan", "polls"})
 UNSEALED = "0" * 64  # stands in for the checksum while it is computed
 SHORT_CHECKSUM = 12  # the digits that messages show
+_LIMITS = ("output_min", "output_max", "keep_min", "keep_max")
 
 
 @dataclass(frozen=True)
 class Example:
-    """One step of a run from reset, which loading replays."""
+    """One step of a run from reset, which loading replays. Every sensor is read in it."""
 
     state: list[float]
     schedule: list[int]
     control: list[float]
+    polls: list[int] = field(default_factory=list)  # with wireless sensors
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,9 @@ class ModelInfo:
     # Where each measured signal raises an alarm, with None for an open side. Empty for nowhere.
     output_min: list[float | None] = field(default_factory=list)
     output_max: list[float | None] = field(default_factory=list)
+    # The bounds that it keeps them within, written likewise.
+    keep_min: list[float | None] = field(default_factory=list)
+    keep_max: list[float | None] = field(default_factory=list)
 
     @property
     def measured_scale(self) -> list[float]:
@@ -102,6 +111,8 @@ def tensor_lengths(layout: Layout) -> dict[str, int]:
         )
     if layout.plan_steps > 1:
         inputs[PLAN] = layout.plan_steps * len(layout.trim)
+    if layout.wireless:
+        inputs[POLLS] = M
     return inputs | {SCHEDULE: M, CONTROL: len(layout.trim)}
 
 
@@ -182,13 +193,18 @@ def _parse_info(described: dict[str, Any]) -> ModelInfo:
         equilibria=[_numbers(row, n) for row in typed(info.equilibria, list)],
         perfect_network_cost=typed(info.perfect_network_cost, float),
         examples=[
-            Example(_numbers(e["state"], p), e["schedule"], _numbers(e["control"], m))
+            Example(
+                _numbers(e["state"], p),
+                e["schedule"],
+                _numbers(e["control"], m),
+                e.get("polls", []),
+            )
             for e in described["examples"]
         ],
-        output_min=list(typed_limits(info.output_min)),
-        output_max=list(typed_limits(info.output_max)),
     )
-    if {len(info.output_min), len(info.output_max)} - {0, p}:
+    limits: dict[str, Any] = {key: list(typed_limits(getattr(info, key))) for key in _LIMITS}
+    info = replace(info, **limits)
+    if set(map(len, limits.values())) - {0, p}:
         raise ValueError(f"{p} limits are needed")
     if min(info.state_scale + info.output_scale) <= 0:
         raise ValueError("a scale is not above 0")

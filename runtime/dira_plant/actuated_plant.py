@@ -31,6 +31,7 @@ class ActuatedPlant:
             batch.array(np.tile(inputs, (rows, 1, 1)))
             for inputs in (plant.trim, plant.input_min, plant.input_max)
         )
+        self._slew = None if plant.slew is None else batch.array(plant.slew)
         self._forecast = forecaster(plant, batch)
         # A step's regret, from `error_ahead` before it and `input_error` after it.
         self.regret = batch.by_plant(plant, lambda each: _regret(each, batch))
@@ -109,7 +110,8 @@ class ActuatedPlant:
         plan, arrived = as_plan(control), reached.take(self._plant.owner, axis=1)
         if self._limited:
             plan = plan.clip(*self._limits)
-        self.actuators = self.actuators.step(plan - self._trim, self._batch.array(arrived))
+        arrived = self._batch.array(arrived)
+        self.actuators = self.actuators.step(plan - self._trim, arrived, self._slew)
         self._dynamics.advance(self.actuators.acting, self.loads)
         self._draw_noise()
 

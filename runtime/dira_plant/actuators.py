@@ -2,7 +2,7 @@
 
 An actuator is a queue of inputs. A packet overwrites it: with a plan, or with one input that is
 repeated for the packet's life. Each step takes the front, and an empty queue gives the trim. A
-delay is a shift after that.
+slow actuator ramps towards that input, and a delay is a shift after that.
 """
 
 from collections.abc import Callable
@@ -50,17 +50,21 @@ class Actuators:
         """The inputs that were applied and that the plant has yet to feel, the oldest first."""
         return self.delayed[1:]
 
-    def step(self, packet: Array, arrived: Array) -> Self:
+    def step(self, packet: Array, arrived: Array, slew: Array | None = None) -> Self:
         """`packet` is a plan (episodes, plan_steps, m), or one input for all of its life.
 
         `arrived` is 1 or 0 for each input. A chance in between gives the expected input.
+        With a `slew`, the applied input moves towards the queue's by no more than that.
         """
         got = arrived[:, None] if np.ndim(arrived) else arrived
         plan, left = got * as_plan(packet), self.left
         if self.packet_life > 1:
             plan = plan + (1 - got) * self._rest_of_plan
             left = (arrived > 0) * (self.packet_life - 1) + (arrived == 0) * (left - 1)
-        return type(self)(self.packet_life, plan, left, (*self.under_way, plan[:, 0]))
+        u = plan[:, 0]
+        if slew is not None:
+            u = u.clip(self.applied - slew, self.applied + slew)
+        return type(self)(self.packet_life, plan, left, (*self.under_way, u))
 
     def map(self, change: Callable[[Array], Array]) -> Self:
         """With every array changed alike: to a tensor, say, or with some episodes cleared."""

@@ -10,6 +10,7 @@ import numpy as np
 from dira_plant.draws import Seed, Stream
 from dira_plant.frozen import freeze_arrays, read_only
 from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.layout import COMMANDS, READINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Channel:
     loss: Floats  # (S,)
     reach: Floats | None = None  # (N,); None is 1 for every actuator
     replay: Bools | None = None  # whether each recorded packet was delivered
+    carries: str = COMMANDS
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -42,12 +44,14 @@ class Channel:
     def table(self) -> dict[str, Any]:
         """Its chain, as a model's description keeps it."""
         chain = {"transition": self.transition, "loss": self.loss, "reach": self.reach}
-        return {key: None if value is None else value.tolist() for key, value in chain.items()}
+        table = {key: None if value is None else value.tolist() for key, value in chain.items()}
+        return table | {"carries": self.carries}
 
     @classmethod
     def from_table(cls, name: str, table: dict[str, Any]) -> Self:
         reach = np.array(table["reach"]) if table.get("reach") else None
-        return cls(name, np.array(table["transition"]), np.array(table["loss"]), reach)
+        chain = np.array(table["transition"]), np.array(table["loss"])
+        return cls(name, *chain, reach, carries=table.get("carries", COMMANDS))
 
     @classmethod
     def memoryless(cls, loss: float, name: str = "", reach: Floats | None = None) -> Self:
@@ -62,6 +66,13 @@ class Channel:
 def reach_matrix(channels: Sequence[Channel], actuators: int) -> Floats:
     """(M, N) each channel's reach to each actuator."""
     return np.array([np.ones(actuators) if c.reach is None else c.reach for c in channels])
+
+
+def node_reach(channels: Sequence[Channel], actuators: int, nodes: int) -> Floats:
+    """(M, nodes) the same with the sensors after them, and 0 for what a channel does not carry."""
+    carries = np.array([[channel.carries] for channel in channels])
+    commands = reach_matrix(channels, actuators) * (carries != READINGS)
+    return np.hstack([commands, (carries != COMMANDS) * np.ones(nodes - actuators)])
 
 
 class Fading:
@@ -98,12 +109,12 @@ class Fading:
 
 
 def deliveries(fade: Floats, reach: Floats, schedule: Ints) -> Bools:
-    """(..., M) whether each channel's packet reaches its actuator. These are the ACKs."""
+    """(..., M) whether each channel's packet reaches its node. These are the ACKs."""
     return (schedule >= 0) & (fade < reach[np.arange(len(reach)), schedule])
 
 
 def reached_actuators(schedule: Ints, delivered: Bools, actuators: int) -> Bools:
-    """(episodes, N) δ: whether any packet reached each actuator."""
+    """(episodes, N) δ: whether any packet reached each actuator, or each node."""
     reached = np.zeros((len(delivered), actuators), dtype=bool)
     reached[delivered.nonzero()[0], schedule[delivered]] = True
     return reached

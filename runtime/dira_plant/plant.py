@@ -66,6 +66,13 @@ class Plant:
     output_min: Floats | None = None  # (p,) in the user's units; an alarm is raised beyond them
     output_max: Floats | None = None
     plan_steps: int = 1  # the steps for which a packet has inputs of their own; above 1, no hold
+    input_rate: Floats | None = None  # (m,) the most that an input moves in a second
+    keep_min: Floats | None = None  # (p,) in the user's units; the controller keeps within them
+    keep_max: Floats | None = None
+    outputs_per_sensor: tuple[int, ...] = ()  # (S,); empty unless some sensor is wireless
+    sensor_names: tuple[str, ...] = ()
+    wireless: tuple[int, ...] = ()  # the sensors that are read only when polled
+    packet_cost: float = 0.0  # of each command or poll, in the units of the stage cost
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -160,6 +167,17 @@ class Plant:
         return len(self.inputs_per_actuator)
 
     @property
+    def nodes(self) -> int:
+        """Whom a channel can be given to. Actuator i is node i, and sensor s is node N + s."""
+        return self.actuators + len(self.outputs_per_sensor)
+
+    @cached_property
+    def sensor_of(self) -> Ints:
+        """(p,) the sensor that each output belongs to, if some are wireless."""
+        sizes = self.outputs_per_sensor
+        return read_only(np.repeat(np.arange(len(sizes)), sizes))
+
+    @property
     def packet_life(self) -> int:
         """The steps for which one packet gives an actuator its input."""
         return self.plan_steps + self.hold_steps
@@ -173,11 +191,22 @@ class Plant:
     def limited(self) -> bool:
         return bool(np.isfinite([self.input_min, self.input_max]).any())
 
+    @property
+    def slew(self) -> Floats | None:
+        """(m,) the most that an input moves in a step."""
+        return None if self.input_rate is None else self.input_rate * self.dt
+
+    @cached_property
+    def kept(self) -> Floats:
+        """(2, p) `keep_min` and `keep_max`, with open sides infinite."""
+        p, sides = len(self.sensors.C), ((self.keep_min, -np.inf), (self.keep_max, np.inf))
+        return read_only(np.array([np.full(p, far) if at is None else at for at, far in sides]))
+
     @cached_property
     def noise_root(self) -> Floats:
         return covariance_root(self.noise)
 
-    def layout(self, channel_names: Sequence[str]) -> Layout:
+    def layout(self, channel_names: Sequence[str], carries: Sequence[str] = ()) -> Layout:
         return Layout(
             states=self.state_names,
             actuators=self.actuator_names,
@@ -194,6 +223,11 @@ class Plant:
             output_point=() if self.C is None else tuple(self.sensors.point.tolist()),
             tracked=tuple(self.sensors.names[k] for k in self.track),
             plan_steps=self.plan_steps,
+            input_rate=open_sided(self.input_rate),
+            sensors=self.sensor_names,
+            outputs_per_sensor=self.outputs_per_sensor,
+            wireless=self.wireless,
+            carries=tuple(carries) if self.wireless else (),
         )
 
 

@@ -21,7 +21,8 @@ class Scenario:
 
     @cached_property
     def layout(self) -> Layout:
-        return self.plant.layout([channel.name for channel in self.channels])
+        names, carries = zip(*((c.name, c.carries) for c in self.channels), strict=True)
+        return self.plant.layout(names, carries)
 
     @property
     def mean_delivery(self) -> Floats:

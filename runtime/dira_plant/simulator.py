@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dira_plant.actuated_plant import ActuatedPlant
 from dira_plant.batch import PLAIN, Batch
-from dira_plant.channel import Fading, deliveries, reach_matrix, reached_actuators
+from dira_plant.channel import Fading, deliveries, node_reach, reached_actuators
 from dira_plant.draws import Seed
 from dira_plant.dynamics import Dynamics, LinearDynamics
 from dira_plant.scenario import Scenario
@@ -24,7 +24,8 @@ class Policy(Protocol):
     def step(self, outputs: Floats, reference: Floats | None = None, /) -> tuple[Ints, Floats]:
         """The schedules (episodes, M) and the controls (episodes, m), or plans of them.
 
-        A reference (episodes, t) is given only if the plant has tracked outputs.
+        A reference (episodes, t) is given only if the plant has tracked outputs. A schedule names
+        nodes, so it may poll sensors. A wireless one's outputs are NaN unless a poll got through.
         """
 
 
@@ -55,7 +56,15 @@ class Simulator:
         plant, self._batch = scenario.plant, batch
         dynamics = dynamics or LinearDynamics(plant, episodes, seed, batch)
         self.actuated = ActuatedPlant(plant, dynamics, seed, batch)
-        self._reach = reach_matrix(scenario.channels, plant.actuators)
+        self._plant, self._reach = (
+            plant,
+            node_reach(scenario.channels, plant.actuators, plant.nodes),
+        )
+        self._wired = ~np.isin(plant.sensor_of, plant.wireless)
+        # (episodes, p) which outputs this step has a reading of. None if all sensors are wired.
+        self.came: Bools | None = None
+        if plant.wireless:
+            self.came = np.tile(self._wired, (episodes * batch.copies, 1))
         self._fading = Fading(scenario.channels, episodes, seed)
 
     @property
@@ -75,7 +84,8 @@ class Simulator:
     def consult(self, policy: Policy) -> tuple[Ints, Floats]:
         """What a policy decides in this step."""
         reference = self.actuated.reference
-        return policy.step(self.outputs, reference) if reference.size else policy.step(self.outputs)
+        read = self.outputs if self.came is None else np.where(self.came, self.outputs, np.nan)
+        return policy.step(read, reference) if reference.size else policy.step(read)
 
     def step(self, schedule: Ints, control: Floats) -> Outcome:
         """Send `control` by `schedule` (episodes, M), and advance the plant.
@@ -94,7 +104,10 @@ class Simulator:
 
     def _send(self, schedule: Ints) -> tuple[Bools, Bools]:
         delivered = deliveries(self._batch.copied(self._fading.draw()), self._reach, schedule)
-        return delivered, reached_actuators(schedule, delivered, self._reach.shape[1])
+        plant, reached = self._plant, reached_actuators(schedule, delivered, self._plant.nodes)
+        if plant.wireless:
+            self.came = self._wired | reached[:, plant.actuators + plant.sensor_of]
+        return delivered, reached[:, : plant.actuators]
 
     def restart(self, state: Floats, episodes: Bools | None = None) -> None:
         """Put the chosen episodes (by default all) at `state`. The channels fade on."""

@@ -11,7 +11,7 @@ from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
 from dira_protocol.memory import Part, inputs_in_force
-from dira_protocol.model_file import FREE, IDLE, ModelInfo
+from dira_protocol.model_file import FREE, IDLE, NO_COMMAND, ModelInfo
 from dira_runtime import arguments
 from dira_runtime.library_session import LibrarySession
 from dira_runtime.rounding import control_tolerance, largest_move
@@ -28,6 +28,12 @@ class Decision:
     schedule: Ints  # (M,) the actuator on each channel; -1 is idle
     control: Floats  # (m,) all inputs; only those of scheduled actuators are sent
     later: Floats | None = None  # (plan_steps − 1, m) the inputs for the steps after, with plans
+    polled: Ints | None = None  # `polls`, with wireless sensors
+
+    @property
+    def polls(self) -> Ints:
+        """(M,) the sensor polled on each channel, or -1. Its reading is for the next step."""
+        return np.full(len(self.schedule), IDLE) if self.polled is None else self.polled
 
     @property
     def plan(self) -> Floats:
@@ -35,8 +41,8 @@ class Decision:
         return self.control[None] if self.later is None else np.vstack([self.control, self.later])
 
     @classmethod
-    def from_plan(cls, schedule: Ints, plan: Floats) -> Self:
-        return cls(schedule, plan[0], plan[1:] if len(plan) > 1 else None)
+    def from_plan(cls, schedule: Ints, plan: Floats, polls: Ints | None = None) -> Self:
+        return cls(schedule, plan[0], plan[1:] if len(plan) > 1 else None, polls)
 
 
 def most_skipped(layout: Layout) -> int:
@@ -74,6 +80,7 @@ class Controller:
         self._override, self._up = rows[model_file.OVERRIDE], rows[model_file.ACTUATOR_UP]
         self._observed = rows[model_file.OBSERVED]
         self._schedule, self._control = rows[model_file.SCHEDULE], rows[model_file.CONTROL]
+        self._polls = rows.get(model_file.POLLS)
         self._plan = rows.get(model_file.PLAN, self._control)
         if len(self._plan) != self.info.layout.plan_steps * len(self._control):
             raise InputError(f"{source}: its graph gives a plan, but its description has none")
@@ -119,6 +126,11 @@ class Controller:
         """(p,) each of the last readings less its forecast, in standard deviations."""
         return self._output(model_file.INNOVATION)
 
+    @property
+    def excess(self) -> Floats | None:
+        """(p,) how far each output must pass `keep_max`, or `keep_min` if negative, as forecast."""
+        return self._output(model_file.EXCESS)
+
     def _output(self, name: str) -> Floats | None:
         row = self._session.rows.get(name)
         return None if row is None else row.copy()
@@ -160,7 +172,7 @@ class Controller:
         reference: a value for each tracked output, instead of its operating point.
         sensors: one flag for each output, false where it has no reading. Only there may x be NaN.
         channels, actuators: one flag each, false where it is not available.
-        schedule: use this one, and compute the control for it.
+        schedule: use this one, and compute the control for it. An idle channel may still poll.
         skipped: how many states since the last step were never shown.
 
         Raises `ValueError` for a wrong shape, a non-finite value or a set-point that is no
@@ -180,10 +192,11 @@ class Controller:
         if not arguments.all_finite(self._plan):
             self.reset()
             raise InputError("the control is not finite: the state is too large for this model")
+        polls = None if self._polls is None else self._polls.copy()
         if self._plan is self._control:
-            return Decision(self._schedule.copy(), self._control.copy())
+            return Decision(self._schedule.copy(), self._control.copy(), None, polls)
         plan = self._plan.reshape(-1, len(self._control)).copy()
-        return Decision.from_plan(self._schedule.copy(), plan)
+        return Decision.from_plan(self._schedule.copy(), plan, polls)
 
     def snapshot(self) -> bytes:
         """All that later steps depend on, for `restore` on either back end."""
@@ -268,14 +281,16 @@ class Controller:
                 raise InputError("this model tracks no output; give its scenario a track key")
             reference = arguments.finite(reference, len(layout.tracked), "the reference")
         override = np.full(M, FREE) if schedule is None else arguments.schedule(schedule, M, N)
-        if channels is not None:
-            override[~arguments.flags(channels, M, "channels")] = IDLE
         if actuators is not None:
             up = arguments.flags(actuators, N, "actuators")
             if not up.any():
                 override[:] = IDLE
             elif schedule is not None:
                 override[~up[override]] = IDLE
+        if layout.wireless:
+            override[override == IDLE] = NO_COMMAND
+        if channels is not None:
+            override[~arguments.flags(channels, M, "channels")] = IDLE
         self._at_defaults = False
         if reference is not None:
             self._reference[:] = reference
@@ -316,7 +331,8 @@ class Controller:
             move = largest_move(example.control, self.info.layout)
             tolerance = control_tolerance(example.control, move, single=False)
             close = np.abs(decision.control - example.control) <= tolerance
-            if decision.schedule.tolist() != example.schedule or not close.all():
+            given = decision.schedule.tolist(), decision.polls.tolist()[: len(example.polls)]
+            if given != (example.schedule, example.polls) or not close.all():
                 raise InputError(
                     f"{source}: this ONNX Runtime does not reproduce the model's example {k}; "
                     "try another release of onnxruntime"

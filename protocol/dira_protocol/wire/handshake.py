@@ -177,6 +177,11 @@ def decode_layout(fields: Any) -> Layout:
         output_point=typed_list(get("output_point", []), float),
         tracked=typed_list(get("tracked", []), str),
         plan_steps=typed(get("plan_steps", 1), int),
+        input_rate=typed_limits(get("input_rate", [])),
+        sensors=typed_list(get("sensors", []), str),
+        outputs_per_sensor=typed_list(get("outputs_per_sensor", []), int),
+        wireless=typed_list(get("wireless", []), int),
+        carries=typed_list(get("carries", []), str),
     )
     if not layout.consistent:
         raise Malformed

@@ -15,10 +15,12 @@ from dira_plant.reading.matrices import Matrices, size_of
 from dira_plant.reading.packet_log import read_log
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats
+from dira_protocol.layout import CARRIES, COMMANDS
 
 # Each option of `dira fit` is a key, but for the column, which follows the file's name.
 _LOG_KEYS = {f"log_{option}": option for option in OPTIONS if option != "column"}
-CHANNEL_KEYS = ("name", "count", "transition", "loss", "burst", "log", *_LOG_KEYS, "reach")
+_ANY_FORM = ("name", "count", "reach", "carries")
+CHANNEL_KEYS = (*_ANY_FORM, "transition", "loss", "burst", "log", *_LOG_KEYS)
 MAX_CHANNELS, MAX_CHAIN_STATES = 1024, 256
 _ROUNDING = 2e-3  # rows such as 0.333, 0.333, 0.333 are meant to add up to 1
 
@@ -43,7 +45,7 @@ def _build(entry: object, place: str, actuators: int, read: Matrices) -> list[Ch
     replay = None
     if isinstance(entry, Channel):
         replay = entry.replay
-        entry = {key: getattr(entry, key) for key in ("transition", "loss", "reach")} | {
+        entry = {key: getattr(entry, key) for key in ("transition", "loss", "reach", "carries")} | {
             "name": entry.name or None
         }
     with at(place):
@@ -58,6 +60,8 @@ def _build(entry: object, place: str, actuators: int, read: Matrices) -> list[Ch
     if "reach" in keys:
         with at(f"{place}.reach"):
             reach = _probabilities(read.vector(keys["reach"], actuators, "actuator"))
+    with at(f"{place}.carries"):
+        carries = fields.choose(str(keys.get("carries", COMMANDS)), CARRIES, "value")
     with at(f"{place}.count"):
         count = fields.whole(keys.get("count", 1), 1, MAX_CHANNELS)
     with at(f"{place}.name"):
@@ -70,6 +74,7 @@ def _build(entry: object, place: str, actuators: int, read: Matrices) -> list[Ch
             loss,
             reach,
             None if replay is None else np.roll(replay, -(j * len(replay) // count)),
+            carries,
         )
         for j, name in enumerate(names)
     ]
@@ -77,7 +82,7 @@ def _build(entry: object, place: str, actuators: int, read: Matrices) -> list[Ch
 
 def _check_form(keys: dict[str, Any]) -> None:
     forms = ({"loss"}, {"loss", "burst"}, {"transition", "loss"}, {"log"})
-    given = [key for key in keys if key not in ("name", "count", "reach")]
+    given = [key for key in keys if key not in _ANY_FORM]
     if set(given).difference(_LOG_KEYS if "log" in keys else ()) not in forms:
         raise InputError(
             f"has {' and '.join(given) or 'no loss'}; give loss alone, loss with burst, "

@@ -1,5 +1,6 @@
 """A plant's outputs from their keys: what is measured, tracked and watched."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,13 @@ from dira_protocol.arrays import Floats
 
 OUTPUT_KEYS = (
     *("C", "D", "measurement_noise", "output_names", "output_point"),
-    *("track", "settle", "output_min", "output_max"),
+    *("track", "settle", "output_min", "output_max", "keep_min", "keep_max"),
 )
-_NEED_AN_ESTIMATOR = {"C", "measurement_noise", "output_names", "track", "loads"}
+_NEED_AN_ESTIMATOR = {
+    *("C", "measurement_noise", "output_names", "track", "loads"),
+    *("keep_min", "keep_max", "input_rate"),
+}
+_SIDES = {"output_min": -np.inf, "output_max": np.inf, "keep_min": -np.inf, "keep_max": np.inf}
 
 
 def build_outputs(
@@ -26,7 +31,7 @@ def build_outputs(
     if not _NEED_AN_ESTIMATOR & keys.keys():
         for key in {"settle", "output_point"} & keys.keys():
             raise InputError(f"plant.{key}: has no effect without C, track or loads; remove it")
-        return _alarm_limits(keys, states, operating_point, read)
+        return _limits(keys, states, operating_point, read)
     with at("plant.C"):
         n = len(states)
         C = over_states(read.array(keys.get("C", np.eye(n)), n), n, axis=1)
@@ -40,13 +45,13 @@ def build_outputs(
     with at("plant.output_point"):
         point = read.vector(keys.get("output_point", C @ operating_point), p, "output")
     with at("plant.track"):
-        track = _track(keys.get("track", []), names)
+        track = picked(keys.get("track", []), names, "output")
     with at("plant.settle"):
         settle = fields.number(keys["settle"]) if "settle" in keys else None
         if settle is not None and settle <= 0:
             raise InputError(f"is {settle:g}; give a time in seconds, above 0")
     outputs = {"C": C, "measurement_noise": noise, "output_names": names, "output_point": point}
-    return outputs | {"track": track, "settle": settle} | _alarm_limits(keys, names, point, read)
+    return outputs | {"track": track, "settle": settle} | _limits(keys, names, point, read)
 
 
 def _refuse_feedthrough(given: object, read: Matrices) -> None:
@@ -67,35 +72,44 @@ def _names(C: Floats, states: tuple[str, ...]) -> list[str]:
     return [f"y{k}" for k in range(len(C))]
 
 
-def _track(given: Any, names: tuple[str, ...]) -> tuple[int, ...]:
+def picked(given: Any, names: tuple[str, ...], kind: str) -> tuple[int, ...]:
+    """Some of `names`, each by name or index."""
     entries = given if isinstance(given, list | tuple | range | np.ndarray) else [given]
-    track = tuple(
-        names.index(fields.choose(entry, names, "output"))
+    chosen = tuple(
+        names.index(fields.choose(entry, names, kind))
         if isinstance(entry, str)
         else fields.whole(entry, 0, len(names) - 1)
         for entry in entries
     )
-    if twice := [k for k in track if track.count(k) > 1]:
+    if twice := [k for k in chosen if chosen.count(k) > 1]:
         raise InputError(f"names {names[twice[0]]!r} twice; keep one")
-    return track
+    return chosen
 
 
-def _alarm_limits(
+def _limits(
     keys: dict[str, Any], names: tuple[str, ...], point: Floats, read: Matrices
 ) -> dict[str, Any]:
     """Each is one number, a list, or a table by the outputs' names."""
     limits = {}
-    for key, side in (("output_min", -np.inf), ("output_max", np.inf)):
+    for key, side in _SIDES.items():
         if (given := keys.get(key)) is None:
             continue
         with at(f"plant.{key}"):
             if isinstance(given, dict):
                 named = {fields.choose(str(name), names, "output"): v for name, v in given.items()}
                 given = [named.get(name, side) for name in names]
-            limits[key] = limit = read.vector(given, len(names), "output", infinite=True)
-            for k in np.flatnonzero((limit - point) * np.sign(side) <= 0):
+            limits[key] = read.vector(given, len(names), "output", infinite=True)
+    for low, high in product(("keep_min", "output_min"), ("keep_max", "output_max")):
+        if low in limits and high in limits:
+            for k in np.flatnonzero(limits[low] >= limits[high]):
                 raise InputError(
-                    f"is {limit[k]:g} for {names[k]!r}, which rests at {point[k]:g}; "
-                    "limits are absolute, not relative to the operating point"
+                    f"plant.{low}: is {limits[low][k]:g} for {names[k]!r}; "
+                    f"it must be below {high}, which is {limits[high][k]:g}"
                 )
+    for key, limit in limits.items():
+        for k in np.flatnonzero((limit - point) * np.sign(_SIDES[key]) <= 0):
+            raise InputError(
+                f"plant.{key}: is {limit[k]:g} for {names[k]!r}, which rests at {point[k]:g}; "
+                "limits are absolute, not relative to the operating point"
+            )
     return limits

@@ -10,6 +10,7 @@ from dira_plant.reading import fields
 from dira_plant.reading.fields import at
 from dira_plant.reading.matrices import Matrices, over_states, size_of
 from dira_plant.reading.outputs import OUTPUT_KEYS, build_outputs
+from dira_plant.reading.sensors import SENSOR_KEYS
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
 from dira_protocol.layout import MAX_PLAN_STEPS
@@ -17,9 +18,10 @@ from dira_protocol.layout import MAX_PLAN_STEPS
 PLANT_KEYS = (
     *("A", "B", "noise", "time", "dt", "inputs_per_actuator"),
     *("operating_point", "trim", "input_min", "input_max", "on_loss", "hold_steps", "delay"),
-    *("plan_steps", "state_names", "actuator_names", "loads", *OUTPUT_KEYS),
+    *("plan_steps", "state_names", "actuator_names", "loads", "input_rate"),
+    *(*OUTPUT_KEYS, *SENSOR_KEYS),
 )
-COST_KEYS = ("W", "R")
+COST_KEYS = ("W", "R", "packet")
 VARIANT_KEYS, MAX_VARIANTS = ("name", "A", "B"), 32
 DEFAULT_DT = 0.01
 DEFAULT_HOLD, MAX_HOLD, DEFAULT_PLAN, MAX_DELAY = 10, 200, 10, 32
@@ -32,7 +34,7 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
     with at("plant"):
         keys = fields.keyed(plant, PLANT_KEYS, required=("A", "B", "noise"))
     with at("cost"):
-        weights = fields.keyed(cost, COST_KEYS, required=COST_KEYS)
+        weights = fields.keyed(cost, COST_KEYS, required=("W", "R"))
     for key in ("state_names", "actuator_names", "output_names"):
         read.labels.declare(key, keys.get(key))
     A, B, sizes = _matrices(keys, read)
@@ -48,6 +50,9 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
         W = read.weight(weights["W"], n)
     with at("cost.R"):
         R = read.weight(weights["R"], m, definite=True)
+    with at("cost.packet"):
+        if (packet_cost := fields.number(weights.get("packet", 0))) < 0:
+            raise InputError(f"is {packet_cost:g}; give the cost of sending one packet, 0 or more")
     with at("plant.operating_point"):
         operating_point = read.vector(keys.get("operating_point", 0), n, "state")
     trim, low, high = _input_range(keys, m, read)
@@ -77,6 +82,8 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
         state_names=states,
         actuator_names=actuators,
         loads=loads,
+        input_rate=_input_rate(keys, m, read),
+        packet_cost=packet_cost,
         variants=_variants(variants, matrices, dt if continuous else None, read),
         **build_outputs(keys, states, operating_point, read),
     )
@@ -198,6 +205,17 @@ def _input_range(keys: dict[str, Any], m: int, read: Matrices) -> tuple[Floats, 
                 f"({low[k]:g} to {high[k]:g}); limits are absolute, not relative to the trim"
             )
     return trim, low, high
+
+
+def _input_rate(keys: dict[str, Any], m: int, read: Matrices) -> Floats | None:
+    with at("plant.input_rate"):
+        rate = read.vector(keys.get("input_rate", np.inf), m, "input", infinite=True)
+        for k in np.flatnonzero(rate <= 0):
+            raise InputError(
+                f"is {rate[k]:g} for input {k}; give the most that it moves in a second, "
+                "either way: above 0, or inf for no limit"
+            )
+    return rate if np.isfinite(rate).any() else None
 
 
 def _on_loss(keys: dict[str, Any]) -> tuple[int, int]:

@@ -15,6 +15,7 @@ from dira_plant.reading.fields import at, shown
 from dira_plant.reading.matrices import Matrices
 from dira_plant.reading.modes import check_solvable
 from dira_plant.reading.plants import COST_KEYS, PLANT_KEYS, build_plant, time_base
+from dira_plant.reading.sensors import with_sensors
 from dira_plant.reading.text import read_text
 from dira_plant.scenario import Scenario
 from dira_protocol.errors import InputError, too_new
@@ -55,6 +56,7 @@ def make_scenario(
     channels: Any,
     name: str = "scenario",
     variants: Any = None,
+    packet: float = 0.0,
     **plant: Any,
 ) -> Scenario:
     """Build a scenario from arrays, with the checks that a file gets.
@@ -62,6 +64,7 @@ def make_scenario(
     A: the state matrix, or a python-control `StateSpace` in place of both A and B.
     channels: a list. Each entry is a loss rate, a dict of a [[channel]]'s keys, or a `Channel`.
     variants: a list of dicts, each with a [[variant]]'s keys.
+    packet: the cost of sending one packet.
     plant: any other key of [plant], such as `dt`, `trim` or `on_loss`. With
         `measurement_noise` or `track`, a system also brings its C and its outputs' names.
     """
@@ -71,7 +74,8 @@ def make_scenario(
         plant = _from_state_space(A, plant)
     else:
         raise InputError("give both A and B, or a state-space system such as control.ss(...)")
-    tables = {"plant": plant | {"noise": noise}, "cost": {"W": W, "R": R}, "channel": channels}
+    cost = {"W": W, "R": R, "packet": packet}
+    tables = {"plant": plant | {"noise": noise}, "cost": cost, "channel": channels}
     return _build({"name": name, "variant": variants} | tables, Matrices(Path()))
 
 
@@ -80,6 +84,7 @@ def _build(document: dict[str, Any], read: Matrices) -> Scenario:
         name = fields.name(document["name"])
     plant = build_plant(document["plant"], document["cost"], read, document.get("variant"))
     channels = build_channels(document.get("channel"), plant.actuators, read)
+    plant = with_sensors(plant, fields.keyed(document["plant"], PLANT_KEYS), channels, read)
     check_solvable(plant)  # last, because it is the slowest
     return Scenario(name, plant, channels)
 

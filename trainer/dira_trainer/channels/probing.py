@@ -35,8 +35,9 @@ def measured(scenario: Scenario, seed: Seed, packets: int = PROBE_PACKETS) -> Sc
     schedule, delivered = probe(scenario, seed, packets)
     channels = fit_channels(schedule, delivered, scenario.plant.actuators, scenario.layout.channels)
     # A fit keeps every loss off 0, and a plant with near-equal actuators would pay to hedge that.
-    channels = tuple(
+    fits = (
         Channel.memoryless(0.0, channel.name) if delivered[..., j].all() else channel
         for j, channel in enumerate(channels)
     )
-    return replace(scenario, channels=channels)
+    both = zip(fits, scenario.channels, strict=True)
+    return replace(scenario, channels=tuple(replace(a, carries=b.carries) for a, b in both))

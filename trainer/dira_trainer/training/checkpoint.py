@@ -87,8 +87,9 @@ def fingerprint(scenario: Scenario) -> str:
     for part in parts:
         for field in fields(part):
             value = getattr(part, field.name)
-            # A plant's optional fields count only if set, so that older digests still hold.
-            if not (isinstance(part, Plant) and _at_default(value, field.default)):
+            # Fields that came later count only if set, so that older digests still hold.
+            later = isinstance(part, Plant) or field.name == "carries"
+            if not (later and _at_default(value, field.default)):
                 digest.update(repr((field.name, _digestible(value))).encode())
     return digest.hexdigest()[:16]
 

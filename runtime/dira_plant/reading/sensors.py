@@ -1,0 +1,64 @@
+"""Wireless sensors from their keys: which outputs each has, and which stay on a wire."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dira_plant.channel import Channel
+from dira_plant.plant import Plant
+from dira_plant.reading import fields
+from dira_plant.reading.fields import at
+from dira_plant.reading.matrices import Matrices
+from dira_plant.reading.outputs import picked
+from dira_protocol import InputError
+from dira_protocol.layout import COMMANDS, READINGS
+
+SENSOR_KEYS = ("outputs_per_sensor", "sensor_names", "wired_sensors")
+
+
+def with_sensors(
+    plant: Plant, keys: dict[str, Any], channels: Sequence[Channel], read: Matrices
+) -> Plant:
+    """If a channel carries readings, the plant has wireless sensors, and so needs an estimator."""
+    carried, outputs = {channel.carries for channel in channels}, plant.sensors
+    if carried == {READINGS}:
+        raise InputError('channel.carries: no channel carries commands; make one "both"')
+    with at("plant.outputs_per_sensor"):
+        sizes = _sizes(read.array(keys.get("outputs_per_sensor", 1)), len(outputs.C))
+    with at("plant.sensor_names"):
+        own = (
+            outputs.names if len(sizes) == len(outputs.C) else [f"s{k}" for k in range(len(sizes))]
+        )
+        names = fields.names(keys.get("sensor_names", own), len(sizes), "sensors")
+    with at("plant.wired_sensors"):
+        wired = picked(keys.get("wired_sensors", []), names, "sensor")
+        if carried == {COMMANDS}:
+            return plant
+        if len(wired) == len(sizes):
+            raise InputError("names every sensor, though a channel carries readings; mend either")
+    for shared in sorted(set(names) & set(plant.actuator_names)):
+        raise InputError(f"plant.sensor_names: {shared!r} is an actuator's name too; rename one")
+    return replace(
+        plant,
+        C=outputs.C,
+        measurement_noise=outputs.noise,
+        output_names=outputs.names,
+        output_point=outputs.point,
+        outputs_per_sensor=sizes,
+        sensor_names=names,
+        wireless=tuple(s for s in range(len(sizes)) if s not in wired),
+    )
+
+
+def _sizes(given: Any, outputs: int) -> tuple[int, ...]:
+    """One number stands for every sensor."""
+    sizes = tuple(fields.whole(size, 1, fields.MAX_SIDE) for size in np.ravel(given).tolist())
+    if not np.ndim(given) and outputs % sizes[0] == 0:
+        sizes *= outputs // sizes[0]
+    if sum(sizes) != outputs:
+        raise InputError(
+            f"adds up to {sum(sizes)}, but there are {outputs} outputs; share them out"
+        )
+    return sizes
