@@ -40,6 +40,12 @@ class Decision:
         """(plan_steps, m) the inputs that a packet carries, a row for each step."""
         return self.control[None] if self.later is None else np.vstack([self.control, self.later])
 
+    def nodes(self, actuators: int) -> Ints:
+        """(M,) the schedule with the polls in it, as the simulator takes it: sensor s is N + s."""
+        if self.polled is None:
+            return self.schedule
+        return np.where(self.polled >= 0, actuators + self.polled, self.schedule)
+
     @classmethod
     def from_plan(cls, schedule: Ints, plan: Floats, polls: Ints | None = None) -> Self:
         return cls(schedule, plan[0], plan[1:] if len(plan) > 1 else None, polls)

@@ -26,7 +26,7 @@ _MOST_COST = 0.01  # above the graph's, beyond three standard errors
 @dataclass(frozen=True)
 class Agreement:
     steps: int
-    near_ties: int  # steps in which the two served other actuators
+    near_ties: int  # steps in which the two served other actuators or sensors
     control_error: float  # the worst input's, as a share of its size, in the root mean square
     cost_ratio: float | None  # the code's loop over the graph's; None if no plant was known
 
@@ -77,8 +77,9 @@ class _Pair:
         except InputError:
             raise Disagreement("its control overflows") from None
         theirs = self.graph.step(y, **keywords)
-        if not np.array_equal(ours.schedule, theirs.schedule):
-            self.near_ties += not alike(ours.schedule, theirs.schedule, self.graph.quality)
+        served = [each.nodes(len(self.code.info.layout.actuators)) for each in (ours, theirs)]
+        if not np.array_equal(*served):
+            self.near_ties += not alike(served[0], served[1], self.graph.quality)
             self.graph.restore(before)
             theirs = self.graph.step(y, **keywords, schedule=ours.schedule)
         self.moves.append(np.abs(theirs.plan - self.code.info.layout.trim).max(axis=0))
@@ -111,8 +112,12 @@ def _closed_loop(pair: _Pair, graph: Controller, scenario: Scenario, seed: int) 
     for k in range(_STEPS):
         keywords = _upsets(info.layout, k) | ({"reference": reference} if plant.track else {})
         for side, (simulator, decide) in enumerate(loops):
-            decision = decide(simulator.outputs[0], **keywords)
-            costs[side] += simulator.step(decision.schedule[None], decision.plan[None]).cost[0]
+            came = {}
+            if simulator.came is not None:
+                came["sensors"] = simulator.came[0] & keywords.get("sensors", True)
+            decision = decide(simulator.outputs[0], **keywords | came)
+            nodes = decision.nodes(plant.actuators)
+            costs[side] += simulator.step(nodes[None], decision.plan[None]).cost[0]
         strayed = [(each.state - plant.operating_point) / info.state_scale for each, _ in loops]
         if np.abs(strayed).max() > _RUN_AWAY:
             break

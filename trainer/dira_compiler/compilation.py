@@ -18,9 +18,10 @@ from dira_compiler.fmu import build_fmu
 from dira_compiler.lowering import Unsupported
 from dira_compiler.toolchain import Footprint
 from dira_plant import Channel, Scenario, load_scenario, stored_plant
+from dira_plant.plant import closed_sided
 from dira_protocol import InputError, RunError, model_file
 from dira_protocol.files import StrPath, check_writable, write_atomically
-from dira_protocol.layout import input_names
+from dira_protocol.layout import COMMANDS, input_names
 from dira_protocol.model_file import ModelInfo
 from dira_runtime import Controller
 from dira_runtime.input_limits import with_input_limits
@@ -29,7 +30,7 @@ from dira_runtime.library_session import SelfTestFailed
 Precision = Literal["single", "double"]
 # Prefixes that the code uses itself, and the headers that it includes.
 _TAKEN = {"dira", "real", "whole", "fmi", "math", "string", "stddef", "stdint", "stdio", "stdlib"}
-_MOST_ACTUATORS = 2**15  # a schedule is of int16_t
+_MOST_NODES = 2**15  # a schedule is of int16_t
 _COARSE = 1e-3  # of a signal's usual size: from here on, the spacing of floats may be the cause
 
 logger = logging.getLogger(__name__)
@@ -117,15 +118,25 @@ def _scenario(
         return scenario
     if (plant := stored_plant.unpack(data, info.layout, source)) is None:
         return None
+    if info.keep_min or info.keep_max:
+        low, high = closed_sided(info.keep_min, -np.inf), closed_sided(info.keep_max, np.inf)
+        plant = replace(
+            plant, keep_min=low if low.size else None, keep_max=high if high.size else None
+        )
     names = info.layout.channels
     tables = info.training.get("channels") or [Channel.memoryless(0.1).table] * len(names)
-    return Scenario(info.name, plant, tuple(map(Channel.from_table, names, tables)))
+    carries = info.layout.carries or (COMMANDS,) * len(names)
+    channels = (
+        Channel.from_table(name, table | {"carries": kind})
+        for name, table, kind in zip(names, tables, carries, strict=True)
+    )
+    return Scenario(info.name, plant, tuple(channels))
 
 
 def _source(data: bytes, info: ModelInfo, source: str, name: str, precision: Precision) -> Source:
     try:
-        if len(info.layout.actuators) > _MOST_ACTUATORS:
-            raise Unsupported(f"more than {_MOST_ACTUATORS:,} actuators")
+        if len(info.layout.actuators + info.layout.sensors) > _MOST_NODES:
+            raise Unsupported(f"more than {_MOST_NODES:,} actuators and sensors")
         graph = onnx.load_from_string(data).graph
         return generate(graph, info, model_file.checksum(data), name, precision == "single")
     except Unsupported as what:

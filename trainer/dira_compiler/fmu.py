@@ -82,6 +82,7 @@ def _variables(info: ModelInfo, reports: dict[str, str]) -> list[_Variable]:
         *((key, "Real", "output", names[length], None) for key, length in reports.items()),
         ("initial_control", "Real", "parameter", inputs, layout.trim),
         ("schedule", "Integer", "output", layout.channels, None),
+        ("polls", "Integer", "output", layout.channels if layout.wireless else (), None),
         ("sensor_up", "Boolean", "input", layout.measured, ["true"] * len(layout.measured)),
         ("channel_up", "Boolean", "input", layout.channels, ["true"] * len(layout.channels)),
         ("actuator_up", "Boolean", "input", layout.actuators, ["true"] * len(layout.actuators)),

@@ -17,6 +17,7 @@ REPORTS = {
     model_file.ESTIMATE: ("STATES", "the state"),
     model_file.TARGET: ("OUTPUTS", "the outputs that it steers to"),
     model_file.INNOVATION: ("OUTPUTS", "each reading less its forecast, in standard deviations"),
+    model_file.EXCESS: ("OUTPUTS", "how far each must pass keep_max, or keep_min if negative"),
 }
 # In terms of the parameters of `decide`, in controller.c.
 _ADDRESSES = {
@@ -28,6 +29,7 @@ _ADDRESSES = {
     model_file.ACTUATOR_UP: "request->actuator_up",
     model_file.SENSORS: "request->sensors",
     model_file.SCHEDULE: "schedule",
+    model_file.POLLS: "memory->polls",
     model_file.CONTROL: "plan",
     model_file.PLAN: "plan",
 } | {name: f"memory->{name}" for name in REPORTS}

@@ -21,14 +21,15 @@ from dira_plant.plant import closed_sided
 from dira_protocol import Layout, model_file
 from dira_protocol.layout import input_names
 from dira_protocol.memory import inputs_in_force
-from dira_protocol.model_file import ModelInfo
+from dira_protocol.model_file import Example, ModelInfo
 from dira_runtime import library_session
-from dira_runtime.controller import most_skipped
+from dira_runtime.controller import Decision, most_skipped
 from dira_runtime.rounding import control_tolerance, largest_move
 
 _ROW_TYPES = {  # in C and in NumPy, where they are not double
     model_file.OVERRIDE: ("int64_t", "i8"),
     model_file.SCHEDULE: ("int64_t", "i8"),
+    model_file.POLLS: ("int64_t", "i8"),
     model_file.ACTUATOR_UP: ("uint8_t", "?"),
     model_file.SENSORS: ("uint8_t", "?"),
 }
@@ -77,10 +78,10 @@ def generate(
             if part in ports.memory
         ],
         "reports": reports,
-        "initialisers": _initialisers(layout, constants, single),
+        "initialisers": _initialisers(info, constants, single),
         "most_skipped": most_skipped(layout),
         "setpoint_slack": slack * (not layout.tracked),
-        "examples": [asdict(example) for example in info.examples],
+        "examples": [_example(example, layout) for example in info.examples],
         "tolerances": control_tolerance(controls, largest_move(controls, layout), single),
         "scratch": {kind: buffer.size for kind, buffer in storage.scratch.items()},
         "calls": kernels.calls,
@@ -97,13 +98,14 @@ def generate(
     real, memory = 4 if single else 8, ports.memory_size
     kept = max(memory["real"], 1) + len(layout.measured) + 1
     kept += sum(ports.places[key].buffer.size for key in reports)
+    wholes = max(memory["whole"], 1), len(layout.channels) * bool(layout.wireless)  # and the polls
     return Source(
         name,
         code="\n".join(render(file, name, **facts) for file in ("controller.c", "library.c")),
         header=render("controller.h", name, **facts),
         reports={key: length for key, (length, _) in reports.items()},
         table_bytes=constants.bytes,
-        memory_bytes=real * kept + real * -(-4 * max(memory["whole"], 1) // real),  # with padding
+        memory_bytes=real * (kept + sum(-(-4 * count // real) for count in wholes)),  # padded
         scratch_bytes=real * storage.scratch["real"].size + 4 * storage.scratch["whole"].size,
     )
 
@@ -125,7 +127,14 @@ def _macro(name: str, value: str) -> str:
     return wrapped(f"#define {name} {value}").replace("\n", " \\\n")
 
 
-def _initialisers(layout: Layout, constants: Constants, single: bool) -> dict[str, str]:
+def _example(example: Example, layout: Layout) -> dict[str, object]:
+    polls = np.array(example.polls) if example.polls else None
+    decision = Decision(np.array(example.schedule), np.array(example.control), polled=polls)
+    return asdict(example) | {"nodes": decision.nodes(len(layout.actuators)).tolist()}
+
+
+def _initialisers(info: ModelInfo, constants: Constants, single: bool) -> dict[str, str]:
+    layout = info.layout
     low, high = closed_sided(layout.input_min, -np.inf), closed_sided(layout.input_max, np.inf)
     if single:
         low, high = rounded_inwards(low, 1), rounded_inwards(high, -1)
@@ -135,16 +144,22 @@ def _initialisers(layout: Layout, constants: Constants, single: bool) -> dict[st
         "TRACKED": layout.tracked,
         "INPUT": input_names(layout.actuators, layout.inputs_per_actuator),
         "ACTUATOR": layout.actuators,
+        "SENSOR": layout.sensors,
         "CHANNEL": layout.channels,
     }
     numbers = {
         "FIRST_INPUTS": (0, *accumulate(layout.inputs_per_actuator)),
+        "FIRST_OUTPUTS": layout.sensors and (0, *accumulate(layout.outputs_per_sensor)),
+        "WIRELESS": [int(s in layout.wireless) for s in range(len(layout.sensors))],
         "OPERATING_POINT": layout.operating_point,
         "OUTPUT_POINT": layout.measured_point,
         "REFERENCE_POINT": layout.reference_point,
         "TRIM": np.clip(layout.trim, low, high).tolist(),
         "INPUT_MIN": low.tolist(),
         "INPUT_MAX": high.tolist(),
+        "INPUT_RATE": closed_sided(layout.input_rate, np.inf).tolist(),
+        "KEEP_MIN": closed_sided(info.keep_min, -np.inf).tolist(),
+        "KEEP_MAX": closed_sided(info.keep_max, np.inf).tolist(),
     }
     return {
         **{f"{k}_NAMES": "{" + ", ".join(map(string, v)) + "}" for k, v in names.items() if v},

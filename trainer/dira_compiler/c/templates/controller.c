@@ -33,7 +33,8 @@
 typedef ctl_real real;
 typedef int32_t whole;
 
-enum { FREE = -2 }; /* a channel that the model may assign */
+/* A channel that the model may assign, and one that it may only poll on. */
+enum { FREE = -2, NO_COMMAND = CTL_SENSORS ? -3 : CTL_IDLE };
 
 /* The graph's inputs, apart from those in the memory. */
 struct request {
@@ -161,9 +162,9 @@ static void take_in(struct request *request, const ctl_options *options)
     }
     for (int j = 0; restricted && j < CTL_CHANNELS; j++) {
         const whole forced = options->schedule ? options->schedule[j] : (whole)FREE;
-        const int in_service = any_up && (!options->channels || options->channels[j]);
-        const int heard = forced < 0 || request->actuator_up[forced];
-        request->forced[j] = in_service && heard ? forced : CTL_IDLE;
+        const int wanted = forced < 0 ? forced == FREE && any_up : request->actuator_up[forced];
+        request->forced[j] = wanted ? forced : (whole)NO_COMMAND;
+        if (options->channels && !options->channels[j]) request->forced[j] = CTL_IDLE;
     }
 {% if layout.outputs %}
     for (int i = 0; options->sensors && i < CTL_OUTPUTS; i++) {
@@ -172,8 +173,18 @@ static void take_in(struct request *request, const ctl_options *options)
 {% endif %}
 }
 
-static int send_nothing(int status, int16_t *schedule, real *plan)
+static void poll_nobody(ctl_memory *memory)
 {
+{% if layout.wireless %}
+    for (int j = 0; j < CTL_CHANNELS; j++) memory->polls[j] = CTL_IDLE;
+{% else %}
+    (void)memory;
+{% endif %}
+}
+
+static int send_nothing(int status, ctl_memory *memory, int16_t *schedule, real *plan)
+{
+    poll_nobody(memory);
     for (int j = 0; j < CTL_CHANNELS; j++) schedule[j] = CTL_IDLE;
     for (int k = 0; k < CTL_PLAN_STEPS * CTL_INPUTS; k++) plan[k] = trim[k % CTL_INPUTS];
     return status;
@@ -183,6 +194,7 @@ void ctl_reset(ctl_memory *memory)
 {
     memset(memory, 0, sizeof *memory);
     memcpy(memory->last_outputs, output_point, sizeof output_point);
+    poll_nobody(memory);
 }
 
 /* They count as packets that have surely arrived. */
@@ -209,7 +221,7 @@ int ctl_step(ctl_memory *memory, const ctl_real *y, const ctl_options *options,
     whole chosen[CTL_CHANNELS];
     real inputs[CTL_PLAN_STEPS * CTL_INPUTS]; /* apart from `plan`, which may overlap `y` */
 
-    if (status != CTL_OK) return send_nothing(status, schedule, plan);
+    if (status != CTL_OK) return send_nothing(status, memory, schedule, plan);
     request.reference = given->reference ? given->reference : {{ "reference_point" if layout.tracked else "NULL" }};
     if (given->skipped > (CTL_ESTIMATOR ? most_skipped : 0)) memory->observed[0] = 0;
     for (uint32_t skipped = given->skipped < most_skipped ? given->skipped : most_skipped;;) {
@@ -226,7 +238,7 @@ int ctl_step(ctl_memory *memory, const ctl_real *y, const ctl_options *options,
     }
     if (!all_finite(inputs, CTL_PLAN_STEPS * CTL_INPUTS)) {
         ctl_reset(memory);
-        return send_nothing(CTL_OVERFLOW, schedule, plan);
+        return send_nothing(CTL_OVERFLOW, memory, schedule, plan);
     }
     memory->observed[0] = 1;
     for (int j = 0; j < CTL_CHANNELS; j++) schedule[j] = (int16_t)chosen[j];
@@ -234,8 +246,20 @@ int ctl_step(ctl_memory *memory, const ctl_real *y, const ctl_options *options,
     return CTL_OK;
 }
 
+/* Let a schedule name the polled sensors too, numbered on from the actuators. */
+static void add_polls(const ctl_memory *memory, int16_t *schedule)
+{
+{% if layout.wireless %}
+    for (int j = 0; j < CTL_CHANNELS; j++) {
+        if (memory->polls[j] >= 0) schedule[j] = (int16_t)(CTL_ACTUATORS + memory->polls[j]);
+    }
+{% else %}
+    (void)memory, (void)schedule;
+{% endif %}
+}
+
 {% if examples %}
-/* How many of a schedule's actuators the other one does not serve. */
+/* How many of a schedule's actuators and sensors the other one does not serve. */
 static int strangers(const int16_t *schedule, const int16_t *other)
 {
     int count = 0;
@@ -251,34 +275,37 @@ int ctl_self_test(ctl_memory *memory)
 {
     {{ declare("real readings[]", examples | map(attribute="state") | list) }}
     {{ declare("int16_t schedules[]", examples | map(attribute="schedule") | list) }}
+    {{ declare("int16_t nodes[]", examples | map(attribute="nodes") | list) }}
     {{ declare("real controls[]", examples | map(attribute="control") | list) }}
     {{ declare("real tolerances[]", tolerances) }}
     ctl_options options = {NULL, NULL, NULL, NULL, NULL, NULL, 0};
     int16_t schedule[CTL_CHANNELS];
     real plan[CTL_PLAN_STEPS * CTL_INPUTS];
-    int sound = 1;
+    int sound = 1, close = 0;
 
     /* Rounding may order equal channels otherwise, or break one of many near ties. So the choice
-     * is tested on its own, and then the control for the recorded choice. */
-    for (int forced = 0; forced < 2; forced++) {
+     * is tested on its own, and if the control then differs, that for the recorded choice. */
+    for (int forced = 0; forced < 2 && !close; forced++) {
         ctl_reset(memory);
+        close = 1;
         for (int k = 0; k < {{ examples | length }}; k++) {
-            const int16_t *recorded = schedules + k * CTL_CHANNELS;
-            options.schedule = forced ? recorded : NULL;
+            options.schedule = forced ? schedules + k * CTL_CHANNELS : NULL;
             sound &= ctl_step(memory, readings + k * CTL_OUTPUTS, &options, schedule, plan) == CTL_OK;
-            sound &= strangers(schedule, recorded) <= CTL_CHANNELS / 8;
-            for (int i = 0, at = k * CTL_INPUTS; forced && i < CTL_INPUTS; i++, at++) {
-                sound &= magnitude(plan[i] - controls[at]) <= tolerances[at];
+            add_polls(memory, schedule);
+            sound &= forced || strangers(schedule, nodes + k * CTL_CHANNELS) <= CTL_CHANNELS / 8;
+            for (int i = 0, at = k * CTL_INPUTS; i < CTL_INPUTS; i++, at++) {
+                close &= magnitude(plan[i] - controls[at]) <= tolerances[at];
             }
         }
     }
     ctl_reset(memory);
-    return sound ? CTL_OK : CTL_SELF_TEST_FAILED;
+    return sound && close ? CTL_OK : CTL_SELF_TEST_FAILED;
 }
 {% else %}
 /* The model has no recorded steps, so nothing can be shown. */
 int ctl_self_test(ctl_memory *memory)
 {
+    (void)add_polls;
     ctl_reset(memory);
     return CTL_SELF_TEST_FAILED;
 }

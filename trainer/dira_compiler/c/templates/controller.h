@@ -40,6 +40,7 @@ typedef {{ "float" if single else "double" }} ctl_real;
 #define CTL_TRACKED {{ layout.tracked | length }} /* the outputs that follow a reference */
 #define CTL_INPUTS {{ layout.trim | length }}
 #define CTL_ACTUATORS {{ layout.actuators | length }}
+#define CTL_SENSORS {{ layout.sensors | length }} /* 0 unless some are wireless */
 #define CTL_CHANNELS {{ layout.channels | length }}
 #define CTL_PLAN_STEPS {{ layout.plan_steps }} /* the steps for which a packet has inputs */
 #define CTL_HOLD_STEPS {{ layout.hold_steps }} /* further steps for which an actuator keeps its input */
@@ -50,7 +51,8 @@ typedef {{ "float" if single else "double" }} ctl_real;
 /* Initialisers, which take no room unless they are used:
  *     static const ctl_real trim[] = CTL_TRIM;
  * Actuator i has the inputs from FIRST_INPUTS[i] up to, but not including, FIRST_INPUTS[i + 1].
- * An input with no limit has -INFINITY or INFINITY, from <math.h>. */
+ * FIRST_OUTPUTS does the same for sensors. An open side of a limit has -INFINITY or INFINITY,
+ * from <math.h>. */
 {% for key, value in initialisers.items() %}
 {{ macro("CTL_" ~ key, value) }}
 {% endfor %}
@@ -81,6 +83,9 @@ typedef struct {
 {% for field, (length, meaning) in reports.items() %}
     ctl_real {{ field }}[CTL_{{ length }}]; /* {{ meaning }} */
 {% endfor %}
+{% if layout.wireless %}
+    int32_t polls[CTL_CHANNELS]; /* the sensor to poll on each; all CTL_IDLE after a failed step */
+{% endif %}
 } ctl_memory;
 
 /* Each holds for one step. Start from all zeros: NULL and 0 mean the usual case. */
@@ -102,7 +107,11 @@ int ctl_reset_from(ctl_memory *memory, const ctl_real *inputs);
 
 /* Decide for the readings y[CTL_OUTPUTS]. `options` may be NULL.
  * schedule[CTL_CHANNELS] gets the actuator on each channel, and plan[CTL_PLAN_STEPS * CTL_INPUTS]
- * gets all inputs, step by step. Send only those of the scheduled actuators. */
+ * gets all inputs, step by step. Send only those of the scheduled actuators.
+{% if layout.wireless %}
+ * Send memory->polls too. The answers are for the next step: mark in options->sensors what came.
+{% endif %}
+ */
 int ctl_step(ctl_memory *memory, const ctl_real *y, const ctl_options *options,
              int16_t *schedule, ctl_real *plan);
 

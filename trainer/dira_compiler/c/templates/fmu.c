@@ -58,6 +58,7 @@ enum {
     REPORTS = PLAN + CTL_PLAN_STEPS * CTL_INPUTS,
     INITIAL = REPORTS{% for length in reports.values() %} + CTL_{{ length }}{% endfor %},
     REALS = INITIAL + CTL_INPUTS,
+    INTEGERS = {{ 2 if info.layout.wireless else 1 }} * CTL_CHANNELS, /* the schedule, and then any polls */
     CHANNEL_UP = CTL_OUTPUTS,
     ACTUATOR_UP = CHANNEL_UP + CTL_CHANNELS,
     FLAGS = ACTUATOR_UP + CTL_ACTUATORS
@@ -66,7 +67,7 @@ enum {
 struct state {
     ctl_memory memory, next; /* before the coming sample, and after it */
     double reals[REALS], start, time, samples;
-    int16_t schedule[CTL_CHANNELS];
+    int16_t integers[INTEGERS];
     uint8_t flags[FLAGS];
     int due;        /* whether `time` is a sampling instant, whose sample is still to be taken */
     int unanswered; /* whether an input has been set since the last decision or step */
@@ -119,7 +120,10 @@ static fmi2Status sample(struct unit *unit)
     options.actuators = now->flags + ACTUATOR_UP;
     now->next = now->memory;
     if (!now->samples && begin(now) != CTL_OK) return fail(unit, "initial_control is not finite");
-    status = ctl_step(&now->next, values, &options, now->schedule, values + PLAN);
+    status = ctl_step(&now->next, values, &options, now->integers, values + PLAN);
+{% if info.layout.wireless %}
+    for (int j = 0; j < CTL_CHANNELS; j++) now->integers[CTL_CHANNELS + j] = (int16_t)now->next.polls[j];
+{% endif %}
     for (int i = PLAN; i < REPORTS; i++) *out++ = values[i];
 {% for field, length in reports.items() %}
     for (int i = 0; i < CTL_{{ length }}; i++) *out++ = now->next.{{ field }}[i];
@@ -234,9 +238,9 @@ FMI(fmi2Status, GetInteger)(void *instance, const unsigned *references, size_t c
     struct unit *unit = instance;
 
     for (size_t k = 0; k < count; k++) {
-        if (references[k] >= CTL_CHANNELS) return fail(unit, "there is no such integer");
+        if (references[k] >= INTEGERS) return fail(unit, "there is no such integer");
         if (preview(unit) != fmi2OK) return fmi2Error;
-        values[k] = unit->now.schedule[references[k]];
+        values[k] = unit->now.integers[references[k]];
     }
     return fmi2OK;
 }
