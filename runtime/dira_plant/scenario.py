@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dira_plant.channel import Channel, reach_matrix
+from dira_plant.channel import Channel, node_reach
 from dira_plant.plant import Plant
 from dira_protocol import Layout
 from dira_protocol.arrays import Floats
@@ -26,6 +26,7 @@ class Scenario:
 
     @property
     def mean_delivery(self) -> Floats:
-        """(M, N) each channel's long-run delivery rate to each actuator."""
+        """(M, N) each channel's long-run rate of delivering commands to each actuator."""
+        N = self.plant.actuators
         rates = np.array([channel.delivery for channel in self.channels]).clip(0, 1)
-        return np.asarray(rates[:, None] * reach_matrix(self.channels, self.plant.actuators))
+        return np.asarray(rates[:, None] * node_reach(self.channels, N, N))

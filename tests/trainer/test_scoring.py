@@ -83,7 +83,7 @@ def test_recovery_finds_a_loop_that_is_stable_only_near_rest():
 
 
 def test_a_wide_interval_is_no_tie():
-    model = replace(score(scalar(), Linear(1), steps=1), ratios=np.full(8, 1.5))
+    model = replace(score(scalar(), Linear(1), episodes=8, steps=1), ratios=np.full(8, 1.5))
 
     def against_it(*ratios):
         return standing(replace(model, ratios=np.array(ratios)), model)

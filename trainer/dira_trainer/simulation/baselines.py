@@ -1,11 +1,14 @@
 """The schedulers that a model has to beat, each with the schedule-aware control law.
 
 Unlike a model, they are told the channels' true mean delivery rates. Where only outputs are
-measured, they act on a steady Kalman filter's estimate. Their plans are the LQR loop's forecast.
+measured, they act on a Kalman filter's estimate. Their plans are the LQR loop's forecast.
+Only the superframe polls wireless sensors.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -14,15 +17,20 @@ from dira_plant.channel import delivery_chances
 from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import forecast
 from dira_plant.simulator import Policy
+from dira_protocol import InputError
 from dira_protocol.arrays import Floats, Ints
+from dira_protocol.layout import READINGS
+from dira_protocol.model_file import IDLE
 from dira_trainer.control.design import Design
 from dira_trainer.control.law import control_law
+from dira_trainer.simulation.baseline_filter import BaselineFilter, FilterGains
 from dira_trainer.simulation.random_agent import random_agent_rates, random_agent_weights
-from dira_trainer.simulation.steady_filter import FilterGains, SteadyFilter
+from dira_trainer.simulation.superframe import slots
 
 # A forecast of this many times the perfect network's cost marks rates that are nearly critical.
 _NEAR_CRITICAL = 10.0
 _RENEWAL = 0.8  # the share of a hold that is left when greedy begins to count on its running out
+_FRAME_STEPS = 2000  # over which the superframe's delivery rates are averaged
 
 # From the step's number, the slope g (episodes, m) and a generator, to the schedules (episodes, M).
 _Scheduler = Callable[[int, Floats, np.random.Generator], Ints]
@@ -83,8 +91,25 @@ def greedy(scenario: Scenario) -> Policy:
     return _Baseline(scenario, form, by_stake)
 
 
+def superframe(scenario: Scenario, share: float = 1.0) -> Policy:
+    """Each loop's sensors and then its actuator, in a fixed cycle on this share of the slots."""
+    if not 0 < share <= 1:
+        raise InputError(f"share is {share:g}; it must be above 0, and at most 1")
+    source, table = slots(scenario, share), list[Ints]()
+
+    def in_turn(step: int, g: Floats, _: np.random.Generator) -> Ints:
+        table.extend(islice(source, max(step + 1 - len(table), 0)))
+        return np.tile(table[step], (len(g), 1))
+
+    table.extend(islice(source, _FRAME_STEPS))
+    rates = _command_chances(scenario.mean_delivery, np.array(table)).mean(axis=0)
+    return _Baseline(scenario, _look_ahead_in_turn(scenario, rates), in_turn, polls=True)
+
+
 def perfect_network(plant: Plant) -> tuple[Scenario, Policy]:
-    """The plant with a lossless channel for each actuator, and the LQG loop on it."""
+    """The plant with wired sensors and a free, lossless channel for each actuator, under LQG."""
+    if plant.nodes > plant.actuators or plant.packet_cost:
+        plant = replace(plant, wireless=(), outputs_per_sensor=(), sensor_names=(), packet_cost=0.0)
     lossless = (Channel.memoryless(0.0, name) for name in plant.actuator_names)
     scenario = Scenario("perfect network", plant, tuple(lossless))
     return scenario, _Lqg(plant)
@@ -98,11 +123,16 @@ def _drawn(scenario: Scenario, weights: Floats, seed: Seed) -> Policy:
     return _Baseline(scenario, _look_ahead(scenario.plant, rates), draw, seed)
 
 
-def _look_ahead_in_turn(scenario: Scenario) -> tuple[Floats, Floats]:
+def _command_chances(delivery: Floats, schedules: Ints) -> Floats:
+    return delivery_chances(delivery, np.where(schedules < delivery.shape[1], schedules, IDLE))
+
+
+def _look_ahead_in_turn(scenario: Scenario, rates: Floats | None = None) -> tuple[Floats, Floats]:
     # K∞ takes deliveries to be independent. Near its critical rates that is far too gloomy for a
     # cycle, and would make a straw man of it. With a hold, the stand-in is worse still.
     most = math.inf if scenario.plant.hold_steps else _NEAR_CRITICAL
-    return _look_ahead(scenario.plant, round_robin_rates(scenario), most)
+    rates = round_robin_rates(scenario) if rates is None else rates
+    return _look_ahead(scenario.plant, rates, most)
 
 
 def _look_ahead(
@@ -136,7 +166,7 @@ class _Lqg:
         self._plant, self._gains = plant, FilterGains.knowing_loads(plant)
 
     def reset(self, episodes: int) -> None:
-        self._filter = SteadyFilter(self._plant, self._gains, episodes)
+        self._filter = BaselineFilter(self._plant, self._gains, episodes)
 
     def tell(self, loads: Floats) -> None:
         self._filter.loads = loads
@@ -151,15 +181,24 @@ class _Baseline:
     """A scheduler and a one-step look-ahead. Held and delayed inputs count at their mean."""
 
     def __init__(
-        self, scenario: Scenario, form: tuple[Floats, Floats], choose: _Scheduler, seed: Seed = 0
+        self,
+        scenario: Scenario,
+        form: tuple[Floats, Floats],
+        choose: _Scheduler,
+        seed: Seed = 0,
+        polls: bool = False,
     ) -> None:
+        if scenario.plant.wireless and not polls:
+            raise InputError("this baseline polls no wireless sensor; the superframe does")
         self._plant, (self._H, self._G) = scenario.plant, form
         self._delivery, self._choose, self._seed = scenario.mean_delivery, choose, seed
-        self._gains = FilterGains.estimating_loads(scenario.plant, self._delivery.mean(axis=0))
+        commanding = [channel.carries != READINGS for channel in scenario.channels]
+        delivery = self._delivery[commanding].mean(axis=0)
+        self._gains = FilterGains.estimating_loads(scenario.plant, delivery)
 
     def reset(self, episodes: int) -> None:
         self._rng, self._step = Stream.SCHEDULE.generator(self._seed), 0
-        self._filter = SteadyFilter(self._plant, self._gains, episodes)
+        self._filter = BaselineFilter(self._plant, self._gains, episodes)
 
     def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
         plant, actuators = self._plant, self._filter.actuators
@@ -170,7 +209,7 @@ class _Baseline:
             fresh = actuators.left > _RENEWAL * (plant.packet_life - 1)
             urgent = self._slope(error, held * fresh, u_rest)
         schedule = self._choose(self._step, urgent, self._rng)
-        chances = delivery_chances(self._delivery, schedule)
+        chances = _command_chances(self._delivery, schedule)
         # The applied input is `held + Δ(ũ − held)`, so the usual law holds for that difference.
         control = held + control_law(self._H, g, plant.owner, chances)
         self._step += 1

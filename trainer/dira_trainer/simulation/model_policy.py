@@ -50,7 +50,14 @@ class ModelPolicy:
             controller.restore(self._memories[k])
             # If the control overflows, the NaN that is left makes the episode count as diverged.
             with suppress(InputError):
-                decision = controller.step(y, reference=None if reference is None else reference[k])
+                decision = controller.step(
+                    y,
+                    reference=None if reference is None else reference[k],
+                    sensors=~np.isnan(y) if layout.wireless else None,
+                )
                 schedule[k], control[k] = decision.schedule, decision.plan
+                if layout.wireless:
+                    polled = decision.polls != IDLE
+                    schedule[k, polled] = len(layout.actuators) + decision.polls[polled]
             self._memories[k] = controller.snapshot()
         return schedule, control if layout.plan_steps > 1 else control[:, 0]

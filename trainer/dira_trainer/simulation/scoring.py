@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import bdtr, stdtrit
 
 from dira_plant import Scenario, Simulator, disturbances
+from dira_plant.channel import reached_actuators
 from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import Dynamics, LinearDynamics
 from dira_plant.nonlinear.sources import DynamicsFactory
@@ -55,11 +56,15 @@ def estimate(samples: Floats) -> Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Service:
-    """What each of the N actuators got, over all steps that came before any divergence."""
+    """What each of some nodes got, over all steps that came before any divergence."""
 
     scheduled: Floats  # the share of steps in which it had a channel
-    reached: Floats  # the share of steps in which a packet reached it
+    reached: Floats  # the share of steps in which a packet reached it, or its reading came
     longest_gap: Ints  # the most steps in a row without one
+    slots: Floats  # its share of all the channels' slots, in the scored steps alone
+
+    def of(self, nodes: Ints) -> "Service":
+        return Service(*(column[nodes] for column in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +74,7 @@ class Trace:
     outputs: Floats  # (steps, p) in the user's units, without the sensors' noise
     target: Floats  # (p,) where they should rest
     inputs: Floats  # (steps, m) as applied
-    schedule: Ints  # (steps, M)
+    schedule: Ints  # (steps, M) of nodes
     delivered: Bools  # (steps, M)
 
 
@@ -80,13 +85,24 @@ class Score:
     ratios: Floats  # (episodes,) 1 + the mean regret: the cost over the perfect network's
     mean_cost: float  # of x'Wx + u'Ru
     tail_cost: float  # the same over the costliest 1% of steps
-    service: Service
+    packets: float  # commands and polls in a scored step, before any divergence
+    packet_costs: Floats  # (episodes,) what their price adds to a ratio
+    service: Service  # of the actuators
+    polling: Service  # of the wireless sensors
     trace: Trace
     signals: Signals | None = None  # if they were asked for, and no episode diverged
 
     @property
     def ratio(self) -> float:
         return estimate(self.ratios).mean
+
+    @property
+    def priced_ratios(self) -> Floats:
+        return self.ratios + self.packet_costs
+
+    @property
+    def priced_ratio(self) -> float:
+        return estimate(self.priced_ratios).mean
 
     @property
     def standard_error(self) -> float:
@@ -122,10 +138,9 @@ def score(
     """
     N, M = scenario.plant.actuators, len(scenario.channels)
     regret, costs = np.zeros(episodes), np.zeros((steps, episodes))
-    scheduled, reached, counted = np.zeros(N), np.zeros(N), 0
-    gap, longest_gap = np.zeros((episodes, N), dtype=np.int64), np.zeros(N, dtype=np.int64)
+    traffic = _Traffic(episodes, scenario.plant.nodes, M)
     outputs, inputs, schedules, delivered = [], [], [], []
-    alive, rows = np.ones(episodes, dtype=bool), np.arange(episodes)[:, None]
+    alive = np.ones(episodes, dtype=bool)
     plant, simulator = scenario.plant, Simulator(scenario, episodes, seed, dynamics=dynamics)
     loads, moves = disturbances.draw(plant, episodes, Stream.LOADS.generator(seed))
     point, target = simulator.actuated.reference, target_outputs(plant, loads, moves)
@@ -137,13 +152,7 @@ def score(
     for k, (y, schedule, outcome, alive) in enumerate(running, start=-warm_up - settling):
         if k == max(-settling - 1, -warm_up - settling):
             simulator.disturb(loads, point + moves)
-        served = np.zeros((episodes, N + 1), dtype=bool)  # idle channels mark the last column
-        served[rows, schedule] = True
-        scheduled += served[alive, :N].sum(axis=0)
-        reached += outcome.reached[alive].sum(axis=0)
-        counted += int(alive.sum())
-        gap = np.where(outcome.reached | ~alive[:, None], 0, gap + 1)
-        longest_gap = np.maximum(longest_gap, gap.max(axis=0))
+        traffic.add(schedule, outcome.delivered, alive, scored=k >= 0)
         if k >= 0:
             regret[alive] += outcome.regret[alive]
             costs[k] = outcome.cost
@@ -155,11 +164,16 @@ def score(
             schedules.append(schedule[0].copy())
             delivered.append(outcome.delivered[0])
     worst = np.sort(costs, axis=None)[-math.ceil(TAIL * costs.size) :]
+    ratios, service = np.where(alive, 1 + regret / steps, np.inf), traffic.service()
+    price = plant.packet_cost / plant.perfect_network.cost
     return Score(
-        ratios=np.where(alive, 1 + regret / steps, np.inf),
+        ratios=ratios,
         mean_cost=float(costs.mean()) if alive.all() else math.inf,
         tail_cost=float(worst.mean()) if alive.all() else math.inf,
-        service=Service(scheduled / max(counted, 1), reached / max(counted, 1), longest_gap),
+        packets=float(M * service.slots.sum()),
+        packet_costs=price * traffic.sent / steps,
+        service=service.of(np.arange(N)),
+        polling=service.of(N + np.array(plant.wireless, dtype=np.int64)),
         trace=Trace(
             np.array(outputs, dtype=float).reshape(-1, target.shape[1]),
             target[0],
@@ -171,15 +185,44 @@ def score(
     )
 
 
+class _Traffic:
+    """Counts each node's packets."""
+
+    def __init__(self, episodes: int, nodes: int, channels: int) -> None:
+        self.sent = np.zeros(episodes)  # in the scored steps
+        self._scheduled, self._reached, self._slots = np.zeros((3, nodes))
+        self._gap = np.zeros((episodes, nodes), dtype=np.int64)
+        self._longest_gap = np.zeros(nodes, dtype=np.int64)
+        self._channels, self._steps, self._scored = channels, 0, 0
+
+    def add(self, schedule: Ints, delivered: Bools, alive: Bools, scored: bool) -> None:
+        nodes, sent = len(self._slots), (schedule >= 0) & alive[:, None]
+        reached = reached_actuators(schedule, delivered & sent, nodes)
+        self._scheduled += reached_actuators(schedule, sent, nodes).sum(axis=0)
+        self._reached += reached.sum(axis=0)
+        self._steps += int(alive.sum())
+        self._gap = np.where(reached | ~alive[:, None], 0, self._gap + 1)
+        self._longest_gap = np.maximum(self._longest_gap, self._gap.max(axis=0))
+        if scored:
+            self.sent += sent.sum(axis=1)
+            self._slots += np.bincount(schedule[sent], minlength=nodes)
+            self._scored += int(alive.sum())
+
+    def service(self) -> Service:
+        steps, slots = max(self._steps, 1), max(self._scored, 1) * self._channels
+        shares = self._scheduled / steps, self._reached / steps
+        return Service(*shares, self._longest_gap, self._slots / slots)
+
+
 def compare(first: Score, second: Score) -> Estimate:
-    """The first's ratio minus the second's, paired by episode: both must have had the same draws.
+    """The first's priced ratio minus the second's, paired by episode: both had the same draws.
 
     The first is better beyond the interval if `interval[1] < 0`. If only one of them diverged the
     difference is infinite, and if both did it is NaN, so that neither is better.
     """
     if first.diverged or second.diverged:
         return estimate(np.array([first.ratio - second.ratio]))
-    return estimate(first.ratios - second.ratios)
+    return estimate(first.priced_ratios - second.priced_ratios)
 
 
 def standing(first: Score, second: Score) -> Standing:
@@ -192,11 +235,13 @@ def standing(first: Score, second: Score) -> Standing:
     low, high = difference.interval
     decided = low > _ROUNDING or high < -_ROUNDING
     if not decided and math.isfinite(difference.mean):
-        agreeing = np.sign(difference.mean) * (first.ratios - second.ratios) > _ROUNDING
+        agreeing = (
+            np.sign(difference.mean) * (first.priced_ratios - second.priced_ratios) > _ROUNDING
+        )
         decided = float(bdtr(int((~agreeing).sum()), len(agreeing), 0.5)) < 0.025
     if decided:
         return "worse" if difference.mean > 0 else "better"
-    return "tie" if max(-low, high) < TIE * second.ratio else "undecided"
+    return "tie" if max(-low, high) < TIE * second.priced_ratio else "undecided"
 
 
 def unrecovered(
