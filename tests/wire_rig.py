@@ -92,7 +92,7 @@ def model(plant="", **options):
 
 
 @cache
-def tanks(**keys):
+def tanks(carries="commands", **keys):
     """Two stable tanks that feed each other, with noisy level sensors, leaks and limited pumps."""
     given = {
         "C": [[1, 0, 0], [0, 1, 0]],
@@ -106,8 +106,15 @@ def tanks(**keys):
         "input_min": -5,
         "input_max": 5,
     }
+    given |= {key: list(v) if isinstance(v, tuple) else v for key, v in keys.items()}
+    channels = [{"loss": 0, "carries": carries}] * 2
     A, B = [[0.9, 0, 0.05], [0.02, 0.9, 0], [0, 0, 0.5]], [[0.2, 0], [0, 0.2], [0, 0.1]]
-    return make_scenario(A, B, dt=0.02, W=1, R=0.1, channels=[0, 0], **given | keys)
+    return make_scenario(A, B, dt=0.02, W=1, R=0.1, channels=channels, **given)
+
+
+def wireless_tanks(**keys):
+    """The tanks, with their level sensors on the pumps' channels."""
+    return tanks(carries="both", sensor_names=("left", "right"), **keys)
 
 
 @cache

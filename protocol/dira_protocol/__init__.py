@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dira_protocol.clients.datagram_actuator import DatagramActuator
     from dira_protocol.clients.learner import LearnerClient, Verdict
     from dira_protocol.clients.plant import PlantClient
+    from dira_protocol.clients.sensor import SensorClient
     from dira_protocol.wire.experience import Experience
 else:
     # These wait until they are asked for. Loading NumPy would be half of a gateway's restart.
@@ -24,6 +25,7 @@ else:
         "LearnerClient": "clients.learner",
         "Verdict": "clients.learner",
         "PlantClient": "clients.plant",
+        "SensorClient": "clients.sensor",
         "Experience": "wire.experience",
     }
 
@@ -46,5 +48,6 @@ __all__ = [
     "PlantClient",
     "Receiver",
     "RunError",
+    "SensorClient",
     "Verdict",
 ]

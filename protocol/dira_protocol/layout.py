@@ -93,6 +93,30 @@ class Layout:
         """The reference until it is moved."""
         return tuple(self.output_point[self.outputs.index(name)] for name in self.tracked)
 
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        """Of N actuators, actuator i is node i, and sensor s is node N + s."""
+        return self.actuators + self.sensors
+
+    @property
+    def wireless_nodes(self) -> tuple[int, ...]:
+        """All that a channel can be given to: the actuators, and the sensors that are not wired."""
+        N = len(self.actuators)
+        return (*range(N), *(N + s for s in self.wireless))
+
+    def name_nodes(self, nodes: Sequence[int]) -> str:
+        """Some nodes as a message names them."""
+        N, parts = len(self.actuators), []
+        for kind, some in (
+            ("actuator", [i for i in nodes if i < N]),
+            ("sensor", [i for i in nodes if i >= N]),
+        ):
+            if some:
+                names = ", ".join(repr(self.nodes[i]) for i in some[:8])
+                more = f" and {len(some) - 8} more" if len(some) > 8 else ""
+                parts.append(f"{kind}{'s' * (len(some) > 1)} {names}{more}")
+        return " and ".join(parts)
+
     def inputs_of(self, actuator: int) -> slice:
         """The entries of a control vector that belong to one actuator."""
         edges = (0, *accumulate(self.inputs_per_actuator))

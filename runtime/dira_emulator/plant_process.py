@@ -11,7 +11,6 @@ from dira_plant import Scenario
 from dira_plant.channel import Fading
 from dira_protocol import PlantClient, RunError
 from dira_protocol.arrays import Floats
-from dira_protocol.transport.peers import name_actuators
 from dira_protocol.wire.handshake import BEAT_SECONDS
 
 _SLICE_SECONDS = BEAT_SECONDS / 2
@@ -168,5 +167,5 @@ class PlantProcess:
         if self._client.run is None:
             return "the runtime did not come back"
         if absent := self._actuator_link.peer_table.absent():
-            return f"{name_actuators(self._layout, absent)} did not join the plant"
-        return f"{name_actuators(self._layout, list(self._client.absent))} did not join the runtime"
+            return f"{self._layout.name_nodes(absent)} did not join the plant"
+        return f"{self._layout.name_nodes(list(self._client.absent))} did not join the runtime"

@@ -38,10 +38,10 @@ class PlantClient(Client):
         timeout: float = JOIN_TIMEOUT,
     ) -> None:
         if isinstance(states, Layout):
-            hello = Hello(PLANT, states.measured, layout=states, timed=True)
+            hello = Hello(PLANT, states.measured, layout=states, timed=True, polls=True)
         else:
             names = (states,) if isinstance(states, str) else tuple(states)
-            hello = Hello(PLANT, names, timed=True)
+            hello = Hello(PLANT, names, timed=True, polls=True)
         self._link = Link(address, hello, keys)
         layout = self._link.join(timeout).layout
         assert layout is not None
@@ -49,7 +49,8 @@ class PlantClient(Client):
         self.layout: Layout = layout
         self.setpoint: Floats = np.array(layout.operating_point)  # where the runtime steers to
         self.reference: Floats = np.array(layout.reference_point)  # for each tracked output
-        self.absent = tuple(range(len(layout.actuators)))  # actuators that the runtime lacks
+        self.absent = layout.wireless_nodes  # those that the runtime lacks
+        self.polls: tuple[int, ...] | None = None  # with `schedule`: each channel's sensor, or -1
         self.step = 0  # of the next state
         self.lockstep = False  # for an emulated plant that waits for each step's commands
         self._sent = (0, -1)  # the last state's run and step
@@ -64,8 +65,9 @@ class PlantClient(Client):
     def send(self, state: ArrayLike, reference: ArrayLike | None = None) -> bool:
         """Send the measurement of `step`, in the user's units, and count the step.
 
-        For a model with an estimator, NaN means "no reading". A `reference` has a value for each
-        tracked output, and holds from this step until the plant or an operator moves it again.
+        For a model with an estimator, NaN means "no reading", and the outputs of wireless sensors
+        are passed over. A `reference` has a value for each tracked output, and holds from this step
+        until the plant or an operator moves it again.
 
         The step begins with this call, so make it as soon as the sensors are read.
 
@@ -85,7 +87,8 @@ class PlantClient(Client):
         while message := link.read():
             self._note(message)
         run, step = self.run or 0, self.step
-        self._sent, self._schedule, self.step = (run, step), None, step + 1
+        self._sent, self.step = (run, step), step + 1
+        self._schedule = self.polls = None
         flags = messages.LOCKSTEP * self.lockstep
         if link.welcome and link.welcome.timed and not flags:
             flags, body = messages.TIMED, body + messages.TIME.pack(began)
@@ -123,17 +126,18 @@ class PlantClient(Client):
         return values
 
     def _note(self, message: Message) -> None:
-        kind, N = message.kind, len(self.layout.actuators)
+        kind, N, nodes = message.kind, len(self.layout.actuators), len(self.layout.nodes)
         try:
             if kind == messages.SCHEDULE and (message.run, message.step) == self._sent:
-                schedule = messages.unpack_indices(message.body, -1, N)
+                schedule = messages.unpack_indices(message.body, -1, nodes)
                 if len(schedule) != len(self.layout.channels):
                     raise Malformed
-                self._schedule = schedule
+                self._schedule = tuple(i if i < N else -1 for i in schedule)
+                self.polls = tuple(max(i - N, -1) for i in schedule)
             elif kind == messages.BEAT:
-                self.absent = messages.unpack_indices(message.body, 0, N)
+                self.absent = messages.unpack_indices(message.body, 0, nodes)
             elif kind == messages.WELCOME:
-                self.absent = tuple(range(N))  # until the beat that follows it
+                self.absent = self.layout.wireless_nodes  # until the beat that follows it
             elif kind == messages.SETPOINT:
                 self.setpoint = messages.unpack_floats(message.body, len(self.setpoint))
             elif kind == messages.REFERENCE and (

@@ -26,7 +26,7 @@ IDLE_SECONDS = 15.0  # for a connection that has not joined; a live peer says he
 BAN_SECONDS = 30.0  # one stall of a few steps in this time is well under 1% of them
 MAX_UNFINISHED_BYTES = 2 * MAX_MESSAGE_BYTES
 MAX_SILENT = 256  # connections that have yet to send a message, and so have no known key
-CONNECTIONS_PER_KEY, CONNECTIONS_PER_ACTUATOR = 48, 4  # room for those that a redial leaves behind
+CONNECTIONS_PER_KEY, CONNECTIONS_PER_NODE = 48, 4  # room for those that a redial leaves behind
 KEY_LENGTH = 40
 
 _HANDSHAKE_SECONDS = 1.0
@@ -157,8 +157,7 @@ class Connections:
             by_key[self._key(connection)].append(connection)
         for key, held in by_key.items():
             if self._grants and key:
-                actuators = len(self._grants[key].actuators)
-                most = CONNECTIONS_PER_KEY + CONNECTIONS_PER_ACTUATOR * actuators
+                most = CONNECTIONS_PER_KEY + CONNECTIONS_PER_NODE * self._grants[key].nodes
                 for connection in held[:-most]:
                     self.expel(connection, f"opened more than {most} connections")
 

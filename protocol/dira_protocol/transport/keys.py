@@ -12,7 +12,7 @@ from dira_protocol.errors import InputError
 from dira_protocol.files import StrPath, check_writable, write_atomically
 from dira_protocol.layout import Layout
 from dira_protocol.toml_files import only_keys, read_toml
-from dira_protocol.wire.handshake import ACTUATOR, ROLES
+from dira_protocol.wire.handshake import ACTUATOR, NODE_ROLES, ROLES, SENSOR, Hello
 
 FORMAT = 1
 _SUFFIXES = {"secret": ".key", "public": ".pub"}
@@ -37,6 +37,19 @@ class Grant:
 
     role: str
     actuators: frozenset[str] = frozenset()
+    sensors: frozenset[str] = frozenset()
+
+    @property
+    def nodes(self) -> int:
+        return len(self.actuators) + len(self.sensors)
+
+    def covers(self, hello: Hello) -> bool:
+        """An actuator's key that lists sensors may also join for those alone."""
+        return (
+            (hello.role == self.role or (hello.role == SENSOR and bool(self.sensors)))
+            and {claim.name for claim in hello.actuators} <= self.actuators
+            and {claim.name for claim in hello.sensors} <= self.sensors
+        )
 
 
 @dataclass(frozen=True)
@@ -81,7 +94,7 @@ def _read_grants(path: StrPath, layout: Layout) -> dict[str, Grant]:
     grants = {}
     for k, peer in enumerate(peers):
         where = f"{path}: peer[{k}]"
-        only_keys(peer, ("key", "role", "actuators"), where)
+        only_keys(peer, ("key", "role", "actuators", "sensors"), where)
         key, role, names = peer.get("key"), peer.get("role"), peer.get("actuators", [])
         if not isinstance(key, str) or "\0" in key:
             raise InputError(f"{where}.key: give a public key, or the path of a .pub file")
@@ -96,7 +109,14 @@ def _read_grants(path: StrPath, layout: Layout) -> dict[str, Grant]:
         for name in names:
             if name not in layout.actuators:
                 raise InputError(f"{where}.actuators: the loop has no actuator named {name!r}")
-        grants[key] = Grant(role, frozenset(names))
+        sensors = peer.get("sensors", [])
+        if not isinstance(sensors, list) or (role not in NODE_ROLES if sensors else role == SENSOR):
+            mend = "give a list of names, for the role sensor or actuator alone"
+            raise InputError(f"{where}.sensors: {mend}")
+        for name in sensors:
+            if name not in [layout.sensors[s] for s in layout.wireless]:
+                raise InputError(f"{where}.sensors: the loop has no wireless sensor named {name!r}")
+        grants[key] = Grant(role, frozenset(names), frozenset(sensors))
     return grants
 
 

@@ -33,7 +33,7 @@ class Link:
         self.welcome: Welcome | None = None  # None while it is not joined
         self.refused = 0  # frames that could not be read
         self.misses = 0  # commands that an actuator did not take in their step; a beat reports them
-        self.clock = clocks.RoundTripClock(1)  # the other end's, for an actuator that is `timed`
+        self.clock = clocks.RoundTripClock(1)  # the other end's, for a node that is `timed`
         self._clock_retries = 0
         self.other = f"{other} at {address}"
         self._address, self._keys = address, keys

@@ -16,7 +16,7 @@ from dira_protocol.transport.keys import Grant
 from dira_protocol.transport.rate_limit import (
     FLOOD_LIMIT,
     WASTE_LIMIT,
-    WASTE_PER_ACTUATOR,
+    WASTE_PER_NODE,
     RateLimit,
     work_of,
 )
@@ -24,6 +24,7 @@ from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import (
     ACTUATOR,
     LEARNER,
+    NODE_ROLES,
     OPERATOR,
     PLANT,
     SIDES,
@@ -52,6 +53,7 @@ _UNMETERED = {
     messages.STATE,
     messages.STATE_AND_REFERENCE,
     messages.ACK,
+    messages.READING,
     messages.DRIVE,
     messages.CHUNK,
     messages.FETCH,
@@ -100,8 +102,9 @@ class PeerTable:
         self.plant: Peer | None = None
         # Replaced, never changed: whoever keeps it can tell a change, and knows who was there.
         self.owners: tuple[Peer | None, ...] = (None,) * len(layout.actuators)
+        self.node_owners: tuple[Peer | None, ...] = (None,) * len(layout.nodes)  # sensors too
         self.refused = dict.fromkeys(CAUSES, 0)
-        self.lost = 0  # plants and actuators that went without a goodbye
+        self.lost = 0  # plants and nodes that went without a goodbye
         self.missed = 0  # commands that actuators say they did not take in their step
         self.unsent = 0  # messages that found a queue full
         self._layout, self._kinds, self._send = layout, kinds, send
@@ -159,7 +162,7 @@ class PeerTable:
         grant = self._grant(connection)
         # Without the plant there is no control, so cutting it off would help nobody.
         if grant and grant.role != PLANT:
-            limit = WASTE_LIMIT + WASTE_PER_ACTUATOR * len(grant.actuators)
+            limit = WASTE_LIMIT + WASTE_PER_NODE * grant.nodes
             if not self._waste_limit.allows(self._key(connection), work, limit, now):
                 self._expel(connection)
 
@@ -168,11 +171,13 @@ class PeerTable:
             self._drop(peer, "its connection closed")
 
     def absent(self) -> list[int]:
-        return [i for i, owner in enumerate(self.owners) if owner is None]
+        """The nodes that nobody stands for."""
+        return [i for i in self._layout.wireless_nodes if self.node_owners[i] is None]
 
     def beat(self, peer: Peer, echo: int = 0) -> None:
-        """Show that this end is alive. A plant also learns which actuators are absent."""
-        absent = self.absent() if peer is self.plant else []
+        """Show that this end is alive. A plant also learns which nodes are absent."""
+        known = len(self.node_owners if peer.hello.polls else self.owners)
+        absent = [i for i in self.absent() if i < known] if peer is self.plant else []
         self.send(peer, messages.encode(messages.BEAT, messages.pack_indices(absent), step=echo))
 
     def _afford(self, connection: bytes, peer: Peer | None, size: int, now: float) -> bool:
@@ -223,13 +228,13 @@ class PeerTable:
             self.refused["role" if known else "unknown"] += 1
 
     def _compare_clocks(self, peer: Peer, got: Message, now: float) -> None:
-        """This end keeps track of a plant's clock. An actuator keeps track of this end's."""
+        """This end keeps track of a plant's clock. A node keeps track of this end's."""
         try:
             peer.when(messages.unpack_time(got.body), now)
         except Malformed as error:
             self.refused[error.cause] += 1
             return
-        if peer.hello.role == ACTUATOR:
+        if peer.hello.role in NODE_ROLES:
             body = got.body + messages.TIME.pack(microseconds(now))
             self.send(peer, messages.encode(messages.CLOCK, body))
 
@@ -253,11 +258,12 @@ class PeerTable:
     def _permitted(self, connection: bytes, hello: Hello) -> bool:
         if hello.role not in self._kinds or (hello.actuators and hello.role != ACTUATOR):
             return False
+        if hello.sensors and hello.role not in NODE_ROLES:
+            return False
         if self._grants is None:
             return True
         grant = self._grant(connection)
-        names = {claim.name for claim in hello.actuators}
-        return grant is not None and grant.role == hello.role and names <= grant.actuators
+        return grant is not None and grant.covers(hello)
 
     def _taken(self, connection: bytes, hello: Hello) -> Refusal | None:
         if hello.role in (LEARNER, OPERATOR):
@@ -268,10 +274,7 @@ class PeerTable:
             if (k := places.operator_to_drop(keys)) is not None:
                 self._drop(others[k], None)
             return None
-        names = self._layout.actuators
-        holders = [self.owners[names.index(claim.name)] for claim in hello.actuators] or [
-            self.plant
-        ]
+        holders = [self.node_owners[i] for i in hello.nodes(self._layout)] or [self.plant]
         for holder in dict.fromkeys(filter(None, holders)):
             self.beat(holder)  # fails at once if it was killed
             if holder.connection in self.peers:
@@ -282,16 +285,17 @@ class PeerTable:
     def _admit(self, connection: bytes, hello: Hello, now: float) -> None:
         layout, name = self._layout, f"the {hello.role}"
         run, timeout = 0, self.timeout
-        told = layout if hello.role != ACTUATOR or hello.gateway else None
-        indices = [layout.actuators.index(claim.name) for claim in hello.actuators]
+        told = layout if hello.role != ACTUATOR or hello.gateway or hello.sensors else None
+        nodes = hello.nodes(layout)
         if hello.role == PLANT:
             # A fresh run for each handshake makes everything sent before it worthless.
             run, timeout = 1 + secrets.randbelow(2**53 - 1), max(timeout, 3 * layout.period)
-        elif hello.role == ACTUATOR:
-            name = name_actuators(layout, indices)
+        elif nodes:
+            name = layout.name_nodes(nodes)
         else:
             timeout = max(timeout, places.SUPERVISOR_TIMEOUT)
-        trims = tuple(Packet(0, i, layout.trim[layout.inputs_of(i)]) for i in indices)
+        actuators = nodes[: len(hello.actuators)]
+        trims = tuple(Packet(0, i, layout.trim[layout.inputs_of(i)]) for i in actuators)
         terms = layout.period, layout.hold_steps, trims, told, layout.plan_steps, hello.timed
         welcome = Welcome(run, timeout, *terms)
         peer = Peer(connection, hello, welcome, name, self._kinds[hello.role], now)
@@ -300,8 +304,8 @@ class PeerTable:
         self.peers[connection] = peer
         if hello.role == PLANT:
             self.plant = peer
-        elif hello.role == ACTUATOR:
-            self.owners = tuple(peer if i in indices else p for i, p in enumerate(self.owners))
+        elif nodes:
+            self._assign(nodes, peer)
         else:
             return
         log.info("%s joined", name)
@@ -316,8 +320,8 @@ class PeerTable:
         peer.left = cause is None
         if peer is self.plant:
             self.plant = None
-        elif peer.hello.role == ACTUATOR:
-            self.owners = tuple(None if owner is peer else owner for owner in self.owners)
+        elif nodes := peer.hello.nodes(self._layout):
+            self._assign(nodes, None)
         else:
             return
         if cause:
@@ -327,6 +331,10 @@ class PeerTable:
             log.info("%s left", peer.name)
         if self.plant:
             self.beat(self.plant)
+
+    def _assign(self, nodes: list[int], peer: Peer | None) -> None:
+        self.node_owners = tuple(peer if i in nodes else p for i, p in enumerate(self.node_owners))
+        self.owners = self.node_owners[: len(self.owners)]
 
     def _refuse(self, connection: bytes, cause: str, refusal: Refusal) -> None:
         self.refused[cause] += 1
@@ -340,10 +348,3 @@ class PeerTable:
             return self._send(connection, frame)
         except ConnectionError:
             return False
-
-
-def name_actuators(layout: Layout, indices: list[int]) -> str:
-    """Some actuators as a message names them."""
-    names = ", ".join(repr(layout.actuators[i]) for i in indices[:8])
-    more = f" and {len(indices) - 8} more" if len(indices) > 8 else ""
-    return f"actuator{'s' * (len(indices) > 1)} {names}{more}"

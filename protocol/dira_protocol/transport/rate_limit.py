@@ -2,8 +2,8 @@
 
 FLOOD_LIMIT = 100  # a second, besides the messages of steps and models; the rest are refused
 # Refusing takes time too, so a key with more refused in a second than this is cut off. It may have
-# a process for each of its actuators, and those all say hello at once after a restart.
-WASTE_LIMIT, WASTE_PER_ACTUATOR = 500, 50
+# a process for each of its nodes, and those all say hello at once after a restart.
+WASTE_LIMIT, WASTE_PER_NODE = 500, 50
 _BYTES_PER_MESSAGE = 4096  # a longer one counts as several
 
 

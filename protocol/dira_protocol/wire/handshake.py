@@ -10,7 +10,9 @@ from dira_protocol.layout import Layout, contrast
 from dira_protocol.wire import messages
 from dira_protocol.wire.messages import Malformed, Packet, typed, typed_limits, typed_list
 
-PLANT, ACTUATOR, LEARNER, OPERATOR = ROLES = ("plant", "actuator", "learner", "operator")
+ROLES = ("plant", "actuator", "sensor", "learner", "operator")
+PLANT, ACTUATOR, SENSOR, LEARNER, OPERATOR = ROLES
+NODE_ROLES = (ACTUATOR, SENSOR)  # a peer that stands for both kinds of node joins as an actuator
 BEAT_SECONDS = 0.2  # how often a peer shows that it is alive, or repeats its hello
 PEER_TIMEOUT = 1.0  # the default for how long a silent peer counts as alive
 
@@ -19,7 +21,7 @@ SIDES = ("the loop", "the peer")
 _WELCOME = struct.Struct("<ddII")  # time-out, period, hold steps, bytes of trims
 _RETRY = struct.Struct("<d")
 _LONGEST_REASON = 1000
-_SWITCHES = ("experience", "plans", "timed", "gateway")
+_SWITCHES = ("experience", "plans", "timed", "gateway", "polls")
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,14 @@ class Claim:
 
 
 @dataclass(frozen=True)
+class SensorClaim:
+    """One wireless sensor that a peer reads."""
+
+    name: str
+    outputs: int
+
+
+@dataclass(frozen=True)
 class Hello:
     role: str
     states: tuple[str, ...] = ()  # the names of what a plant measures
@@ -39,8 +49,10 @@ class Hello:
     layout: Layout | None = None  # from any peer that knows all of it
     experience: bool = False  # whether a learner wants the stream on this connection
     plans: bool = False  # whether an actuator can follow a plan
-    timed: bool = False  # whether a plant says when it measured, or an actuator wants to know
+    timed: bool = False  # whether a plant says when it measured, or a node wants to know
     gateway: bool = False  # whether an actuator wants the layout too
+    sensors: tuple[SensorClaim, ...] = ()  # a sensor's, or an actuator's that has both
+    polls: bool = False  # whether a plant wants sensors named too, in schedules and beats
 
     def encode(self) -> bytes:
         fields = asdict(self, dict_factory=lambda items: {k: v for k, v in items if v is not None})
@@ -58,13 +70,25 @@ class Hello:
             )
             for claim in typed_list(fields.get("actuators", []), dict)
         )
+        sensors = tuple(
+            SensorClaim(typed(claim.get("name"), str), typed(claim.get("outputs"), int))
+            for claim in typed_list(fields.get("sensors", []), dict)
+        )
         return cls(
             typed(fields.get("role"), str),
             typed_list(fields.get("states", []), str),
             claims,
             None if fields.get("layout") is None else decode_layout(fields["layout"]),
+            sensors=sensors,
             **{key: typed(fields.get(key, False), bool) for key in _SWITCHES},
         )
+
+    def nodes(self, layout: Layout) -> list[int]:
+        """Those that it stands for, in a loop that it fits."""
+        N = len(layout.actuators)
+        return [layout.actuators.index(claim.name) for claim in self.actuators] + [
+            N + layout.sensors.index(claim.name) for claim in self.sensors
+        ]
 
     def mismatch(self, layout: Layout) -> str | None:
         """Why this peer does not fit a loop."""
@@ -78,12 +102,17 @@ class Hello:
             if not self.layout.outputs and self.role != LEARNER:
                 # Such a peer may be older than outputs. What a plant sends is checked below.
                 ours = replace(layout, outputs=(), output_point=(), tracked=())
+            if not (self.layout.wireless or self.polls or self.sensors or self.role == LEARNER):
+                # Or older than wireless sensors, which it has nothing to do with.
+                ours = replace(ours, sensors=(), outputs_per_sensor=(), wireless=(), carries=())
             if difference := ours.mismatch(self.layout, SIDES):
                 return difference
         if self.role == PLANT and layout.outputs:
             return layout.mismatch(replace(layout, outputs=self.states), SIDES)
         if self.role == PLANT:
             return layout.mismatch(replace(layout, states=self.states), SIDES)
+        if (self.sensors or self.role == SENSOR) and (difference := self._sensor_mismatch(layout)):
+            return difference
         if self.role != ACTUATOR:
             return None
         if not 0 < len({claim.name for claim in self.actuators}) == len(self.actuators):
@@ -102,6 +131,19 @@ class Hello:
                 trim[starts[i] : starts[i + 1]] = claim.trim
         return layout.mismatch(replace(layout, trim=tuple(trim)), SIDES)
 
+    def _sensor_mismatch(self, layout: Layout) -> str | None:
+        if not 0 < len({claim.name for claim in self.sensors}) == len(self.sensors):
+            return "a sensor must name one sensor or more, each once"
+        sizes = {layout.sensors[s]: layout.outputs_per_sensor[s] for s in layout.wireless}
+        for claim in self.sensors:
+            if (size := sizes.get(claim.name)) is None:
+                known = ", ".join(map(repr, list(sizes)[:8]))
+                hint = f"the names begin {known}" if sizes else "the loop has none"
+                return f"no wireless sensor is named {claim.name[:80]!r} ({hint})"
+            if claim.outputs != size:
+                return contrast(f"{claim.name!r} has {size} outputs", claim.outputs, SIDES)
+        return None
+
 
 @dataclass(frozen=True)
 class Welcome:
@@ -110,7 +152,7 @@ class Welcome:
     period: float
     hold_steps: int
     trims: tuple[Packet, ...] = ()  # for an actuator: its indices and trims, in the hello's order
-    layout: Layout | None = None  # for a gateway, and every other role
+    layout: Layout | None = None  # for every peer but a plain actuator
     plan_steps: int = 1
     timed: bool = False  # the hello asked for times, and the other end knows of them
 

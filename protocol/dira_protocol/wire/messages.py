@@ -21,12 +21,13 @@ CHUNK_BYTES = 64 * 2**10  # models and experience travel in pieces that hold no 
 # Plain integers: an enum's lookups would show in the latency.
 HELLO, WELCOME, REFUSE, BEAT, WHO, BYE, CLOCK = 1, 2, 3, 4, 5, 6, 7
 STATE, SCHEDULE, COMMAND, ACK, SETPOINT, REFERENCE, STATE_AND_REFERENCE = 16, 17, 18, 19, 20, 21, 22
+POLL, READING = 23, 24
 REQUEST, REPLY, CHUNK, FETCH, EXPERIENCE, OUTPUT_EXPERIENCE = 32, 33, 34, 35, 36, 37
 TICK, DRIVE = 48, 49  # between an emulated plant and its actuators; they stand for physics
 
 # Flags.
 WANTS_ACK = 1  # of a COMMAND
-TIMED = 2  # a state or a COMMAND ends in when the plant was measured; a WELCOME allows that
+TIMED = 2  # a state, a COMMAND or a POLL ends in when its step began; a WELCOME allows that
 LOCKSTEP = 4  # the plant waits for this step's commands, so they cannot be late
 PARTIAL = 8  # a DRIVE answers for its packets' channels alone; one with no inputs was lost
 
@@ -58,6 +59,14 @@ class Packet(NamedTuple):
     channel: int
     actuator: int
     inputs: tuple[float, ...]
+
+
+class Reading(NamedTuple):
+    """A sensor's answer on one channel. Without values it is the poll, or says that it was lost."""
+
+    channel: int
+    sensor: int
+    values: tuple[float, ...] = ()  # NaN where one of its outputs has no reading
 
 
 def encode(kind: int, body: bytes = b"", run: int = 0, step: int = 0, flags: int = 0) -> bytes:
@@ -125,7 +134,7 @@ def packet_format(inputs: int) -> struct.Struct:
     return struct.Struct(f"{_PACKET.format}{inputs}d")
 
 
-def pack_packets(packets: Iterable[Packet]) -> bytes:
+def pack_packets(packets: Iterable[Packet | Reading]) -> bytes:
     return b"".join(
         packet_format(len(inputs)).pack(channel, actuator, len(inputs), *inputs)
         for channel, actuator, inputs in packets
@@ -134,16 +143,28 @@ def pack_packets(packets: Iterable[Packet]) -> bytes:
 
 def unpack_packets(body: bytes) -> list[Packet]:
     """Packets back to back, whose inputs are all finite."""
+    packets = [Packet(*fields) for fields in _split_packets(body)]
+    if not all(all(map(math.isfinite, packet.inputs)) for packet in packets):
+        raise Malformed("non_finite")
+    return packets
+
+
+def unpack_readings(body: bytes) -> list[Reading]:
+    """The packets of a POLL or a READING."""
+    readings = [Reading(*fields) for fields in _split_packets(body)]
+    if any(any(map(math.isinf, reading.values)) for reading in readings):
+        raise Malformed("non_finite")
+    return readings
+
+
+def _split_packets(body: bytes) -> list[tuple[int, int, tuple[float, ...]]]:
     packets, at = [], 0
     try:
         while at < len(body):
-            channel, actuator, count = _PACKET.unpack_from(body, at)
-            inputs = struct.unpack_from(f"<{count}d", body, at + 8)
-            if channel < 0 or actuator < 0:
+            channel, node, count = _PACKET.unpack_from(body, at)
+            packets.append((channel, node, struct.unpack_from(f"<{count}d", body, at + 8)))
+            if channel < 0 or node < 0:
                 raise Malformed
-            if not all(map(math.isfinite, inputs)):
-                raise Malformed("non_finite")
-            packets.append(Packet(channel, actuator, inputs))
             at += 8 + 8 * count
     except struct.error:
         raise Malformed("truncated") from None

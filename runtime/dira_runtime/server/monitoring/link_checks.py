@@ -4,7 +4,7 @@ import numpy as np
 
 from dira_protocol import Layout
 from dira_protocol.arrays import Bools, Floats
-from dira_protocol.transport.peers import Peer, PeerTable, name_actuators
+from dira_protocol.transport.peers import Peer, PeerTable
 from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.monitoring.alarms import ACTUATOR, OUTAGE, SLOW, Findings
 from dira_runtime.server.monitoring.response_test import ResponseTest, can_test
@@ -59,11 +59,11 @@ class LinkChecks:
         if not channels.any():
             outage = "no channel is in service"
         elif len(absent) == len(layout.actuators):
-            outage = f"nothing is connected for {name_actuators(layout, absent)}"
+            outage = f"nothing is connected for {layout.name_nodes(absent)}"
         elif test and test.outage:
             outage = (
                 "commands show no effect on the plant: the channels are out, or else "
-                f"{name_actuators(layout, dead)} may be dead"
+                f"{layout.name_nodes(dead)} may be dead"
             )
         elif self._steps_out >= BLOCK_STEPS:
             outage = "commands show no effect on the plant: every channel seems to be out"
