@@ -36,8 +36,7 @@ def run(args: Namespace) -> Report:
         "checksum": metadata[model_file.CHECKSUM_KEY],
         "examples_reproduced": len(info.examples),
         "layout": asdict(with_input_limits(controller)),
-        "output_min": info.output_min,
-        "output_max": info.output_max,
+        **{key: getattr(info, key) for key in ("output_min", "output_max", "keep_min", "keep_max")},
         "perfect_network_cost": info.perfect_network_cost,
         "training": info.training,
         "back_to_back": asdict(back_to_back),
@@ -61,6 +60,7 @@ def _describe(path: str, facts: dict[str, Any]) -> str:
         **{k: f"{len(layout[k])}: {_some(layout[k])}" for k in ("outputs", "tracked") if layout[k]},
         "input limits": _ranges(inputs, layout["input_min"], layout["input_max"]),
         "alarm limits": _ranges(measured, facts["output_min"], facts["output_max"]),
+        **_further(facts, inputs),
         "period": f"{layout['period']:g} s",
         "delay": f"{layout['delay']} steps",
         "on loss": f"{on_loss}: {_some(layout['trim'])}",
@@ -76,6 +76,20 @@ def _describe(path: str, facts: dict[str, Any]) -> str:
     width = max(map(len, rows))
     lines = (f"{key:{width}}  {value}" for key, value in rows.items())
     return "\n".join("".join(filter(str.isprintable, line)) for line in lines)
+
+
+def _further(facts: dict[str, Any], inputs: Sequence[str]) -> dict[str, str]:
+    """The rows that only a model with rates, kept bounds or wireless sensors has."""
+    layout, rows = facts["layout"], {}
+    rates = zip(inputs, layout["input_rate"], strict=False)
+    if limited := [f"{name}={rate:g}" for name, rate in rates if rate is not None]:
+        rows["input rates, per s"] = _some(limited)
+    if facts["keep_min"] or facts["keep_max"]:
+        rows["kept within"] = _ranges(layout["outputs"], facts["keep_min"], facts["keep_max"])
+    if wireless := [layout["sensors"][s] for s in layout["wireless"]]:
+        rows["wireless sensors"] = f"{len(wireless)} of {len(layout['sensors'])}: {_some(wireless)}"
+        rows["channels carry"] = _some(layout["carries"])
+    return rows
 
 
 def _some(values: Sequence[object]) -> str:

@@ -60,7 +60,7 @@ typedef {{ "float" if single else "double" }} ctl_real;
 /* After any status but CTL_OK, every channel is idle and the plan is the trim. */
 enum {
     CTL_OK = 0,
-    /* These leave the memory as it was: */
+    /* These leave the memory as it was, apart from any polls: */
     CTL_BAD_OUTPUTS = 1,   /* a reading is not finite */
     CTL_BAD_SETPOINT = 2,  /* it is not finite, or the plant cannot rest there under the trim */
     CTL_BAD_REFERENCE = 3, /* it is not finite, or no output is tracked */
