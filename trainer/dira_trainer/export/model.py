@@ -18,9 +18,9 @@ from dira_plant.simulator import Policy
 from dira_protocol import Layout, RunError, model_file
 from dira_protocol.files import StrPath, write_atomically
 from dira_protocol.model_file import MEMORY, NEXT, Example, ModelInfo
-from dira_runtime import Controller
+from dira_runtime import Controller, Decision
 from dira_trainer.export.memory import named
-from dira_trainer.export.step import Request, Step, StepPolicy
+from dira_trainer.export.step import Request, Step, StepPolicy, split_nodes
 from dira_trainer.export.tracer import trace
 from dira_trainer.training.checkpoint import fingerprint
 
@@ -62,6 +62,7 @@ def export(
         disturbances.output_scale(plant), np.sqrt(plant.sensors.noise.diagonal())
     )
     scale = plant.perfect_network.state_scale
+    features = {"estimator": estimates, "plan": plant.plan_steps > 1, "polls": plant.wireless}
     info = ModelInfo(
         name=scenario.name,
         method=method,
@@ -71,12 +72,14 @@ def export(
         perfect_network_cost=plant.perfect_network.cost,
         training=json.loads(json.dumps(training), parse_constant=lambda _: None),
         examples=[],
-        requires=["estimator"] * estimates + ["plan"] * (plant.plan_steps > 1),
+        requires=[feature for feature, needed in features.items() if needed],
         plant=plant.signature,
         estimator=_estimator_digest(plant) if estimates else "",
         output_scale=output_scale.tolist() if estimates else [],
         output_min=list(open_sided(plant.output_min)),
         output_max=list(open_sided(plant.output_max)),
+        keep_min=list(open_sided(plant.keep_min)),
+        keep_max=list(open_sided(plant.keep_max)),
     )
     model = onnx.helper.make_model(
         _graph(step, scenario.layout),
@@ -108,6 +111,9 @@ def _graph(step: Step[Any], layout: Layout) -> onnx.GraphProto:
     def run() -> dict[str, Tensor]:
         response = step(Request(**given), memory)
         outputs = {model_file.SCHEDULE: response.schedule, model_file.CONTROL: response.control}
+        if layout.wireless:
+            both = split_nodes(response.schedule, len(layout.actuators))
+            outputs[model_file.SCHEDULE], outputs[model_file.POLLS] = both
         if response.plan is not None:
             outputs[model_file.PLAN] = response.plan.flatten(1)
         if response.quality is not None:
@@ -130,7 +136,7 @@ def _serialise(model: onnx.ModelProto, info: ModelInfo, metadata: Mapping[str, s
 
 def _estimator_digest(plant: Plant) -> str:
     """It changes with the plant, and with the meaning of the estimator's memory."""
-    unlimited = replace(plant, output_min=None, output_max=None)
+    unlimited = replace(plant, output_min=None, output_max=None, packet_cost=0.0)
     return f"{_ESTIMATOR_MEMORY}-{fingerprint(Scenario('', unlimited, ()))}"
 
 
@@ -144,7 +150,15 @@ def _check(controller: Controller, reference: Policy, scenario: Scenario) -> lis
             f"the exported graph decides as the trainer does in only {len(whole)} "
             f"of {_CHECK_RUNS} runs, so no model was written"
         )
+    if scenario.plant.wireless:  # an example has every reading
+        controller.reset()
+        return [_example(each.state, controller.step(each.state)) for each in whole[0][:_EXAMPLES]]
     return whole[0][:_EXAMPLES]
+
+
+def _example(outputs: list[float], decision: Decision) -> Example:
+    polls = [] if decision.polled is None else decision.polled.tolist()
+    return Example(outputs, decision.schedule.tolist(), decision.control.tolist(), polls)
 
 
 def _agreed_steps(
@@ -159,16 +173,17 @@ def _agreed_steps(
     reference.reset(1)
     steps = []
     for _ in range(_CHECK_STEPS):
-        x = simulator.outputs
-        schedule, control = reference.step(twin.outputs)
-        decision = controller.step(x[0])
+        x, came = simulator.outputs[0], simulator.came
+        read = twin.outputs if came is None else np.where(came, twin.outputs, np.nan)
+        schedule, control = reference.step(read)
+        decision = controller.step(x, sensors=None if came is None else came[0])
         sent = np.isin(plant.owner, schedule)
         size = np.abs(control - plant.trim).max()
-        if not np.array_equal(decision.schedule, schedule[0]) or not np.allclose(
+        if not np.array_equal(decision.nodes(plant.actuators), schedule[0]) or not np.allclose(
             decision.plan[:, sent], as_plan(control)[0][:, sent], rtol=1e-9, atol=1e-5 * size
         ):
             break
-        steps.append(Example(x[0].tolist(), schedule[0].tolist(), decision.control.tolist()))
+        steps.append(_example(x.tolist(), decision))
         simulator.step(schedule, decision.plan[None])
         twin.step(schedule, control)
     return steps

@@ -17,6 +17,12 @@ def tensor(values: ArrayLike) -> Tensor:
     return torch.tensor(np.ascontiguousarray(values), dtype=torch.float64)
 
 
+def split_nodes(schedule: Tensor, actuators: int) -> tuple[Tensor, Tensor]:
+    """Each channel's actuator and its sensor, with -1 where it has none."""
+    polls = (schedule - actuators).clamp(min=IDLE)
+    return torch.where(schedule < actuators, schedule, IDLE), polls
+
+
 @dataclass(frozen=True)
 class Request:
     """The inputs of `dira_protocol.model_file`, one row an episode. None is the usual case."""
@@ -29,11 +35,16 @@ class Request:
     sensors: Tensor | None = None
     reference: Tensor | None = None
 
-    def overrule(self, schedule: Tensor) -> Tensor:
+    def left_free(self, polling: bool) -> Tensor:
+        """Which channels the model gives out. One that is `polling` also has `NO_COMMAND`."""
+        assert self.override is not None
+        return self.override < IDLE if polling else self.override == FREE
+
+    def overrule(self, schedule: Tensor, polling: bool = False) -> Tensor:
         """The schedule with the caller's forced and idle channels put in."""
         if self.override is None:
             return schedule
-        return torch.where(self.override == FREE, schedule, self.override)
+        return torch.where(self.left_free(polling), schedule, self.override)
 
     def unless_idle(self, delivery: Tensor) -> Tensor:
         """Each channel's chance of delivery, or 0 where it is out of service."""
@@ -48,7 +59,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Response(Generic[M]):
-    schedule: Tensor  # (episodes, M)
+    schedule: Tensor  # (episodes, M) of nodes: the actuators, and then any sensors
     control: Tensor  # (episodes, m) in the user's units
     memory: M
     quality: Tensor | None = None  # (episodes, M) the delivery chance expected of each channel
@@ -82,7 +93,11 @@ class StepPolicy:
 
     def step(self, states: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
         moved = None if reference is None else tensor(reference)
-        request = Request(torch.from_numpy(states), observed=self._observed, reference=moved)
+        missing, came = np.isnan(states), None
+        if missing.any():
+            states, came = np.where(missing, 0, states), torch.from_numpy(~missing)
+        read = torch.from_numpy(states)
+        request = Request(read, observed=self._observed, sensors=came, reference=moved)
         with torch.inference_mode():
             response = self._step(request, self._memory)
         self._memory, self._observed = response.memory, None

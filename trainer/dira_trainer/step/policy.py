@@ -11,7 +11,7 @@ from dira_plant import Channel, Plant
 from dira_plant.channel import reach_matrix
 from dira_protocol import model_file
 from dira_trainer.export.memory import zeros
-from dira_trainer.export.step import Request, Response, tensor
+from dira_trainer.export.step import Request, Response, split_nodes, tensor
 from dira_trainer.step.estimate.channels import ChannelFilter
 from dira_trainer.step.estimate.interface import Estimate, Estimator, Measurement
 from dira_trainer.step.estimate.outputs.estimator import OutputEstimator
@@ -21,7 +21,9 @@ from dira_trainer.step.plan.control_law import ControlLaw
 from dira_trainer.step.plan.dither import Dither
 from dira_trainer.step.plan.planner import Planner
 from dira_trainer.step.plan.saturation import SaturationGuard
-from dira_trainer.step.schedule.q_network import Chooser, QNetwork, greedy
+from dira_trainer.step.schedule.polls import PollStakes
+from dira_trainer.step.schedule.q_network import Bids, Chooser, QNetwork, greedy
+from dira_trainer.step.schedule.rivals import Rivals, even_shares
 from dira_trainer.step.sent import Links, Sent
 from dira_trainer.step.target.steady import Aim, Target, TargetMemory
 
@@ -32,6 +34,7 @@ class Memory:
     estimator: Any  # its own kind
     target: TargetMemory
     phase: Tensor | None  # of the dither
+    polled: Tensor | None = None  # (M,) with wireless sensors: 1 + each channel's last poll
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class InformationState:
     delivery: Tensor  # (M,)
     held: Tensor | None
     renewal: Tensor | None = None  # (N,) what is at stake in renewing a plan or a hold
+    bids: Bids | None = None  # with wireless sensors, or a price on packets
 
 
 @dataclass(frozen=True)
@@ -62,11 +66,15 @@ class Derived:
         uneven = any(channel.reach is not None for channel in channels)
         self.reach = tensor(reach_matrix(channels, plant.actuators)) if uneven else None
         self._bounds, self._tracked = input_bounds(plant), len(channels) * tracking
+        self.rivals = Rivals(plant, channels) if plant.wireless or plant.packet_cost else None
+        self.shares = even_shares(plant, channels)
+        self._polling = len(channels) * bool(plant.wireless)
+        lag = 0 if plant.wireless else plant.delay  # of the evidence: an ACK has no delay
         kind = OutputEstimator if plant.estimated else WholeStateEstimator
         self.estimator: Estimator[Any] = kind(
-            plant, self.blocks, ChannelFilter(channels, plant.delay, tracking)
+            plant, self.blocks, ChannelFilter(channels, lag, tracking)
         )
-        self.target = Target(plant, self.estimator.push, len(channels))
+        self.target = Target(plant, self.estimator.push, self._commanding(channels))
         probe = self.estimator.probe
         self.dither = Dither(plant, self.blocks, probe) if tracking and probe else None
         self.guard = SaturationGuard.of(plant)
@@ -77,11 +85,17 @@ class Derived:
             self.estimator.blank_memory(episodes),
             self.target.blank_memory(episodes),
             zeros(episodes, 1) if self.dither else None,
+            torch.zeros(episodes, self._polling, dtype=torch.int64) if self._polling else None,
         )
+
+    def _commanding(self, channels: Sequence[Channel]) -> float:
+        """About how many channels carry a command in a step."""
+        return self.shares[: self.plant.actuators].sum() if self._polling else len(channels)
 
     def locate(self, request: Request, memory: Memory) -> tuple[Estimate[Any], Aim]:
         """Where the plant is, and where it should be."""
-        measured = Measurement(request.state, request.sensors, request.observed)
+        polled = None if memory.polled is None else memory.polled - 1
+        measured = Measurement(request.state, request.sensors, request.observed, polled)
         wanted = self.target.wanted(request)
         estimate = self.estimator.update(measured, memory.sent, memory.estimator, wanted)
         return estimate, self.target.aim(request, estimate, memory.target)
@@ -101,6 +115,7 @@ class StructuredPolicy:
     network: QNetwork
     law: ControlLaw
     planner: Planner | None = None
+    polls: PollStakes | None = None
 
     def blank_memory(self, episodes: int) -> Memory:
         return self.derived.blank_memory(episodes)
@@ -123,30 +138,43 @@ class StructuredPolicy:
         elif estimate.expiring is not None and aim.inputs is not None:
             dropped = estimate.expiring * aim.inputs * aim.inputs * self.network.form.H.diag()
             renewal = self.derived.blocks.sum_inputs(dropped).detach()
+        if rivals := self.derived.rivals:
+            unsure = estimate.uncertainty
+            polls = self.polls(unsure) if self.polls and unsure else zeros(len(z), 1)
+            information = replace(information, bids=Bids(polls, rivals.prices(estimate.quality)))
         return Situation(estimate, aim, replace(information, renewal=renewal), wanted)
 
     def schedule(
         self, request: Request, now: InformationState, chooser: Chooser = greedy
     ) -> Tensor:
-        """Stage 3."""
-        free = now.delivery
+        """Stage 3. It names nodes: the actuators, and then the sensors."""
+        free, rivals = now.delivery, self.derived.rivals
         if request.override is not None:  # the others rank last, and leave every value as it is
-            free = torch.where(request.override == model_file.FREE, free, 0)
+            free = torch.where(request.left_free(bool(self.polls)), free, 0)
         bounds = self.derived.bounds(now.held)
-        chosen = self.network.choose(request, now.z, free, bounds, chooser, now.renewal)
-        return request.overrule(chosen)
+        chosen = self.network.choose(request, now.z, free, bounds, chooser, now.renewal, now.bids)
+        if rivals:
+            chosen = torch.where(chosen < rivals.options - 1, chosen, model_file.IDLE)
+        return request.overrule(chosen, bool(self.polls))
 
     def plan(
         self, request: Request, memory: Memory, now: Situation, schedule: Tensor
     ) -> Response[Memory]:
         """Stage 4."""
         derived, plant, quality = self.derived, self.derived.plant, now.estimate.quality
-        served = schedule if request.override is None else schedule.clamp(min=0)
+        nodes, polls = schedule, None
+        if plant.wireless:
+            schedule, polls = split_nodes(nodes, plant.actuators)
+        idle = request.override is not None or derived.rivals  # whether a channel can be
+        served = schedule.clamp(min=0) if idle else schedule
         if derived.reach is None:
-            reach = request.unless_idle(torch.ones(schedule.shape, dtype=torch.float64))
+            reach = torch.ones(schedule.shape, dtype=torch.float64)
         else:
             rows = plant.actuators * torch.arange(schedule.shape[1])
-            reach = request.unless_idle(derived.reach.flatten()[served + rows])
+            reach = derived.reach.flatten()[served + rows]
+        reach = (
+            torch.where(schedule < 0, 0, reach) if derived.rivals else request.unless_idle(reach)
+        )
         loss = 1 - quality.delivery * reach
         missed = miss_chances(served, loss, plant.actuators)
         q, held, phase = 1 - missed, now.information.held, memory.phase
@@ -167,9 +195,15 @@ class StructuredPolicy:
         sent = Sent(u, q, plan, links).after(memory.sent)
         reports = now.estimate.reports
         return Response(
-            schedule,
+            nodes,
             user_control(u, plant),
-            Memory(sent, now.estimate.memory, now.aim.memory, phase),
+            Memory(
+                sent,
+                now.estimate.memory,
+                now.aim.memory,
+                phase,
+                None if polls is None else polls + 1,
+            ),
             quality.delivery,
             reports and reports | {model_file.TARGET: derived.target.outputs(now.aim)},
             None if plan is None else user_control(plan, plant),

@@ -119,7 +119,7 @@ def _measure(
     """The rates, the mean stakes and the states. Limits count as losing part of a packet."""
     form, seen = _form(prior, derived), window.seen()
     z = seen.z.nan_to_num(0, 0, 0).clamp(-1e100, 1e100)
-    served = window.reached.flatten(0, 1).double()
+    served = window.reached.flatten(0, 1)[:, : derived.plant.actuators].double()
     stake, usable = stakes(form, z @ form.slope, derived.bounds(seen.held))
     v = stake.numpy()
     v = np.minimum(v, np.quantile(v, _TRIM, axis=0)) + 1e-12

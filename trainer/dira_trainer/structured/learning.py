@@ -116,7 +116,8 @@ class _Explorer:
 
 
 def _logits(values: Tensor) -> Tensor:
-    return (values + 1e-30).log() / _TEMPERATURE
+    """What a channel may not do has a value below 0."""
+    return torch.where(values < 0, -1e4, (values.clamp(min=0) + 1e-30).log() / _TEMPERATURE)
 
 
 def _log_chance(policy: StructuredPolicy, seen: InformationState, choices: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from dira_plant.dynamics import LinearDynamics
 from dira_trainer.export.memory import mapped, zeros
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.step.policy import InformationState, Memory, StructuredPolicy
-from dira_trainer.step.schedule.q_network import Chooser, greedy
+from dira_trainer.step.schedule.q_network import Bids, Chooser, greedy
 
 _ESTIMATED_EPISODES = 24  # each has a covariance to carry, which is most of the work
 _LOST = 1e4  # standard deviations of a state, past which an episode starts again
@@ -25,7 +25,8 @@ class Window:
     """A few steps of every episode. Tensors are (steps, episodes, ...)."""
 
     estimates: list[InformationState]
-    reached: Tensor
+    reached: Tensor  # each node
+    packets: Tensor  # that were sent
     regret: Tensor
     true_state: Tensor  # of the design, after each step
 
@@ -37,7 +38,9 @@ class Window:
             for column in zip(*rows, strict=True)
         )
         assert z is not None and delivery is not None
-        return InformationState(z, delivery, held, later)
+        offers = [(e.bids.polls, e.bids.prices) for e in self.estimates[steps] if e.bids]
+        bids = Bids(*map(torch.cat, zip(*offers, strict=True))) if offers else None
+        return InformationState(z, delivery, held, later, bids)
 
 
 def step_work(scenario: Scenario, exact: bool) -> int:
@@ -70,6 +73,7 @@ class Episodes:
     ) -> None:
         self._plant = plant = fitted.plant
         self._count, self._copies = len(blank.sent[0].control), copies
+        self._first_outputs = np.unique(plant.sensor_of, return_index=True)[1]  # of each sensor
         batch = Batch(varied=True, copies=copies, torch=torch)
         self._dynamics = LinearDynamics(plant, self._count, seed, batch)
         self._simulator = Simulator(fitted, self._count, seed, dynamics=self._dynamics, batch=batch)
@@ -87,18 +91,23 @@ class Episodes:
         plant, actuated, estimates, rows = self._plant, self._simulator.actuated, [], []
         reference, ahead = tensor(actuated.reference) if plant.track else None, actuated.error_ahead
         for _ in range(steps):
-            request = Request(actuated.outputs, observed=self._observed, reference=reference)
+            came = torch.from_numpy(self._simulator.came) if plant.wireless else None
+            request = Request(
+                actuated.outputs, observed=self._observed, sensors=came, reference=reference
+            )
             now = policy.observe(request, self._memory)
             with torch.no_grad():
                 schedule = policy.schedule(request, now.information, chooser)
             response = policy.plan(request, self._memory, now, schedule)
             self._memory, self._observed = response.memory, None
             reached = self._simulator.advance(schedule.numpy(), response.packet)
+            if (came_now := self._simulator.came) is not None:
+                reached = np.hstack([reached, came_now[:, self._first_outputs]])
             applied = actuated.input_error
             regret, ahead = actuated.regret(ahead, applied), actuated.error_ahead
             z = torch.cat([ahead, applied], 1) if plant.queues else ahead
             estimates.append(now.information)
-            rows.append((torch.from_numpy(reached), regret, z))
+            rows.append((torch.from_numpy(reached), (schedule >= 0).sum(1), regret, z))
         self._carry_on()
         return Window(estimates, *map(torch.stack, zip(*rows, strict=True)))
 

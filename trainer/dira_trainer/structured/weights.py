@@ -1,7 +1,7 @@
 """What is learned, as corrections to the untrained look-ahead. All zeros leave it as it is."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,16 +12,18 @@ from dira_protocol.arrays import Floats
 from dira_trainer.control.design import Design
 from dira_trainer.control.sparsity import strongest
 from dira_trainer.export.step import tensor
+from dira_trainer.step.estimate.outputs.estimator import OutputEstimator
 from dira_trainer.step.plan.control_law import ControlLaw
 from dira_trainer.step.plan.planner import Planner, PlanShape
 from dira_trainer.step.policy import Derived, StructuredPolicy
 from dira_trainer.step.quadratic import Quadratic
+from dira_trainer.step.schedule.polls import PollStakes
 from dira_trainer.step.schedule.q_network import FEATURES, LearnedFactor, QNetwork
 
 Weights = dict[str, Tensor]
 
 _HIDDEN = 8  # units: enough for four features, and few enough to add little to a step
-_SHARED = ("q_first", "q_bias", "q_second")  # by all actuators
+_SHARED = ("q_first", "q_bias", "q_second", "q_balance")  # by all actuators
 _FEW_ACTUATORS = 16  # with more, each one's own weights move less
 _ACTUATOR_RANGE, _LINK_RANGE = 2.0, 4.0  # of the logarithm of a factor, for a weight of 1
 _STAKE_FLOOR = 0.05  # of an actuator's mean stake: smaller stakes look alike to the network
@@ -38,6 +40,9 @@ class Prior:
     whitening: Floats  # `z @ whitening` has about unit covariance in closed loop
     exact: bool  # whether to use the exact saving, and not just each actuator's own
     forecasts: bool = False  # whether plans follow the closed loop, or repeat one input
+    # With wireless sensors or a price on packets:
+    shares: Floats | None = None  # (nodes,) of the steps in which a packet reaches each
+    balance: tuple[float, float] = 1.0, 1.0  # factors on the stakes of commands, and of polls
 
 
 class PolicyFamily:
@@ -67,6 +72,10 @@ class PolicyFamily:
         self._caution = min(1.0, _FEW_ACTUATORS / len(prior.stakes))
         # Equal actuators must win ties the same way on every device.
         self._tie_break = 1 - 1e-7 * torch.linspace(0, 1, len(prior.stakes), dtype=torch.float64)
+        self._polls, estimator = None, derived.estimator
+        if derived.plant.wireless and isinstance(estimator, OutputEstimator):
+            shares = derived.shares if prior.shares is None else prior.shares
+            self._polls = PollStakes(derived.plant, estimator.model, shares)
 
     def initial(self, seed: Seed) -> Weights:
         (m, n), N = self._slope.shape, len(self._stakes)
@@ -76,6 +85,8 @@ class PolicyFamily:
             shapes |= {f"{part}_scale": (m, 1), f"{part}_pull": (m, n), f"{part}_root": (m, m)}
         if self.derived.reach is not None:
             shapes["q_link"] = tuple(self.derived.reach.shape)
+        if self.derived.rivals:
+            shapes |= {"q_balance": (2,), "q_sensor": (self.derived.rivals.options - N,)}
         if (later := self.derived.plant.plan_steps - 1) > 0:
             shapes |= {"gain_lasting": (later, m), "gain_later": (later, m)}
         weights = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
@@ -92,7 +103,28 @@ class PolicyFamily:
             if "gain_later" in weights:
                 learned = PlanShape(weights["gain_lasting"], weights["gain_later"])
             planner = Planner(plant, form, self.prior.forecasts, learned)
-        return StructuredPolicy(self.derived, self._network(weights), law, planner)
+        network = self._with_rivals(self._network(weights), weights)
+        return StructuredPolicy(self.derived, network, law, planner, self._polls)
+
+    def _with_rivals(self, network: QNetwork, weights: Weights) -> QNetwork:
+        if not (rivals := self.derived.rivals):
+            return network
+        others = rivals.options - len(self._stakes)
+        # Equal sensors have equal covariances, which single precision must not tell apart.
+        polls = 1 - 1e-3 * torch.linspace(0, 1, others, dtype=torch.float64)
+        balance, preference = tensor(self.prior.balance), network.preference
+        if "q_sensor" in weights:
+            balance = balance * (_ACTUATOR_RANGE * weights["q_balance"]).exp()
+            polls = polls * (_ACTUATOR_RANGE * weights["q_sensor"]).exp()
+        if preference is not None:
+            preference = torch.nn.functional.pad(preference, (0, others), value=1.0)
+        return replace(
+            network,
+            weight=balance[0] * network.weight,
+            preference=preference,
+            rivals=rivals,
+            poll_weight=balance[1] * polls,
+        )
 
     def _network(self, weights: Weights) -> QNetwork:
         reach, coupled = self.derived.reach, self.prior.exact

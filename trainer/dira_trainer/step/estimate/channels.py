@@ -32,6 +32,14 @@ class Quality:
     dead: Tensor | None = None  # the chance that it is out; None if the channels are not tracked
 
 
+@dataclass(frozen=True)
+class Acks:
+    """(episodes, M) the likelihood of what a poll brought: `base + slope × the chance of loss`."""
+
+    base: Tensor
+    slope: Tensor
+
+
 class ChannelFilter:
     """Beliefs are (episodes, S, M): the chance of each state of each channel."""
 
@@ -68,9 +76,13 @@ class ChannelFilter:
         surprise = (links.others * (loss_odds - 1)).unsqueeze(1)
         return self._moved(belief, 1 + surprise * (1 - links.reach.unsqueeze(1) * self._delivery))
 
-    def update_by_outage(self, belief: Tensor, odds: Tensor) -> Tensor:
+    def update_by_outage(self, belief: Tensor, odds: Tensor, acks: Acks | None = None) -> Tensor:
         """The same, for the odds (episodes, M) that each channel has been out for a while."""
-        return self._moved(belief, 1 + (odds - 1).unsqueeze(1) * self._lasting_loss)
+        likelihood = 1 + (odds - 1).unsqueeze(1) * self._lasting_loss
+        if acks:
+            polls = acks.base.unsqueeze(1) + acks.slope.unsqueeze(1) * (1 - self._delivery)
+            likelihood = likelihood * polls
+        return self._moved(belief, likelihood)
 
     def _moved(self, belief: Tensor, likelihood: Tensor) -> Tensor:
         moved = ((belief * likelihood + self._prior).unsqueeze(2) * self._transition).sum(1)

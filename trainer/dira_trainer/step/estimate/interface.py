@@ -19,6 +19,18 @@ class Measurement:
     values: Tensor  # (p,) in the user's units; finite even where none came
     came: Tensor | None = None  # (p,) flags; None if all did
     consecutive: Tensor | None = None  # (1,) 1 if the last step was a period ago, else 0; None is 1
+    polled: Tensor | None = (
+        None  # (M,) with wireless sensors: the one that each channel asked, or -1
+    )
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What a poll could tell, in the blocks and the padded outputs of `ObserverModel`."""
+
+    covariance: Tensor  # (blocks, size, size) of the estimate's error
+    awake: Tensor  # 1 for each output that is neither silent nor stuck, or is due for another try
+    unheard: Tensor  # 1 for each that has had no reading since the start
 
 
 @dataclass(frozen=True)
@@ -34,6 +46,7 @@ class Estimate(Generic[M]):
     expiring: Tensor | None = None  # (m,) with a hold: the chance that it runs out soon
     applied: Tensor | None = None  # (m,) the expected input that has just acted
     loads: Tensor | None = None  # in the coordinates that `Estimator.push` takes
+    uncertainty: Uncertainty | None = None  # with wireless sensors
     reports: dict[str, Tensor] = field(default_factory=dict)  # further outputs of the model file
 
 

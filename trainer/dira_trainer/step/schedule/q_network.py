@@ -2,6 +2,7 @@
 
 `Q(x, h, i)` is the cost that giving the next channel to actuator i is expected to save, after the
 choices h. The best channel is given first, and the state stays frozen meanwhile.
+With `Rivals`, i may also be a sensor or nobody.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from torch import Tensor
 from dira_trainer.export.step import Request
 from dira_trainer.step.inputs import Bounds
 from dira_trainer.step.quadratic import Elimination, Quadratic
+from dira_trainer.step.schedule.rivals import Rivals
 
 # From the values (episodes, N) to the chosen actuator (episodes, 1).
 Chooser = Callable[[Tensor], Tensor]
@@ -48,6 +50,14 @@ class LearnedFactor:
 
 
 @dataclass(frozen=True)
+class Bids:
+    """The `Rivals` in one step, with a row for each episode."""
+
+    polls: Tensor  # (S + 1,) each sensor's stake, and 0 for nobody
+    prices: Tensor  # (M,) what each channel saves by staying idle
+
+
+@dataclass(frozen=True)
 class QNetwork:
     form: Quadratic
     coupled: bool  # whether actuators stand in for each other, so that the exact saving is needed
@@ -55,6 +65,8 @@ class QNetwork:
     learned: LearnedFactor | None = None
     reach: Tensor | None = None  # (M, N) as fitted
     preference: Tensor | None = None  # (M, N) a learned factor for each link, if there is a reach
+    rivals: Rivals | None = None
+    poll_weight: Tensor | None = None  # (S + 1,) with them, a factor for each sensor
 
     def choose(
         self,
@@ -64,8 +76,9 @@ class QNetwork:
         bounds: Bounds | None,
         chooser: Chooser = greedy,
         later: Tensor | None = None,
+        bids: Bids | None = None,
     ) -> Tensor:
-        """(episodes, M) the actuator for each channel, given each channel's delivery chance.
+        """(episodes, M) the actuator or rival for each channel, given its delivery chance.
 
         `later` (episodes, N) is what else a packet saves, by renewing a queue.
         """
@@ -78,7 +91,13 @@ class QNetwork:
         if self.learned is not None:
             factor = (self.learned(form, z, stake) + factor.log()).exp()
         ranked, order = delivery.topk(M)
-        if not self.coupled and self.reach is None:
+        if bids and self.poll_weight is not None:
+            polls = self.poll_weight * bids.polls
+            among: _OwnSaving | _Beside = _OwnSaving(torch.cat([factor * own, polls], 1))
+            if self.coupled:
+                among = _Beside(_ExactSaving(form, slope, usable, later), factor, polls)
+            choices = self._among_rivals(request, among, bids.prices, ranked, order, chooser)
+        elif not self.coupled and self.reach is None:
             # The saving is (1 − q_i) p_j v_i, and p_j is the same for every actuator.
             values = request.mask(factor * own, -1.0)
             choices = []
@@ -100,6 +119,30 @@ class QNetwork:
                     )
         in_rank = torch.cat(choices, 1)
         return in_rank.scatter(1, order, in_rank)
+
+    def _among_rivals(
+        self,
+        request: Request,
+        saving: "_OwnSaving | _Beside",
+        prices: Tensor,
+        ranked: Tensor,
+        order: Tensor,
+        chooser: Chooser,
+    ) -> list[Tensor]:
+        assert self.rivals
+        choices = []
+        columns = (torch.split(each, 1, 1) for each in (ranked, order, prices.gather(1, order)))
+        for reach, p, channel, price in zip(
+            self.rivals.reach(request, order), *columns, strict=True
+        ):
+            p = p * reach
+            values = saving.of(p)
+            if self.preference is not None:
+                values = values * self.preference[channel.squeeze(1)]
+            choices.append(chooser(self.rivals.offer(values, reach, price)))
+            if len(choices) < order.shape[1]:
+                saving.assign(choices[-1], p.gather(1, choices[-1]))
+        return choices
 
 
 def stakes(form: Quadratic, slope: Tensor, bounds: Bounds | None) -> tuple[Tensor, Tensor | None]:
@@ -123,6 +166,23 @@ class _OwnSaving:
 
     def assign(self, actuator: Tensor, p: Tensor) -> None:
         self._left = self._left.scatter_reduce(1, actuator, 1 - p, "prod")
+
+
+class _Beside:
+    """The actuators' exact saving, times their factors, and then each other option's own."""
+
+    def __init__(self, commands: "_ExactSaving", factor: Tensor, polls: Tensor) -> None:
+        self._commands, self._factor, self._polls = commands, factor, _OwnSaving(polls)
+        self._sizes = [factor.shape[-1], polls.shape[1]]
+
+    def of(self, p: Tensor) -> Tensor:
+        down, up = torch.split(p, self._sizes, 1)
+        return torch.cat([self._factor * self._commands.of(down), self._polls.of(up)], 1)
+
+    def assign(self, option: Tensor, p: Tensor) -> None:
+        N = self._sizes[0]
+        self._commands.assign(option.clamp(max=N - 1), torch.where(option < N, p, 0))
+        self._polls.assign((option - N).clamp(min=0), torch.where(option < N, 0, p))
 
 
 class _ExactSaving:

@@ -33,7 +33,7 @@ class Compensation:
         self._rate, self._most = _QUICKNESS / plant.settle_steps, _TURNS * max(1.0, turn)
 
     @classmethod
-    def of(cls, plant: Plant, channels: int) -> Self | None:
+    def of(cls, plant: Plant, channels: float) -> Self | None:
         """None for a plant that needs none."""
         turn = plant.actuators / channels
         return (

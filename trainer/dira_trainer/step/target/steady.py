@@ -36,7 +36,7 @@ class Aim:
 
 
 class Target:
-    def __init__(self, plant: Plant, push: Tensor, channels: int) -> None:
+    def __init__(self, plant: Plant, push: Tensor, channels: float) -> None:
         """`push` (loads, n) is each estimated load's push on the state."""
         self._plant, self._alarms = plant, AlarmLimits(plant)
         self._A, self._B, self._C = tensor(plant.A), tensor(plant.B), tensor(plant.sensors.C.T)

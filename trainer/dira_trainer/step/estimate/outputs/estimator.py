@@ -9,12 +9,13 @@ from dira_plant import Plant
 from dira_protocol import model_file
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.channels import ChannelFilter
-from dira_trainer.step.estimate.interface import Estimate, Measurement
+from dira_trainer.step.estimate.interface import Estimate, Measurement, Uncertainty
 from dira_trainer.step.estimate.outputs.kalman import Action, FilterMemory, KalmanFilter
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.outages import OutageMemory, OutageTest
 from dira_trainer.step.estimate.probe import Probe
 from dira_trainer.step.estimate.queues import HeldInputs, PlannedInputs, QueueBelief, empty_queues
+from dira_trainer.step.estimate.silence import SilenceMemory, SilenceTest
 from dira_trainer.step.inputs import Blocks
 from dira_trainer.step.sent import Sent
 
@@ -25,12 +26,15 @@ class OutputMemory:
     queues: QueueBelief | None
     outages: OutageMemory | None  # if the channels are tracked
     belief: Tensor | None  # of the `ChannelFilter`, likewise
+    sensors: SilenceMemory | None  # with wireless ones
 
 
 class OutputEstimator:
     def __init__(self, plant: Plant, blocks: Blocks, channels: ChannelFilter) -> None:
         self._plant, self._blocks, self._channels = plant, blocks, channels
-        model = ObserverModel(plant)
+        self.model = model = ObserverModel(plant)
+        self._silence = SilenceTest(plant) if plant.wireless else None
+        self._output_of = torch.tensor(model.outputs.argmax(axis=1))
         self._filter = KalmanFilter(plant, model)
         self.probe = Probe.of(plant)
         self._outages = OutageTest(plant, model, channels.mean, self.probe.half_period)
@@ -49,6 +53,7 @@ class OutputEstimator:
             empty_queues(self._plant, episodes),
             None if belief is None else self._outages.blank_memory(episodes),
             belief,
+            self._silence and self._silence.blank_memory(episodes),
         )
 
     def update(
@@ -65,16 +70,26 @@ class OutputEstimator:
             queues = queues.after(blocks, acted)
         action = Action(applied, change.detach(), chance.detach(), kept.detach())
         filtered, correction = self._filter.step(memory.filtered, measured, wanted, action)
-        outages, belief = memory.outages, memory.belief
+        outages, belief, sensors = memory.outages, memory.belief, memory.sensors
+        acks = uncertainty = None
+        if self._silence and sensors and measured.polled is not None:
+            came = torch.ones_like(measured.values) if measured.came is None else measured.came
+            acks, sensors = self._silence.step(
+                *(sensors, measured.polled, self._channels.quality(belief, len(last)).delivery),
+                *(came.double(), correction.live.index_select(1, self._output_at)),
+            )
+            awake = self._silence.awake(sensors).index_select(1, self._output_of)
+            unheard = 1 - filtered.validation.heard
+            uncertainty = Uncertainty(self._filter.covariance(filtered), awake, unheard)
         if outages and belief is not None:
             odds, outages = self._outages.step(outages, acted, last, applied, correction)
-            belief = self._channels.update_by_outage(belief, odds)
+            belief = self._channels.update_by_outage(belief, odds, acks)
 
         state = filtered.mean.index_select(1, self._state_at) * self._state_unit
         under_way, held, latest = self._under_way(later, filtered.mean, queues)
         planned = latest if isinstance(latest, PlannedInputs) else None
         return Estimate(
-            OutputMemory(filtered, queues, outages, belief),
+            OutputMemory(filtered, queues, outages, belief, sensors),
             self._channels.quality(belief, len(state), gives_up=True),
             state,
             under_way,
@@ -83,6 +98,7 @@ class OutputEstimator:
             expiring=latest.expiring(blocks) if isinstance(latest, HeldInputs) else None,
             applied=applied * self._input_unit,
             loads=filtered.mean,
+            uncertainty=uncertainty,
             reports={
                 model_file.ESTIMATE: state + self._origin,
                 model_file.INNOVATION: correction.normalised.index_select(1, self._output_at),

@@ -22,6 +22,7 @@ from dira_trainer.step.estimate.interface import Measurement
 from dira_trainer.step.estimate.outputs.load_jumps import JumpMemory, LoadJumpTest
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.validation import ValidationMemory, Validator, magnitude
+from dira_trainer.step.estimate.silence import LONGEST_REST
 
 # An arrival's variance, in the input's own. The least is that of a gain that is a tenth off. The
 # most is what unstable plants with bursts of loss need: twenty times as much gains them nothing.
@@ -41,7 +42,7 @@ _AS_GUESSED = 3.0  # deviations within which a first reading bears out the guess
 class FilterMemory:
     mean: Tensor  # (episodes, blocks size) of ξ
     covariance: Tensor  # (episodes, blocks, size, size) less its settled value
-    started: Tensor  # (episodes, 1)
+    started: Tensor  # (episodes, 1) above 0 if so. With wireless sensors, each block has its own.
     validation: ValidationMemory
     jumps: JumpMemory
 
@@ -60,17 +61,19 @@ class Action:
 class Correction:
     """One step's update. Its tensors are (episodes, blocks, outputs or size, ...)."""
 
+    live: Tensor  # (episodes, padded outputs) 1 for each reading that is not stuck
     believed: Tensor  # 1 for each reading that was used
     innovation: Tensor  # 0 for the others
     precision: Tensor  # the inverse of its covariance
     gain: Tensor
     normalised: Tensor  # (episodes, padded outputs) each that came, over its standard deviation
-    anchored: Tensor  # (episodes, 1, 1, 1) 0 once a variance has run to its bound, unchecked
+    anchored: Tensor  # (episodes, 1 or blocks, 1, 1) 0 once a variance has run to its bound
 
 
 class KalmanFilter:
     def __init__(self, plant: Plant, model: ObserverModel) -> None:
         self._model, self._holds, blocks = model, plant.queues, model.diagonal
+        self._sparse = bool(plant.wireless)
         self._A, self._B, self._C = tensor(model.A.T), tensor(model.B.T), tensor(-model.C.T)
         self._per_unit = tensor(1 / model.scaled.output_unit)
         self._point, self._real = tensor(plant.sensors.point), tensor(model.outputs.sum(axis=1))
@@ -87,7 +90,7 @@ class KalmanFilter:
         self._by_inputs, self._by_outputs = (tensor(X.T) for X in model.at_rest)
         self._as_guessed = tensor(_AS_GUESSED * model.innovation_scale)
         self._inflation = by_precision(*((1 + r * np.eye(model.size)) / 2 for r in _ROUNDING))
-        self._validator = Validator(plant.settle_steps)
+        self._validator = Validator(plant.settle_steps, self._sparse)
         self._jumps = LoadJumpTest(model, plant.settle_steps)
         # While readings come, the bound must not bind: the filter might then be unstable.
         own = blocks(model.B @ model.inputs.T)
@@ -102,7 +105,7 @@ class KalmanFilter:
         return FilterMemory(
             zeros(episodes, blocks * size),
             zeros(episodes, blocks, size, size),
-            zeros(episodes, 1),
+            zeros(episodes, blocks if self._sparse else 1),
             Validator.blank_memory(episodes, len(self._real)),
             self._jumps.blank_memory(episodes),
         )
@@ -121,7 +124,7 @@ class KalmanFilter:
         mean = self._forecast(memory, reading, first, self._scaled(wanted), action.mean)
         innovation = torch.addmm(reading, mean, self._C)
         with torch.no_grad():
-            P, anchored = self._predict(memory.covariance + self._settled, action)
+            P, anchored = self._predict(self.covariance(memory), action)
             deviation = _diagonal(self._Cb @ P @ self._Cb.mT + self._V).sqrt().flatten(1)
             normalised = came * innovation / deviation
             unforeseen = first
@@ -141,13 +144,19 @@ class KalmanFilter:
             drift, jumps = self._jumps.drift(memory.jumps, precision @ innovation)
             P = P + drift
         # With no readings, a forecast that says nothing any more gives way to a new start.
-        started = torch.maximum(anchored.flatten(1), came.amax(-1, True))
-        validation = replace(validation, heard=validation.heard * started)
-        P = (P - self._settled) * started.reshape(-1, 1, 1, 1)
-        return (
-            FilterMemory(mean, P, started, validation, jumps),
-            Correction(believed, innovation.detach(), precision, gain, normalised, anchored),
+        read = self._column(came).amax(2).flatten(1) if self._sparse else came.amax(-1, True)
+        started = goes_on = torch.maximum(anchored.flatten(1), read)
+        if self._sparse:  # the block's other sensors may only be waiting for their turn
+            started = torch.maximum(started, memory.started - 1 / LONGEST_REST)
+            goes_on = (started > 0).double()
+        validation = replace(validation, heard=validation.heard * _spread(goes_on, came))
+        P = (P - self._settled) * goes_on.reshape(len(P), -1, 1, 1)
+        return FilterMemory(mean, P, started, validation, jumps), Correction(
+            verdict.live, believed, innovation.detach(), precision, gain, normalised, anchored
         )
+
+    def covariance(self, memory: FilterMemory) -> Tensor:
+        return memory.covariance + self._settled
 
     def _forecast(
         self, memory: FilterMemory, reading: Tensor, first: Tensor, guess: Tensor, applied: Tensor
@@ -157,11 +166,11 @@ class KalmanFilter:
         That is where it was asked to be, under the inputs in force, unless a sensor's `first`
         reading says otherwise. So the noise of one reading is not taken for a load.
         """
-        started = memory.started > 0
+        running, started = (_spread(memory.started, each) > 0 for each in (memory.mean, reading))
         mean = torch.addmm(memory.mean @ self._A, applied, self._B)
         off = torch.where(started, torch.addmm(reading, mean, self._C), reading - guess)
         move = torch.where(magnitude(off) > self._as_guessed, first * off, 0)
-        mean = torch.where(started, mean, applied @ self._by_inputs)
+        mean = torch.where(running, mean, applied @ self._by_inputs)
         return torch.addmm(mean, torch.where(started, move, move + guess), self._by_outputs)
 
     def _predict(self, P: Tensor, action: Action) -> tuple[Tensor, Tensor]:
@@ -178,14 +187,14 @@ class KalmanFilter:
         shrink = (self._most / torch.maximum(_diagonal(P), self._most)).sqrt()
         # Rounding's asymmetry would grow with the plant's unstable modes.
         P = (P + P.transpose(2, 3)) * self._inflation * shrink * _row(shrink)
-        return P, 1 - (shrink.flatten(1).amin(1, True) < 1).double().reshape(-1, 1, 1, 1)
+        least = shrink.amin(2) if self._sparse else shrink.flatten(1).amin(1, True)
+        return P, 1 - (least < 1).double().reshape(len(P), -1, 1, 1)
 
     def _correct(self, P: Tensor, believed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The covariance after the believed readings, the innovation's precision, and the gain."""
         C, Ct, V = self._Cb, self._Cb.mT, self._V
         seen, both = P @ Ct, believed * _row(believed)
-        apart = torch.maximum(both, torch.eye(V.shape[-1], dtype=V.dtype))
-        precision = _inverse((C @ seen + V) * apart) * both
+        precision = inverse_of_part(C @ seen + V, both)
         gain = seen @ precision
         # Joseph's form. The second term is zero but for the gain's rounding, which in single
         # precision would be as large as what precise sensors leave of P.
@@ -215,6 +224,13 @@ def _row(column: Tensor) -> Tensor:
     return column.reshape(*column.shape[:2], 1, -1)
 
 
+def _spread(flags: Tensor, padded: Tensor) -> Tensor:
+    """One flag for each block, to one for each of its entries. A single one serves as it is."""
+    if (blocks := flags.shape[1]) == 1:
+        return flags
+    return flags.index_select(1, torch.arange(blocks).repeat_interleave(padded.shape[-1] // blocks))
+
+
 def _diagonal(matrices: Tensor) -> Tensor:
     """As columns."""
     size = matrices.shape[-1]
@@ -224,6 +240,11 @@ def _diagonal(matrices: Tensor) -> Tensor:
 def _source(placing: Floats) -> Tensor:
     """For each padded entry, the one that it stands for. Padding stands for any."""
     return torch.tensor(placing.argmax(axis=1))
+
+
+def inverse_of_part(S: Tensor, part: Tensor) -> Tensor:
+    """The inverse of the diagonal blocks of S in which `part` is 1, and 0 elsewhere."""
+    return _inverse(S * torch.maximum(part, torch.eye(S.shape[-1], dtype=S.dtype))) * part
 
 
 def _inverse(S: Tensor) -> Tensor:

@@ -38,12 +38,15 @@ class ValidationMemory:
 class Verdict:
     """(episodes, p) as 1 or 0."""
 
+    live: Tensor  # it came, and is not stuck
     believed: Tensor
     jumped: Tensor  # believed, though it is so far off that the plant must have jumped
 
 
 class Validator:
-    def __init__(self, settle_steps: int) -> None:
+    def __init__(self, settle_steps: int, sparse: bool = False) -> None:
+        """`sparse` readings answer for all that the inputs did since the last one."""
+        self._sparse = sparse
         # A coarse sensor may rightly rest. But within `settle` any error would have been acted on.
         self._least_evidence = _STUCK / settle_steps
 
@@ -83,12 +86,13 @@ class Validator:
         # A jump that the next reading does not bear out leaves the gate as narrow as it was.
         faded = torch.maximum(_FADING * memory.recent * (1 - memory.rejected), stirred)
         recent = torch.maximum(believed * size, faded) + wild * (gate - faded)
-        return Verdict(believed, jumped), ValidationMemory(
+        unread = torch.maximum(memory.recent, stirred) if self._sparse else memory.recent
+        return Verdict(live, believed, jumped), ValidationMemory(
             torch.where(came > 0, reading, memory.last_reading),
             torch.maximum(memory.heard, came),
             fineness,
             evidence.clamp(max=_STUCK),
-            torch.where(live > 0, recent, memory.recent),
+            torch.where(live > 0, recent, unread),
             torch.where(live > 0, wild, memory.rejected),
         )
 
