@@ -7,7 +7,7 @@ from dira_plant.plant import Plant
 from dira_protocol.arrays import Floats
 
 REFERENCE_SIZE = 5.0  # standard deviations of an output with a perfect network: clear of the noise
-_HEADROOM = 0.5  # the most of the way to an input's limit, or an alarm limit, that a rest may take
+_HEADROOM = 0.5  # the most of the way to an input's limit, or an output's, that a rest may take
 _NEAR = 0.25  # a limit is near if it leaves less than this of what is needed, and of the other side
 _RATHER = 1e4  # how much rather the work is shared anew among the inputs, than a draw is changed
 
@@ -24,6 +24,12 @@ def alarm_limits(plant: Plant) -> tuple[Floats, Floats]:
     none = np.full(len(plant.sensors.names), np.inf)
     low, high = plant.output_min, plant.output_max
     return -none if low is None else low, none if high is None else high
+
+
+def output_range(plant: Plant) -> Floats:
+    """(2, p) the nearer of each output's alarm limit and kept bound, below and above."""
+    low, high = alarm_limits(plant)
+    return np.array([np.maximum(low, plant.kept[0]), np.minimum(high, plant.kept[1])])
 
 
 def draw(plant: Plant, episodes: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -79,7 +85,7 @@ class _Room:
 
         by_draw = signals(np.hstack([rest.by_push @ plant.E, rest.by_reference * moves]))
         by_free = signals(rest.free * np.sqrt(plant.perfect_network.cost))
-        (low, high), point = alarm_limits(plant), plant.sensors.point
+        (low, high), point = output_range(plant), plant.sensors.point
         room = _HEADROOM * np.hstack([rest.room, [high - point, point - low]]).clip(0) / unit
         near = room <= _NEAR * np.minimum(room[::-1], np.abs(by_draw).sum(axis=1))
         # With no limit near, draws go either way, and the smaller room holds for both.

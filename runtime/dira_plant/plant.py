@@ -14,6 +14,7 @@ from dira_plant.perfect_network import PerfectNetwork
 from dira_plant.sensors import Sensors
 from dira_protocol import Layout
 from dira_protocol.arrays import Floats, Ints
+from dira_protocol.layout import input_names
 
 _SETTLE_STEPS = 100, 1000  # the default's range: a quicker estimate of loads is mostly noise
 
@@ -167,6 +168,10 @@ class Plant:
         return len(self.inputs_per_actuator)
 
     @property
+    def input_names(self) -> tuple[str, ...]:
+        return input_names(self.actuator_names, self.inputs_per_actuator)
+
+    @property
     def nodes(self) -> int:
         """Whom a channel can be given to. Actuator i is node i, and sensor s is node N + s."""
         return self.actuators + len(self.outputs_per_sensor)
@@ -176,6 +181,13 @@ class Plant:
         """(p,) the sensor that each output belongs to, if some are wireless."""
         sizes = self.outputs_per_sensor
         return read_only(np.repeat(np.arange(len(sizes)), sizes))
+
+    @property
+    def wired(self) -> "Plant":
+        """The same plant with every sensor on a wire."""
+        if not self.wireless:
+            return self
+        return replace(self, wireless=(), outputs_per_sensor=(), sensor_names=())
 
     @property
     def packet_life(self) -> int:
@@ -201,6 +213,11 @@ class Plant:
         """(2, p) `keep_min` and `keep_max`, with open sides infinite."""
         p, sides = len(self.sensors.C), ((self.keep_min, -np.inf), (self.keep_max, np.inf))
         return read_only(np.array([np.full(p, far) if at is None else at for at, far in sides]))
+
+    @property
+    def constrained(self) -> bool:
+        """Whether it has kept bounds or input rates."""
+        return self.input_rate is not None or bool(np.isfinite(self.kept).any())
 
     @cached_property
     def noise_root(self) -> Floats:

@@ -66,6 +66,7 @@ def test_the_template_loads_with_all_its_options_switched_on(tmp_path):
     (tmp_path / "packets.csv").write_text("column\n1\n0\n")
     scenario = load_scenario(tmp_path / "all.toml")
     assert (scenario.plant.plan_steps, scenario.plant.delay, len(scenario.channels)) == (10, 1, 4)
+    assert scenario.plant.wireless == (0,) and scenario.plant.constrained
 
 
 def test_the_template_gives_the_bytes_that_each_choice_costs():

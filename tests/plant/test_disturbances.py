@@ -34,6 +34,7 @@ PLANTS = {
     "a load alone": (heater(track=(), loads=[[1]]), {-1}),
     "on an alarm limit": (heater(trim=[50], output_max=[0]), {-1}),
     "between alarm limits": (heater(trim=[50], output_min=[-0.5], output_max=[0.4]), {-1, 1}),
+    "between kept bounds": (heater(trim=[50], keep_min=[-0.5], keep_max=[0.4]), {-1, 1}),
     "split range": (SPLIT_RANGE, {-1, 1}),
     "twenty heaters": (zones(20, 0), {1}),
     "coupled heaters": (zones(3, 0.3), {1}),
@@ -44,8 +45,8 @@ def assert_rests_within_limits(plant, loads, moves):
     x, u = plant.equilibrium.at(loads @ plant.E.T, moves)
     assert x == pytest.approx(x @ plant.A.T + u @ plant.B.T + loads @ plant.E.T, abs=1e-8)
     assert x[:, list(plant.track)] == pytest.approx(moves)
-    low, high = disturbances.alarm_limits(plant)
-    assert ((low - 1e-6 <= x) & (x <= high + 1e-6)).all()
+    for low, high in (disturbances.alarm_limits(plant), plant.kept):
+        assert ((low - 1e-6 <= x) & (x <= high + 1e-6)).all()
     assert (plant.trim + u).clip(plant.input_min, plant.input_max) == pytest.approx(
         plant.trim + u, abs=1e-6
     )

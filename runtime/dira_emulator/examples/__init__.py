@@ -1,4 +1,4 @@
-"""Scenarios that ship with the package: the paper's three sizes, and published plants."""
+"""Scenarios that ship with the package: the paper's three sizes, published plants, and others."""
 
 from pathlib import Path
 
@@ -14,6 +14,8 @@ EXAMPLES = (
     "batch-reactor",
     "balancing-robot",
     "power-network",
+    "gantry-crane",
+    "wireless-pendulums",
 )
 TEMPLATE = Path(__file__).with_name("template.toml")  # what `dira new` writes
 

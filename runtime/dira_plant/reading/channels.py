@@ -15,7 +15,7 @@ from dira_plant.reading.matrices import Matrices, size_of
 from dira_plant.reading.packet_log import read_log
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats
-from dira_protocol.layout import CARRIES, COMMANDS
+from dira_protocol.layout import CARRIES, COMMANDS, READINGS
 
 # Each option of `dira fit` is a key, but for the column, which follows the file's name.
 _LOG_KEYS = {f"log_{option}": option for option in OPTIONS if option != "column"}
@@ -41,6 +41,24 @@ def build_channels(tables: object, actuators: int, read: Matrices) -> tuple[Chan
     return tuple(replace(c, name=name) for c, name in zip(channels, names, strict=True))
 
 
+def carried(tables: object) -> set[str]:
+    """What the [[channel]] tables carry. Nothing else in them is looked at."""
+    entries = tables if isinstance(tables, list) else [tables]
+    folded = (
+        {key.strip().casefold(): v for key, v in entry.items()} if isinstance(entry, dict) else {}
+        for entry in entries or [None]
+    )
+    return {_carries(keys, f"channel[{k}]") for k, keys in enumerate(folded)}
+
+
+def _carries(keys: dict[str, Any], place: str) -> str:
+    with at(f"{place}.carries"):
+        given = keys.get("carries", COMMANDS)
+        if not isinstance(given, str):
+            raise InputError(f"is {fields.shown(given)}; give one of {fields.listed(CARRIES)}")
+        return fields.choose(given, CARRIES, "value")
+
+
 def _build(entry: object, place: str, actuators: int, read: Matrices) -> list[Channel]:
     replay = None
     if isinstance(entry, Channel):
@@ -56,12 +74,12 @@ def _build(entry: object, place: str, actuators: int, read: Matrices) -> list[Ch
             replay = _replay(keys, read)
         keys["loss"] = 1 - replay.mean()
     transition, loss = _chain(keys, place, read)
-    reach = None
+    reach, carries = None, _carries(keys, place)
     if "reach" in keys:
         with at(f"{place}.reach"):
+            if carries == READINGS:
+                raise InputError("is about actuators, but this channel carries readings; remove it")
             reach = _probabilities(read.vector(keys["reach"], actuators, "actuator"))
-    with at(f"{place}.carries"):
-        carries = fields.choose(str(keys.get("carries", COMMANDS)), CARRIES, "value")
     with at(f"{place}.count"):
         count = fields.whole(keys.get("count", 1), 1, MAX_CHANNELS)
     with at(f"{place}.name"):

@@ -96,8 +96,9 @@ def _limits(
             continue
         with at(f"plant.{key}"):
             if isinstance(given, dict):
-                named = {fields.choose(str(name), names, "output"): v for name, v in given.items()}
-                given = [named.get(name, side) for name in names]
+                chosen = picked([str(name) for name in given], names, "output")
+                by_output = dict(zip(chosen, given.values(), strict=True))
+                given = [by_output.get(k, side) for k in range(len(names))]
             limits[key] = read.vector(given, len(names), "output", infinite=True)
     for low, high in product(("keep_min", "output_min"), ("keep_max", "output_max")):
         if low in limits and high in limits:
@@ -112,4 +113,5 @@ def _limits(
                 f"plant.{key}: is {limit[k]:g} for {names[k]!r}, which rests at {point[k]:g}; "
                 "limits are absolute, not relative to the operating point"
             )
-    return limits
+    unbounded = {key for key in ("keep_min", "keep_max") if np.isinf(limits.get(key, 0)).all()}
+    return {key: limit for key, limit in limits.items() if key not in unbounded}

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dira_plant.plant import Plant
 from dira_plant.reading import fields
-from dira_plant.reading.channels import CHANNEL_KEYS, build_channels
+from dira_plant.reading.channels import CHANNEL_KEYS, build_channels, carried
 from dira_plant.reading.fields import at, shown
 from dira_plant.reading.matrices import Matrices
 from dira_plant.reading.modes import check_solvable
@@ -38,10 +38,12 @@ def load_scenario(path: StrPath) -> Scenario:
 
 
 def load_plant(path: StrPath) -> Plant:
-    """Read a scenario's plant and cost. Its channels are not looked at, and may be absent."""
+    """Read a scenario's plant and cost. Of its channels, which may be absent, only `carries`."""
     document, read = _read_document(Path(path)), Matrices(Path(path).parent)
     with at(path):
         plant = build_plant(document["plant"], document["cost"], read, document.get("variant"))
+        keys = fields.keyed(document["plant"], PLANT_KEYS)
+        plant = with_sensors(plant, keys, carried(document.get("channel")), read)
         check_solvable(plant)
     return plant
 
@@ -84,7 +86,8 @@ def _build(document: dict[str, Any], read: Matrices) -> Scenario:
         name = fields.name(document["name"])
     plant = build_plant(document["plant"], document["cost"], read, document.get("variant"))
     channels = build_channels(document.get("channel"), plant.actuators, read)
-    plant = with_sensors(plant, fields.keyed(document["plant"], PLANT_KEYS), channels, read)
+    keys = fields.keyed(document["plant"], PLANT_KEYS)
+    plant = with_sensors(plant, keys, {channel.carries for channel in channels}, read)
     check_solvable(plant)  # last, because it is the slowest
     return Scenario(name, plant, channels)
 

@@ -1,12 +1,10 @@
 """Wireless sensors from their keys: which outputs each has, and which stay on a wire."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dira_plant.channel import Channel
 from dira_plant.plant import Plant
 from dira_plant.reading import fields
 from dira_plant.reading.fields import at
@@ -18,13 +16,13 @@ from dira_protocol.layout import COMMANDS, READINGS
 SENSOR_KEYS = ("outputs_per_sensor", "sensor_names", "wired_sensors")
 
 
-def with_sensors(
-    plant: Plant, keys: dict[str, Any], channels: Sequence[Channel], read: Matrices
-) -> Plant:
+def with_sensors(plant: Plant, keys: dict[str, Any], carried: set[str], read: Matrices) -> Plant:
     """If a channel carries readings, the plant has wireless sensors, and so needs an estimator."""
-    carried, outputs = {channel.carries for channel in channels}, plant.sensors
+    outputs = plant.sensors
     if carried == {READINGS}:
         raise InputError('channel.carries: no channel carries commands; make one "both"')
+    if carried == {COMMANDS} and not keys.keys() & SENSOR_KEYS:
+        return plant
     with at("plant.outputs_per_sensor"):
         sizes = _sizes(read.array(keys.get("outputs_per_sensor", 1)), len(outputs.C))
     with at("plant.sensor_names"):
@@ -37,7 +35,10 @@ def with_sensors(
         if carried == {COMMANDS}:
             return plant
         if len(wired) == len(sizes):
-            raise InputError("names every sensor, though a channel carries readings; mend either")
+            raise InputError(
+                "names every sensor, so no channel has a reading to carry; "
+                'leave out the wireless ones, or let each channel carry "commands"'
+            )
     for shared in sorted(set(names) & set(plant.actuator_names)):
         raise InputError(f"plant.sensor_names: {shared!r} is an actuator's name too; rename one")
     return replace(

@@ -108,8 +108,7 @@ def superframe(scenario: Scenario, share: float = 1.0) -> Policy:
 
 def perfect_network(plant: Plant) -> tuple[Scenario, Policy]:
     """The plant with wired sensors and a free, lossless channel for each actuator, under LQG."""
-    if plant.nodes > plant.actuators or plant.packet_cost:
-        plant = replace(plant, wireless=(), outputs_per_sensor=(), sensor_names=(), packet_cost=0.0)
+    plant = replace(plant.wired, packet_cost=0.0) if plant.packet_cost else plant.wired
     lossless = (Channel.memoryless(0.0, name) for name in plant.actuator_names)
     scenario = Scenario("perfect network", plant, tuple(lossless))
     return scenario, _Lqg(plant)
