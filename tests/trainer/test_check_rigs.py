@@ -5,6 +5,7 @@ import pytest
 import scipy.signal
 
 import rigs
+from dira_emulator import make_scenario
 from dira_plant.plant import Variant
 from dira_trainer.simulation.scoring import score
 from dira_trainer.simulation.tracking_cost import chatter_cost
@@ -98,3 +99,40 @@ def test_tracking_without_a_hold_costs_what_is_forecast():
     assert 'on_loss = "hold"' in check(case).assumptions[-1]
     held = checked(rigs.plant(0, 1, hold_steps=5, **keys)).assumptions
     assert "references are met" in held[-1]
+
+
+def polled(commands, readings, A=2, B=1, **keys):
+    channels = [commands, {"loss": readings, "carries": "readings"}]
+    return make_scenario(A, B, **{"noise": 1, "W": 1, "R": 1, "channels": channels} | keys)
+
+
+def test_a_channel_for_readings_gives_no_commands():
+    result = check(polled(0.3, 0))
+    assert result.verdict == "unstabilisable" and "that carry commands" in result.reason
+
+
+def test_a_certificate_for_wired_sensors_proves_nothing_for_wireless_ones():
+    result = check(polled(0, 0.01, A=1.2))
+    assert (result.verdict, result.schedule, result.fewest_certified) == ("unknown", None, None)
+    assert [(trial.scheduler, trial.diverged) for trial in result.simulation] == [("superframe", 0)]
+    assert check(polled(0.9, 0.9, A=0.5)).verdict == "stabilisable"
+
+
+def test_readings_that_are_lost_too_often_are_a_proof_unless_a_wire_gives_the_mode_away():
+    result = check(polled(0, 0.26))  # 0.26 × 2² > 1
+    assert (result.verdict, result.limiting_actuator) == ("unstabilisable", None)
+    assert "that carry readings" in result.reason
+    assert not verdict.disprove_scenario(polled(0, 0.24))
+    pair = {"B": np.eye(2), "wired_sensors": 1}
+    assert verdict.disprove_scenario(polled(0, 0.9, [[2, 1], [0, 0.5]], **pair))
+    assert not verdict.disprove_scenario(polled(0, 0.9, [[2, 0], [1, 0.5]], **pair))
+    for noise in (np.ones((2, 2)), [0, 1]):
+        assert not verdict.disprove_scenario(polled(0, 0.9, np.diag([2, 0.5]), noise=noise, **pair))
+
+
+def test_a_ramp_is_among_the_assumptions_and_acts_during_a_loss():
+    keys = {"A": np.diag([1.3, 1.2]), "B": [1, 1], "noise": 1, "W": 1, "R": 1}
+    assert verdict.disprove_scenario(make_scenario(**keys, channels=[0.45]))
+    assert not verdict.disprove_scenario(make_scenario(**keys, channels=[0.45], input_rate=1))
+    result = check(make_scenario(**keys, channels=[0], input_rate=1, keep_max=9))
+    assert all(key in " ".join(result.assumptions) for key in ("input_rate", "keep_max"))

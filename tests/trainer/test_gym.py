@@ -90,3 +90,9 @@ def test_no_render_mode_is_the_only_one(name):
 def test_a_plant_with_outputs_is_refused_by_the_key(keys):
     with pytest.raises(ValueError, match=f"plant.{next(iter(keys))}: "):
         ChannelEnv(scenario(**keys))
+
+
+@pytest.mark.parametrize("key", ["input_rate", "keep_max", "packet"])
+def test_limits_and_prices_are_refused_by_the_key(key):
+    with pytest.raises(ValueError, match=f"{key}: "):
+        ScheduleEnv(scenario(**{key: 1e3}))

@@ -39,7 +39,7 @@ class ScheduleEnv(gymnasium.Env[Floats, Ints]):
         if render_mode is not None:
             raise InputError(f"render_mode: is {render_mode!r}, but nothing is drawn; give None")
         self.scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-        _refuse_unobserved(self.scenario.plant)
+        _refuse_unsupported(self.scenario.plant)
         with at("max_steps"):
             self._max_steps = whole(max_steps, 1, 2**63)
         self._plant = plant = self.scenario.plant
@@ -137,9 +137,21 @@ class ChannelEnv(gymnasium.Env[Floats, np.int64]):
         return np.concatenate([seen, code.ravel()], dtype=np.float32)
 
 
-def _refuse_unobserved(plant: Plant) -> None:
+def _refuse_unsupported(plant: Plant) -> None:
     if plant.plan_steps > 1:
         raise InputError('plant.on_loss: the environments send no plans; give "zero" or "hold"')
+    lacking = {
+        "channel.carries": plant.wireless,
+        "plant.keep_min": plant.keep_min is not None,
+        "plant.keep_max": plant.keep_max is not None,
+        "plant.input_rate": plant.input_rate is not None,
+        "cost.packet": plant.packet_cost,
+    }
+    for key in filter(lacking.get, lacking):
+        raise InputError(
+            f"{key}: the environments give every channel to an actuator, under a linear law; "
+            "give a scenario without this key"
+        )
     if not plant.estimated:
         return
     keys = ["track"] * bool(plant.track) + ["loads"] * (plant.loads is not None)

@@ -1,7 +1,8 @@
 """Train and score scenarios by methods by seeds, beside the perfect network and the Random Agent.
 
-Each finished run is kept in FOLDER and never done again, so the same command resumes. The table
-and the figures cover every run in FOLDER, whichever command made it.
+With wireless sensors the superframe takes the Random Agent's place. Each finished run is kept in
+FOLDER and never done again, so the same command resumes. The table and the figures cover every run
+in FOLDER, whichever command made it.
 """
 
 import math
@@ -53,9 +54,10 @@ def run(args: Namespace) -> Report:
         figures = [str(path) for path in draw(rows, folder)]
     runs = [run for row in rows for run in row.runs]
     notes = [f"{run.method}, seed {run.seed}: {run.failure}" for run in runs if run.failure]
+    priced = ", with the packets' price," * any(s.plant.packet_cost for s in scenarios)
     parts = [
         table(_HEADER, map(_cells, rows)),
-        "Costs are over the perfect network's. A failed run counts as infinite.",
+        f"Costs{priced} are over the perfect network's. A failed run counts as infinite.",
         "\n".join(notes + [f"Wrote {path}" for path in figures]),
     ]
     data = {

@@ -6,6 +6,7 @@ from dataclasses import asdict
 
 from dira_cli.report import Report
 from dira_emulator import load_scenario
+from dira_protocol.layout import READINGS
 from dira_trainer.stabilisability import Check, check
 
 
@@ -27,11 +28,13 @@ def run(args: Namespace) -> Report:
         for trial in result.simulation
     ]
     if result.simulation and all(trial.diverged for trial in result.simulation):
-        facts.append("Those are simple schedulers. A trained one may still succeed.")
+        facts.append("A trained scheduler may still succeed where a simple one fails.")
     if result.limiting_actuator is not None:
         facts.append(f"Limiting actuator: {result.limiting_actuator}")
+    commanding = sum(channel.carries != READINGS for channel in scenario.channels)
+    alone = " for commands alone" * bool(scenario.plant.wireless)
     facts.append(
-        f"Fewest channels, for stability at any cost: {_fewest(result, len(scenario.channels))}"
+        f"Fewest channels{alone}, for stability at any cost: {_fewest(result, commanding)}"
     )
     facts.append(f"The paper's Lemma 1: {result.lemma_1:.3f} (a figure only; it decides nothing)")
     paragraphs = [[f"{scenario.name}: {result.verdict}", result.reason]]

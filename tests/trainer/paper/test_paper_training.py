@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rigs
-from dira_emulator import load_scenario
+from dira_emulator import load_scenario, make_scenario
 from dira_protocol import InputError, RunError
 from dira_runtime import Controller
 from dira_trainer.control.riccati import solve_lossy_riccati
@@ -194,3 +194,18 @@ def test_seeds_differ_and_progress_shows_the_time_left(capsys):
     curves = [train_paper(scenario, s, TINY, progress=s > 0).info.training["curve"] for s in (0, 1)]
     assert curves[0] != curves[1]
     assert re.search(r"2/2 \[\d\d:\d\d<00:00", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    ("keys", "feature"),
+    [
+        ({"channels": [{"loss": 0.1, "carries": "both"}]}, "wireless sensors"),
+        ({"keep_max": 9}, "keep_min or keep_max"),
+        ({"input_rate": 9}, "input_rate"),
+        ({"packet": 1}, "a cost for each packet"),
+    ],
+)
+def test_what_the_paper_lacks_is_refused_by_name(keys, feature):
+    scenario = make_scenario(0.5, 1, noise=1, W=1, R=1, **{"channels": [0.1]} | keys)
+    with pytest.raises(ValueError, match=f"no design for {feature};"):
+        train_paper(scenario, 0, PaperSettings())

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from dira_protocol.arrays import Floats
 from dira_protocol.files import write_atomically
 from dira_trainer.benchmark.folder import Folder
-from dira_trainer.benchmark.jobs import LEARNERS, METHODS, PERFECT, RANDOM_AGENT
+from dira_trainer.benchmark.jobs import LEARNERS, METHODS, PERFECT, RANDOM_AGENT, SUPERFRAME
 from dira_trainer.benchmark.summary import Row
 from dira_trainer.evidence.report.drawing import STYLE, shortened
 
@@ -25,6 +25,7 @@ _LOOKS = {
     "paper": ("paper, adaptive K∞", "#1f6fb2"),
     "paper-fixed-k": ("paper, fixed K∞", "#e8790c"),
     RANDOM_AGENT: ("Random Agent", "#9aa5b1"),
+    SUPERFRAME: ("superframe", "#7b6fa8"),
 }
 _RATIO = "cost over the perfect network's"
 _MOST_SCENARIOS = 24  # more would be unreadable

@@ -18,18 +18,18 @@ from dira_trainer.methods import train
 from dira_trainer.paper.run import UnstableError, UnsupportedError
 from dira_trainer.simulation import baselines
 from dira_trainer.simulation.model_policy import quickest
-from dira_trainer.simulation.scoring import score, unrecovered
+from dira_trainer.simulation.scoring import estimate, score, unrecovered
 from dira_trainer.training.checkpoint import fingerprint
 from dira_trainer.training.threads import one_thread
 
-PERFECT, RANDOM_AGENT = "perfect-network", "random-agent"
+PERFECT, RANDOM_AGENT, SUPERFRAME = "perfect-network", "random-agent", "superframe"
 # Each method that learns, as a method of `train` and the settings that it fixes.
 LEARNERS: dict[str, tuple[str, dict[str, object]]] = {
     "structured": ("structured", {}),
     "paper": ("paper", {}),
     "paper-fixed-k": ("paper", {"adaptive_k": False}),
 }
-METHODS = (PERFECT, *LEARNERS, RANDOM_AGENT)
+METHODS = (PERFECT, *LEARNERS, RANDOM_AGENT, SUPERFRAME)
 _EPISODES, _STEPS = 32, 1000  # as `dira evaluate` has by default
 
 
@@ -44,7 +44,7 @@ class Result:
     settings: dict[str, Any]  # the changes to the method's defaults
     cpu_seconds: float = 0.0  # of training, since its last resume
     failure: str | None = None  # why there was no policy to score
-    ratio: float | None = None
+    ratio: float | None = None  # with the packets' cost, if they have one
     standard_error: float | None = None
     mean_cost: float | None = None
     diverged: int = 0  # episodes
@@ -79,6 +79,8 @@ def perform(job: Job, checkpoint: Path | None) -> tuple[Result, bytes | None]:
         scenario, policy = baselines.perfect_network(scenario.plant)
     elif job.method == RANDOM_AGENT:
         policy = baselines.random_agent(scenario)
+    elif job.method == SUPERFRAME:
+        policy = baselines.superframe(scenario)
     else:
         (method, fixed), started = LEARNERS[job.method], time.process_time()
         settings = {**job.settings, **fixed}
@@ -100,6 +102,11 @@ def _measure(scenario: Scenario, policy: Policy) -> dict[str, Any]:
     with one_thread():
         scored = score(scenario, policy, episodes=_EPISODES, steps=_STEPS)
         lost = unrecovered(scenario, policy)
-    figures = {name: getattr(scored, name) for name in ("ratio", "standard_error", "mean_cost")}
+    ratio = estimate(scored.priced_ratios)
+    figures = {
+        "ratio": ratio.mean,
+        "standard_error": ratio.standard_error,
+        "mean_cost": scored.mean_cost,
+    }
     finite = {name: value for name, value in figures.items() if math.isfinite(value)}
     return finite | {"diverged": scored.diverged, "unrecovered": lost}

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from dira_plant import Scenario
 from dira_protocol import InputError, RunError
 from dira_trainer.benchmark.folder import Folder
-from dira_trainer.benchmark.jobs import LEARNERS, PERFECT, RANDOM_AGENT, Job, perform
+from dira_trainer.benchmark.jobs import LEARNERS, PERFECT, RANDOM_AGENT, SUPERFRAME, Job, perform
 from dira_trainer.paper import PaperSettings
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.training.settings import make_settings
@@ -37,7 +37,12 @@ def plan(
     for method, kind in kinds.items():
         chosen[method] = {k: v for k, v in settings.items() if k in known[method] | stray}
         make_settings(kind, chosen[method])  # refuses a stray or a bad one now, not in a worker
-    return [Job(s, baseline) for s in scenarios for baseline in (PERFECT, RANDOM_AGENT)] + [
+    baselines = [
+        Job(s, baseline)
+        for s in scenarios
+        for baseline in (PERFECT, SUPERFRAME if s.plant.wireless else RANDOM_AGENT)
+    ]
+    return baselines + [
         Job(scenario, method, seed, chosen[method])
         for seed in range(seeds)
         for scenario in scenarios

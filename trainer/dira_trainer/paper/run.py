@@ -51,6 +51,10 @@ def run(
         'on_loss = "hold"': plant.hold_steps,
         'on_loss = "plan"': plant.plan_steps > 1,
         "a delay": plant.delay,
+        "wireless sensors": plant.wireless,
+        "keep_min or keep_max": np.isfinite(plant.kept).any(),
+        "input_rate": plant.input_rate is not None,
+        "a cost for each packet": plant.packet_cost,
         "outputs, references or loads": plant.estimated,
         "variants": plant.variants,
     }

@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from dira_plant import Channel
-from dira_plant.channel import delivery_chances, reach_matrix
+from dira_plant.channel import delivery_chances, node_reach
 from dira_protocol.arrays import Floats, Ints
 
 _NEGLIGIBLE = 1e-300  # stands in for a chance of 0 under a logarithm
@@ -36,7 +36,7 @@ def persistence(channel: Channel, reach: float) -> float:
 
 def capacity(channels: Sequence[Channel], actuators: int) -> Floats:
     """(M, N) `−log persistence`: the growth in log variance that a channel can undo in a step."""
-    reach = reach_matrix(channels, actuators)
+    reach = node_reach(channels, actuators, actuators)
     radii = np.array([[persistence(c, r) for r in reach[j]] for j, c in enumerate(channels)])
     return np.asarray(-np.log(radii.clip(_NEGLIGIBLE)))
 
@@ -72,4 +72,4 @@ def joint_chain(channels: Sequence[Channel], actuators: int) -> JointChain:
         transition = np.kron(transition, channel.transition)
         stationary = np.kron(stationary, channel.stationary)
     loss = np.array(list(product(*(channel.loss for channel in channels))))
-    return JointChain(transition, stationary, 1 - loss, reach_matrix(channels, actuators))
+    return JointChain(transition, stationary, 1 - loss, node_reach(channels, actuators, actuators))

@@ -46,6 +46,12 @@ def judge(plant: Plant, channels: Sequence[Channel], budget: float) -> Finding:
         f"A schedule of period {len(found.schedule)} with linear gains passes the mean-square "
         "test, with the channels' memory included."
     )
+    if plant.wireless:
+        reason += (
+            " But that takes every reading to come in every step and leaves no slot for a poll, "
+            "so it proves nothing for wireless sensors."
+        )
+        return Finding("unknown", reason, search, certificate=found)
     if not state_is_recoverable(plant):
         reason += (
             " But those gains need the whole state, and no observer was found that gets it from "

@@ -15,9 +15,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from dira_plant import Channel, Plant, Scenario
-from dira_plant.channel import reach_matrix
+from dira_plant.channel import node_reach
 from dira_protocol import RunError
 from dira_protocol.arrays import Bools, Floats
+from dira_protocol.layout import COMMANDS
 from dira_trainer.stabilisability.fading import persistence
 
 _MARGIN = 1e-9  # by which a growth factor must pass 1
@@ -32,7 +33,7 @@ class Part:
 @dataclass(frozen=True, eq=False)
 class Proof:
     growth: float  # the least factor by which some second moment grows in a step
-    actuators: Bools
+    actuators: Bools  # (N,) none if it is the readings that are too few
     argument: str
 
 
@@ -53,7 +54,7 @@ def unstable_parts(plant: Plant) -> list[Part]:
 
 def disprove(plant: Plant, parts: Sequence[Part], channels: Sequence[Channel]) -> Proof | None:
     """The first kind of proof that holds, for the part where it is strongest."""
-    reach = reach_matrix(channels, plant.actuators)
+    reach = node_reach(channels, plant.actuators, plant.actuators)
     alive = np.array([channel.loss.min() < 1 for channel in channels])
     for part in parts:
         if not reach[np.ix_(alive, part.actuators)].any():
@@ -69,7 +70,7 @@ def disprove(plant: Plant, parts: Sequence[Part], channels: Sequence[Channel]) -
         ]
         if proofs:
             return max(proofs, key=lambda proof: proof.growth)
-    return None
+    return _unseen(plant, channels) if plant.wireless else None
 
 
 def refuse_hopeless(fitted: Scenario) -> None:
@@ -78,16 +79,43 @@ def refuse_hopeless(fitted: Scenario) -> None:
         raise RunError(f"no stabilising policy exists on the measured channels. {proof.argument}")
 
 
-def _outage(_: Plant, part: Part, channels: Sequence[Channel], reach: Floats) -> Iterator[Proof]:
+def _outage(
+    plant: Plant, part: Part, channels: Sequence[Channel], reach: Floats
+) -> Iterator[Proof]:
     """While every channel is out, a mode grows by λ a step, so `E|x|² ≥ c (r λ²)^k`."""
     r = math.prod(map(persistence, channels, reach))
-    pole = float(part.poles[0])
+    pole, which = float(part.poles[0]), " that carry commands" * bool(plant.wireless)
     yield Proof(
         r * pole**2,
         part.actuators,
-        f"An outage of all channels goes on with chance {r:.4g} a step, and meanwhile a mode "
-        f"grows by {pole:.4g}. So its variance grows by {r:.4g} × {pole:.4g}² = "
+        f"An outage of all channels{which} goes on with chance {r:.4g} a step, and meanwhile a "
+        f"mode grows by {pole:.4g}. So its variance grows by {r:.4g} × {pole:.4g}² = "
         f"{r * pole**2:.4g} a step, whatever is sent.",
+    )
+
+
+def _unseen(plant: Plant, channels: Sequence[Channel]) -> Proof | None:
+    """While no reading comes, the noise in a mode that no wired sensor shows grows unanswered."""
+    noisy = np.diag(plant.noise) > 0
+    deviation = np.sqrt(np.diag(plant.noise)[noisy])
+    if np.linalg.eigvalsh(plant.noise[noisy][:, noisy] / np.outer(deviation, deviation))[0] < 1e-9:
+        return None  # the noise of one state may give away another's
+    shown = plant.sensors.C[~np.isin(plant.sensor_of, plant.wireless)].any(axis=0)
+    drives, pole = csr_array(plant.A.T != 0), 0.0
+    count, labels = connected_components(drives, connection="strong")
+    for states in (np.flatnonzero(labels == label) for label in range(count)):
+        downstream = breadth_first_order(drives, int(states[0]), return_predecessors=False)
+        if noisy[states].all() and not shown[downstream].any():
+            pole = max(pole, float(_least_moduli(plant.A[np.ix_(states, states)]).max()))
+    r = math.prod(persistence(channel, 1.0) for channel in channels if channel.carries != COMMANDS)
+    if r * pole**2 <= 1 + _MARGIN:
+        return None
+    return Proof(
+        r * pole**2,
+        np.zeros(plant.actuators, dtype=bool),
+        f"An outage of all channels that carry readings goes on with chance {r:.4g} a step, and "
+        f"meanwhile a mode that no wired sensor shows grows by {pole:.4g}. So its variance grows "
+        f"by {r:.4g} × {pole:.4g}² = {r * pole**2:.4g} a step, whatever is sent.",
     )
 
 
@@ -100,8 +128,8 @@ def _volume(
     modes a step with loss ℓ multiplies `det X` by at least `ℓ^m Π|λ|²`. Two bounds follow: by the
     least loss after any past, and by the paths on which each channel stays in its worst state.
     """
-    if part.actuators.sum() != 1 or plant.queues:  # a queued input acts during a loss
-        return
+    if part.actuators.sum() != 1 or plant.queues or plant.slew is not None:
+        return  # a queued or ramping input acts during a loss
     i = int(part.actuators.argmax())
     m, least, worst, stay = plant.inputs_per_actuator[i], 1.0, 1.0, 1.0
     if len(part.poles) <= m:

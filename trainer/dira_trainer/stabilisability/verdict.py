@@ -1,12 +1,15 @@
 """The verdict, and the advice that goes with it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dira_plant import Channel, Scenario, load_scenario
+from dira_plant.simulator import Policy
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.files import StrPath
+from dira_protocol.layout import READINGS
 from dira_trainer.channels.fit import fit_log
 from dira_trainer.simulation import baselines
 from dira_trainer.simulation.random_agent import random_agent_rates
@@ -50,7 +53,7 @@ class Check:
     reason: str  # the certificate or the proof, in words
     schedule: list[list[int]] | None  # the certified one: a row for each step of its period
     limiting_actuator: str | None  # it needs the largest share of the network, if any needs one
-    fewest_channels: int | None  # an estimate; None if no number of these channels would do
+    fewest_channels: int | None  # an estimate, for commands alone; None if no number would do
     fewest_certified: int | None  # the fewest for which a certificate was found
     lemma_1: float  # ρ(ΓA) of the paper, a figure that decides nothing
     simulation: tuple[Trial, ...]  # only if the verdict is unknown
@@ -61,8 +64,8 @@ class Check:
 def check(scenario: Scenario | StrPath) -> Check:
     """Whether one controller can keep the plant and its variants mean-square stable.
 
-    That is from any start, and with no input limits. "stabilisable" has a verified certificate and
-    "unstabilisable" a proof. All else is "unknown".
+    That is from any start, and with no limits on the inputs or their rates. "stabilisable" has a
+    verified certificate and "unstabilisable" a proof. All else is "unknown".
     """
     case = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     plant, channels = case.plant, [fading.reduced(_as_chain(c)) for c in case.channels]
@@ -91,14 +94,16 @@ def check(scenario: Scenario | StrPath) -> Check:
         result = replace(result, schedule=own.certificate.schedule.tolist())
     blamed = own.proof.actuators if own.proof else np.ones(plant.actuators, dtype=bool)
     limiting = _limiting(own.search.need, fading.capacity(channels, plant.actuators), blamed)
+    commanding = [channel for channel in channels if channel.carries != READINGS]
     fewest, certified = fewest_channels(
-        plant, unstable_parts(plant), own.search, channels, own.certificate
+        plant.wired, unstable_parts(plant), own.search, commanding, own.certificate
     )
+    certain = state_is_recoverable(plant) and not plant.wireless
     return replace(
         result,
-        limiting_actuator=plant.actuator_names[limiting],
+        limiting_actuator=plant.actuator_names[limiting] if blamed.any() else None,
         fewest_channels=fewest,
-        fewest_certified=certified if state_is_recoverable(plant) else None,
+        fewest_certified=certified if certain else None,
     )
 
 
@@ -138,13 +143,22 @@ def _about_variant(name: str, argument: str) -> str:
 def _as_chain(channel: Channel) -> Channel:
     if channel.replay is None:
         return channel
-    return replace(fit_log(channel.replay, channel.name), reach=channel.reach)
+    return replace(
+        fit_log(channel.replay, channel.name), reach=channel.reach, carries=channel.carries
+    )
 
 
 def _assumptions(scenario: Scenario) -> tuple[str, ...]:
     notes = ["A verdict is about mean-square stability, and ignores input limits."]
     if scenario.plant.limited:
         notes.append("This plant has limits, so a large enough disturbance may still defeat it.")
+    if scenario.plant.input_rate is not None:
+        notes.append(
+            "It also ignores input_rate. A slow actuator may lose an unstable plant that a quick "
+            "one would hold: dira evaluate simulates the ramp."
+        )
+    if np.isfinite(scenario.plant.kept).any():
+        notes.append("It does not say that keep_min and keep_max can be kept: see dira evaluate.")
     if scenario.plant.disturbed:
         notes.append(
             "Stable means bounded. It does not say that references are met or loads rejected, nor "
@@ -181,7 +195,9 @@ def _lemma_1(scenario: Scenario) -> float:
 
 def _simulate(scenario: Scenario) -> tuple[Trial, ...]:
     trials = []
-    for name, build in (("greedy", baselines.greedy), ("round robin", baselines.round_robin)):
+    wired = {"greedy": baselines.greedy, "round robin": baselines.round_robin}
+    polling: dict[str, Callable[[Scenario], Policy]] = {"superframe": baselines.superframe}
+    for name, build in (polling if scenario.plant.wireless else wired).items():
         result = score(scenario, build(scenario), episodes=_EPISODES, steps=_STEPS, warm_up=100)
         trials.append(Trial(name, result.ratio, result.diverged, _EPISODES))
     return tuple(trials)
