@@ -94,7 +94,7 @@ class ThroughGateway(Loop):
             datagrams.append(self._udp.recv(2**16))
         arrived = time.perf_counter()
         for datagram in datagrams:
-            self._receivers[Header.unpack(datagram).actuator].receive(datagram, clocks.now())
+            self._receivers[Header.unpack(datagram).node].receive(datagram, clocks.now())
         return arrived - start, time.perf_counter() - start
 
     def drain(self):

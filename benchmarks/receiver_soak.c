@@ -116,9 +116,8 @@ int main(int argc, char **argv) {
     seed = (uint64_t)atoll(argv[2]);
     pairing.plan_steps = (uint32_t)atoi(argv[3]), pairing.hold_steps = (uint32_t)atoi(argv[4]);
     size = DIRA_COMMAND_BYTES(pairing.plan_steps);
-    struct dira_key key;
-    derive_key(&key, &pairing);
     dira_init(&rx, &pairing, plan, 0, RESERVE);
+    const struct dira_key key = rx.key;
 
     for (int64_t step = 0; step < steps; step++) {
         int64_t t = step * PERIOD;

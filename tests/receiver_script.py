@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 import shutil
 import struct
 import subprocess
@@ -18,6 +19,13 @@ SOURCE = Path(__file__).parent / "datagrams/script.c"
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror", f"-I{C_FOLDER}"]
 SANITIZED = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 HAS_COMPILER = bool(shutil.which("cc"))
+_PAGE = (Path(__file__).parents[1] / "docs/reference/protocol.md").read_text()
+VECTORS = {  # the manual's test datagrams
+    name: bytes.fromhex(text)
+    for name, text in re.findall(
+        r"^# ([A-Z_]+)\b.*\n([0-9a-f \n]+)", _PAGE.partition("### Test datagrams")[2], re.M
+    )
+}
 
 STEP, SIGNED, RAW, WAIT, STORE, RESTART, RESEND, NOISE, JUMP, FRAMED, STEP_BACK = EVENTS = range(11)
 PERIODS, TRIM = (10, 1001, 5000, 40_000, 400_000, 10**9), (0.5, -2.0, 1e5)
@@ -65,9 +73,10 @@ def play(script):
         if event == STEP:
             now, began = now + period * a // 64, (began + period) % 2**48
             age = b % 8 if b < 250 else 3 * b
-            head = fmt.pack_header(fmt.COMMAND + b % 2, b, 258, epoch, began, age)
-            plan = [next(serial) for _ in range(plan_steps * len(trim))]
-            deliver(last := signer.seal(head + fmt.pack_inputs(plan)))
+            kind = fmt.COMMAND + b % 2 if b % 32 else fmt.BEACON
+            head = fmt.pack_header(kind, b, 258, epoch, began, age)
+            plan = [next(serial) for _ in range(pairing.values * (kind != fmt.BEACON))]
+            deliver(last := signer.seal(head + fmt.pack_values(plan)))
         elif event == SIGNED and last:
             changed = bytearray(last[: -fmt.TAG_BYTES])
             changed[a % len(changed)] = b
@@ -91,7 +100,7 @@ def play(script):
         elif event == FRAMED:
             said.append(frame(last).hex())
             deliver(*line.feed(frame(last)))
-        bits = struct.unpack(f"<{len(trim)}Q", fmt.pack_inputs(rx.inputs(now)))
+        bits = struct.unpack(f"<{len(trim)}Q", fmt.pack_values(rx.inputs(now)))
         yield " ".join(map(str, [*said, *bits, rx.mark, rx.clock_resets, line.damaged])).split()
         said.clear()
 

@@ -13,6 +13,7 @@ from dira_protocol.transport.keys import Keys
 if TYPE_CHECKING:
     from dira_protocol.clients.actuator import ActuatorClient
     from dira_protocol.clients.datagram_actuator import DatagramActuator
+    from dira_protocol.clients.datagram_sensor import DatagramSensor
     from dira_protocol.clients.learner import LearnerClient, Verdict
     from dira_protocol.clients.plant import PlantClient
     from dira_protocol.clients.sensor import SensorClient
@@ -22,6 +23,7 @@ else:
     _NEED_NUMPY = {
         "ActuatorClient": "clients.actuator",
         "DatagramActuator": "clients.datagram_actuator",
+        "DatagramSensor": "clients.datagram_sensor",
         "LearnerClient": "clients.learner",
         "Verdict": "clients.learner",
         "PlantClient": "clients.plant",
@@ -38,6 +40,7 @@ else:
 __all__ = [
     "ActuatorClient",
     "DatagramActuator",
+    "DatagramSensor",
     "Experience",
     "InputError",
     "Keys",

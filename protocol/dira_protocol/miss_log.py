@@ -7,9 +7,9 @@ _QUIET_SECONDS = 10.0
 _VERDICTS = {
     "entered_late": "a datagram came after its first step",
     "expired": "a datagram came after its last step, and was not applied",
-    "replayed": "a datagram was older than the newest or the stored mark, and was not applied",
-    "forged": "a datagram was forged, damaged or made under another pairing, and was not applied",
-    "malformed": "a datagram had the wrong size or version for its pairing, and was not applied",
+    "replayed": "a datagram was older than the newest or the stored mark, and was refused",
+    "forged": "a datagram was forged, damaged or made under another pairing, and was refused",
+    "malformed": "a datagram had the wrong size or version for its pairing, and was refused",
 }
 
 log = logging.getLogger(__name__)

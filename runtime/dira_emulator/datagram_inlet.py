@@ -13,7 +13,7 @@ from dira_protocol import Layout
 from dira_protocol.datagrams import format as fmt
 from dira_protocol.datagrams.addresses import parse_address
 from dira_protocol.datagrams.counters import RESERVE_US, MarkFile
-from dira_protocol.datagrams.pairing import load_pairings
+from dira_protocol.datagrams.pairing import Pairing, load_pairings
 from dira_protocol.datagrams.ports import Port, open_port
 from dira_protocol.datagrams.receiver import VERDICTS, Receiver
 from dira_protocol.miss_log import MissLog
@@ -48,7 +48,7 @@ class DatagramInlet:
     def __init__(self, layout: Layout, pairings: Sequence[str], addresses: Sequence[str]) -> None:
         self._receivers: dict[int, tuple[_TickedReceiver, MarkFile]] = {}
         with ExitStack() as stack:
-            for path, pairing in zip(pairings, load_pairings(pairings), strict=True):
+            for path, pairing in zip(pairings, load_pairings(pairings, Pairing), strict=True):
                 pairing.check(layout, timing=False)  # a model can be tried on another plant
                 mark = MarkFile(Path(path).with_suffix(".mark"))
                 receiver = _TickedReceiver(pairing, mark.initial, RESERVE_US)
@@ -82,8 +82,10 @@ class DatagramInlet:
             for datagram, sender in port.receive():
                 if len(datagram) < fmt.OVERHEAD:
                     self._count("malformed")
-                elif (header := fmt.Header.unpack(datagram)).actuator not in self._receivers:
+                elif (header := fmt.Header.unpack(datagram)).node not in self._receivers:
                     self._count("foreign")
+                elif header.kind == fmt.BEACON:  # it is of no step
+                    self._count(self._receivers[header.node][0].receive(datagram, clocks.now()))
                 else:
                     self._fresh.append(_Heard(datagram, header, clocks.now(), port, sender))
 
@@ -122,7 +124,7 @@ class DatagramInlet:
 
     def _judge(self, heard: _Heard, passes: Passes, arrivals: dict[int, Arrival]) -> None:
         datagram, header, now, port, sender = heard
-        channel, actuator = header.channel, header.actuator
+        channel, actuator = header.channel, header.node
         receiver, mark = self._receivers[actuator]
         late = 0 if self._step is None else (self._step - header.began) % self._modulus
         step = (self._step or 0) - late

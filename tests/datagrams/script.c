@@ -80,12 +80,13 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         switch (event) {
         case STEP:
             now += (int64_t)pairing.period_us * a / 64, began += pairing.period_us;
-            put(last, (COMMAND + b % 2u) | b << 8 | 258u << 16 | (uint64_t)epoch << 32, 8);
+            count = b % 32 ? values : 0;
+            put(last, (count ? COMMAND + b % 2u : BEACON) | b << 8 | 258u << 16 | (uint64_t)epoch << 32, 8);
             put(last + 8, began, 6);
             put(last + 14, b < 250 ? b % 8u : 3u * b, 2);
-            for (uint32_t k = 0; k < values; k++)
+            for (size_t k = 0; k < count; k++)
                 put(last + HEADER + 8 * k, ((binary64){++serial}).bits, 8);
-            deliver(last, last_size = sign(last, HEADER + 8 * values));
+            deliver(last, last_size = sign(last, HEADER + 8 * count));
             break;
         case SIGNED: /* the last datagram with one byte changed, by someone who has the key */
             if (!last_size) break;

@@ -64,7 +64,8 @@ def test_it_agrees_with_the_python_receiver(program, tmp_path):
 
 
 def test_it_needs_no_library(tmp_path):
-    made = build(C_FOLDER / "dira_receiver.c", tmp_path / "o", "-c", "-O2", "-Wconversion")
+    flags = "-r", "-nostdlib", "-O2", "-Wconversion", C_FOLDER / "dira_sensor.c"
+    made = build(C_FOLDER / "dira_receiver.c", tmp_path / "o", *flags)
     needs = subprocess.run(["nm", "-u", made], check=True, capture_output=True, text=True).stdout
     assert set(needs.split()) <= {"U", "__stack_chk_fail"}  # some compilers add that guard
 
@@ -85,6 +86,7 @@ TRIM_BITS = r"""
 #include <stdio.h>
 #include "pump_pairing.h"
 #include "dira_receiver.c"
+#include "dira_sensor.c"
 int main(void) { return fwrite(pump_pairing.trim, 8, PUMP_INPUTS, stdout) != PUMP_INPUTS; }
 """
 

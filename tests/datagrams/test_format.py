@@ -4,7 +4,6 @@ import hmac
 import re
 import subprocess
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -13,18 +12,13 @@ from hypothesis import strategies as st
 import receiver_script
 from dira_protocol import Pairing, Receiver
 from dira_protocol.datagrams.c_header import c_header
-from dira_protocol.datagrams.format import command_bytes
+from dira_protocol.datagrams.format import datagram_bytes
 from dira_protocol.datagrams.framing import Deframer, frame, frame_bytes
 from dira_protocol.datagrams.sender import Sender
 from dira_protocol.gateway.pair import identifiers
 from dira_protocol.wire.messages import WANTS_ACK, Packet
+from receiver_script import VECTORS
 
-PAGE = (Path(__file__).parents[2] / "docs/reference/protocol.md").read_text()
-DATAGRAMS = PAGE.partition("### Test datagrams")[2]
-VECTORS = {
-    name: bytes.fromhex(text)
-    for name, text in re.findall(r"^# ([A-Z]+)\b.*\n([0-9a-f \n]+)", DATAGRAMS, re.M)
-}
 PAIRING = Pairing("pump", 1, 0.005, 2, 0, (0.5,), bytes(range(32)))
 PROGRAM = r"""
 #include <stdio.h>
@@ -57,9 +51,11 @@ def commands():
 
 
 def test_the_vectors_follow_the_page_s_recipe():
-    assert hmac.digest(bytes(range(32)), VECTORS["TERMS"], "sha256") == VECTORS["KEY"]
-    for datagram in (VECTORS["COMMAND"], VECTORS["ACK"]):
-        assert hmac.digest(VECTORS["KEY"], datagram[:-8], "sha256")[:8] == datagram[-8:]
+    for of, names in (("", ("COMMAND", "ACK", "BEACON")), ("SENSOR_", ("POLL", "READING"))):
+        key = hmac.digest(bytes(range(32)), VECTORS[f"{of}TERMS"], "sha256")
+        assert key == VECTORS[f"{of}KEY"]
+        for datagram in map(VECTORS.get, names):
+            assert hmac.digest(key, datagram[:-8], "sha256")[:8] == datagram[-8:]
 
 
 def test_the_gateway_and_the_python_receiver_give_the_vectors(commands):
@@ -70,6 +66,8 @@ def test_the_gateway_and_the_python_receiver_give_the_vectors(commands):
     assert (commands[-1], receiver.ack) == (VECTORS["COMMAND"], VECTORS["ACK"])
     assert frame(receiver.ack) == VECTORS["FRAME"]
     assert [receiver.inputs(now) for now in (10_000, 15_000)] == [(0.75,), (0.625,)]
+    sender = Sender([PAIRING], 7, now=0)
+    assert sender.beacon(2, 1, sender.origin + 1_000_002 + 125 * 5000) == VECTORS["BEACON"]
 
 
 @pytest.mark.skipif(not receiver_script.HAS_COMPILER, reason="needs a C compiler")
@@ -83,7 +81,7 @@ def test_the_c_receiver_gives_the_vectors(commands, tmp_path):
 
 
 def test_one_input_and_a_plan_of_ten_fit_their_frames():
-    assert [command_bytes(replace(PAIRING, plan_steps=k)) for k in (1, 10)] == [32, 104]
+    assert [datagram_bytes(replace(PAIRING, plan_steps=k).values) for k in (1, 10)] == [32, 104]
 
 
 def test_the_checksum_has_its_catalogued_check_value():
@@ -100,9 +98,9 @@ def test_a_frame_survives_noise_before_it_and_being_read_in_pieces(tail, run, no
 
 
 def test_any_name_gives_a_file_of_its_own_and_comes_back_from_it(tmp_path):
-    names = ["Pump", "pump", "../pump", "2nd", "泵", 'a "b"\\\n', "dira"]
-    stems = identifiers(names)
-    assert len(set(stems) - {"dira"}) == len(names)
+    names = ["Pump", "pump", "../pump", "2nd", "泵", 'a "b"\\\n', "dira", "PUMP", "dira sensor"]
+    stems = identifiers(names[:-2], names[-2:])
+    assert len(set(stems) - {"dira", "dira_sensor"}) == len(names)
     for name, stem in zip(names, stems, strict=True):
         assert re.fullmatch("[a-z][a-z0-9_]*", stem)
         (tmp_path / stem).write_text(replace(PAIRING, name=name).to_toml(), "utf-8")

@@ -185,7 +185,7 @@ def test_pair_gives_each_actuator_a_secret_key_and_overwrites_none(paired, capsy
     [
         ('address = "127.0.0.1:9"', "is not an address; write it like udp://"),
         ('address = "udp://127.0.0.1:99999"', "is not an address"),
-        ('address = "udp://127.0.0.1:0"', "give the port that the actuator listens on"),
+        ('address = "udp://127.0.0.1:0"', "give the port that the node listens on"),
         ('address = "serial://rig.toml?baud=9600"', "it is no serial line"),
         ('address = "{line}?baud=99999999999"', "does not take 99999999999 baud"),
         ('address = "{line}?baud=9600"', "can take 55.209 ms on this line, and the period is 20"),

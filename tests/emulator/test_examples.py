@@ -8,7 +8,7 @@ from dira_cli.main import main
 from dira_emulator import load_scenario, paper_family
 from dira_emulator.examples import EXAMPLES, TEMPLATE, example_path
 from dira_plant.family import family_text
-from dira_protocol.datagrams.format import command_bytes
+from dira_protocol.datagrams.format import datagram_bytes
 from dira_protocol.datagrams.pairing import Pairing
 
 PAPER_SIZES = [(8, 6), (12, 9), (16, 12)]
@@ -72,7 +72,8 @@ def test_the_template_loads_with_all_its_options_switched_on(tmp_path):
 def test_the_template_gives_the_bytes_that_each_choice_costs():
     stated = dict(re.findall(r'^#   "(\w+)" .* (\d+) bytes', TEMPLATE.read_text("utf-8"), re.M))
     for choice, steps in {"zero": (1, 0), "hold": (1, 10), "plan": (10, 0)}.items():
-        assert int(stated[choice]) == command_bytes(Pairing("a", 0, 0.1, *steps, (0,), bytes(32)))
+        pairing = Pairing("a", 0, 0.1, *steps, (0,), bytes(32))
+        assert int(stated[choice]) == datagram_bytes(pairing.values)
 
 
 def test_new_writes_each_kind_and_never_overwrites_silently(tmp_path, monkeypatch, capsys):

@@ -1,6 +1,5 @@
 """The client of a real actuator behind a gateway."""
 
-import select
 import time
 from contextlib import ExitStack, closing
 from copy import copy
@@ -11,7 +10,7 @@ from dira_protocol.clients.queued_actuator import QueuedActuator
 from dira_protocol.datagrams.addresses import parse_address
 from dira_protocol.datagrams.counters import RESERVE_US, MarkFile
 from dira_protocol.datagrams.pairing import Pairing
-from dira_protocol.datagrams.ports import REOPEN_SECONDS, open_port
+from dira_protocol.datagrams.ports import open_port, wait_for
 from dira_protocol.datagrams.receiver import Receiver
 from dira_protocol.errors import InputError
 from dira_protocol.files import StrPath
@@ -89,8 +88,4 @@ class DatagramActuator(QueuedActuator):
 
     def _wait(self, seconds: float) -> None:
         storing = self._receiver.withheld and self._receiver.mark != self._receiver.stored
-        seconds = min(max(0.0, seconds), _STORE_POLL_SECONDS if storing else REOPEN_SECONDS)
-        if files := [file for port in self._ports for file in port.files]:
-            select.select(files, [], [], seconds)
-        else:
-            time.sleep(seconds)
+        wait_for(self._ports, min(seconds, _STORE_POLL_SECONDS) if storing else seconds)

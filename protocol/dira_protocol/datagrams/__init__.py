@@ -1,1 +1,1 @@
-"""Commands as datagrams, from a gateway to its actuators, by docs/reference/protocol.md."""
+"""Datagrams between a gateway and its actuators and sensors, by docs/reference/protocol.md."""

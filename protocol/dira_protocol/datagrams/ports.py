@@ -6,10 +6,12 @@ A port that fails loses its datagrams, as a radio would, and is opened again ten
 import errno
 import ipaddress
 import os
+import select
 import socket
 import sys
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -126,7 +128,7 @@ class UdpPort(Port):
         if ipaddress.ip_address(self._place[0]).is_multicast:
             raise InputError(f"{address}: multicast is not supported; give a broadcast address")
         if not (listen or address.port):
-            raise InputError(f"{address}: give the port that the actuator listens on")
+            raise InputError(f"{address}: give the port that the node listens on")
         if address.interface and sys.platform != "linux":
             raise InputError(f"{address}: an interface can be named on Linux only")
         self._listen = listen
@@ -216,3 +218,12 @@ def open_port(address: Address, listen: bool, may_be_absent: bool = False) -> Po
     if isinstance(address, UdpAddress):
         return UdpPort(address, listen, may_be_absent)
     return SerialPort(address, may_be_absent)
+
+
+def wait_for(ports: Sequence[Port], seconds: float) -> None:
+    """Until one has something to read or may need opening again, and at most this long."""
+    seconds = min(max(0.0, seconds), REOPEN_SECONDS)
+    if files := [file for port in ports for file in port.files]:
+        select.select(files, [], [], seconds)
+    else:
+        time.sleep(seconds)

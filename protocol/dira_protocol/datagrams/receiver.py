@@ -4,7 +4,6 @@ c/dira_receiver.c does the same in C, and a test holds the two equal.
 """
 
 import math
-import struct
 
 from dira_protocol.datagrams import format as fmt
 from dira_protocol.datagrams.format import Header
@@ -21,8 +20,9 @@ VERDICTS = (
     "unsynchronised",  # the receiver cannot yet tell how old it is
     "replayed",  # older than the newest, or than the mark
     "forged",  # or damaged, or made under another pairing
-    "foreign",  # for another actuator
+    "foreign",  # for another node
     "malformed",
+    "beacon",  # it showed the gateway's clock, and has no inputs
 )
 _RESERVE_US = 500_000  # by default, so that even on a one-way link a restart costs under a second
 _MARK_BITS = 16  # a mark counts in units of 2**16 µs
@@ -48,8 +48,7 @@ class Receiver:
         self.in_its_step = False  # whether that one was taken, or a copy of it, in its own step
         self.queue = InputQueue(pairing.trim, pairing.period_us, pairing.packet_life)
         self._period, self._reserve = pairing.period_us, reserve_us >> _MARK_BITS
-        self.signer, self._size = fmt.Signer(pairing), fmt.command_bytes(pairing)
-        self._plan = struct.Struct(f"<{len(pairing.trim) * pairing.plan_steps}d")
+        self.signer, self._size = fmt.Signer(pairing), fmt.datagram_bytes(pairing.values)
         self.clock_resets = 0  # lasting delays that were taken for a halt of the gateway's clock
         self._clock = self._new_clock()
         self._given = self._wrapped = 0  # the last time, and what its wraps have taken off it
@@ -97,28 +96,33 @@ class Receiver:
         """Since the start, all has been below the mark. The gateway can skip the reserve."""
         epoch, units = divmod(self._floor, 2**32)
         if refused.epoch == epoch:
-            where = refused.channel, refused.actuator, epoch, units << _MARK_BITS
+            where = refused.channel, refused.node, epoch, units << _MARK_BITS
             self.ack = self.signer.seal(fmt.pack_header(fmt.SKIP, *where, 0))
 
     def _judge(self, datagram: bytes, now: int) -> str:
-        if len(datagram) < fmt.OVERHEAD or not fmt.COMMAND <= datagram[0] <= fmt.SKIP:
+        if not fmt.is_datagram(datagram):
             return "malformed"
         kind, _, actuator, epoch, began, age = Header.unpack(datagram)
-        if kind >= fmt.ACK or actuator != self.pairing.index:
+        if fmt.ACK <= kind <= fmt.READING or actuator != self.pairing.index:
             return "foreign"
-        if len(datagram) != self._size:
+        if len(datagram) != (fmt.OVERHEAD if kind == fmt.BEACON else self._size):
             return "malformed"
         if not self.signer.proves(datagram):
             return "forged"
-        plan = self._plan.unpack_from(datagram, fmt.HEADER.size)
+        plan = fmt.unpack_values(datagram)
         if not all(map(math.isfinite, plan)):
             return "malformed"
         if (epoch, began) < self._newest or _position(epoch, began) < self._floor:
             return "replayed"
         if (epoch, began) == self._newest:
             return "repeated"
-        self._advance(epoch, began)
         age = age * self._period // fmt.AGE_STEPS
+        if epoch != self._newest[0] and not self._clock.agrees(began + age, now):
+            self._clock = self._new_clock()
+        self._advance(epoch, began)
+        if kind == fmt.BEACON:
+            self._lag(began + age, now, 0)
+            return "beacon"
         if (lag := self._lag(began + age, now, age)) is None:
             return "unsynchronised"
         if (late := self.queue.put(plan, now - lag - age, now)) is None:
@@ -130,8 +134,6 @@ class Receiver:
         return "timely"
 
     def _advance(self, epoch: int, began: int) -> None:
-        if epoch != self._newest[0]:
-            self._clock = self._new_clock()
         self._newest, self._step_ends = (epoch, began), None
         if _position(epoch, began, self._reserve // 2) >= self.mark:
             self.mark = _position(epoch, began, self._reserve + 1)

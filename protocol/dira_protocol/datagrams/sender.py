@@ -1,4 +1,4 @@
-"""A gateway's side of the datagrams. It has no socket, file or clock: times are microseconds."""
+"""A gateway's side of commands and ACKs. It has no socket or clock: times are microseconds."""
 
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 from dira_protocol.datagrams import format as fmt
 from dira_protocol.datagrams.pairing import Pairing
-from dira_protocol.errors import RunError
-from dira_protocol.wire.messages import LOCKSTEP, WANTS_ACK, Packet
+from dira_protocol.datagrams.stamps import Stamps
+from dira_protocol.timing.clocks import HORIZON
+from dira_protocol.wire.messages import WANTS_ACK, Packet
 
+# Of silence before a beacon: the horizon holds two, with time to spare, so that one may be lost.
+BEACON_PERIODS = HORIZON // 2 - 6
 _ACK_PATIENCE_US = 500_000  # the runtime's own
 
 
@@ -22,42 +25,34 @@ class Awaited(NamedTuple):
     until: int
 
 
-class Sender:
-    def __init__(self, pairings: Sequence[Pairing], epoch: int, now: int) -> None:
-        """The pairings are of one loop. `epoch` is above all that their keys were used in."""
+class Sender(Stamps):
+    def __init__(self, pairings: Sequence[Pairing], epoch: int, now: int, period: int = 0):
+        """The pairings are of one loop, whose `period` is needed only if there are none."""
+        super().__init__(period or pairings[0].period_us, epoch, now)
         self._signers = {pairing.index: fmt.Signer(pairing) for pairing in pairings}
-        self._period, self._epoch = pairings[0].period_us, epoch
-        self._oldest = min(pairings[0].packet_life * fmt.AGE_STEPS, 2**fmt.AGE_BITS)
-        # What `began` counts from. It lies before any step that an age can reach back to.
-        self.origin = now - 2**fmt.AGE_BITS // fmt.AGE_STEPS * self._period - fmt.STEP_MODULUS
-        self._began = self._run = self._step = 0
+        life = max((pairing.packet_life for pairing in pairings), default=0)
+        self._oldest = min(life * fmt.AGE_STEPS, 2**fmt.AGE_BITS)
         self._skipped = dict.fromkeys(self._signers, 0)  # what each actuator's `began` is ahead by
-        self._kind, self._lockstep = fmt.COMMAND, False
         self.awaited: OrderedDict[bytes, Awaited] = OrderedDict()  # by header, less its kind
-
-    def begin(self, run: int, step: int, began: int, flags: int) -> None:
-        """Go on to the COMMAND with these flags, whose plant was measured at the time `began`."""
-        self._lockstep = bool(flags & LOCKSTEP)
-        modulus = fmt.LOCKSTEP_MODULUS if self._lockstep else fmt.STEP_MODULUS
-        began -= self.origin
-        began -= (began - step) % modulus
-        self._began = max(began, self._began + 1 + (step - self._began - 1) % modulus)
-        self._run, self._step = run, step
-        self._kind = fmt.COMMAND_FOR_ACK if flags & WANTS_ACK else fmt.COMMAND
 
     def seal(self, packet: Packet, arrives: int) -> bytes | None:
         """The datagram that arrives then at the earliest. None if that is after its last step."""
         channel, actuator, inputs = packet
-        span = 0 if self._lockstep else max(0, arrives - self.origin - self._began)
-        if (age := -(-span * fmt.AGE_STEPS // self._period)) >= self._oldest:
+        if (age := self._age(self._began, arrives)) >= self._oldest:
             return None
-        if (began := self._began + self._skipped[actuator]) >> fmt.BEGAN_BITS:
-            raise RunError("this epoch's nine years are over; start the gateway again")
-        header = fmt.pack_header(self._kind, channel, actuator, self._epoch, began, age)
-        if self._kind == fmt.COMMAND_FOR_ACK:
+        kind = fmt.COMMAND_FOR_ACK if self._flags & WANTS_ACK else fmt.COMMAND
+        header = self._header(kind, channel, actuator, self._began + self._skipped[actuator], age)
+        if kind == fmt.COMMAND_FOR_ACK:
             until = arrives + _ACK_PATIENCE_US
             self.awaited[header[1:]] = Awaited(self._run, self._step, channel, actuator, until)
-        return self._signers[actuator].seal(header + fmt.pack_inputs(inputs))
+        return self._signers[actuator].seal(header + fmt.pack_values(inputs))
+
+    def beacon(self, channel: int, actuator: int, arrives: int) -> bytes:
+        """Its `began` lies half-way back in the silence, and so before that of the next command."""
+        back = BEACON_PERIODS // 2
+        began = arrives - self.origin - back * self._period + self._skipped[actuator]
+        header = self._header(fmt.BEACON, channel, actuator, began, back * fmt.AGE_STEPS)
+        return self._signers[actuator].seal(header)
 
     def acknowledged(self, datagram: bytes) -> Awaited | None:
         """The packet that this is a true ACK of, the first time that it comes."""

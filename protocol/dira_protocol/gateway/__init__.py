@@ -1,1 +1,1 @@
-"""The gateway: it joins the runtime for some actuators, and sends their packets as datagrams."""
+"""The gateway: it joins the runtime for some nodes, and relays their packets as datagrams."""

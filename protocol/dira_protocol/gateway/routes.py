@@ -1,4 +1,4 @@
-"""A gateway's file: the actuators behind it, and where each channel's packets go."""
+"""A gateway's file: the actuators and sensors behind it, and where each channel's packets go."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from dira_protocol.datagrams.addresses import Address, parse_address
-from dira_protocol.datagrams.pairing import Pairing, load_pairings, quoted
+from dira_protocol.datagrams.pairing import NodePairing, P, Pairing, load_pairings, quoted
 from dira_protocol.errors import InputError
 from dira_protocol.files import StrPath
 from dira_protocol.layout import Layout
@@ -19,8 +19,8 @@ _HEAD = f"""\
 # For dira gateway. A channel's address is one of
 #   "udp://HOST:PORT", which may be a broadcast address, and may end in ?interface=wlan0
 #   "serial:///dev/ttyUSB0?baud=115200"
-#   "{_NOWHERE}", if the channel reaches no actuator from here
-#   a table with one of those for each actuator: {{ pump = "udp://10.0.0.2:5760", ... }}
+#   "{_NOWHERE}", if the channel reaches no node from here
+#   a table with one of those for each node: {{ pump = "udp://10.0.0.2:5760", ... }}
 # If a packet takes over a tenth of a period to cross, also give the least time: latency = SECONDS
 format = {FORMAT}
 """
@@ -30,14 +30,14 @@ format = {FORMAT}
 class Route:
     """One channel."""
 
-    addresses: Mapping[str, Address | None]  # for each actuator
+    addresses: Mapping[str, Address | None]  # for each node
     latency: float  # seconds: the least that a datagram takes once it has left the port
 
 
 @dataclass(frozen=True)
 class Routes:
     source: str
-    pairings: tuple[Pairing, ...]
+    pairings: tuple[NodePairing, ...]
     channels: Mapping[str, Route]
 
     @classmethod
@@ -49,7 +49,7 @@ class Routes:
             raise InputError(f"{path}: pairings: give a list of the files that dira pair made")
         if not _list_of(tables, dict):
             raise InputError(f"{path}: give a [[channel]] table for each channel")
-        pairings = load_pairings([Path(path).parent / file for file in files or ()])
+        pairings = load_pairings([Path(path).parent / file for file in files or ()], NodePairing)
         channels: dict[str, Route] = {}
         for k, channel in enumerate(tables or ()):
             where, name = f"{path}: channel[{k}]", channel.get("name")
@@ -58,6 +58,10 @@ class Routes:
                 raise InputError(f"{where}.name: give each channel's name once, as text")
             channels[name] = _route(channel, pairings, where)
         return cls(str(path), pairings, channels)
+
+    def of(self, kind: type[P]) -> list[P]:
+        """The actuators' pairings, or the sensors'."""
+        return [pairing for pairing in self.pairings if isinstance(pairing, kind)]
 
     def check(self, layout: Layout) -> None:
         """Raise `InputError` unless it is for such a loop."""
@@ -92,7 +96,7 @@ def _list_of(value: object, kind: type) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(v, kind) for v in value)
 
 
-def _route(channel: dict[str, Any], pairings: Sequence[Pairing], where: str) -> Route:
+def _route(channel: dict[str, Any], pairings: Sequence[NodePairing], where: str) -> Route:
     names, given = tuple(pairing.name for pairing in pairings), channel.get("address")
     table = given if isinstance(given, dict) else dict.fromkeys(names, given)
     only_keys(table, names, f"{where}.address")
@@ -104,7 +108,8 @@ def _route(channel: dict[str, Any], pairings: Sequence[Pairing], where: str) -> 
             addresses[name] = None if text == _NOWHERE else parse_address(text)
         except InputError as error:
             raise InputError(f"{where}.address: {error}") from None
-    latency, life = channel.get("latency", 0), pairings[0].packet_life * pairings[0].period
+    life = max(p.period * (p.packet_life if isinstance(p, Pairing) else 1) for p in pairings)
+    latency = channel.get("latency", 0)
     if type(latency) not in (int, float) or not 0 <= latency < life:
         limit = f"less than the {life:g} s that a packet lasts"
         raise InputError(f"{where}.latency: give a number of seconds, {limit}")

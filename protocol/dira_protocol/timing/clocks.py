@@ -83,15 +83,19 @@ class OffsetBound:
         needed = min(4, max(2, 1 + 2 * PATIENCE // period))  # as many as a second holds
         self._useless = SteadyRun(tolerance, tolerance, max(PATIENCE, period // 2), needed)
 
+    def excess(self, sent: int, now: int) -> int:
+        """A message's transit over the bound, which stays as it is. 0 if there is none yet."""
+        if self._least is None:
+            return 0
+        offset, seen = self._least
+        return now - sent - offset - drift(now - seen)
+
     def lag(self, sent: int, now: int, spent: int = 0) -> int:
         """How much slower than the quickest a message was. Below 0, it is the new quickest.
 
         `spent` is the part of its life that goes on other hops.
         """
-        transit, lag = now - sent, 0
-        if self._least:
-            offset, seen = self._least
-            lag = transit - offset - drift(now - seen)
+        transit, lag = now - sent, self.excess(sent, now)
         if lag <= 0:
             self._least = transit, now
         elif spent + lag >= self._life:
@@ -117,6 +121,10 @@ class OneWayClock:
         self._short = SteadyRun(period // 4, period // 4, span, 2)
         self._long = SteadyRun(period // 4, life, PATIENCE // 8, 5)
         self._heard, self._trusted = 0, False
+
+    def agrees(self, sent: int, now: int) -> bool:
+        """Whether a sender that has started again still has the same clock."""
+        return abs(self.bound.excess(sent, now)) <= self._period // 4
 
     def lag(self, sent: int, now: int, spent: int) -> int | None:
         """How long a message was held up on its way, or None while that cannot be told."""

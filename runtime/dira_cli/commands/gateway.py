@@ -1,4 +1,4 @@
-"""Join the runtime for some actuators, and send their packets over UDP or serial radios."""
+"""Join the runtime for some nodes, and relay their packets over UDP or serial radios."""
 
 import gc
 from argparse import ArgumentParser, Namespace
@@ -14,7 +14,7 @@ from dira_protocol.transport.link import JOIN_TIMEOUT
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="its actuators and channels, as dira pair began it")
+    add("file", metavar="FILE", help="its pairings and channels, as dira pair began it")
     add(
         "--epoch",
         metavar="FILE",
@@ -32,6 +32,7 @@ def run(args: Namespace) -> Report:
     with lifetime.until_stopped() as stopping, lifetime.logging_in_background():
         report = run_gateway(routes, epoch_file, runtime, args.timeout, stopping)
     rows = ((name, *astuple(counts)) for name, counts in report.channels.items())
-    channels = table(("Channel", "Sent", "Too late", "Unsent", "ACKs"), rows)
-    rest = f"{report.overtaken} commands were overtaken, and {report.refused} datagrams refused"
+    heads = "Sent", "Too late", "Unsent", "ACKs", "Polls", "Readings", "Late readings", "Beacons"
+    channels = table(("Channel", *heads), rows)
+    rest = f"{report.overtaken} steps were overtaken, and {report.refused} datagrams refused"
     return Report(asdict(report), f"{channels}\n{rest}")

@@ -1,4 +1,4 @@
-"""Make a key for each actuator behind a gateway, and a gateway's file to start from."""
+"""Make a key for each actuator and sensor behind a gateway, and a gateway's file to start from."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -6,9 +6,9 @@ from pathlib import Path
 from dira_cli import actuator_options
 from dira_cli.report import Report, table
 from dira_protocol import model_file
-from dira_protocol.datagrams.format import command_bytes
+from dira_protocol.datagrams.format import datagram_bytes
 from dira_protocol.datagrams.framing import frame_bytes
-from dira_protocol.datagrams.pairing import Pairing
+from dira_protocol.datagrams.pairing import NodePairing, Pairing
 from dira_protocol.gateway.pair import pair
 
 
@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("model", metavar="MODEL", help="a model file from dira train")
     add("-o", "--output", metavar="FOLDER", required=True, help="where the files go")
     actuator_options.add_arguments(parser)
-    add("--c", action="store_true", help="also write each as a C header, and the C receiver")
+    add("--c", action="store_true", help="also write each as a C header, and the C sources")
 
 
 def run(args: Namespace) -> Report:
@@ -25,19 +25,18 @@ def run(args: Namespace) -> Report:
     indices = actuator_options.chosen(args, layout, args.model)
     files = pair(layout, indices, Path(args.output), args.c)
     paths = [file for file in files if file.suffix == ".pairing"]
-    pairings = list(map(Pairing.load, paths))
-    actuators = [
-        {
-            "name": pairing.name,
-            "pairing": str(path),
-            "bytes": command_bytes(pairing),
-            "serial_bytes": frame_bytes(command_bytes(pairing)),
-        }
-        for pairing, path in zip(pairings, paths, strict=True)
-    ]
-    rows = (list(actuator.values()) for actuator in actuators)
+    nodes: dict[str, list[dict[str, object]]] = {"actuators": [], "sensors": []}
+    for path in paths:
+        pairing = NodePairing.load(path)
+        size = datagram_bytes(pairing.values)
+        node = {"name": pairing.name, "pairing": str(path), "bytes": size}
+        kind = "actuators" if isinstance(pairing, Pairing) else "sensors"
+        nodes[kind].append(node | {"serial_bytes": frame_bytes(size)})
+    heads = "Its secret file", "Bytes in a datagram", "On a serial line"
     lines = [
-        table(("Actuator", "Its secret file", "Bytes in a datagram", "On a serial line"), rows)
+        table((kind[:-1].title(), *heads), (list(node.values()) for node in some))
+        for kind, some in nodes.items()
+        if some
     ]
     lines += [f"Wrote {file}" for file in files if file not in paths]
-    return Report({"actuators": actuators, "files": list(map(str, files))}, "\n".join(lines))
+    return Report({**nodes, "files": list(map(str, files))}, "\n".join(lines))

@@ -3,7 +3,7 @@
 
 typedef union { double value; uint64_t bits; } binary64;
 
-enum { COMMAND = 0x10, COMMAND_FOR_ACK = 0x11, ACK = 0x12, SKIP = 0x13, HEADER = 16, TAG = 8 };
+enum { COMMAND = 0x10, COMMAND_FOR_ACK, ACK, SKIP, POLL, READING, BEACON, HEADER = 16, TAG = 8 };
 enum { AGE_STEPS = 256, MARK_BITS = 16, DRIFT_BITS = 12, HORIZON = 512 };
 static const int64_t PATIENCE = 500000, WRAP = (int64_t)1 << 32;
 
@@ -114,28 +114,30 @@ static void hmac(const struct dira_key *key, const uint8_t *bytes, size_t size,
     finish_hmac(key, &hash, digest);
 }
 
-/* The tags' key derives from the whole pairing, so both ends must agree on all of it. */
-static void derive_key(struct dira_key *key, const dira_pairing *pairing) {
+void dira_derive_key(struct dira_key *key, const uint8_t secret[32], const char *label,
+                     const uint32_t *words, size_t count, const double *trim, size_t inputs) {
     uint8_t derived[32];
     sha256 hash;
-    set_key(key, pairing->key);
+    set_key(key, secret);
     resume(&hash, key->inner, 64);
-    add(&hash, (const uint8_t *)"dira datagram v1", 16);
-    add_little_endian(&hash, pairing->period_us, 8);
-    add_little_endian(&hash, pairing->index, 4);
-    add_little_endian(&hash, pairing->inputs, 4);
-    add_little_endian(&hash, pairing->plan_steps, 4);
-    add_little_endian(&hash, pairing->hold_steps, 4);
-    for (uint32_t k = 0; k < pairing->inputs; k++) {
-        binary64 trim = {pairing->trim[k]};
-        add_little_endian(&hash, trim.bits, 8);
+    add(&hash, (const uint8_t *)label, 16);
+    for (size_t k = 0; k < count; k++) add_little_endian(&hash, words[k], k ? 4 : 8);
+    for (size_t k = 0; k < inputs; k++) {
+        binary64 input = {trim[k]};
+        add_little_endian(&hash, input.bits, 8);
     }
     finish_hmac(key, &hash, derived);
     set_key(key, derived);
 }
 
+void dira_seal(const struct dira_key *key, uint8_t *datagram, size_t size) {
+    uint8_t digest[32];
+    hmac(key, datagram, size - TAG, digest);
+    for (size_t k = 0; k < TAG; k++) datagram[size - TAG + k] = digest[k];
+}
+
 /* It takes the same time wherever the tag is wrong. */
-static int proven(const struct dira_key *key, const uint8_t *datagram, size_t size) {
+int dira_proven(const struct dira_key *key, const uint8_t *datagram, size_t size) {
     uint8_t digest[32], difference = 0;
     hmac(key, datagram, size - TAG, digest);
     for (size_t k = 0; k < TAG; k++) difference |= digest[k] ^ datagram[size - TAG + k];
@@ -162,14 +164,19 @@ static int completes(struct dira_run *run, int64_t fall, int64_t rise, int64_t s
     return complete;
 }
 
+/* A transit over the least so far. */
+static int64_t excess(const struct dira_clock *clock, int64_t transit, int64_t now) {
+    return clock->started ? transit - clock->offset - drift(now - clock->seen) : 0;
+}
+
 /* How long a datagram was held up on its way, or -1 while that cannot be told. The measure is the
  * quickest recent one, once others have borne it out. It is given up only for a long steady
  * run that it would make useless, as after a halt of the gateway's clock. */
 static int64_t lag_of(dira_receiver *rx, int64_t sent, int64_t age, int64_t now) {
     struct dira_clock *clock = &rx->clock;
     int64_t period = rx->pairing->period_us, life = life_of(rx->pairing), transit = now - sent;
-    int64_t lag = clock->started ? transit - clock->offset - drift(now - clock->seen) : 0;
-    int64_t lasting = most(PATIENCE, period / 2), quarter = period / 4;
+    int64_t lag = excess(clock, transit, now), lasting = most(PATIENCE, period / 2);
+    int64_t quarter = period / 4;
     int64_t jitter = most(period / 2, least(life / 2, PATIENCE / 16));
     if (lag <= 0) clock->offset = transit, clock->seen = now, clock->started = 1;
     if (lag <= 0 || age + lag < life) {
@@ -204,8 +211,9 @@ static uint64_t position(uint32_t epoch, int64_t began, uint64_t ahead) {
     return (uint64_t)epoch << 32 | (units < UINT32_MAX ? units : UINT32_MAX);
 }
 
-static void advance(dira_receiver *rx, uint32_t epoch, int64_t began) {
-    if (epoch != rx->epoch) {
+/* A gateway that has started again has the same clock as before, unless it is far `off`. */
+static void advance(dira_receiver *rx, uint32_t epoch, int64_t began, int64_t off) {
+    if (epoch != rx->epoch && most(off, -off) > rx->pairing->period_us / 4) {
         rx->clock.started = rx->clock.trusted = 0;
         rx->clock.short_run.count = rx->clock.long_run.count = 0;
     }
@@ -235,10 +243,12 @@ static dira_verdict enqueue(dira_receiver *rx, const uint8_t *values, int64_t ag
 
 static dira_verdict judge(dira_receiver *rx, const uint8_t *datagram, size_t size, int64_t now) {
     const dira_pairing *pairing = rx->pairing;
-    if (size < HEADER + TAG || datagram[0] < COMMAND || datagram[0] > SKIP) return DIRA_MALFORMED;
-    if (datagram[0] >= ACK || little_endian(datagram + 2, 2) != pairing->index) return DIRA_FOREIGN;
-    if (size != DIRA_COMMAND_BYTES(pairing->inputs * pairing->plan_steps)) return DIRA_MALFORMED;
-    if (!proven(&rx->key, datagram, size)) return DIRA_FORGED;
+    if (size < HEADER + TAG || datagram[0] < COMMAND || datagram[0] > BEACON) return DIRA_MALFORMED;
+    if (datagram[0] >= ACK && datagram[0] <= READING) return DIRA_FOREIGN;
+    if (little_endian(datagram + 2, 2) != pairing->index) return DIRA_FOREIGN;
+    size_t values = datagram[0] == BEACON ? 0 : pairing->inputs * pairing->plan_steps;
+    if (size != DIRA_COMMAND_BYTES(values)) return DIRA_MALFORMED;
+    if (!dira_proven(&rx->key, datagram, size)) return DIRA_FORGED;
     for (size_t at = HEADER; at < size - TAG; at += 8) /* by the bits, for -ffast-math */
         if ((little_endian(datagram + at + 6, 2) & 0x7ff0) == 0x7ff0) return DIRA_MALFORMED;
 
@@ -247,10 +257,11 @@ static dira_verdict judge(dira_receiver *rx, const uint8_t *datagram, size_t siz
     if (epoch < rx->epoch || (epoch == rx->epoch && began < rx->began)) return DIRA_REPLAYED;
     if (position(epoch, began, 0) < rx->floor) return DIRA_REPLAYED;
     if (epoch == rx->epoch && began == rx->began) return DIRA_REPEATED;
-    advance(rx, epoch, began);
 
     int64_t age = (int64_t)little_endian(datagram + 14, 2) * pairing->period_us / AGE_STEPS;
-    int64_t lag = lag_of(rx, began + age, age, now);
+    advance(rx, epoch, began, excess(&rx->clock, now - began - age, now));
+    int64_t lag = lag_of(rx, began + age, values ? age : 0, now);
+    if (!values) return DIRA_BEACON;
     return lag < 0 ? DIRA_UNSYNCHRONISED : enqueue(rx, datagram + HEADER, age + lag, now);
 }
 
@@ -262,17 +273,17 @@ void dira_init(dira_receiver *rx, const dira_pairing *pairing, double *plan, uin
     rx->queue.plan = plan;
     rx->mark = rx->stored = rx->floor = stored;
     rx->reserve = reserve_us >> MARK_BITS;
-    derive_key(&rx->key, pairing);
+    const uint32_t terms[] = {pairing->period_us, pairing->index, pairing->inputs,
+                              pairing->plan_steps, pairing->hold_steps};
+    dira_derive_key(&rx->key, pairing->key, "dira datagram v1", terms, 5, pairing->trim,
+                    pairing->inputs);
 }
 
 /* An answer repeats a command's channel, actuator and epoch. `times` is its `began` and `age`. */
 static void answer(dira_receiver *rx, uint8_t kind, const uint8_t *command, uint64_t times) {
-    uint8_t digest[32];
     for (int k = 0; k < 8; k++) rx->ack[k] = k ? command[k] : kind;
     for (int k = 8; k < HEADER; k++, times >>= 8) rx->ack[k] = (uint8_t)times;
-    hmac(&rx->key, rx->ack, HEADER, digest);
-    for (int k = 0; k < TAG; k++) rx->ack[HEADER + k] = digest[k];
-    rx->ack_size = DIRA_ACK_BYTES;
+    dira_seal(&rx->key, rx->ack, rx->ack_size = DIRA_ACK_BYTES);
 }
 
 dira_verdict dira_receive(dira_receiver *rx, const uint8_t *datagram, size_t size, int64_t now) {

@@ -52,8 +52,9 @@ typedef enum {
     DIRA_UNSYNCHRONISED, /* the receiver cannot yet tell how old it is */
     DIRA_REPLAYED,       /* older than the newest, or than the mark */
     DIRA_FORGED,         /* or damaged, or made under another pairing */
-    DIRA_FOREIGN,        /* for another actuator */
+    DIRA_FOREIGN,        /* for another node */
     DIRA_MALFORMED,
+    DIRA_BEACON,         /* it showed the gateway's clock, and has no inputs */
     DIRA_VERDICTS
 } dira_verdict;
 
@@ -116,6 +117,13 @@ size_t dira_deframe(dira_deframer *line, uint8_t byte);
 
 /* Write a datagram's frame, of at most DIRA_FRAME_BYTES(size), and return its size. */
 size_t dira_frame(uint8_t *frame, const uint8_t *datagram, size_t size);
+
+/* Private, and shared with dira_sensor.c. The tags' key derives from the whole pairing, so both
+ * ends must agree on all of it. `words` begin with the period. A `size` includes the tag. */
+void dira_derive_key(struct dira_key *key, const uint8_t secret[32], const char *label,
+                     const uint32_t *words, size_t count, const double *trim, size_t inputs);
+void dira_seal(const struct dira_key *key, uint8_t *datagram, size_t size);
+int dira_proven(const struct dira_key *key, const uint8_t *datagram, size_t size);
 
 #ifdef __cplusplus
 }
