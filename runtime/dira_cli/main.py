@@ -31,6 +31,7 @@ COMMANDS = {
     "gateway": ("send a server's packets over UDP or serial radios", None),
     "plant": ("emulate the plant", "emulate"),
     "actuator": ("emulate one actuator or several", "emulate"),
+    "sensor": ("emulate one wireless sensor or several", "emulate"),
     "learn": ("improve a served model from live experience", "train"),
     "status": ("show what a running server sees", None),
     "operate": ("change a running server's mode, model, target, channels or alarms", None),

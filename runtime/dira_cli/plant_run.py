@@ -2,6 +2,8 @@
 
 import io
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from dira_cli import dynamics_option, event_option, options
 from dira_cli.options import positive, whole
 from dira_cli.report import Report, table
 from dira_emulator.plant_report import PlantReport
+from dira_plant.limit_use import LimitUse
 from dira_protocol import InputError
 from dira_protocol.files import check_writable, write_atomically
 
@@ -23,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--realtime", action="store_true", help="advance at the period, and wait for nobody")
     add("--period", metavar="SECONDS", type=positive, help="in real time, in place of dt")
     add("--states", metavar="FILE.npy", help="save the trajectory, or its first 256 MiB")
-    add("--outputs", metavar="FILE.npy", help="likewise, the readings that were sent")
+    add("--outputs", metavar="FILE.npy", help="likewise, what every sensor read")
     event_option.add_arguments(parser)
     add("--variant", metavar="NAME", help="run this [[variant]] as the true plant")
     dynamics_option.add_arguments(parser)
@@ -63,8 +66,30 @@ def finish(args: Namespace, run: PlantReport, *more: str) -> Report:
             header = (f"Last {run.steady_steps} steps", "Steady error", "RMS error")
             rows = ((k, f"{v:.3g}", f"{run.rms_error[k]:.3g}") for k, v in run.steady_error.items())
             more = (table(header, rows), *more)
+        more = (*_limits(run.limits), *_slots(run.slots), *more)
     data = {key: value for key, value in vars(run).items() if key not in _TRACES}
+    data["limits"] = run.limits and asdict(run.limits)
     return Report(data, "\n\n".join(["\n".join(lines), *more]), int(run.diverged))
+
+
+def _limits(use: LimitUse | None) -> Iterator[str]:
+    if use and use.bounds:
+        rows = (
+            (b.output, f"{b.side} {b.bound:g}", f"{b.crossed:.2%}", f"{b.furthest:.4g}")
+            for b in use.bounds
+        )
+        yield table(("Output", "Bound", "Steps beyond it", "Furthest"), rows)
+    if use and use.rates:
+        rows = (
+            (r.input, f"{r.limit:g}", f"{r.fastest:.4g}", f"{r.ramping:.2%}") for r in use.rates
+        )
+        yield table(("Input", "Most in a second", "Fastest", "Steps at that limit"), rows)
+
+
+def _slots(slots: dict[str, float]) -> Iterator[str]:
+    if slots:
+        rows = [*slots.items(), ("(idle)", max(0.0, 1 - sum(slots.values())))]
+        yield table(("Node", "Share of the slots"), ((name, share(part)) for name, part in rows))
 
 
 def share(rate: float | None) -> str:

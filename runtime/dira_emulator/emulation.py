@@ -1,4 +1,4 @@
-"""A whole loop on real sockets: the plant in this process, the runtime and actuators in others."""
+"""A whole loop on real sockets: the plant in this process, the runtime and the nodes in others."""
 
 import math
 import re
@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dira_emulator.actuator_group import LINKS, start_over_udp, start_over_zeromq
-from dira_emulator.actuator_link import ActuatorLink
 from dira_emulator.events import Event
+from dira_emulator.node_group import LINKS, start_over_udp, start_over_zeromq
+from dira_emulator.node_link import NodeLink
 from dira_emulator.one_core import FAST_PERIOD, one_core
 from dira_emulator.plant_process import PlantProcess
 from dira_emulator.plant_report import PlantReport
@@ -61,14 +61,14 @@ def emulate(
 
     learning: ask for ACKs.
     realtime: wait for nobody, and take `period` seconds for a step (by default the scenario's).
-    processes: how many the actuators share: by default two, or one in real time.
+    processes: how many the actuators share, and the sensors too: two, or one in real time.
     record: a folder for the runtime's recording.
     timeout: the longest wait for a process, in seconds.
     events: changes of the loads, the reference and the sensors, at given steps.
     variant: the name of a [[variant]] to run as the true plant.
     dynamics: your own plant to run instead: a class, "FILE.py:CLASS" or an FMU's path.
     library: the model's compiled code, for the runtime to run.
-    link: "udp" sends the commands through a gateway, as datagrams.
+    link: "udp" sends the commands, polls and readings through a gateway, as datagrams.
     """
     if link not in LINKS:
         raise InputError(f"the link must be one of {', '.join(LINKS)}, not {link!r}")
@@ -93,18 +93,15 @@ def emulate(
             raise InputError(f"{model}: does not fit {scenario}: {difference}; train one for it")
         true_plant = TruePlant(loaded.plant, seed, steps, events, variant, dynamics)
         address = children.address_of(server, timeout)
-        parts = min(processes, len(layout.actuators))
-        shares = [range(k, len(layout.actuators), parts) for k in range(parts)]
-        common = ["actuator", Path(scenario).absolute(), "--plant", listener.address]
-        common += ["--timeout", timeout]
+        common = [Path(scenario).absolute(), "--plant", listener.address, "--timeout", timeout]
         if link == "udp":
-            start_over_udp(children, shares, common, address, info.layout, timeout)
+            start_over_udp(children, info.layout, processes, common, address, timeout)
         else:
-            start_over_zeromq(children, shares, common, address)
-        actuator_link = ActuatorLink(layout, listener, None, max(timeout, 1.0))
+            start_over_zeromq(children, layout, processes, common, address)
+        node_link = NodeLink(layout, listener, None, max(timeout, 1.0))
         with PlantClient(layout, address, timeout=timeout) as client:
             plant = PlantProcess(
-                loaded, true_plant, seed, client, actuator_link, timeout, _ChildCheck(children)
+                loaded, true_plant, seed, client, node_link, timeout, _ChildCheck(children)
             )
             report = plant.run(steps, (period or layout.period) if realtime else None, True)
         status = _settled_status(OperatorClient(address, timeout=timeout))

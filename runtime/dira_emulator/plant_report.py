@@ -7,7 +7,8 @@ from dataclasses import KW_ONLY, dataclass, field
 import numpy as np
 
 from dira_plant import Scenario
-from dira_plant.channel import deliveries, reach_matrix
+from dira_plant.channel import deliveries, node_reach
+from dira_plant.limit_use import LimitUse
 from dira_protocol.arrays import Floats
 
 _BATCH = 32  # steps whose packets are counted at once, which takes little longer than for one
@@ -22,18 +23,21 @@ class PlantReport:
     perfect_network_cost: float
     ratio: float  # of those two in the long run, estimated from the regret, which is less noisy
     diverged: bool
-    missed: int  # steps with a command that did not arrive in time, or with an actuator absent
+    missed: int  # steps with a command that did not arrive in time, or with a node absent
     slipped: int  # periods that the plant itself slept through, in real time
     delivered: int  # packets that the channels let through
     seconds: float
     states: Floats  # a row for each step in the user's units, for as many as fit in 256 MiB
     _: KW_ONLY
-    outputs: Floats = field(default_factory=lambda: np.empty((0, 0)))  # likewise, as they were sent
+    outputs: Floats = field(default_factory=lambda: np.empty((0, 0)))  # likewise, as they were read
     steady_steps: int = 0  # the last fifth of the run, up to 10,000 steps
     # Over those steps, each tracked output's true value less its reference: the mean, and the RMS.
     steady_error: dict[str, float] = field(default_factory=dict)
     rms_error: dict[str, float] = field(default_factory=dict)
     delivery: dict[str, float | None] = field(default_factory=dict)  # each channel's true rate
+    # With wireless sensors or a price on packets: each node's share of all the channels' slots.
+    slots: dict[str, float] = field(default_factory=dict)
+    limits: LimitUse | None = None  # with `keep_min`, `keep_max` or `input_rate`
 
 
 class Tally:
@@ -43,7 +47,9 @@ class Tally:
         room = _MAX_TRACE_BYTES // (8 * max(n, p)) if keep_traces else 0
         self._states, self._outputs = (np.empty((min(steps or room, room), k)) for k in (n, p))
         self._errors: deque[Floats] = deque(maxlen=_MOST_STEADY_STEPS)
-        self._reach = reach_matrix(scenario.channels, len(layout.actuators))
+        self._reach = node_reach(scenario.channels, len(layout.actuators), len(layout.nodes))
+        self._slots = np.zeros(len(layout.nodes))
+        self._sharing = layout.wireless_nodes * bool(layout.wireless or scenario.plant.packet_cost)
         self._sent, self._passed = np.zeros((2, len(layout.channels)))
         self._packets: list[tuple[tuple[int, ...], Floats]] = []  # yet to be counted
         self._cost = self._regret = 0.0
@@ -56,16 +62,19 @@ class Tally:
     def add_error(self, error: Floats) -> None:
         self._errors.append(error)
 
-    def add_packets(self, schedule: tuple[int, ...], fade: Floats) -> None:
-        self._packets.append((schedule, fade))
+    def add_packets(self, nodes: tuple[int, ...], fade: Floats) -> None:
+        self._packets.append((nodes, fade))
         if len(self._packets) == _BATCH:
             self._count_packets()
 
     def _count_packets(self) -> None:
         if self._packets:
             served, fades = map(np.array, zip(*self._packets, strict=True))
+            passed = deliveries(fades, self._reach, served)
             self._sent += (served >= 0).sum(axis=0)
-            self._passed += deliveries(fades, self._reach, served).sum(axis=0)
+            self._passed += passed.sum(axis=0)
+            self._slots += np.bincount(served[served >= 0], minlength=len(self._slots))
+            self.delivered += int(passed[served >= len(self._layout.actuators)].sum())  # the polls
             self._packets.clear()
 
     def end_step(self, cost: float, regret: float) -> None:
@@ -73,7 +82,9 @@ class Tally:
         self._regret += regret
         self.steps += 1
 
-    def report(self, floor: float, diverged: bool, seconds: float) -> PlantReport:
+    def report(
+        self, floor: float, diverged: bool, seconds: float, limits: LimitUse | None
+    ) -> PlantReport:
         self._count_packets()
         count = self.steps or np.nan
         steady = min(math.ceil(_STEADY_SHARE * self.steps), _MOST_STEADY_STEPS)
@@ -97,4 +108,9 @@ class Tally:
                 name: float(self._passed[j] / self._sent[j]) if self._sent[j] else None
                 for j, name in enumerate(self._layout.channels)
             },
+            slots={
+                self._layout.nodes[i]: float(self._slots[i] / len(self._sent) / max(self.steps, 1))
+                for i in self._sharing
+            },
+            limits=limits,
         )

@@ -10,6 +10,7 @@ from dira_plant import Plant
 from dira_plant.actuated_plant import ActuatedPlant
 from dira_plant.divergence import within_bounds
 from dira_plant.dynamics import LinearDynamics
+from dira_plant.limit_use import LimitTally, LimitUse
 from dira_plant.nonlinear.sources import Source, dynamics_factory
 from dira_plant.reading.fields import choose
 from dira_protocol import InputError
@@ -39,6 +40,7 @@ class TruePlant:
         self.model, self._script = plant, by_step(events, plant, steps)
         make = LinearDynamics if dynamics is None else dynamics_factory(dynamics)
         self._actuated = ActuatedPlant(plant, make(plant, 1, seed), seed)
+        self._limits = LimitTally(plant) if plant.constrained else None
         self._faults: dict[int, float] = {}  # what each faulty sensor reads
         self._setpoint = plant.operating_point
         self._step, self._allowance = 0, 1.0
@@ -53,6 +55,11 @@ class TruePlant:
         """Each tracked output, without its sensor's noise or fault, less its reference."""
         actuated, tracked = self._actuated, list(self.model.track)
         return np.asarray(actuated.exact_outputs[0, tracked] - actuated.reference[0])
+
+    @property
+    def limit_use(self) -> LimitUse | None:
+        """So far, by the true outputs and the inputs that were applied."""
+        return self._limits.result() if self._limits else None
 
     def begin(self) -> tuple[Floats, dict[str, float]]:
         """Let this step's events happen. Returns the readings, and the references that moved."""
@@ -85,6 +92,8 @@ class TruePlant:
         """The step's cost and regret. A packet that is some steps `late` ends that much sooner."""
         with np.errstate(over="ignore", invalid="ignore"):
             cost, regret = self._actuated.step(control, reached, self._setpoint)
+            if self._limits:
+                self._limits.add(self._actuated.exact_outputs, self._actuated.applied)
             if late is not None and late.any():
                 queues = self._actuated.actuators
                 self._actuated.actuators = replace(

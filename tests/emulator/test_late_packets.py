@@ -9,8 +9,8 @@ import pytest
 
 import wire_rig
 from dira_emulator import datagram_inlet
-from dira_emulator.actuator_link import ActuatorLink
 from dira_emulator.inlet import StepFilter, hello_of
+from dira_emulator.node_link import NodeLink
 from dira_emulator.true_plant import TruePlant
 from dira_protocol.datagrams.pairing import Pairing
 from dira_protocol.datagrams.sender import Sender
@@ -26,7 +26,7 @@ PERIOD, VALVES = 20_000, 1
 def test_the_plant_feels_what_a_real_actuator_s_queue_gives(on_loss):
     scenario, draw = wire_rig.scenario(on_loss), random.Random(0)
     layout, plant = scenario.layout, TruePlant(scenario.plant, 0, 300)
-    link = ActuatorLink(layout, Mock(pending=lambda: False, sweep=lambda *_: []), None, 1e9)
+    link = NodeLink(layout, Mock(pending=lambda: False, sweep=lambda *_: []), None, 1e9)
     link.peer_table.receive(b"valves", hello_of(layout, [VALVES]).encode(), 0)
     real, commands, entered = InputQueue((1, 2), PERIOD, 4), StepFilter(4), set()
     under_way, due = [], 0
@@ -57,12 +57,12 @@ def test_a_late_datagram_keeps_its_own_step(late, steps, tmp_path, monkeypatch):
     port, clock, sender = Mock(), Mock(), Sender([pairing], 1, 0)
     monkeypatch.setattr(datagram_inlet, "open_port", lambda *_, **__: port)
     monkeypatch.setattr(datagram_inlet, "clocks", clock)
-    with closing(datagram_inlet.DatagramInlet(layout, [path], ["udp://127.0.0.1:0"])) as inlet:
+    with closing(datagram_inlet.CommandInlet(layout, [path], ["udp://127.0.0.1:0"])) as inlet:
         for step, arrives in ((0, 0), (1, 1), (2, 2), (5, 5 + late)):
             sender.begin(1, step, step * PERIOD, 0)
             datagram = sender.seal(Packet(0, 0, (1.0, 2.0, 3.0, 4.0)), step * PERIOD)
             port.receive.return_value, clock.now.return_value = [(datagram, None)], arrives * PERIOD
             inlet.tick(Message(messages.TICK, 0, 1, arrives, b""))
             inlet.read()
-            arrivals = inlet.release(lambda *_: True)
+            arrivals = inlet.release(Mock(passes=lambda *_: True))
     assert [each.step for each in arrivals if each.taken] == steps

@@ -31,7 +31,7 @@ def test_a_slow_plant_slips_and_does_not_shorten_the_time_for_commands(answer, m
     client = Mock(run=1, absent=(), setpoint=plant.state, reference=plant.state[:0])
     client.send = lambda *_: setattr(clock, "answered", clock.now + answer * period)
     client.schedule = lambda: (0,) if clock.now >= clock.answered else None
-    link = Mock(collect=collect, owed=lambda _: set(), delivered=0, peer_table=Mock(owners=[1]))
+    link = Mock(collect=collect, owed=lambda _: set(), delivered=0, peer_table=Mock(absent=list))
     link.control, link.reached = plant.state[None], plant.state[None] != 0
     process = plant_process.PlantProcess(scenario, plant, 0, client, link, 1.0, lambda: False)
     report = process.run(100, period, keep_traces=False)
@@ -93,7 +93,7 @@ def test_on_a_full_core_at_a_real_time_priority_periods_slip_and_no_step_is_miss
     client = Mock(run=1, absent=(), setpoint=plant.state, reference=plant.state[:0])
     client.send = lambda *_: core.queue.append((client.step, core.HOPS))
     client.schedule = lambda: (0,) if core.answered == client.step else None
-    link = Mock(collect=core.sleep, owed=lambda _: set(), delivered=0, peer_table=Mock(owners=[1]))
+    link = Mock(collect=core.sleep, owed=lambda _: set(), delivered=0, peer_table=Mock(absent=list))
     link.control, link.reached, link.late = plant.state[None], plant.state[None] != 0, None
     process = plant_process.PlantProcess(scenario, plant, 0, client, link, 1.0, lambda: False)
     report = process.run(100, period, keep_traces=False)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dira_plant import Scenario, Simulator, disturbances
+from dira_plant import Plant, Scenario, Simulator, disturbances, large_moves
 from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Floats
 from dira_runtime import Controller, Decision
@@ -77,9 +77,11 @@ class _Pair:
         except InputError:
             raise Disagreement("its control overflows") from None
         theirs = self.graph.step(y, **keywords)
-        served = [each.nodes(len(self.code.info.layout.actuators)) for each in (ours, theirs)]
-        if not np.array_equal(*served):
-            self.near_ties += not alike(served[0], served[1], self.graph.quality)
+        served, wanted = (
+            each.nodes(len(self.code.info.layout.actuators)) for each in (ours, theirs)
+        )
+        if not np.array_equal(served, wanted):
+            self.near_ties += not alike(served, wanted, self.graph.quality)
             self.graph.restore(before)
             theirs = self.graph.step(y, **keywords, schedule=ours.schedule)
         self.moves.append(np.abs(theirs.plan - self.code.info.layout.trim).max(axis=0))
@@ -100,18 +102,19 @@ def _open_loop(pair: _Pair, seed: int) -> None:
 
 
 def _closed_loop(pair: _Pair, graph: Controller, scenario: Scenario, seed: int) -> float:
-    """The code's cost over the graph's. Every other run has loads and a moved reference."""
-    plant, info = scenario.plant, graph.info
-    loads, move = (seed % 2 * x for x in disturbances.draw(plant, 1, np.random.default_rng(seed)))
-    reference = info.layout.reference_point + move[0]
+    """The code's cost over the graph's."""
+    plant, info, course = scenario.plant, graph.info, _course(scenario.plant, seed)
     loops = [(Simulator(scenario, seed=seed), each.step) for each in (pair, graph)]
     for simulator, _ in loops:
-        simulator.disturb(loads, reference)
+        simulator.restart(plant.operating_point + course.start)
     graph.reset()
     costs = np.full(2, 1e-300)
     for k in range(_STEPS):
+        reference = info.layout.reference_point + course.legs[k * len(course.legs) // _STEPS][0]
         keywords = _upsets(info.layout, k) | ({"reference": reference} if plant.track else {})
         for side, (simulator, decide) in enumerate(loops):
+            if not k or len(course.legs) > 1:
+                simulator.disturb(course.loads, reference)
             came = {}
             if simulator.came is not None:
                 came["sensors"] = simulator.came[0] & keywords.get("sensors", True)
@@ -122,6 +125,15 @@ def _closed_loop(pair: _Pair, graph: Controller, scenario: Scenario, seed: int) 
         if np.abs(strayed).max() > _RUN_AWAY:
             break
     return float(costs[0] / costs[1])
+
+
+def _course(plant: Plant, seed: int) -> large_moves.Course:
+    """Every other run has loads and moved references. With limits to keep, they move far."""
+    rng = np.random.default_rng(seed)
+    if seed % 2 and plant.constrained:
+        return large_moves.draw(plant, 1, rng)
+    loads, move = (seed % 2 * x for x in disturbances.draw(plant, 1, rng))
+    return large_moves.Course(np.zeros((1, len(plant.A))), loads, (move,))
 
 
 def _upsets(layout: Layout, step: int) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Run a model in closed loop over ZeroMQ: a runtime, a plant and actuators, each a process."""
+"""Run a model in closed loop over ZeroMQ: the runtime, plant and nodes are processes."""
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
@@ -7,7 +7,7 @@ from dira_cli import event_option, options, plant_run, summaries
 from dira_cli.options import count, positive
 from dira_cli.report import Report, table
 from dira_emulator import emulate
-from dira_emulator.actuator_group import LINKS
+from dira_emulator.node_group import LINKS
 
 _MOST_ALARMS = 10
 
@@ -24,9 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--processes",
         metavar="P",
         type=count,
-        help="how many the actuators share (default: 2, or 1 in real time)",
+        help="how many the actuators share, as do the sensors (default: 2, or 1 in real time)",
     )
-    add("--link", choices=LINKS, default=LINKS[0], help="udp sends commands through a gateway")
+    add("--link", choices=LINKS, default=LINKS[0], help="udp sends packets through a gateway")
     add("--record", metavar="FOLDER", help="keep the runtime's log, for dira replay")
     option("--timeout SECONDS", positive, 60.0, "the longest wait for a process")
 

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from dira_cli import actuator_options
+from dira_cli import node_options
 from dira_cli.report import Report, table
 from dira_protocol import model_file
 from dira_protocol.datagrams.format import datagram_bytes
@@ -16,13 +16,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model file from dira train")
     add("-o", "--output", metavar="FOLDER", required=True, help="where the files go")
-    actuator_options.add_arguments(parser)
+    node_options.add_arguments(parser, "actuator")
     add("--c", action="store_true", help="also write each as a C header, and the C sources")
 
 
 def run(args: Namespace) -> Report:
     layout = model_file.read_info(model_file.read(args.model), args.model).layout
-    indices = actuator_options.chosen(args, layout, args.model)
+    indices = node_options.chosen(args, dict(enumerate(layout.actuators)), "actuator", args.model)
     files = pair(layout, indices, Path(args.output), args.c)
     paths = [file for file in files if file.suffix == ".pairing"]
     nodes: dict[str, list[dict[str, object]]] = {"actuators": [], "sensors": []}

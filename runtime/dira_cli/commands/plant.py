@@ -1,4 +1,4 @@
-"""Emulate a scenario's plant and channels, for dira serve and dira actuator to join."""
+"""Emulate a scenario's plant and channels, for dira serve, actuator and sensor to join."""
 
 import logging
 from argparse import ArgumentParser, Namespace
@@ -8,7 +8,7 @@ from dira_cli import event_option, lifetime, network_options, plant_run
 from dira_cli.options import count
 from dira_cli.report import Report, table
 from dira_emulator import load_scenario
-from dira_emulator.actuator_link import ActuatorLink
+from dira_emulator.node_link import NodeLink
 from dira_emulator.plant_process import PlantProcess
 from dira_emulator.true_plant import TruePlant
 from dira_protocol import PlantClient
@@ -46,13 +46,13 @@ def run(args: Namespace) -> Report:
         lifetime.until_stopped() as stopping,
     ):
         log.info("awaiting actuators on %s", listener.address)
-        actuator_link = ActuatorLink(layout, listener, server_keys, args.peer_timeout)
+        node_link = NodeLink(layout, listener, server_keys, args.peer_timeout)
         plant = PlantProcess(
-            scenario, true_plant, args.seed, client, actuator_link, args.timeout, stopping
+            scenario, true_plant, args.seed, client, node_link, args.timeout, stopping
         )
         period = (args.period or layout.period) if args.realtime else None
         report = plant.run(args.steps, period, bool(args.states or args.outputs))
         if not stopping():  # after a signal the actuators stay, for the plant's restart
-            actuator_link.dismiss()
+            node_link.dismiss()
     rates = ((name, plant_run.share(rate)) for name, rate in report.delivery.items())
     return plant_run.finish(args, report, table(("Channel", "True delivery"), rates))

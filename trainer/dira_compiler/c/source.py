@@ -149,7 +149,7 @@ def _initialisers(info: ModelInfo, constants: Constants, single: bool) -> dict[s
     }
     numbers = {
         "FIRST_INPUTS": (0, *accumulate(layout.inputs_per_actuator)),
-        "FIRST_OUTPUTS": layout.sensors and (0, *accumulate(layout.outputs_per_sensor)),
+        "FIRST_OUTPUTS": (0, *accumulate(layout.outputs_per_sensor)) if layout.sensors else (),
         "WIRELESS": [int(s in layout.wireless) for s in range(len(layout.sensors))],
         "OPERATING_POINT": layout.operating_point,
         "OUTPUT_POINT": layout.measured_point,

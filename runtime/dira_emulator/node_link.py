@@ -1,4 +1,4 @@
-"""The emulated plant's link to its actuators. It stands for physics: the runtime never sees it."""
+"""The emulated plant's link to its nodes. It stands for physics: the runtime never sees it."""
 
 import numpy as np
 
@@ -9,17 +9,17 @@ from dira_protocol.transport.keys import ServerKeys
 from dira_protocol.transport.peers import Peer, PeerTable
 from dira_protocol.transport.sockets import Listener
 from dira_protocol.wire import messages
-from dira_protocol.wire.handshake import ACTUATOR, BEAT_SECONDS
+from dira_protocol.wire.handshake import ACTUATOR, BEAT_SECONDS, NODE_ROLES, SENSOR
 from dira_protocol.wire.messages import Malformed, Message
 
 _MOST_AT_ONCE = 4096  # messages, so that a flood cannot hold the plant still
 
 
-class ActuatorLink:
+class NodeLink:
     def __init__(
         self, layout: Layout, listener: Listener, server_keys: ServerKeys | None, timeout: float
     ) -> None:
-        kinds = {ACTUATOR: frozenset({messages.DRIVE})}
+        kinds = {ACTUATOR: frozenset({messages.DRIVE}), SENSOR: frozenset[int]()}
         grants = server_keys.grants if server_keys else None
         self.peer_table = PeerTable(layout, kinds, listener.send, timeout, grants, listener.expel)
         self.control = np.tile(layout.trim, (1, layout.plan_steps, 1))  # valid where `reached`
@@ -44,7 +44,14 @@ class ActuatorLink:
         self.reached.fill(False)
         self.late.fill(0)
         flags = messages.LOCKSTEP * lockstep
-        self._tell(messages.encode(messages.TICK, messages.pack_floats(fade), run, step, flags))
+        self._tell(
+            messages.encode(messages.TICK, messages.pack_floats(fade), run, step, flags), ACTUATOR
+        )
+
+    def sample(self, run: int, step: int, fade: Floats, y: Floats, lockstep: bool) -> None:
+        """End a step for the sensors: with its fades, and what they read as the next begins."""
+        body, flags = messages.pack_floats(np.hstack([fade, y])), messages.LOCKSTEP * lockstep
+        self._tell(messages.encode(messages.TICK, body, run, step, flags), SENSOR)
 
     def owed(self, schedule: tuple[int, ...]) -> set[Peer | None]:
         """Who has yet to say what became of this step's packets. None is an absent actuator."""
@@ -70,16 +77,17 @@ class ActuatorLink:
         table.expire(now)
 
     def dismiss(self) -> None:
-        """Tell the actuators that the run is over for good."""
-        self._tell(messages.encode(messages.BYE))
+        """Tell the nodes that the run is over for good."""
+        self._tell(messages.encode(messages.BYE), *NODE_ROLES)
         # Closing at once would take the unread goodbye out of their queues.
         deadline = clocks.seconds() + self.peer_table.timeout
         while self.peer_table.peers and clocks.seconds() < deadline:
             self.collect(BEAT_SECONDS)
 
-    def _tell(self, frame: bytes) -> None:
+    def _tell(self, frame: bytes, *roles: str) -> None:
         for peer in list(self.peer_table.peers.values()):
-            self.peer_table.send(peer, frame)
+            if peer.hello.role in roles:
+                self.peer_table.send(peer, frame)
 
     def _take(self, peer: Peer, drive: Message) -> None:
         late = self._now[1] - drive.step
