@@ -120,6 +120,8 @@ class KalmanFilter:
         reading, came = self._scaled(measured.values).clamp(-_FARTHEST, _FARTHEST), self._real
         if measured.came is not None:
             came = came * measured.came.double().index_select(1, self._output_of)
+        elif self._sparse:
+            came = came[None]
         first = came * (1 - memory.validation.heard)
         mean = self._forecast(memory, reading, first, self._scaled(wanted), action.mean)
         innovation = torch.addmm(reading, mean, self._C)
