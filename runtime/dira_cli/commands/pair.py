@@ -16,26 +16,29 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model file from dira train")
     add("-o", "--output", metavar="FOLDER", required=True, help="where the files go")
-    node_options.add_arguments(parser, "actuator")
+    node_options.add_arguments(parser, "node")
     add("--c", action="store_true", help="also write each as a C header, and the C sources")
 
 
 def run(args: Namespace) -> Report:
     layout = model_file.read_info(model_file.read(args.model), args.model).layout
-    indices = node_options.chosen(args, dict(enumerate(layout.actuators)), "actuator", args.model)
-    files = pair(layout, indices, Path(args.output), args.c)
+    names = {node: layout.nodes[node] for node in layout.wireless_nodes}
+    kind = "actuator or wireless sensor" if layout.wireless else "actuator"
+    files = pair(
+        layout, node_options.chosen(args, names, kind, args.model), Path(args.output), args.c
+    )
     paths = [file for file in files if file.suffix == ".pairing"]
     nodes: dict[str, list[dict[str, object]]] = {"actuators": [], "sensors": []}
     for path in paths:
         pairing = NodePairing.load(path)
         size = datagram_bytes(pairing.values)
         node = {"name": pairing.name, "pairing": str(path), "bytes": size}
-        kind = "actuators" if isinstance(pairing, Pairing) else "sensors"
-        nodes[kind].append(node | {"serial_bytes": frame_bytes(size)})
+        group = "actuators" if isinstance(pairing, Pairing) else "sensors"
+        nodes[group].append(node | {"serial_bytes": frame_bytes(size)})
     heads = "Its secret file", "Bytes in a datagram", "On a serial line"
     lines = [
-        table((kind[:-1].title(), *heads), (list(node.values()) for node in some))
-        for kind, some in nodes.items()
+        table((group[:-1].title(), *heads), (list(node.values()) for node in some))
+        for group, some in nodes.items()
         if some
     ]
     lines += [f"Wrote {file}" for file in files if file not in paths]
