@@ -15,6 +15,9 @@ endif()
 set(PROCESSOR -mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard)
 
 add_executable(firmware.elf main.c board.c "${GENERATED}/ctl.c" "${GENERATED}/dira_receiver.c")
+if(EXISTS "${GENERATED}/dira_sensor.c")
+  target_sources(firmware.elf PRIVATE "${GENERATED}/dira_sensor.c")
+endif()
 target_include_directories(firmware.elf PRIVATE "${GENERATED}")
 # With -std=c99, GCC uses the fused multiply-add only if it is told to.
 target_compile_options(firmware.elf PRIVATE ${PROCESSOR} -O2 -ffp-contract=fast

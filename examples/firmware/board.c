@@ -7,14 +7,18 @@
 #define UART_DATA REGISTER(0x40004000)
 #define UART_STATE REGISTER(0x40004004)
 #define UART_CONTROL REGISTER(0x40004008)
+#define UART_CLEAR REGISTER(0x4000400c)
 #define UART_DIVIDER REGISTER(0x40004010)
 #define SYSTICK_CONTROL REGISTER(0xe000e010)
 #define SYSTICK_RELOAD REGISTER(0xe000e014)
 #define SYSTICK_VALUE REGISTER(0xe000e018)
+#define INTERRUPT_ENABLE REGISTER(0xe000e100)
+#define INTERRUPT_CLEAR REGISTER(0xe000e280)
 #define RESET_CONTROL REGISTER(0xe000ed0c)
 #define COPROCESSOR_ACCESS REGISTER(0xe000ed88)
 
-enum { TRANSMIT = 1, RECEIVE = 2, TICKS = 0xffffff, PAINT = 0x5aa55aa5 };
+enum { TRANSMIT = 1, RECEIVE = 2, RECEIVE_INTERRUPT = 8, UART_LINE = 1 };
+enum { TICKS = 0xffffff, PAINT = 0x5aa55aa5 };
 
 extern uint32_t data_image[], data_start[], data_end[], bss_start[], bss_end[];
 int main(void);
@@ -36,7 +40,9 @@ void board_start(void)
     for (ptrdiff_t i = 0; i < data_end - data_start; i++) data_start[i] = data_image[i];
     for (ptrdiff_t i = 0; i < bss_end - bss_start; i++) bss_start[i] = 0;
     UART_DIVIDER = 25; /* 1 Mbaud */
-    UART_CONTROL = TRANSMIT | RECEIVE;
+    UART_CONTROL = TRANSMIT | RECEIVE | RECEIVE_INTERRUPT;
+    __asm__ volatile("cpsid i"); /* an interrupt only wakes the processor, and runs no handler */
+    INTERRUPT_ENABLE = UART_LINE;
     SYSTICK_RELOAD = TICKS;
     SYSTICK_CONTROL = 5; /* on the processor's clock, with no interrupt */
     main();
@@ -45,7 +51,11 @@ void board_start(void)
 
 uint8_t serial_read(void)
 {
-    while (!(UART_STATE & RECEIVE)) {}
+    while (!(UART_STATE & RECEIVE)) {
+        __asm__ volatile("wfi");
+        UART_CLEAR = RECEIVE;
+        INTERRUPT_CLEAR = UART_LINE;
+    }
     return (uint8_t)UART_DATA;
 }
 

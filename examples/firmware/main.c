@@ -1,38 +1,33 @@
-/* A compiled controller and its actuators' receivers, with the plant behind a serial port.
+/* A compiled controller, its actuators' receivers and its wireless sensors, with the plant behind
+ * a serial port.
  *
- * On a rig, each receiver is on its actuator's own board. Here they share this one, and run.py is
- * the plant, the gateway and the radio between them. It also says what time it is.
+ * On a rig, each actuator and each sensor has its own board. Here they share this one, and run.py
+ * is the plant, the gateway and the radio between them. It also says what time it is.
  *
  * Each frame on the line starts with a letter, and its numbers are little-endian:
  *
  *     to the board                           its answer
  *                                            T, the self-test's status, once at the start
- *     Y, the readings, the reference         D, ticks, stack, status, the schedule, the plan
+ *     Y, the readings, the reference         D, ticks, stack, status, the schedule, the polls,
+ *        (NaN for one that did not come)        the plan
  *     P, the time, a datagram from the air
  *     U, the time                            U, the inputs that the actuators apply
+ *     M, the time, what there is to measure  R and a datagram for each reading that is due, then M
  */
+#include <math.h>
 #include <string.h>
 
 #include "board.h"
 #include "ctl.h"
 #include "dira_receiver.h"
-#include "pairings.h" /* pairings[CTL_ACTUATORS] */
+#include "pairings.h" /* pairings[CTL_ACTUATORS], and sensor_pairings[WIRELESS] if there are any */
 
 enum {
     VALUES = CTL_PLAN_STEPS * CTL_INPUTS,
     /* More than any frame holds. */
-    ROOM = 16 + 2 * CTL_CHANNELS + 8 * (CTL_OUTPUTS + CTL_TRACKED) + DIRA_COMMAND_BYTES(VALUES),
+    ROOM = 16 + 4 * CTL_CHANNELS + 8 * (CTL_OUTPUTS + CTL_TRACKED) + DIRA_COMMAND_BYTES(VALUES),
     RESERVE_US = 2000000
 };
-
-static ctl_memory memory;
-static ctl_real given[CTL_OUTPUTS + CTL_TRACKED], plan[VALUES];
-static int16_t schedule[CTL_CHANNELS];
-static int32_t status;
-
-static const int first_inputs[] = CTL_FIRST_INPUTS;
-static dira_receiver receivers[CTL_ACTUATORS];
-static double queues[VALUES];
 
 static uint8_t answer[ROOM];
 static size_t answer_size;
@@ -52,10 +47,22 @@ static void send(void)
     answer_size = 0;
 }
 
+/* ---- The controller ---- */
+
+static ctl_memory memory;
+static ctl_real given[CTL_OUTPUTS + CTL_TRACKED], plan[VALUES];
+static int16_t schedule[CTL_CHANNELS];
+static int32_t status;
+
 static void step(void)
 {
     ctl_options options = {0};
+#if CTL_SENSORS
+    uint8_t came[CTL_OUTPUTS];
 
+    for (int i = 0; i < CTL_OUTPUTS; i++) came[i] = !isnan(given[i]);
+    options.sensors = came;
+#endif
     if (CTL_TRACKED > 0) options.reference = given + CTL_OUTPUTS;
     status = ctl_step(&memory, given, &options, schedule, plan);
 }
@@ -70,12 +77,28 @@ static void decide(const uint8_t *readings)
     append(&usage, sizeof usage);
     append(&status, sizeof status);
     append(schedule, sizeof schedule);
+#if CTL_SENSORS
+    for (int j = 0; j < CTL_CHANNELS; j++) append(&(int16_t){(int16_t)memory.polls[j]}, 2);
+#endif
     append(plan, sizeof plan);
     send();
 }
 
-/* As on a radio, every receiver hears every datagram, and takes only its own. */
-static void receive(const uint8_t *datagram, size_t size, int64_t now)
+/* ---- The actuators. As on a radio, each node hears every datagram, and takes only its own. ---- */
+
+static dira_receiver receivers[CTL_ACTUATORS];
+
+static void start_actuators(void)
+{
+    static const int first[] = CTL_FIRST_INPUTS;
+    static double queues[VALUES];
+
+    for (int i = 0; i < CTL_ACTUATORS; i++) {
+        dira_init(&receivers[i], pairings[i], queues + CTL_PLAN_STEPS * first[i], 0, RESERVE_US);
+    }
+}
+
+static void hear_command(const uint8_t *datagram, size_t size, int64_t now)
 {
     for (dira_receiver *rx = receivers; rx < receivers + CTL_ACTUATORS; rx++) {
         dira_receive(rx, datagram, size, now);
@@ -92,14 +115,54 @@ static void actuate(int64_t now)
     send();
 }
 
+/* ---- The sensors ---- */
+
+#if CTL_SENSORS
+static dira_sensor sensors[WIRELESS];
+
+static void start_sensors(void)
+{
+    for (int s = 0; s < WIRELESS; s++) dira_sensor_init(&sensors[s], sensor_pairings[s]);
+}
+
+static void hear_poll(const uint8_t *datagram, size_t size, int64_t now)
+{
+    for (int s = 0; s < WIRELESS; s++) dira_poll(&sensors[s], datagram, size, now);
+}
+
+/* `outputs` are all of the plant's, as doubles. A real sensor reads its converter instead. */
+static void measure(const uint8_t *outputs, int64_t now)
+{
+    static const int first[] = CTL_FIRST_OUTPUTS;
+    double values[CTL_OUTPUTS];
+    uint8_t reading[DIRA_READING_BYTES(CTL_OUTPUTS)];
+    size_t size;
+
+    memcpy(values, outputs, sizeof values);
+    for (int s = 0; s < WIRELESS; s++) {
+        const double *own = values + first[sensor_pairings[s]->index];
+
+        if (dira_until_reading(&sensors[s], now) != 0) continue;
+        while ((size = dira_reading(&sensors[s], own, reading))) {
+            append("R", 1);
+            append(reading, size);
+            send();
+        }
+    }
+    append("M", 1);
+    send();
+}
+#endif
+
 int main(void)
 {
     static uint8_t bytes[ROOM];
     dira_deframer line = {.bytes = bytes, .capacity = sizeof bytes};
 
-    for (int i = 0; i < CTL_ACTUATORS; i++) {
-        dira_init(&receivers[i], pairings[i], queues + CTL_PLAN_STEPS * first_inputs[i], 0, RESERVE_US);
-    }
+    start_actuators();
+#if CTL_SENSORS
+    start_sensors();
+#endif
     status = ctl_self_test(&memory); /* which leaves the memory reset */
     append("T", 1);
     append(&status, sizeof status);
@@ -113,7 +176,11 @@ int main(void)
         if (size < 1 + sizeof(ctl_real)) continue;
         memcpy(&now, bytes + 1, sizeof now);
         if (bytes[0] == 'Y' && size == 1 + sizeof given) decide(bytes + 1);
-        if (bytes[0] == 'P' && size > 9) receive(bytes + 9, size - 9, now);
+        if (bytes[0] == 'P' && size > 9) hear_command(bytes + 9, size - 9, now);
         if (bytes[0] == 'U' && size == 9) actuate(now);
+#if CTL_SENSORS
+        if (bytes[0] == 'P' && size > 9) hear_poll(bytes + 9, size - 9, now);
+        if (bytes[0] == 'M' && size == 9 + CTL_OUTPUTS * sizeof(double)) measure(bytes + 9, now);
+#endif
     }
 }
