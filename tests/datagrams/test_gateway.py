@@ -153,8 +153,15 @@ def test_the_c_example_follows_plans_with_the_files_that_pair_wrote(paired):
         assert until(lambda: len(found := applied()) >= 4 and found) == planned(paired)
 
 
-def test_a_gateway_starts_without_loading_numpy():
-    code = "import sys, dira_cli.main, dira_cli.commands.gateway; sys.exit('numpy' in sys.modules)"
+@pytest.mark.parametrize(
+    ("start", "unwanted"),
+    [
+        ("import dira_cli.main, dira_cli.commands.gateway", "numpy"),
+        ("from dira_protocol import DatagramActuator, DatagramSensor", "zmq"),
+    ],
+)
+def test_what_must_restart_quickly_loads_no_library_that_it_can_do_without(start, unwanted):
+    code = f"{start}; import sys; sys.exit({unwanted!r} in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

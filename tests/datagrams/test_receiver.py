@@ -13,6 +13,7 @@ from dira_protocol.datagrams import counters
 from dira_protocol.datagrams.counters import MarkFile, next_epoch
 from dira_protocol.datagrams.format import Header
 from dira_protocol.datagrams.sender import Sender
+from dira_protocol.gateway.beacons import Beacons
 from dira_protocol.wire.messages import WANTS_ACK, Packet
 
 PERIOD, TRIM = 5000, (-1.0,)
@@ -119,6 +120,48 @@ def test_a_recording_is_refused_after_either_side_restarts(hop, tmp_path):
     hop.sender = Sender([PAIRING], next_epoch(tmp_path / "epoch"), 30 * PERIOD)
     assert hop.run(range(30, 33))[-1] == "timely"
     assert set(play(33)) == {"replayed"}
+
+
+@pytest.mark.parametrize(("ahead", "refused"), [(0, 0), (0.5, 2), (-0.5, 2), (-(10**4), 2)])
+def test_a_restarted_gateway_s_first_packet_is_taken_if_its_clock_is_the_same(hop, ahead, refused):
+    hop.sender = Sender([PAIRING], 2, 20 * PERIOD)
+    hop.sender.origin += round(ahead * PERIOD)
+    assert hop.run(range(20, 24)) == ["unsynchronised"] * refused + ["timely"] * (4 - refused)
+
+
+def test_a_restart_of_the_gateway_lets_no_backlog_in(hop):
+    hop.sender = Sender([PAIRING], 2, 20 * PERIOD)
+    verdicts = {hop.deliver(hop.seal(step), 40 + step / 100) for step in range(20, 30)}
+    assert verdicts == {"unsynchronised"}
+
+
+@pytest.mark.parametrize("rate", [1 - 100e-6, 1 + 100e-6])
+def test_beacons_let_a_rare_command_in_and_still_keep_a_stale_one_out(rate):
+    """A command comes every 15,000 steps, and one of the two channels is dead."""
+
+    def verdicts(channels):
+        hop, beacons = Hop(rate=rate), Beacons({3: channels}, PERIOD, 3 * PERIOD)
+        hop.run(range(3))
+        for step in range(15_000, 150_001, 15_000):
+            while (now := beacons.due) < step * PERIOD:
+                channel, actuator = beacons.take(now)
+                beacon = hop.sender.beacon(channel, actuator, now)
+                assert channel or hop.deliver(beacon, now / PERIOD + 0.01) == "beacon"
+                assert hop.applied(now / PERIOD + 0.02) == TRIM[0]
+            yield from hop.run([step], transit=4 if step == 150_000 else 0.01)
+            beacons.note(3, step * PERIOD)
+
+    assert "timely" not in verdicts(channels=[])
+    assert list(verdicts(channels=[0, 1])) == ["timely"] * 9 + ["expired"]
+
+
+def test_beacons_go_only_to_the_silent_and_one_in_a_period():
+    beacons, sent = Beacons({0: [0], 1: [1], 2: [0], 3: []}, PERIOD, 0), []
+    for step in range(600):
+        beacons.note(0, now := step * PERIOD)
+        while beacons.due <= now:
+            sent.append((step, *beacons.take(now)))
+    assert sent == [(250, 1, 1), (251, 0, 2), (500, 1, 1), (501, 0, 2)]
 
 
 def test_no_input_passes_until_the_mark_is_stored():

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dira_protocol.clients.client import Client
 from dira_protocol.clients.requester import Requester
 from dira_protocol.errors import InputError, RunError
 from dira_protocol.layout import Layout
 from dira_protocol.transport.keys import Keys
-from dira_protocol.transport.link import JOIN_TIMEOUT, Client, Link
+from dira_protocol.transport.link import JOIN_TIMEOUT, Link
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS
 from dira_protocol.wire.experience import Experience, message_kind, unpack_rows
 from dira_protocol.wire.handshake import LEARNER, Hello

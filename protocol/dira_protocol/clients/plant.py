@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dira_protocol.arrays import Floats
+from dira_protocol.clients.client import Client
 from dira_protocol.errors import InputError
 from dira_protocol.layout import Layout
 from dira_protocol.timing import clocks
 from dira_protocol.transport.keys import Keys
-from dira_protocol.transport.link import JOIN_TIMEOUT, Client, Link
+from dira_protocol.transport.link import JOIN_TIMEOUT, Link
 from dira_protocol.transport.sockets import RUNTIME_ADDRESS
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import PLANT, Hello

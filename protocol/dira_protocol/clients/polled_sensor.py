@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dira_protocol.clients.client import Client
 from dira_protocol.errors import InputError
 from dira_protocol.timing import clocks
-from dira_protocol.transport.link import Client
 
 
 class PolledSensor(Client, ABC):

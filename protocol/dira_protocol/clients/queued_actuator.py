@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dira_protocol.arrays import Floats
+from dira_protocol.clients.client import Client
 from dira_protocol.timing import clocks
 from dira_protocol.timing.input_queue import InputQueue
-from dira_protocol.transport.link import Client
 
 
 class QueuedActuator(Client, ABC):

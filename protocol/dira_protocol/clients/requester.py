@@ -4,9 +4,10 @@ import time
 from typing import Any
 
 from dira_protocol import model_file
+from dira_protocol.clients.client import Client
 from dira_protocol.errors import InputError, RunError
 from dira_protocol.transport.keys import Keys
-from dira_protocol.transport.link import Client, Link
+from dira_protocol.transport.link import Link
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import Hello
 from dira_protocol.wire.messages import CHUNK_BYTES, Malformed, Message

@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Sequence
-from typing import Self
 
 import zmq
 
@@ -193,21 +192,6 @@ class Link:
                 error = RunError if refusal.retry > 0 else InputError
                 raise error(self._refusal)
         return True
-
-
-class Client:
-    """Owns a link, and closes it at the end of a `with` block."""
-
-    _link: Link
-
-    def close(self) -> None:
-        self._link.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 def wait(links: Sequence[Link], timeout: float, files: Sequence[int] = ()) -> None:
