@@ -21,7 +21,7 @@ import toy_model
 from dira_emulator import load_scenario, make_scenario
 from dira_protocol import OperatorClient
 from dira_protocol.wire import messages
-from dira_protocol.wire.handshake import Claim, Hello, Welcome
+from dira_protocol.wire.handshake import Claim, Hello, SensorClaim, Welcome
 from dira_runtime.server.dispatch import Server
 from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.models.model_files import ModelFiles
@@ -92,7 +92,7 @@ def model(plant="", **options):
 
 
 @cache
-def tanks(carries="commands", **keys):
+def tanks(carries="commands", loss=0, **keys):
     """Two stable tanks that feed each other, with noisy level sensors, leaks and limited pumps."""
     given = {
         "C": [[1, 0, 0], [0, 1, 0]],
@@ -107,14 +107,15 @@ def tanks(carries="commands", **keys):
         "input_max": 5,
     }
     given |= {key: list(v) if isinstance(v, tuple) else v for key, v in keys.items()}
-    channels = [{"loss": 0, "carries": carries}] * 2
+    kinds = [carries] * 2 if isinstance(carries, str) else carries
+    channels = [{"loss": loss, "carries": kind} for kind in kinds]
     A, B = [[0.9, 0, 0.05], [0.02, 0.9, 0], [0, 0, 0.5]], [[0.2, 0], [0, 0.2], [0, 0.1]]
     return make_scenario(A, B, dt=0.02, W=1, R=0.1, channels=channels, **given)
 
 
 def wireless_tanks(**keys):
     """The tanks, with their level sensors on the pumps' channels."""
-    return tanks(carries="both", sensor_names=("left", "right"), **keys)
+    return tanks(**{"carries": "both", "sensor_names": ("left", "right")} | keys)
 
 
 @cache
@@ -232,12 +233,18 @@ class Bench:
     def join_all(self):
         for name, size in zip(self.layout.actuators, self.layout.inputs_per_actuator, strict=True):
             self.hello(name.encode(), Hello("actuator", actuators=(Claim(name, size),), plans=True))
+        for s in self.layout.wireless:
+            self.join_sensor(s)
         self.hello(b"operator", Hello("operator"))
         self.join_plant()
         return self
 
+    def join_sensor(self, s, timed=False):
+        claim = SensorClaim(self.layout.sensors[s], self.layout.outputs_per_sensor[s])
+        self.hello(claim.name.encode(), Hello("sensor", sensors=(claim,), timed=timed))
+
     def join_plant(self, who=b"plant"):
-        self.run = self.hello(who, Hello("plant", self.layout.measured)).run
+        self.run = self.hello(who, Hello("plant", self.layout.measured, polls=True)).run
 
     def hello(self, who, hello):
         """The welcome, or the text of the refusal."""
@@ -265,7 +272,7 @@ class Bench:
         """Send the next state, and return the schedule."""
         self.send(b"plant", self.state(x, reference=reference))
         *_, last = self.inbox(b"plant", messages.SCHEDULE)
-        return list(messages.unpack_indices(last.body, -1, len(self.layout.actuators)))
+        return list(messages.unpack_indices(last.body, -1, len(self.layout.nodes)))
 
     def request(self, verb, who=b"operator", **fields):
         self.send(who, messages.encode(messages.REQUEST, messages.pack_json({"do": verb} | fields)))
@@ -313,6 +320,19 @@ class Bench:
         bodies = (command.body for _, command in self.commands())
         return {i: list(u) for body in bodies for _, i, u in messages.unpack_packets(body)}
 
+    def polls(self):
+        """Take the polls, as (who, run and step, packet)."""
+        return [
+            (who, (poll.run, poll.step), packet)
+            for who in map(str.encode, self.layout.sensors)
+            for poll in self.inbox(who, messages.POLL)
+            for packet in messages.unpack_readings(messages.split_time(poll)[0])
+        ]
+
+    def answer(self, who, key, packet, values):
+        body = messages.pack_packets([packet._replace(values=tuple(values))])
+        self.send(who, messages.encode(messages.READING, body, *key))
+
     def standing(self):
         return [(alarm["kind"], alarm["signal"]) for alarm in self.status()["standing_alarms"]]
 
@@ -343,7 +363,7 @@ class ClosedLoop(Bench):
         self.join_all()
         self.plant, self.A, self.B = case.plant, case.plant.A, case.plant.B
         self.x, self.load = np.zeros(len(self.A)), np.zeros(case.plant.E.shape[1])
-        self.loss = np.zeros(len(self.layout.actuators))  # of each actuator's packets
+        self.loss = np.zeros(len(self.layout.nodes))  # of each node's packets
         self.applied = []  # the inputs of every step
         self._queue = np.tile(case.plant.trim, (self.layout.packet_life, 1))
         self._random = np.random.default_rng(0)
@@ -356,21 +376,39 @@ class ClosedLoop(Bench):
         """`read` stands for the sensors. Returns the status at the end."""
         plant, normal = self.plant, self._random.standard_normal
         for k in range(steps):
-            self.ask(read(self.y + plant.sensors.noise_root @ normal(len(self.y))), reference(k))
+            y = read(self.y + plant.sensors.noise_root @ normal(len(self.y)))
+            for who, key, poll in self.polls():
+                came = self._arrives(plant.actuators + poll.sensor)
+                self.answer(who, key, poll, y[self.layout.outputs_of(poll.sensor)] if came else ())
+            self.ask(y, reference(k))
             for i, inputs in self.packets().items():
-                if not self.loss[i] or self._random.random() >= self.loss[i]:
+                if self._arrives(i):
                     plan = np.reshape(inputs, (self.layout.plan_steps, -1))
                     self._queue[:, self.layout.inputs_of(i)] = plan
-            self.applied.append(u := self._queue[0])
-            self._queue = np.vstack([self._queue[1:], plant.trim])
-            push = self.B @ (u - plant.trim) + plant.E @ self.load
-            self.x = self.A @ self.x + push + plant.noise_root @ normal(len(self.x))
-            self.now += plant.dt
+            self._move()
         return self.status()
 
-    def restart(self):
-        """Put a new server in this one's place."""
+    def _arrives(self, node):
+        return not self.loss[node] or self._random.random() >= self.loss[node]
+
+    def _move(self):
+        plant, u = self.plant, self._queue[0]
+        if plant.slew is not None:
+            before = self.applied[-1] if self.applied else plant.trim
+            u = u.clip(before - plant.slew, before + plant.slew)
+        self.applied.append(u)
+        self._queue = np.vstack([self._queue[1:], plant.trim])
+        push = self.B @ (u - plant.trim) + plant.E @ self.load
+        noise = plant.noise_root @ self._random.standard_normal(len(self.x))
+        self.x = self.A @ self.x + push + noise
+        self.now += plant.dt
+
+    def restart(self, away=0):
+        """Put a new server in this one's place, after the plant has gone on for some steps."""
         self.state_file.close()
+        for _ in range(away):
+            self._move()
+            self.step += 1
         step, now = self.step, self.now
         Bench.__init__(self, self.models.current.data, now=now, **self._options)
         self.step = step

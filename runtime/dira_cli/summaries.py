@@ -54,6 +54,9 @@ def warnings(s: dict[str, Any]) -> Iterator[str]:
             yield f"the sensor of {o['name']!r} is out of service"
         if o["name"] in s["unreachable"]:
             yield f"{o['name']!r} cannot reach its reference, only {_value(o['target'])}"
+        if side := s.get("giving_way", {}).get(o["name"]):
+            by = _value(abs(o["excess"]))
+            yield f"{o['name']!r} cannot be kept within its {side} of {_value(o[side])}, by {by}"
 
 
 def counters(s: dict[str, Any]) -> str:
@@ -83,7 +86,19 @@ def tables(s: dict[str, Any]) -> str:
         ((a["name"], _yes(a["connected"]), _number(a["since_served"])) for a in s["actuators"]),
     )
     note = "Delivery counts ACKs, in learning mode only: a lost ACK looks like a lost packet."
-    return _printable("\n\n".join([*_signals(s), f"{channels}\n{note}", actuators]))
+    return _printable("\n\n".join([*_signals(s), f"{channels}\n{note}", actuators, *_sensors(s)]))
+
+
+def _sensors(s: dict[str, Any]) -> Iterator[str]:
+    if sensors := s.get("sensors"):
+        counts = ("polls", "readings", "late")
+        yield table(
+            ("Wireless sensor", "Connected", "Since read (s)", *map(str.capitalize, counts)),
+            (
+                (w["name"], _yes(w["connected"]), _number(w["since_read"]), *map(w.get, counts))
+                for w in sensors
+            ),
+        )
 
 
 def _signals(s: dict[str, Any]) -> Iterator[str]:

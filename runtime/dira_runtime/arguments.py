@@ -5,8 +5,9 @@ from math import isfinite
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dira_protocol import InputError
+from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.layout import COMMANDS, READINGS
 from dira_protocol.model_file import IDLE
 
 
@@ -39,8 +40,8 @@ def flags(values: ArrayLike, size: int, what: str) -> Bools:
     return array.astype(bool)
 
 
-def schedule(values: ArrayLike, M: int, N: int) -> Ints:
-    array = np.asarray(values)
+def schedule(values: ArrayLike, layout: Layout) -> Ints:
+    array, M, N = np.asarray(values), len(layout.channels), len(layout.nodes)
     if (
         array.shape != (M,)
         or array.dtype.kind not in "iu"
@@ -48,4 +49,9 @@ def schedule(values: ArrayLike, M: int, N: int) -> Ints:
         or array.max() >= N
     ):
         raise InputError(f"the schedule must be {M} whole numbers from -1 (idle) to {N - 1}")
+    for j, node in enumerate(array.tolist() if layout.wireless else ()):
+        barred = READINGS if node < len(layout.actuators) else COMMANDS
+        if node != IDLE and (layout.carries[j] == barred or node not in layout.wireless_nodes):
+            whom = layout.name_nodes([node])
+            raise InputError(f"the channel {layout.channels[j]!r} cannot be given to {whom}")
     return array.astype(np.int64)

@@ -178,7 +178,8 @@ class Controller:
         reference: a value for each tracked output, instead of its operating point.
         sensors: one flag for each output, false where it has no reading. Only there may x be NaN.
         channels, actuators: one flag each, false where it is not available.
-        schedule: use this one, and compute the control for it. An idle channel may still poll.
+        schedule: use this one, and compute the control for it. An idle channel may still poll, and
+            N + s polls sensor s, as in `Decision.nodes`.
         skipped: how many states since the last step were never shown.
 
         Raises `ValueError` for a wrong shape, a non-finite value or a set-point that is no
@@ -286,13 +287,13 @@ class Controller:
             if np.size(reference) and not layout.tracked:
                 raise InputError("this model tracks no output; give its scenario a track key")
             reference = arguments.finite(reference, len(layout.tracked), "the reference")
-        override = np.full(M, FREE) if schedule is None else arguments.schedule(schedule, M, N)
+        override = np.full(M, FREE) if schedule is None else arguments.schedule(schedule, layout)
         if actuators is not None:
             up = arguments.flags(actuators, N, "actuators")
-            if not up.any():
+            if schedule is not None:
+                override[np.isin(override, np.flatnonzero(~up))] = IDLE
+            elif not up.any():
                 override[:] = IDLE
-            elif schedule is not None:
-                override[~up[override]] = IDLE
         if layout.wireless:
             override[override == IDLE] = NO_COMMAND
         if channels is not None:

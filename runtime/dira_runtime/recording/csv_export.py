@@ -43,7 +43,8 @@ class CsvExport:
                 np.asarray(step.keywords.get("reference", layout.reference_point)).tolist() + read
             )
         for each in (step.sent, decision) if self._compared else (step.sent,):
-            row += each.schedule.tolist() + each.plan.ravel().tolist()
+            row += each.schedule.tolist() + each.polls.tolist() * bool(layout.wireless)
+            row += each.plan.ravel().tolist()
         self._file.write(",".join(map(str, [*row, int(differs)])).encode() + b"\n")
 
     def _header(self, layout: Layout) -> list[str]:
@@ -51,7 +52,9 @@ class CsvExport:
         groups = {"output" if layout.outputs else "state": layout.measured}
         groups |= {"setpoint": layout.states, "reference": layout.tracked, "sensor": layout.outputs}
         for prefix in ("", "other_") if self._compared else ("",):
-            groups |= {f"{prefix}schedule": layout.channels, f"{prefix}control": inputs}
+            groups[f"{prefix}schedule"] = layout.channels
+            groups[f"{prefix}poll"] = layout.channels * bool(layout.wireless)
+            groups[f"{prefix}control"] = inputs
             groups |= {f"{prefix}plan{k}": inputs for k in range(1, layout.plan_steps)}
         # A spreadsheet in another locale splits at semicolons, even inside quotes.
         named = [f"{kind}:{name}" for kind, names in groups.items() for name in names]

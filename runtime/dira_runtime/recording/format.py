@@ -115,11 +115,12 @@ def steps(kind: int, contents: bytes, layout: Layout) -> Iterator[Step]:
         at += values.nbytes
         return values
 
-    def take_plan(schedule: Ints) -> Decision:
+    def take_plan(nodes: Ints) -> Decision:
         plan = take("<f8", layout.plan_steps * len(layout.trim)).reshape(layout.plan_steps, -1)
-        if not (-1 <= schedule.min() <= schedule.max() < N and np.isfinite(plan).all()):
+        if not (-1 <= nodes.min() <= nodes.max() < len(layout.nodes) and np.isfinite(plan).all()):
             raise ValueError("no model decides so")
-        return Decision.from_plan(schedule, plan)
+        polls = np.maximum(nodes - N, -1) if layout.wireless else None
+        return Decision.from_plan(np.where(nodes < N, nodes, -1), plan, polls)
 
     while at < len(contents):
         run, step, time, skipped, flags = STEP.unpack_from(contents, at)

@@ -86,7 +86,8 @@ class Recorder:
         flags |= fmt.SINGLE * controller.single_precision
         self._resets = controller.resets
         try:
-            parts = [np.asarray(x, "<f8"), decision.schedule, decision.plan]
+            nodes = decision.nodes(len(controller.info.layout.actuators))
+            parts = [np.asarray(x, "<f8"), nodes, decision.plan]
             kind = fmt.STEPS
             if sent is not None and sent is not decision:
                 kind, parts = fmt.OVERRIDDEN, [*parts, sent.plan]

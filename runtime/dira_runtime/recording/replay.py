@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dira_protocol import InputError, Layout
-from dira_protocol.arrays import Floats
+from dira_protocol.arrays import Floats, Ints
 from dira_protocol.files import StrPath, check_writable, read_bounded, replacing
 from dira_protocol.model_file import MAX_MODEL_BYTES, checksum, read_info
 from dira_runtime import library_session, rounding
@@ -27,7 +27,7 @@ _FADING = 0.99  # in a step, of the largest move so far: single precision carrie
 class Difference:
     run: int
     step: int
-    recorded: list[str | None]  # the actuator on each channel; None is idle
+    recorded: list[str | None]  # the node on each channel; None is idle
     replayed: list[str | None]
     control: float  # the largest difference in any input of the plan, in the user's units
 
@@ -169,15 +169,18 @@ class _Player:
             controller.reset()
         recorded, own = step.decision, controller is self._own
         self._single = step.single or controller.single_precision
-        before = controller.snapshot()
+        before, layout = controller.snapshot(), controller.info.layout
+        nodes = recorded.nodes(N := len(layout.actuators))
         try:
             decision = followed = controller.step(step.state, **step.keywords)
-            if not np.array_equal(decision.schedule, recorded.schedule):
+            if not np.array_equal(decision.nodes(N), nodes):
                 # The next state came from the recorded schedule, so that is the one to remember.
                 controller.restore(before)
-                forced: dict[str, Any] = step.keywords | {"schedule": recorded.schedule}
+                forced: dict[str, Any] = step.keywords | {"schedule": nodes}
+                if layout.wireless:
+                    forced["channels"] = nodes >= 0  # or an idle one could still poll
                 followed = controller.step(step.state, **forced)
-                if own and self._single and self._tied(decision, recorded):
+                if own and self._single and self._tied(decision.nodes(N), nodes):
                     decision = followed
         except InputError as error:
             raise InputError(f"{self._folder}: run {step.run}, step {step.step}: {error}") from None
@@ -186,11 +189,11 @@ class _Player:
             controller.amend(followed, step.sent)
         return decision
 
-    def _tied(self, ours: Decision, recorded: Decision) -> bool:
+    def _tied(self, ours: Ints, recorded: Ints) -> bool:
         """Whether rounding can explain another schedule: it is as good, or such steps are rare."""
-        if rounding.alike(ours.schedule, recorded.schedule, self._own.quality):
+        if rounding.alike(ours, recorded, self._own.quality):
             return True
-        choices = self._found.steps * len(ours.schedule)
+        choices = self._found.steps * len(ours)
         rare = self._found.near_ties < 1 + rounding.MOST_NEAR_TIES * choices
         self._found.near_ties += rare
         return rare
@@ -199,8 +202,8 @@ class _Player:
 def _compare(
     found: Replay, layout: Layout, step: Step, decision: Decision, tolerance: Floats
 ) -> bool:
-    recorded = step.decision
-    rescheduled = not np.array_equal(recorded.schedule, decision.schedule)
+    recorded, N = step.decision, len(layout.actuators)
+    rescheduled = not np.array_equal(recorded.nodes(N), decision.nodes(N))
     gaps = np.abs(decision.plan - recorded.plan)
     differs = rescheduled or bool((gaps > tolerance).any())
     found.steps += 1
@@ -210,8 +213,7 @@ def _compare(
     found.largest_control_difference = max(found.largest_control_difference, float(gaps.max()))
     if differs and len(found.differences) < LISTED:
         was, now = (
-            [layout.actuators[i] if i >= 0 else None for i in d.schedule]
-            for d in (recorded, decision)
+            [layout.nodes[i] if i >= 0 else None for i in d.nodes(N)] for d in (recorded, decision)
         )
         found.differences.append(Difference(step.run, step.step, was, now, float(gaps.max())))
     return differs

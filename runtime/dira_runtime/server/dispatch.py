@@ -1,5 +1,6 @@
 """The server's logic. It owns no socket and no clock: both are handed to it."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,11 +12,12 @@ from dira_protocol.transport.peers import Peer, PeerTable
 from dira_protocol.transport.rate_limit import work_of
 from dira_protocol.transport.sockets import Listener
 from dira_protocol.wire import experience, messages
-from dira_protocol.wire.handshake import ACTUATOR, LEARNER, OPERATOR, PLANT
+from dira_protocol.wire.handshake import ACTUATOR, LEARNER, OPERATOR, PLANT, SENSOR
 from dira_protocol.wire.messages import (
     ACK,
     CHUNK,
     FETCH,
+    READING,
     REFERENCE,
     REQUEST,
     SETPOINT,
@@ -25,7 +27,8 @@ from dira_protocol.wire.messages import (
     Message,
 )
 from dira_runtime.recording.recorder import Recorder
-from dira_runtime.server.control.control_loop import ControlLoop, State
+from dira_runtime.server.control.control_loop import ControlLoop
+from dira_runtime.server.control.state import OwnClock, State
 from dira_runtime.server.models.store import ModelStore
 from dira_runtime.server.requests import RequestHandler
 from dira_runtime.server.restart.state_file import StateFile
@@ -33,7 +36,13 @@ from dira_runtime.server.settings import Settings
 from dira_runtime.server.status import describe
 
 _STATES, _REQUESTS = frozenset({STATE, STATE_AND_REFERENCE}), frozenset({REQUEST, CHUNK, FETCH})
-_KINDS = {PLANT: _STATES, ACTUATOR: frozenset({ACK}), LEARNER: _REQUESTS, OPERATOR: _REQUESTS}
+_KINDS = {
+    PLANT: _STATES,
+    ACTUATOR: frozenset({ACK, READING}),
+    SENSOR: frozenset({READING}),
+    LEARNER: _REQUESTS,
+    OPERATOR: _REQUESTS,
+}
 _HOUSEKEEPING_SECONDS = 0.02  # often, so that each round is short
 _DISK_SECONDS = 0.002  # between looks at whether a change is on disk
 _PATIENCE = 16  # other messages that a waiting state lets pass before it is answered
@@ -62,6 +71,7 @@ class Server:
         self._loop = ControlLoop(models, self._table, settings, clock, recorder, state_file)
         self._requests = RequestHandler(self._loop, self.status, may_change)
         self._clock, self._listener = clock, listener
+        self._own_clock = OwnClock(layout, self._table)
         self._measured, self._tracked = len(layout.measured), len(layout.tracked)
         self._started = self._housekept = clock()
         self._waiting: State | None = None  # the newest
@@ -78,7 +88,8 @@ class Server:
     @property
     def pause(self) -> float:
         """The seconds after which `work` is needed again, even if no frame comes."""
-        due = self._loop.due - self._clock()
+        deadline = self._loop.polls.deadline(self._waiting) if self._waiting else math.inf
+        due = min(self._loop.due, self._own_clock.due, deadline) - self._clock()
         return max(0.0, min(due, _DISK_SECONDS) if self._requests.unconfirmed else due)
 
     def receive(self, connection: bytes, frame: bytes) -> None:
@@ -95,6 +106,8 @@ class Server:
                     return self._take_state(peer, message, now)
                 if message.kind == ACK:
                     return self._loop.ack_log.acknowledge(peer, message)
+                if message.kind == READING:
+                    return self._take_readings(peer, message, now)
                 self._requests.handle(peer, message)
             except Malformed as error:
                 work = work_of(len(frame), of_a_step=message.kind not in _REQUESTS)
@@ -103,10 +116,15 @@ class Server:
         return None
 
     def work(self) -> None:
-        """Answer the newest state, and then see to what is not urgent."""
-        waiting, self._waiting, self._passed = self._waiting, None, 0
+        """Answer the newest state once its readings are in, and then see to what is not urgent."""
+        if own := self._own_clock.begin(now := self._clock()):
+            self._loop.monitor.links.count_state(None, now, lockstep=False)
+        waiting, self._waiting, self._passed = own or self._waiting, None, 0
         if waiting and waiting.plant is self._table.plant:
-            self._loop.answer(waiting)
+            if now < self._loop.polls.deadline(waiting):
+                self._waiting = waiting
+            else:
+                self._loop.answer(waiting)
         self._loop.send_if_due(now := self._clock())
         if self._requests.unconfirmed:
             self._requests.confirm()
@@ -136,7 +154,12 @@ class Server:
         if now < self._backlog_ends:
             self._passed = 0
         began = None if lockstep else plant.when(measured, now)
-        self._waiting, self._newest = State(plant, step, x, began, now), (run, step)
+        self._waiting, self._newest = State(plant, run, step, x, began, now), (run, step)
+
+    def _take_readings(self, peer: Peer, message: Message, now: float) -> None:
+        if channels := self._loop.polls.take(peer, message, now):
+            self._loop.ack_log.count_readings((message.run, message.step), channels)
+            self._passed = 0  # the step's other readings may be next in the queue
 
     def _take_reference(self, plant: Peer, body: bytes) -> Floats:
         """It holds even if a newer state overtakes this one. Returns the measurement."""
@@ -174,7 +197,7 @@ class Server:
         self._requests.finish_swap()
         self._requests.continue_fetches()
         self._tell_plant()  # in case its queue was full
-        for rows in self._loop.ack_log.settle(now):
+        for rows in self._loop.ack_log.settle(now, self._loop.polls.polling):
             frame = messages.encode(experience.message_kind(self._loop.layout), rows)
             for peer in list(self._table.peers.values()):
                 if peer.hello.experience and peer.hello.role == LEARNER:

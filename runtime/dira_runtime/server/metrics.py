@@ -63,9 +63,11 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
         (Gauge, "state_file_failed", "Whether its last write failed", state_file_failed),
         (Counter, "steps", "States answered", s["steps"]),
         (Counter, "packets", "Packets sent", s["packets"]),
+        (Counter, "polls", "Polls sent", s.get("polls")),
+        (Gauge, "reading_deadline_seconds", "The wait for a reading", s.get("reading_deadline")),
         (Counter, "unsent", "Messages that found a queue full", s["unsent"]),
         (Counter, "acks", "ACKs received", s["acks"]),
-        (Counter, "peers_lost", "Plants and actuators that went silent", s["peers_lost"]),
+        (Counter, "peers_lost", "Plants and nodes that went silent", s["peers_lost"]),
         (Counter, "swaps", "Models swapped in", model["swaps"]),
         (Counter, "rollbacks", "Models rolled back", model["rollbacks"]),
     ):
@@ -73,7 +75,7 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
             yield kind(f"dira_{name}", meaning, value)
 
     def column(table: str, key: str) -> dict[str, Any]:
-        return {row["name"]: row[key] for row in s[table]}
+        return {row["name"]: row.get(key) for row in s.get(table, ())}
 
     yield _family(Gauge, "model", "The model in service", "checksum", {model["checksum"]: 1})
     yield _latency(latency)
@@ -83,6 +85,7 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
     yield _family(Counter, "refused", "Messages and keys refused", "cause", s["refused"])
     yield _family(Counter, "alarms", "Alarms raised", "kind", s["alarms"])
     yield _standing_alarms(s["standing_alarms"])
+    yield _bounds_giving_way(s["outputs"], s.get("giving_way", {}))
     yield _family(Gauge, "estimate", "The model's estimate", "state", s["estimate"])
     yield _family(Gauge, "input", "The input in force", "input", s.get("inputs", {}))
     yield _family(Gauge, "reference", "The reference", "output", s["reference"])
@@ -96,14 +99,20 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
         ("output", "innovation", "The reading less its forecast, in deviations", "innovation"),
         ("output", "limit_low", "The alarm limit below", "min"),
         ("output", "limit_high", "The alarm limit above", "max"),
+        ("output", "excess", "How far it is forecast to pass a kept bound", "excess"),
         ("output", "in_service", "Whether the sensor is in service", "in_service"),
         ("channel", "in_service", "Whether the channel is in service", "in_service"),
         ("channel", "quality", "The model's estimate of the delivery chance", "quality"),
         ("channel", "ack_rate", "The share of packets acknowledged", "ack_rate"),
         ("actuator", "connected", "Whether the actuator is connected", "connected"),
         ("actuator", "since_served_seconds", "Time since its last packet", "since_served"),
+        ("sensor", "connected", "Whether the wireless sensor is connected", "connected"),
+        ("sensor", "since_read_seconds", "Time since its last reading", "since_read"),
     ):
         yield _family(Gauge, f"{label}_{name}", meaning, label, column(f"{label}s", key))
+    for label in ("channel", "sensor") if s.get("sensors") else ():
+        for key, meaning in (("polls", "Polls sent"), ("readings", "Readings that came in time")):
+            yield _family(Counter, f"{label}_{key}", meaning, label, column(f"{label}s", key))
 
 
 def _latency(latency: Mapping[str, float | None]) -> Metric:
@@ -118,6 +127,15 @@ def _standing_alarms(alarms: list[dict[str, Any]]) -> Metric:
     family = Gauge("dira_alarm_standing", "Each alarm that stands", labels=["kind", "signal"])
     for alarm in alarms:
         family.add_metric([alarm["kind"], alarm["signal"] or ""], 1)
+    return family
+
+
+def _bounds_giving_way(outputs: list[dict[str, Any]], giving_way: Mapping[str, str]) -> Metric:
+    family = Gauge("dira_bound_giving_way", "Whether it cannot be kept", labels=["output", "side"])
+    for output in outputs:
+        for side in ("keep_min", "keep_max"):
+            if output.get(side) is not None:
+                family.add_metric([output["name"], side], giving_way.get(output["name"]) == side)
     return family
 
 

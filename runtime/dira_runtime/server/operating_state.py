@@ -41,7 +41,7 @@ class OperatingState:
     setpoint: Floats
     reference: Floats
     channels: Bools  # which are in service
-    sensors: Bools
+    sensors: Bools  # and which outputs
     stopped: str | None = None  # why the actuators are at their trim
     manual: Floats | None = None  # the inputs, in manual mode
     # These two take the place of the command line's and the model's.
@@ -96,7 +96,7 @@ class OperatingState:
         if not self.layout.outputs:
             raise InputError("this model has no estimator, so it needs every sensor")
         sensors = self.sensors.copy()
-        sensors[index_of(name, self.layout.outputs, "output")] = in_service
+        sensors[outputs_named(self.layout, name)] = in_service
         return replace(self, sensors=sensors)
 
     def with_limits(self, given: Mapping[str, Any]) -> Self:
@@ -154,6 +154,21 @@ class OperatingState:
 
 def inputs_named(layout: Layout) -> tuple[str, ...]:
     return input_names(layout.actuators, layout.inputs_per_actuator)
+
+
+def outputs_named(layout: Layout, name: str) -> slice:
+    """One output, or all those of a sensor."""
+    if name in layout.sensors and name not in layout.outputs:
+        return layout.outputs_of(layout.sensors.index(name))
+    k = index_of(name, layout.outputs, "output or sensor" if layout.sensors else "output")
+    return slice(k, k + 1)
+
+
+def input_slews(layout: Layout) -> Floats | None:
+    """The most that each input moves in a step. None if none has a rate."""
+    if not any(layout.input_rate):
+        return None
+    return np.array([(rate or np.inf) * layout.period for rate in layout.input_rate])
 
 
 def input_limits(layout: Layout) -> list[Limits]:

@@ -21,7 +21,7 @@ def describe(
     quality = _listed(decided.quality if decided else None, len(layout.channels))
     mean_quality = _listed(stats.mean_quality, len(layout.channels))
     estimate = _listed(decided.estimate if decided else None, len(layout.states))
-    in_force = loop.commands.in_force
+    in_force, polls, outputs = loop.commands.in_force, loop.polls, _outputs(loop)
     roles = [peer.hello.role for peer in table.peers.values()]
     return {
         "uptime": uptime,
@@ -52,8 +52,11 @@ def describe(
             "non_finite": stats.unanswered,
             "held_up": stats.held_up,
             "at_actuators": table.missed,
+            "late_readings": int(polls.late.sum()),
         },
         "packets": loop.commands.packets,
+        "polls": int(polls.sent.sum()),
+        "reading_deadline": polls.patience if layout.wireless else None,
         "unsent": table.unsent,
         "acks": ack_log.acks,
         "unsettled": len(ack_log),
@@ -62,7 +65,10 @@ def describe(
         "reference": dict(zip(layout.tracked, state.reference.tolist(), strict=True)),
         "unreachable": [layout.tracked[k] for k in monitor.unreachable],
         "estimate": dict(zip(layout.states, estimate, strict=True)) if layout.outputs else {},
-        "outputs": _outputs(loop),
+        "outputs": outputs,
+        "giving_way": {
+            o["name"]: "keep_max" if o["excess"] > 0 else "keep_min" for o in outputs if o["excess"]
+        },
         "deviation": monitor.deviation,
         "alarm": monitor.alarms.gravest,
         "standing_alarms": [asdict(alarm) for alarm in monitor.alarms.standing],
@@ -85,6 +91,8 @@ def describe(
                 "ack_rate": rate,
                 "sent": int(ack_log.sent[j]),
                 "acked": int(ack_log.acked[j]),
+                "polls": int(polls.sent[j].sum()),
+                "readings": int(polls.answered[j].sum()),
             }
             for j, (name, rate) in enumerate(zip(layout.channels, ack_log.rates(), strict=True))
         ],
@@ -96,6 +104,17 @@ def describe(
             }
             for name, owner, sent in zip(layout.actuators, table.owners, in_force.last, strict=True)
         ],
+        "sensors": [
+            {
+                "name": layout.sensors[s],
+                "connected": table.node_owners[len(layout.actuators) + s] is not None,
+                "since_read": _finite(now - polls.read_at[s]),
+                "polls": int(polls.sent[:, s].sum()),
+                "readings": int(polls.answered[:, s].sum()),
+                "late": int(polls.late[:, s].sum()),
+            }
+            for s in layout.wireless
+        ],
     }
 
 
@@ -103,6 +122,9 @@ def _outputs(loop: ControlLoop) -> list[dict[str, Any]]:
     """Each measured signal, which is each state if the model has no estimator."""
     layout, decided, limits = loop.layout, loop.decider.controller, loop.monitor.limit_check.limits
     target = loop.target if decided else None
+    # The excess is that of the model's plan, which says nothing of an operator's inputs.
+    automatic = decided and loop.state.manual is None and not loop.state.stopped
+    kept = loop.models.current.kept
     columns = {
         "name": layout.measured,
         "in_service": loop.state.sensors.tolist(),
@@ -111,6 +133,9 @@ def _outputs(loop: ControlLoop) -> list[dict[str, Any]]:
         "innovation": _listed(decided.innovation if decided else None, len(limits)),
         "min": [low for low, _ in limits],
         "max": [high for _, high in limits],
+        "keep_min": [low for low, _ in kept],
+        "keep_max": [high for _, high in kept],
+        "excess": _listed(decided.excess if decided and automatic else None, len(limits)),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 

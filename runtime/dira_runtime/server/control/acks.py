@@ -15,7 +15,7 @@ from dira_protocol.wire.handshake import BEAT_SECONDS
 from dira_protocol.wire.messages import Malformed
 from dira_runtime.controller import Decision
 
-# By then an actuator that is alive has been heard from, even if all its packets were lost.
+# By then a node that is alive has been heard from, even if all its packets were lost.
 SETTLE_SECONDS = 2.5 * BEAT_SECONDS
 _MAX_BYTES = 4 * 2**20
 _RECENT_PACKETS = 2000
@@ -24,7 +24,7 @@ _RECENT_PACKETS = 2000
 class _Entry(NamedTuple):
     time: float
     row: bytes  # all but the ACKs, which come last
-    schedule: list[int]
+    schedule: list[int]  # of nodes
     owners: tuple[Peer | None, ...]
     acks: bytearray
 
@@ -37,7 +37,7 @@ class AckLog:
         self.sent: Ints = np.zeros(M, np.int64)
         self.acked: Ints = np.zeros(M, np.int64)
         self._recent = np.zeros((2, M))  # the same two, fading
-        self._row_type = row_type(layout)
+        self._row_type, self._actuators = row_type(layout), len(layout.actuators)
         self._batch = max(1, messages.CHUNK_BYTES // self._row_type.itemsize)
         self._capacity = _MAX_BYTES // (self._row_type.itemsize + 8 * M + 500) + self._batch
         self._open: OrderedDict[tuple[int, int], _Entry] = OrderedDict()
@@ -64,14 +64,14 @@ class AckLog:
         explored: bool,
         owners: tuple[Peer | None, ...],
     ) -> None:
-        """`key` is the run and the step."""
-        schedule = decision.schedule.tolist()
+        """`key` is the run and the step, and `owners` are those of all nodes."""
+        schedule = decision.nodes(self._actuators).tolist()
         row = b"".join(
             (
                 key[0].to_bytes(8, "little"),
                 key[1].to_bytes(8, "little"),
                 *map(messages.pack_floats, (x, setpoint, reference, decision.plan)),
-                messages.pack_indices(decision.schedule),
+                messages.pack_indices(schedule),
                 bytes([explored]),
             )
         )
@@ -86,21 +86,30 @@ class AckLog:
             raise Malformed("oversized")
         for j in messages.unpack_indices(ack.body, 0, len(entry.schedule)):
             i = entry.schedule[j]
-            if i < 0 or entry.owners[i] is not peer:
+            if not 0 <= i < self._actuators or entry.owners[i] is not peer:
                 raise Malformed("role")
             if entry.acks[j] == ACKED:
                 raise Malformed("stale")
             entry.acks[j] = ACKED
             self.acks += 1
 
-    def settle(self, now: float) -> Iterator[bytes]:
-        """Close the steps that are old enough, or in the way. Yields their rows in batches."""
+    def count_readings(self, key: tuple[int, int], channels: list[int]) -> None:
+        """A reading that comes in time is its poll's ACK."""
+        if entry := self._open.get(key):
+            for j in channels:
+                entry.acks[j] = ACKED
+
+    def settle(self, now: float, polling: tuple[int, int] | None = None) -> Iterator[bytes]:
+        """Close the steps that are old enough, or in the way. Yields their rows in batches.
+
+        The step that is `polling` waits for its readings, which in a slow loop are due much later.
+        """
         while True:
             rows: list[bytes | bytearray] = []
             crowded = self.full
             while self._open and len(rows) < 2 * self._batch:
                 key, entry = next(iter(self._open.items()))
-                if not crowded and now - entry.time < SETTLE_SECONDS:
+                if not crowded and (now - entry.time < SETTLE_SECONDS or key == polling):
                     break
                 del self._open[key]
                 for j, i in enumerate(entry.schedule):

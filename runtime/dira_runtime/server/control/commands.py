@@ -21,7 +21,7 @@ class Commands:
     def __init__(self, layout: Layout, table: PeerTable) -> None:
         self.in_force = InForce(layout)
         self.packets = 0
-        self._table = table
+        self._table, self._idle = table, [-1] * len(layout.channels)
         self._pack_schedule = struct.Struct(f"<{len(layout.channels)}h").pack
         sizes = [layout.plan_steps * size for size in layout.inputs_per_actuator]
         self._packers = [
@@ -56,10 +56,9 @@ class Commands:
                 last[i] = sent
                 self.packets += 1
         for owner, body in bodies.items():
-            timing = messages.LOCKSTEP if began is None else 0
-            if began is not None and owner.hello.timed:
-                timing, body = messages.TIMED, body + messages.TIME.pack(microseconds(began))
+            body, timing = dated(body, began, owner)
             table.send(owner, encode(COMMAND, body, *key, flags | timing))
+        in_force.follow_ramps()
 
     def send_between_steps(
         self, packets: Iterable[tuple[int, int]], decision: Decision, now: float
@@ -69,8 +68,24 @@ class Commands:
         self.in_force.moment = self.in_force.moment._replace(time=now, lockstep=False)
         self.send(packets, decision, (self._own_run, self._own_step), now)
 
-    def tell(self, plant: Peer, schedule: list[int], key: tuple[int, int]) -> None:
+    def tell(self, plant: Peer | None, decision: Decision | None, key: tuple[int, int]) -> None:
+        """Without a decision, every channel is idle."""
+        if plant is None:
+            return
+        schedule = self._idle
+        if decision:
+            N = len(self._packers)
+            schedule = (decision.nodes(N) if plant.hello.polls else decision.schedule).tolist()
         self._table.send(plant, encode(SCHEDULE, self._pack_schedule(*schedule), *key))
+
+
+def dated(body: bytes, began: float | None, peer: Peer) -> tuple[bytes, int]:
+    """A message's body and flags, which say when its step began if the peer wants to know."""
+    if began is None:
+        return body, messages.LOCKSTEP
+    if peer.hello.timed:
+        return body + messages.TIME.pack(microseconds(began)), messages.TIMED
+    return body, 0
 
 
 def _packet_order(layout: Layout) -> Ints:

@@ -5,7 +5,7 @@ import math
 import random
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,10 @@ from dira_runtime.server.control import vetting
 from dira_runtime.server.control.acks import AckLog
 from dira_runtime.server.control.commands import Commands
 from dira_runtime.server.control.decider import Decider
+from dira_runtime.server.control.exploration import random_schedule
 from dira_runtime.server.control.fixed_inputs import FixedInputs
+from dira_runtime.server.control.polls import Polls
+from dira_runtime.server.control.state import State
 from dira_runtime.server.control.statistics import StepStatistics
 from dira_runtime.server.in_force import Moment
 from dira_runtime.server.models.loaded_model import LoadedModel
@@ -30,16 +33,6 @@ from dira_runtime.server.restart.state_file import StateFile
 from dira_runtime.server.settings import Settings
 
 log = logging.getLogger(__name__)
-
-
-class State(NamedTuple):
-    """What a plant sent for one step. Times are by this server's clock."""
-
-    plant: Peer
-    step: int
-    y: Floats
-    began: float | None  # when it was measured; None in lockstep, where time stands still
-    arrived: float
 
 
 class ControlLoop:
@@ -60,6 +53,7 @@ class ControlLoop:
             self.state = self.state.with_stop(self.state.stopped or "operator")
         self.stats, self.ack_log = StepStatistics(layout.period), AckLog(layout)
         self.commands, self.decider = Commands(layout, table), Decider(recorder)
+        self.polls = Polls(layout, table)
         self.monitor = Monitor(models, settings, self.state)
         swap = self.state.swap
         if swap and swap.trial and models.previous and models.current.checksum == swap.current:
@@ -67,7 +61,7 @@ class ControlLoop:
         self.reference_from: Peer | None = None  # the plant, if its last state carried one
         self.failed: str | None = None  # the checksum of the last model to fail its trial
         self.run, self.step = 0, -1  # of the last state answered
-        self.measurement: Floats | None = None  # that state
+        self.measurement: Floats = np.full(len(layout.measured), np.nan)  # the last readings
         self.target: Floats = self.state.first_target()  # for each signal, as last decided
         self._clock, self._random, self._in_force = clock, random.Random(), self.commands.in_force
         self._fixed: FixedInputs | None = None  # in manual mode and in a stop
@@ -96,15 +90,18 @@ class ControlLoop:
 
     def answer(self, sent: State) -> None:
         """Decide for the newest state. Whatever can wait comes after the sending."""
-        plant, step, y, began, arrived = sent
+        plant, run, step, y, began, arrived = sent
         self.stats.count_delay(0.0 if began is None else arrived - began)
-        if plant.welcome.run != self.run:
+        if run != self.run:
             self._begin_run(sent)
         self.stats.skipped += step - self.step - 1
         self._in_force.tick += step - self.step
         self._in_force.moment = Moment(arrived, step, began is None)
         self._lockstep_plant = plant if began is None else None
-        self.step, self.measurement, monitor = step, y, self.monitor
+        self.step, monitor, polled = step, self.monitor, None
+        if self.layout.wireless:
+            y, unread, _ = polled = self.polls.join(sent)
+        self.measurement = np.where(unread, self.measurement, y) if polled else y
         if self.table.owners is not self._owners:
             self._refresh()
         if self.layout.outputs:
@@ -113,14 +110,16 @@ class ControlLoop:
         if self._fixed:
             self._answer_fixed(self._fixed, sent, y if unusable is None else None)
         elif unusable is not None or not self._answer_in_control(sent, y):
-            self.commands.tell(plant, [-1] * len(self.layout.channels), (self.run, step))
+            self.commands.tell(plant, None, (self.run, step))
             self.stats.unanswered += unusable is None
             unusable = np.zeros(len(y), bool) if unusable is None else unusable
+        if polled:
+            monitor.see_polls(self._in_force.tick, polled.unread, polled.fates)
         if unusable is None:
-            controller = self.decider.controller
-            innovation = controller.innovation if controller and self.layout.outputs else None
             resources = 0 if self._fixed else self._resources
-            failed = monitor.see(y, self.target, self._reference, innovation, resources)
+            failed = monitor.see(
+                y, self.target, self._reference, self.decider.controller, resources
+            )
         else:
             self.table.refused["non_finite"] += bool(unusable.any())
             self.stats.skipped += bool(unusable.any())
@@ -167,7 +166,7 @@ class ControlLoop:
 
     def manual(self, moves: Mapping[str, Any]) -> None:
         """Inputs that are not named stay where they are."""
-        held = self._fixed.inputs if self._fixed else self._in_force.inputs(self._clock())
+        held = self._applied() if self.state.manual is None else self.state.manual
         state = self.state.with_manual(held, moves)
         vetting.check_manual(state)
         self.change(state)
@@ -219,25 +218,33 @@ class ControlLoop:
             if self.layout.outputs:
                 self.monitor.restart()  # the estimate of the loads is lost
         self.monitor.adopt(self.models)
+        self.monitor.links.start_from(self._in_force.inputs(self._clock()))
 
     def _begin_run(self, sent: State) -> None:
-        self.run, self.step, model = sent.plant.welcome.run, sent.step - 1, self.models.current
+        self.run, self.step, model = sent.run, sent.step - 1, self.models.current
         first = Moment(sent.arrived, sent.step, sent.began is None)
         inputs = self._in_force.begin_run(first, model.plant if model.bears_loads else None)
         self.decider.start_afresh(inputs)
         if model.bears_loads and inputs.tolist() != list(self.layout.trim):
             self._ramp_from(inputs)
         self.monitor.restart()
+        self.monitor.links.start_from(self._in_force.inputs(first.time))
 
     def _follow_mode(self) -> None:
         state, now = self.state, self._clock()
         wanted = np.array(self.layout.trim) if state.stopped else state.manual
         if wanted is not None:
-            self._fixed = FixedInputs(self.layout, wanted, self._in_force.inputs(now), now)
+            self._fixed = FixedInputs(self.layout, wanted, self._in_force.queued(now), now)
             self.send_if_due(now)
         elif self._fixed:
-            self._ramp_from(self._fixed.inputs)
+            self._ramp_from(self._applied())
             self._fixed = None
+
+    def _applied(self) -> Floats:
+        """Fixed inputs count as applied at once, unless an actuator has to ramp there."""
+        if self._fixed and not any(self.layout.input_rate):
+            return self._fixed.inputs
+        return self._in_force.inputs(self._clock())
 
     def _ramp_from(self, inputs: Floats) -> None:
         """A plant that runs away by itself cannot wait for its control."""
@@ -249,15 +256,17 @@ class ControlLoop:
         keywords, key, learning = self._keywords, (self.run, self.step), self.settings.learning
         explored = learning and self._random.random() < self.settings.explore
         if explored:
-            keywords = keywords | {"schedule": self._random_schedule()}
+            keywords = keywords | {
+                "schedule": random_schedule(self.layout, self.table, self._random)
+            }
         decided = self.decider.decide(self.models.current, self.step, y, keywords)
         if decided is None:
             return False
-        decision, owners = self.decider.ramped(decided), self.table.owners
+        decision, owners = self.decider.ramped(decided), self.table.node_owners
         schedule = decision.schedule.tolist()
         self.commands.send(enumerate(schedule), decision, key, sent.began, WANTS_ACK * learning)
         answered = self._clock()
-        self.commands.tell(sent.plant, schedule, key)
+        self._poll_and_tell(sent, decision)
         self.stats.count(sent.arrived, answered)
         self.stats.count_quality(self._remember(y, decided, decision))
         if learning:
@@ -266,16 +275,22 @@ class ControlLoop:
         return True
 
     def _answer_fixed(self, fixed: FixedInputs, sent: State, y: Floats | None) -> None:
-        """The model only follows, so the inputs go out whatever becomes of it."""
+        """The model only follows and polls, so the inputs go out whatever becomes of it."""
         decision, key = fixed.for_step(self._chances(), sent.arrived), (self.run, self.step)
-        schedule = decision.schedule.tolist()
-        self.commands.send(enumerate(schedule), decision, key, sent.began)
-        self.commands.tell(sent.plant, schedule, key)
+        self.commands.send(enumerate(decision.schedule.tolist()), decision, key, sent.began)
         if not self.state.stopped:
             self.stats.count(sent.arrived, self._clock())
         keywords, model = self._keywords | {"schedule": decision.schedule}, self.models.current
-        if y is not None and (decided := self.decider.decide(model, self.step, y, keywords)):
+        decided = None if y is None else self.decider.decide(model, self.step, y, keywords)
+        decision = replace(decision, polled=decided.polled) if decided else decision
+        self._poll_and_tell(sent, decision)
+        if y is not None and decided:
             self._remember(y, decided, decision)
+
+    def _poll_and_tell(self, sent: State, decision: Decision) -> None:
+        if decision.polled is not None:
+            self.polls.send(decision.polled, (self.run, self.step), sent.began)
+        self.commands.tell(sent.plant, decision, (self.run, self.step))
 
     def _remember(self, y: Floats, decided: Decision, sent: Decision) -> Floats | None:
         """Returns the channels' quality, as the model now sees it."""
@@ -319,14 +334,13 @@ class ControlLoop:
             self._keywords["reference"] = self._reference
         if not layout.outputs:
             self.target = state.setpoint
-        counts = [np.count_nonzero(flags) for flags in (present, state.channels, state.sensors)]
+        read = state.sensors.copy()
+        for s in layout.wireless:
+            read[layout.outputs_of(s)] &= self.table.node_owners[len(present) + s] is not None
+        counts = [np.count_nonzero(flags) for flags in (present, state.channels, read)]
         before, self._resources = self._resources, int(sum(counts)) if all(counts) else 0
         if self._resources and not before:
             self.monitor.restart()  # the plant was left to itself until now
-
-    def _random_schedule(self) -> list[int]:
-        present = [i for i, owner in enumerate(self.table.owners) if owner] or [-1]
-        return self._random.choices(present, k=len(self.layout.channels))
 
     def _report(self) -> None:
         raised, self.monitor.alarms.raised = self.monitor.alarms.raised, []

@@ -69,7 +69,8 @@ class Decider:
         plan = decided.plan
         share = (self._ramp_left - np.arange(len(plan))[:, None]).clip(0) / RAMP_STEPS
         self._ramp_left -= 1
-        return Decision.from_plan(decided.schedule, plan + share * (self._ramp_from - plan))
+        blend = plan + share * (self._ramp_from - plan)
+        return Decision.from_plan(decided.schedule, blend, decided.polled)
 
     def remember(self, key: tuple[int, int], y: Floats, decided: Decision, sent: Decision) -> None:
         """`key` is the run and the step."""

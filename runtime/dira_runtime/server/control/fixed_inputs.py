@@ -1,7 +1,8 @@
 """Keeping the actuators at inputs that no model chose: those of manual mode, or a stop's trim.
 
 An input off the trim is renewed for ever. The trim is repeated only while an older packet may be
-in force, and after that an actuator applies it by itself.
+in force, and after that an actuator applies it by itself. Wireless sensors get half of the
+slots that those inputs can spare, so that the estimator goes on.
 """
 
 import math
@@ -10,6 +11,7 @@ import numpy as np
 
 from dira_protocol import Layout
 from dira_protocol.arrays import Bools, Floats
+from dira_protocol.layout import BOTH
 from dira_runtime.controller import Decision
 
 _FIRST_REPEAT = 0.1  # seconds, so that a slow loop does not wait a period for a lost stop
@@ -20,7 +22,7 @@ class FixedInputs:
     """Its methods take the `chances` (M, N) of a packet, which are 0 where none may be sent."""
 
     def __init__(self, layout: Layout, inputs: Floats, before: Floats, now: float) -> None:
-        """`before` are the inputs in force until now."""
+        """`before` are the inputs that the actuators were given until now."""
         self.inputs = inputs
         self.due = now  # when to send without a state; infinite once there is no more need
         self._layout, self._plan = layout, np.tile(inputs, (layout.plan_steps, 1))
@@ -31,6 +33,8 @@ class FixedInputs:
         # The expected steps since each had a packet. One with another input counts as far behind.
         self._age = 2.0 * layout.packet_life * differing_actuators(layout, inputs, before)
         self._random = np.random.default_rng(0)
+        self._shared = [j for j, kind in enumerate(layout.carries) if kind == BOTH]
+        self._owed_to_polls = 0.0  # slots
 
     def for_step(self, chances: Floats, now: float) -> Decision:
         """One packet on each channel, where it lowers the expected age the most."""
@@ -39,7 +43,8 @@ class FixedInputs:
         schedule = np.full(len(chances), -1)
         if age.any():
             # In a random order, or an actuator could be left on a dead channel for good.
-            for j in self._random.permutation(len(chances)):
+            order = self._random.permutation(len(chances)).tolist()
+            for j in self._less_polls([j for j in order if chances[j].any()]):
                 if (gains := age * chances[j]).any():
                     schedule[j] = i = gains.argmax()
                     age[i] -= gains[i]
@@ -57,6 +62,15 @@ class FixedInputs:
         self._pause *= 2 if self._pause < self._layout.period * _OVERDUE else 1
         self._put_off(now)
         return packets, Decision.from_plan(np.full(len(chances), -1), self._plan)
+
+    def _less_polls(self, channels: list[int]) -> list[int]:
+        """Those of these channels that are not left to the sensors in this step."""
+        shared = [j for j in channels if j in self._shared]
+        spare = len(channels) - np.count_nonzero(self._age) / self._layout.packet_life
+        left, self._owed_to_polls = divmod(
+            self._owed_to_polls + max(0, min(spare, len(shared))) / 2, 1
+        )
+        return [j for j in channels if j not in shared[: int(left)]]
 
     def _put_off(self, now: float) -> None:
         due = now + min(self._pause, _OVERDUE * self._layout.period)

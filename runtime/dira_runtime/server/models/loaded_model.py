@@ -49,6 +49,12 @@ class LoadedModel:
         return model
 
     @property
+    def kept(self) -> list[Limits]:
+        """For each measured signal, the bounds that it keeps it within."""
+        info, unset = self.controller.info, [None] * len(self.layout.measured)
+        return list(zip(info.keep_min or unset, info.keep_max or unset, strict=True))
+
+    @property
     def bears_loads(self) -> bool:
         """Whether its plant may need inputs off the trim to stay at rest."""
         return self.plant is not None and self.plant.E.size > 0

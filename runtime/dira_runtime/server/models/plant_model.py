@@ -59,12 +59,36 @@ class PlantModel:
         if (key := read.tobytes()) not in self._filters:
             if len(self._filters) == _MOST_FILTERS:
                 self._filters.clear()
-            C = self.C * read[:, None]
-            V = self.measurement_noise * np.outer(read, read) + _FLOOR**2 * np.eye(len(read))
-            P = _riccati(self.A, C.T @ np.linalg.solve(V, C), self.noise)
-            whiten = np.linalg.inv(np.linalg.cholesky(C @ P @ C.T + V))
-            self._filters[key] = self.A @ P @ C.T @ whiten.T @ whiten, whiten
+            self._filters[key] = self._predictor(self._settled(read), read)
         return self._filters[key]
+
+    def kalman_steps(self, came: Bools, P: Floats | None) -> tuple[Floats, Floats, Floats | None]:
+        """The same for each step of readings that come now and then, and the covariance after.
+
+        Without a covariance `P`, it begins as if every sensor had always been read.
+        """
+        P, steps = self._settled(np.ones(len(self.C), bool)) if P is None else P, []
+        for read in came:
+            steps.append(self._predictor(P, read))
+            gain, (C, V) = steps[-1][0], self._sensors(read)
+            F = self.A - gain @ C
+            P = F @ P @ F.T + gain @ V @ gain.T + self.noise
+        gains, whitening = map(np.array, zip(*steps, strict=True))
+        return gains, whitening, P if np.abs(P).max() < _FAINT**-2 else None
+
+    def _sensors(self, read: Bools) -> tuple[Floats, Floats]:
+        """C and the covariance of v. What is not read shows nothing."""
+        V = self.measurement_noise * np.outer(read, read) + _FLOOR**2 * np.eye(len(read))
+        return self.C * read[:, None], V
+
+    def _settled(self, read: Bools) -> Floats:
+        C, V = self._sensors(read)
+        return _riccati(self.A, C.T @ np.linalg.solve(V, C), self.noise)
+
+    def _predictor(self, P: Floats, read: Bools) -> tuple[Floats, Floats]:
+        C, V = self._sensors(read)
+        whiten = np.linalg.inv(np.linalg.cholesky(C @ P @ C.T + V))
+        return self.A @ P @ C.T @ whiten.T @ whiten, whiten
 
     def settled_share(self, change: Floats, steps: float) -> float:
         """How much of their way the outputs have gone, this long after a change of the inputs."""
@@ -77,10 +101,10 @@ class PlantModel:
         whole = in_the_end @ in_the_end
         return float(np.clip(so_far @ in_the_end / whole, 0, 1)) if whole > 0 else 1.0
 
-    def lost_without(self, sensor: int, read: Bools) -> str:
-        """What this sensor shows and the others that are `read` do not, in words. Often nothing."""
+    def lost_without(self, outputs: int | slice, read: Bools) -> str:
+        """What these outputs show and the others that are `read` do not, in words, if any."""
         with_it, without = read.copy(), read.copy()
-        with_it[sensor], without[sensor] = True, False
+        with_it[outputs], without[outputs] = True, False
         anyway = self._unseen(with_it)
         return " or ".join([what for what in self._unseen(without) if what not in anyway][:4])
 

@@ -14,19 +14,20 @@ ALARMS = (
     FROZEN := "frozen",
     LIMIT := "limit",
     ACTUATOR := "actuator",
+    SENSOR := "sensor",
     STUCK := "stuck",
     OFF_TARGET := "off_target",
     MISFIT := "misfit",
 )
 
-# What a check finds: each signal or actuator at fault, or None for all, and what is wrong with it.
+# What a check finds: each signal or node at fault, or None for all, and what is wrong with it.
 Findings = Mapping[int | None, str]
 
 
 @dataclass(frozen=True)
 class Alarm:
     kind: str
-    signal: str | None  # the output or the actuator; None if it is about all of them
+    signal: str | None  # the output or the node; None if it is about all of them
     text: str  # the fault in words, with the latest values
 
 
@@ -47,7 +48,8 @@ class Alarms:
 
     def update(self, kind: str, findings: Findings) -> None:
         """Raise those that are new, reword those that stand, and clear the others of this kind."""
-        names = self._layout.actuators if kind == ACTUATOR else self._layout.measured
+        layout = self._layout
+        names = {ACTUATOR: layout.actuators, SENSOR: layout.sensors}.get(kind, layout.measured)
         before = self.by_kind.pop(kind, {})
         for index, fault in findings.items():
             signal = None if index is None else names[index]

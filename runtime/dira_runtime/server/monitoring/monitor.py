@@ -2,17 +2,19 @@
 
 The loop as a whole is judged by its *deviation*: the mean over the signals of
 `((y − target) / scale)²`, where `scale` is each one's standard deviation with a perfect network.
-So that network holds it at 1 on average.
+So that network holds it at 1 on average. Between its readings, the model's estimate stands for a
+wireless signal.
 """
 
 import math
 
 import numpy as np
 
+from dira_protocol import Layout
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.transport.peers import PeerTable
 from dira_protocol.wire.messages import LARGEST
-from dira_runtime.controller import Decision
+from dira_runtime.controller import Controller, Decision
 from dira_runtime.server.models.store import ModelStore
 from dira_runtime.server.monitoring import alarms
 from dira_runtime.server.monitoring.alarms import FROZEN, NON_FINITE, RUNAWAY, Alarms, Findings
@@ -32,11 +34,12 @@ from dira_runtime.server.operating_state import (
     OperatingState,
     index_of,
     input_limits,
+    input_slews,
     inputs_named,
 )
 from dira_runtime.server.settings import Settings
 
-_OF_LINKS = {alarms.OUTAGE, alarms.ACTUATOR, alarms.SLOW}
+_OF_LINKS = {alarms.OUTAGE, alarms.ACTUATOR, alarms.SENSOR, alarms.SLOW}
 _OF_A_LOST_PLANT = {RUNAWAY, alarms.OFF_TARGET}
 NON_FINITE_STEPS = 10  # in a row; a single bad sample is only counted
 _MEMORY_STEPS = 1000
@@ -51,7 +54,7 @@ _UNREACHABLE, _UNREACHABLE_STEPS = 0.5, 100  # scales between a target and its r
 class Monitor:
     def __init__(self, models: ModelStore, settings: Settings, state: OperatingState) -> None:
         layout, scale = state.layout, np.array(models.current.controller.info.measured_scale)
-        p, window = len(scale), settings.settling_steps
+        p, window = len(scale), settings.settling_steps + _ramp_steps(layout)
         cap = settings.runaway * settings.runaway
         self.alarms = Alarms(layout)
         self.links = LinkChecks(layout)
@@ -69,15 +72,19 @@ class Monitor:
         for name in (*settings.stuck_steps_of, *settings.limits):
             index_of(name, layout.measured, "measured signal")
         pauses = [settings.stuck_steps_of.get(k, settings.stuck_steps) for k in layout.measured]
-        self._runaway = RunawayCheck(window)
+        self._runaway = RunawayCheck(settings.settling_steps)
         self._stuck = StuckCheck(scale, pauses)
         self._off_target = OffTargetCheck(scale, settings.off_target, window)
-        self._misfit = MisfitCheck(p, settings.misfit, window)
+        self._misfit = MisfitCheck(p, settings.misfit, settings.settling_steps)
         self._out_of_reach = Spell(len(self._tracked), _UNREACHABLE_STEPS)
-        self._clipped: list[int] = []  # tracked outputs whose reference lies past an alarm limit
+        self._clipped: list[
+            int
+        ] = []  # tracked outputs whose reference lies past a limit or a bound
         self._out_of_range: list[int] = []  # and those that the inputs cannot take there
         self._block, self._innovations = np.zeros((2, BLOCK_STEPS, p))
         self._row = 0
+        self._unpolled: Bools | None = None  # the wireless signals with no answer in this step
+        self._answers = np.full(p, BLOCK_STEPS)  # in this block, less the steps without one
         self._control: Floats = np.array(layout.trim)  # as last sent
         self.restart()
         self.adopt(models)
@@ -95,12 +102,15 @@ class Monitor:
         """The reference to steer to: as near to this one as the alarm limits in force allow."""
         low, high = np.array(self.limit_check.limits, float)[self._tracked].T
         nearest = np.fmax(np.fmin(reference, high), low)
-        self._clipped = np.flatnonzero(nearest != reference).tolist()
+        low, high = np.array(self._kept, float)[self._tracked].T  # the model itself stops at these
+        beyond = (nearest != reference) | (reference < low) | (reference > high)
+        self._clipped = np.flatnonzero(beyond).tolist()
         return nearest if self._clipped else reference
 
     def adopt(self, models: ModelStore) -> None:
         """Take the plant and the alarm limits of the model in service."""
         self._plant, self._default_limits = models.current.plant, models.alarm_limits
+        self._kept = models.current.kept
         self._lost: dict[tuple[int, bytes], str] = {}
         self.links.adopt(models.current)
         self.follow(self._state)
@@ -138,7 +148,7 @@ class Monitor:
 
     def see_links(self, table: PeerTable, now: float) -> None:
         """Call it now and then, whether or not states come."""
-        for kind, findings in self.links.findings(table, self._state.channels, now).items():
+        for kind, findings in self.links.findings(table, self._state, now).items():
             self.alarms.update(kind, findings)
 
     def see_commands(self, tick: int, y: Floats, sent: Decision, quality: Floats | None) -> None:
@@ -147,6 +157,11 @@ class Monitor:
         if self.links.responses:
             lost = not _OF_A_LOST_PLANT.isdisjoint(self.alarms.by_kind)
             self.links.responses.see(tick, y, sent, quality, lost)
+
+    def see_polls(self, tick: int, unread: Bools, fates: list[tuple[int, int, bool]]) -> None:
+        """With wireless sensors, call it before `see`."""
+        self._unpolled = unread & self._state.sensors
+        self.links.see_polls(tick, fates)
 
     def see_unusable(self, y: Floats, unusable: Bools) -> bool:
         """Take a step with such readings, or else with no finite control.
@@ -167,7 +182,7 @@ class Monitor:
         y: Floats,
         target: Floats,
         reference: Floats,
-        innovation: Floats | None,
+        controller: Controller | None,
         resources: int,
     ) -> bool:
         """Take a usable step. Returns whether a model on trial has failed.
@@ -177,7 +192,8 @@ class Monitor:
         if self._unusable:
             self._unusable = 0
             self.alarms.update(NON_FINITE, {})
-        scaled = (y - target) * self._weights
+        known = y if self._unpolled is None else self._with_estimates(y, controller)
+        scaled = (known - target) * self._weights
         deviation = float(scaled.dot(scaled))
         if not deviation < _LARGEST:
             deviation = self._deviation_of_known(scaled)
@@ -188,12 +204,14 @@ class Monitor:
             self._settling.see(distance)
         if self._unread:
             self._allow_for_first_readings(y, distance)
-        runaway = self._check_whole(y, scaled, distance)
+        runaway = self._check_whole(known, scaled, distance)
         if self.limit_check.active:
             self._check_limits(y)
         self._block[self._row] = y
-        if innovation is not None:
-            self._innovations[self._row] = innovation
+        if controller and self._state.layout.outputs:
+            self._innovations[self._row] = controller.innovation
+        if self._unpolled is not None:
+            self._answers -= self._unpolled
         self._row += 1
         if self._row == BLOCK_STEPS:
             self._check_block(target, reference, driven=resources > 0)
@@ -208,6 +226,11 @@ class Monitor:
         if self.trial.passed:
             self.trial = None
         return self.trial is not None and self.trial.failed
+
+    def _with_estimates(self, y: Floats, controller: Controller | None) -> Floats:
+        if not (self._plant and controller) or (estimate := controller.estimate) is None:
+            return y
+        return np.where(np.asarray(self._unpolled), self._plant.outputs_at(estimate), y)
 
     def _deviation_of_known(self, scaled: Floats) -> float:
         """Of the signals with a reading and a target. With none, it is as it was."""
@@ -238,8 +261,10 @@ class Monitor:
         standing, state = self.alarms.by_kind, y.tobytes()
         self._repeats = self._repeats + 1 if state == self._last_state else 1
         self._last_state = state
-        # Silence is left to the check of each signal, which names what is lost.
-        frozen = 0 < self._settings.frozen_steps <= self._repeats and not np.isnan(y).all()
+        # Silence is left to the check of each signal, which names what is lost. So are wireless
+        # sensors, which need not be read for long.
+        frozen = 0 < self._settings.frozen_steps <= self._repeats
+        frozen = frozen and self._unpolled is None and not np.isnan(y).all()
         if frozen or FROZEN in standing:
             fault = f"no reading has changed for {self._repeats} steps"
             self.alarms.update(FROZEN, {None: fault} if frozen else {})
@@ -260,7 +285,8 @@ class Monitor:
     def _check_block(self, target: Floats, reference: Floats, driven: bool) -> None:
         self._row, block, update = 0, self._block, self.alarms.update
         low, high = np.fmin.reduce(block), np.fmax.reduce(block)
-        stuck = self._stuck.see(low, high, target, self._state.sensors, driven)
+        stuck = self._stuck.see(low, high, target, self._answers, self._state.sensors, driven)
+        self._answers.fill(BLOCK_STEPS)
         if FROZEN not in self.alarms.by_kind:  # that says it of all of them
             update(alarms.STUCK, self._with_losses(stuck))
         if not driven:
@@ -313,6 +339,14 @@ class Monitor:
             unexplained = distance - _OVERSHOOT * self._settling.transient
             self._latest = unexplained * unexplained if unexplained > 0 else 0.0
             self._usual.add(self._latest)
+
+
+def _ramp_steps(layout: Layout) -> int:
+    """The longest that an input takes from one limit to the other. No loop can answer sooner."""
+    if (slew := input_slews(layout)) is None:
+        return 0
+    low, high = np.array(input_limits(layout), float).T
+    return math.ceil(float(np.fmax((high - low) / slew, 0).max()))
 
 
 class _RecentMean:

@@ -7,6 +7,10 @@ an actuator that works as modelled, and 0 for a dead one. It is fitted to each b
 A loop that cancels a load also moves its inputs to no visible effect. So each block's straight
 line is left out, and only a gain that is 0 in block after block counts: a load's comes and goes.
 Once the plant is lost there is an alarm anyway, and less evidence will do to name its cause.
+A block whose few packets may well all have been lost counts for little.
+
+With wireless sensors, the filter's gain changes from step to step, and a load leaves no straight
+line. So the filter is also run on steady and on steadily growing loads, and those are left out.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,11 +18,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from dira_protocol.arrays import Floats
+from dira_protocol.arrays import Bools, Floats
 from dira_runtime.controller import Decision
 from dira_runtime.server.models.delivery import Delivery
 from dira_runtime.server.models.plant_model import PlantModel
 from dira_runtime.server.monitoring.signal_checks import BLOCK_STEPS
+from dira_runtime.server.operating_state import input_slews
 
 # Chosen so that gains from 0.6 to 1.5, under stepping, wandering and swinging loads, are never
 # taken for 0.
@@ -28,6 +33,7 @@ _BLOCKS = 5  # with no effect, to raise the alarm; half as many with some effect
 _LEAK = 0.1  # in each block, so that rare flukes never add up
 # Inputs that follow the noise raise a fitted gain by 0 to 2 deviations, as in Dickey and Fuller.
 _BIAS = 1.2
+_ALL_LOST = 1e-6  # the chance that a live actuator has lost every packet of those blocks
 _GROWTH = 3.0  # in a block, of a plant that falls
 _LARGEST = 1e100
 _PRODUCTS_A_SECOND = 1e9  # of a small core
@@ -39,6 +45,8 @@ _LESS_LINE = np.eye(BLOCK_STEPS) - _LINE @ _LINE.T
 def can_test(plant: PlantModel) -> bool:
     """Whether a block's filters take less than a period."""
     products = BLOCK_STEPS * plant.A.size * (len(plant.layout.trim) + len(plant.C))
+    if plant.layout.wireless:  # the covariance moves too
+        products += 4 * BLOCK_STEPS * plant.A.size * len(plant.A)
     return products < _PRODUCTS_A_SECOND * plant.layout.period
 
 
@@ -52,14 +60,29 @@ class ResponseTest:
         self._suspicion: Floats = np.zeros(N)  # the same, by a test that a moving load can fool
         self._earlier: Floats | None = None  # the first of a pair of blocks
         self._columns = np.eye(N, N + 1).repeat(layout.inputs_per_actuator, axis=0)
-        self._filters: Floats = np.zeros((n, N + 1))  # for each actuator, and last for the readings
+        self._loads = np.hstack([plant.B, plant.E]) if layout.wireless else np.empty((n, 0))
+        # For each steady load, each growing one and each actuator, and last for the readings.
+        self._filters: Floats = np.zeros((n, 2 * self._loads.shape[1] + N + 1))
         # The expected inputs less the trim: those on their way to the plant, and then those queued.
-        self._queue: Floats = np.zeros((layout.delay + layout.packet_life, len(layout.trim)))
+        # Beside each stands the chance that it comes from a packet, and is not the trim.
+        self._queue: Floats = np.zeros((layout.delay + layout.packet_life, 2 * len(layout.trim)))
+        self._slew = input_slews(layout)
+        self._applied: Floats = np.zeros(len(layout.trim))  # by slow actuators, less the trim
+        self._weights: Floats = np.ones(N)  # of each actuator's evidence in this block
+        self._covariance: Floats | None = None  # of the filters, with wireless sensors
+        self._last_readings: Floats = np.full(p, np.nan)
         idle = np.full(len(layout.channels), -1), np.tile(layout.trim, (layout.plan_steps, 1))
         self._unseen = np.full(p, np.nan), Decision.from_plan(*idle)
         self._block: list[tuple[Floats, Decision]] = []
         self._stages: Iterator[None] = iter(())
         self._tick, self._size, self._lost = 0, np.inf, False
+
+    def start_from(self, inputs: Floats) -> None:
+        """Slow actuators are at these inputs now, whatever came before."""
+        if self._slew is not None:
+            self._applied, self._block, self._stages = inputs - self._layout.trim, [], iter(())
+            self._queue[:] = [*self._applied, *np.ones(len(inputs))]
+            self._tick = 0
 
     def see(self, tick: int, y: Floats, sent: Decision, quality: Floats | None, lost: bool) -> None:
         """`tick` counts the plant's steps. `lost` says that it is far from its target."""
@@ -80,9 +103,9 @@ class ResponseTest:
         inputs = self._expected_inputs(sent, quality)
         yield
         with suppress(np.linalg.LinAlgError):  # it has run away, or no sensor shows a mode
-            innovations = self._innovations(np.array(readings), inputs)
+            innovations, came = self._innovations(np.array(readings), inputs)
             yield
-            self._judge(innovations)
+            self._judge(innovations, came)
 
     def _expected_inputs(self, sent: Sequence[Decision], quality: Floats | None) -> Floats:
         """(steps, m) that acted if every actuator works, given that packets are lost."""
@@ -90,25 +113,50 @@ class ResponseTest:
         chances = self._delivery.chances(quality)[np.arange(schedules.shape[1]), schedules]
         missed, steps = np.ones((BLOCK_STEPS, len(self.dead))), np.arange(BLOCK_STEPS)[:, None]
         np.multiply.at(missed, (steps, schedules), 1 - chances * (schedules >= 0))
-        missed = missed.repeat(layout.inputs_per_actuator, axis=1)
-        arriving = (np.array([each.plan for each in sent]) - layout.trim) * (1 - missed[:, None])
+        nats = -np.log(missed.prod(axis=0).clip(_ALL_LOST))
+        self._weights = (_BLOCKS * nats / -np.log(_ALL_LOST)).clip(max=1)
+        missed = np.tile(missed.repeat(layout.inputs_per_actuator, axis=1), 2)
+        plans = np.array([each.plan for each in sent]) - layout.trim
+        arriving = np.concatenate([plans, np.ones_like(plans)], 2) * (1 - missed[:, None])
         inputs, life = np.vstack([self._queue, np.zeros_like(missed)]), layout.packet_life
         for k, (kept, new) in enumerate(zip(missed, arriving, strict=True), layout.delay):
             inputs[k : k + life] = inputs[k : k + life] * kept + new
         self._queue = inputs[BLOCK_STEPS:]
-        return inputs[:BLOCK_STEPS]
+        return self._ramped(*np.hsplit(inputs[:BLOCK_STEPS], 2))
+
+    def _ramped(self, queued: Floats, in_force: Floats) -> Floats:
+        """An actuator ramps towards its packet's input if it has one, and else towards the trim."""
+        if (slew := self._slew) is None:
+            return queued
+        inputs = [self._applied]
+        for goal, chance in zip(queued / in_force.clip(1e-12), in_force, strict=True):
+            low, high = inputs[-1] - slew, inputs[-1] + slew
+            inputs.append(chance * goal.clip(low, high) + (1 - chance) * np.clip(0, low, high))
+        self._applied = inputs[-1]
+        return np.array(inputs[1:])
 
     @np.errstate(all="ignore")
-    def _innovations(self, y: Floats, inputs: Floats) -> Floats:
-        """(steps, p, N + 1) G, and in the last column the readings' own, negated."""
+    def _innovations(self, y: Floats, inputs: Floats) -> tuple[Floats, Bools]:
+        """(steps, p, ·) those of `_filters`, with the readings' own negated; which came."""
         plant, came = self._plant, np.isfinite(y)
         # A reading that repeats itself may be stuck, and then seems to answer nothing.
-        came[1:] &= y[1:] != y[:-1]
-        came &= (read := np.asarray(came[1:].any(axis=0)))
-        gain, whiten = plant.kalman_filter(read)
+        if self._layout.wireless:
+            for reading, row in zip(y, came, strict=True):
+                row &= reading != self._last_readings
+                self._last_readings = np.where(row, reading, self._last_readings)
+            gain, whiten, self._covariance = plant.kalman_steps(came, self._covariance)
+        else:
+            came[1:] &= y[1:] != y[:-1]
+            came &= (read := np.asarray(came[1:].any(axis=0)))
+            gain, whiten = plant.kalman_filter(read)
         y = np.where(came, (y - self._layout.measured_point) / plant.output_scale, 0)
         C, pushes = plant.C * came[:, :, None], plant.B @ (inputs[:, :, None] * self._columns)
-        pushes[:, :, -1] = y @ gain.T
+        pushes[:, :, -1:] = gain @ y[:, :, None]
+        if d := self._loads.shape[1]:
+            steady = np.tile(self._loads, (BLOCK_STEPS, 1, 1))
+            growing = steady * np.arange(BLOCK_STEPS)[:, None, None] / BLOCK_STEPS
+            pushes = np.concatenate([steady, growing, pushes], axis=2)
+            self._filters[:, d : 2 * d] -= self._filters[:, :d]  # they pass 0 as this block begins
         filters = [self._filters]
         for transition, push in zip(plant.A - gain @ C, pushes, strict=True):
             filters.append(transition @ filters[-1] + push)
@@ -116,19 +164,25 @@ class ResponseTest:
         self._filters = last if np.abs(last).max() < _LARGEST else np.zeros_like(last)
         errors = C @ np.array(filters)
         errors[:, :, -1] -= y
-        return np.asarray(whiten @ errors)
+        return np.asarray(whiten @ errors), came
 
     @np.errstate(all="ignore")
-    def _judge(self, innovations: Floats) -> None:
-        before, standing = self._zeros, self.dead
-        gains, deviations = _gains(np.tensordot(_LESS_LINE, innovations, 1))
+    def _judge(self, innovations: Floats, came: Bools) -> None:
+        before, standing, weights = self._zeros, self.dead, self._weights
+        loads, innovations = np.split(innovations, [2 * self._loads.shape[1]], axis=2)
+        if loads.size:
+            gains, deviations = _gains(*_less_loads(innovations, loads, came))
+        else:
+            gains, deviations = _gains(np.tensordot(_LESS_LINE, innovations, 1))
         answered = gains > _SOME + 2 * deviations
-        zeros = np.where(standing, before - 2 * answered, _added(before, gains, deviations))
+        zeros = np.where(
+            standing, before - 2 * answered, _added(before, weights, gains, deviations)
+        )
         if self._earlier is None:
-            self._earlier = innovations
+            self._earlier = None if loads.size else innovations
         else:  # a slow plant shows more in two blocks, with their line left in
             both, self._earlier = np.vstack([self._earlier, innovations]), None
-            self._suspicion = _added(self._suspicion, *_gains(both - both.mean(axis=0)))
+            self._suspicion = _added(self._suspicion, weights, *_gains(both - both.mean(axis=0)))
         self._suspicion[answered & standing] = 0
         last, self._size = self._size, float(np.linalg.norm(self._filters[:, -1]))
         if self._lost:
@@ -141,15 +195,23 @@ class ResponseTest:
         self.outage = bool(self.dead.any() and (most or self.outage))
 
 
-def _added(zeros: Floats, gains: Floats, deviations: Floats) -> Floats:
+def _less_loads(innovations: Floats, loads: Floats, came: Bools) -> tuple[Floats, Floats]:
+    """Less their best fit by the `loads`' own; and each signal's degrees of freedom after that."""
+    basis, sizes, _ = np.linalg.svd(loads.reshape(came.size, -1), full_matrices=False)
+    basis, rows = basis[:, sizes > 1e-9 * sizes[0]], innovations.reshape(came.size, -1)
+    freedom = (came - np.square(basis).sum(axis=1).reshape(came.shape)).sum(axis=0)
+    return (rows - basis @ (basis.T @ rows)).reshape(innovations.shape), freedom.clip(1)
+
+
+def _added(zeros: Floats, weights: Floats, gains: Floats, deviations: Floats) -> Floats:
     """Page's cumulative sum. A gain that is clearly not 0 wipes it out."""
-    evidence = ((_SOME - gains) / _NONE).clip(-2, 1) * (deviations < _VAGUE)
+    evidence = ((_SOME - gains) / _NONE).clip(-2, weights) * (deviations < _VAGUE)
     total = zeros + np.where(np.abs(evidence) > 0, evidence, -_LEAK)
     refuted = (gains > _NONE + 2 * deviations) | (gains < -_NONE - (2 + _BIAS) * deviations)
     return np.where(refuted, 0, total.clip(0, _BLOCKS))
 
 
-def _gains(innovations: Floats) -> tuple[Floats, Floats]:
+def _gains(innovations: Floats, freedom: Floats | None = None) -> tuple[Floats, Floats]:
     """θ by least squares, and its standard deviation. The innovations' noise is 1."""
     steps, rows = len(innovations), innovations.reshape(-1, innovations.shape[2])
     G, y = rows[:, :-1], -rows[:, -1]
@@ -159,6 +221,7 @@ def _gains(innovations: Floats) -> tuple[Floats, Floats]:
     weights, variance = G @ covariance, covariance.diagonal()
     gains = 1 + (y - G.sum(axis=1)) @ weights
     # A reading that fits no gain at all is so much noisier than the model says.
-    excess = (np.square(y - G @ gains).reshape(steps, -1).mean(axis=0) - 1).clip(0)
+    readings = steps if freedom is None else freedom
+    excess = (np.square(y - G @ gains).reshape(steps, -1).sum(axis=0) / readings - 1).clip(0)
     deviations = np.sqrt(variance + np.tile(excess, steps) @ np.square(weights))
     return gains - _BIAS * np.sqrt(variance), deviations

@@ -2,6 +2,7 @@
 
 All but the limits look at a block of steps at once, which costs a step next to nothing. In a
 block, a row is a step and NaN is a missing reading. `low` and `high` are a block's extremes.
+A wireless signal's time passes in the steps in which its sensor answers.
 """
 
 from collections.abc import Sequence
@@ -86,15 +87,24 @@ class StuckCheck:
         self._scale, self._steps = scale, np.where(steps, steps, np.inf)
         self._value = np.full(len(scale), np.nan)
         self._pause, self._longest, self._lively, self._last_change = np.zeros((4, len(scale)))
-        self._stuck = np.zeros(len(scale), bool)
+        self._stuck, self._missing = np.zeros((2, len(scale)), bool)
 
     def clear(self) -> None:
         self._pause.fill(0)
 
     def see(
-        self, low: Floats, high: Floats, target: Floats, in_service: Bools, driven: bool
+        self,
+        low: Floats,
+        high: Floats,
+        target: Floats,
+        steps: Ints,
+        in_service: Bools,
+        driven: bool,
     ) -> Findings:
-        """A plant that is not `driven` may come to rest, so then only silence makes a pause."""
+        """`steps` counts those of the block in which each signal could have been read.
+
+        A plant that is not `driven` may come to rest, so then only silence makes a pause.
+        """
         change = high - low
         if np.count_nonzero(change > 0) == len(change) and not np.count_nonzero(self._pause):
             self._value, self._last_change, self._lively = high, change, self._lively + 1
@@ -107,15 +117,16 @@ class StuckCheck:
         ended = changed & ~self._stuck & (self._lively > 1)
         self._longest = np.where(ended, np.maximum(self._longest, self._pause), self._longest)
         counts = driven | np.isnan(high)
-        self._pause = np.where(changed | ~in_service, 0, self._pause + counts * BLOCK_STEPS)
+        self._pause = np.where(changed | ~in_service, 0, self._pause + counts * steps)
         halted = (self._lively >= _LIVELY_BLOCKS) & (self._last_change > _ROUNDING * self._scale)
         pushed = np.abs(self._value - target) > _PUSHED * self._scale
         overdue = self._pause >= np.maximum(self._steps, _COARSE * self._longest)
-        self._stuck = overdue & (halted | pushed | np.isnan(high))
+        self._missing = np.where(steps, np.isnan(high), self._missing)
+        self._stuck = overdue & (halted | pushed | self._missing)
         return {
             k: f"has had no reading for {self._pause[k]:.0f} steps"
-            if np.isnan(high[k])
-            else f"has read {high[k]:.6g} for {self._pause[k]:.0f} steps"
+            if self._missing[k]
+            else f"has read {self._value[k]:.6g} for {self._pause[k]:.0f} steps"
             for k in np.flatnonzero(self._stuck).tolist()
         }
 

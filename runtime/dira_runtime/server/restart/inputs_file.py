@@ -62,14 +62,16 @@ class InputsFile:
 
     def _restore(self, in_force: InForce, now: float) -> None:
         fields, layout = unpack_json(read_bounded(self._path, _MAX_BYTES)), self._layout
-        named = typed(fields["inputs"], dict)
-        inputs = OperatingState.initial(layout).with_manual(np.array(layout.trim), named).manual
+        blank, trim = OperatingState.initial(layout), np.array(layout.trim)
+        inputs = blank.with_manual(trim, typed(fields["inputs"], dict)).manual
         assert inputs is not None
+        queued = blank.with_manual(inputs, typed(fields.get("ramping_to", {}), dict)).manual
+        assert queued is not None
         # Either clock may have been set back: by a time daemon, or by a reboot.
         ages = time.time() - typed(fields["time"], float), now - typed(fields["clock"], float)
         age = max(ages) if min(ages) >= 0 else math.inf
         step, lockstep = typed(fields["step"], int), typed(fields["lockstep"], bool)
-        in_force.restore(inputs, Moment(now - age, step, lockstep))
+        in_force.restore(inputs, queued, Moment(now - age, step, lockstep))
 
     def _follow(self, in_force: InForce, clock: Callable[[], float], written: Moment) -> None:
         last = False
@@ -86,9 +88,13 @@ class InputsFile:
             log.warning("a restart will begin from the trim: %s: %s", self._path, error.strerror)
 
     def _text(self, in_force: InForce, moment: Moment, now: float) -> str:
-        inputs = in_force.inputs(moment.time).tolist()
+        inputs, queued = (
+            dict(zip(inputs_named(self._layout), values(moment.time).tolist(), strict=True))
+            for values in (in_force.inputs, in_force.queued)
+        )
         fields = {
-            "inputs": dict(zip(inputs_named(self._layout), inputs, strict=True)),
+            "inputs": inputs,
+            "ramping_to": {name: u for name, u in queued.items() if u != inputs[name]},
             "step": moment.step,
             "lockstep": moment.lockstep,
             "clock": moment.time,
