@@ -10,7 +10,9 @@ import subprocess
 import sys
 import threading
 import tty
-from contextlib import ExitStack, closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,12 +22,16 @@ import pytest
 import receiver_script
 import wire_rig
 from dira_cli.main import main
-from dira_protocol import DatagramActuator, InputError, PlantClient
+from dira_protocol import DatagramActuator, DatagramSensor, InputError, PlantClient
 from dira_protocol.datagrams.addresses import parse_address
 from dira_protocol.datagrams.ports import SerialPort, open_port
+from dira_protocol.gateway.outlets import check_readings, open_outlets
+from dira_protocol.gateway.pair import pair
+from dira_protocol.gateway.relay import run_gateway
 from dira_protocol.gateway.routes import Routes, routes_text
 from dira_protocol.transport.sockets import Listener
 from dira_runtime import Controller
+from structured_policies import untrained_model
 from wire_rig import PATIENCE, REST, until
 
 PLANS = 'on_loss = "plan"\nplan_steps = 3'
@@ -151,6 +157,80 @@ def test_the_c_example_follows_plans_with_the_files_that_pair_wrote(paired):
             return set(map(float, Path("inputs").read_text().split()))
 
         assert until(lambda: len(found := applied()) >= 4 and found) == planned(paired)
+
+
+@contextmanager
+def relaying(rig, channels, addresses):
+    """A gateway in a thread, for the nodes that have addresses. The counts come when it ends."""
+    files, done, counts = [f"{name}.pairing" for name in addresses], threading.Event(), []
+    Path("gateway.toml").write_text(routes_text(files, dict.fromkeys(channels, addresses)))
+    words = Routes.load("gateway.toml"), "epoch", (rig.address, None), PATIENCE, done.is_set
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(run_gateway, *words)
+        try:
+            yield counts
+        finally:
+            done.set()
+            counts += running.result().channels.values()
+
+
+@pytest.mark.skipif(not receiver_script.HAS_COMPILER, reason="needs a C compiler")
+def test_sensors_in_c_and_python_are_read_and_an_idle_actuator_gets_beacons(rig, monkeypatch):
+    tanks = wire_rig.wireless_tanks()
+    monkeypatch.chdir(rig.folder)
+    rig.model.write_bytes(untrained_model(tanks))
+    assert main(["pair", "rig.onnx", "-o", ".", "--c"]) == 0
+    source = Path(__file__).parents[2] / "examples/sensor_udp.c"
+    receiver_script.build(source, "left", "-I.", "dira_sensor.c", "dira_receiver.c")
+    udp = wire_rig.free_addresses(1)[0].replace("tcp", "udp")
+    left = rig.enter_context(subprocess.Popen(["./left", *udp[6:].split(":"), "level"]))
+    rig.callback(left.kill)
+    rig.serve("--peer-timeout", PATIENCE)
+    air, channels = rig.enter_context(Air()), tanks.layout.channels
+    air.connect(udp)
+    pump = rig.enter_context(DatagramActuator("pump.pairing", "udp://127.0.0.1:0"))
+    sensors, actuators = {"left": udp, "right": air.lines[0]}, {"pump": pump.addresses[0]}
+
+    with monkeypatch.context() as patch, relaying(rig, channels, actuators) as counts:
+        patch.setattr("dira_protocol.gateway.beacons.BEACON_PERIODS", 1)
+        until(lambda: pump.receive(0) is None and pump.counts["beacon"] > 3)
+    assert all(each.beacons and not each.sent for each in counts)
+
+    def readings(right, sent):
+        """Each value that the server is seen to have, with its output."""
+        seen = set()
+
+        def both():
+            for _ in range(3):
+                if right.wait(0.02):
+                    right.send(sent)
+            seen.update(enumerate(row["value"] for row in rig.operator.status()["outputs"]))
+            return seen >= {(0, sent - 2), (1, sent)}
+
+        until(both)
+        return {value for _, value in seen}
+
+    for sent, nodes in ((12.25, sensors), (12.5, sensors | actuators)):  # all but one start anew
+        Path("level").write_text(str(sent - 2))
+        with (
+            DatagramSensor("right.pairing", "serial://unplugged?baud=9600", air.lines[1]) as right,
+            relaying(rig, channels, nodes) as counts,
+        ):
+            assert readings(right, sent) <= {10.25, 10.5, 12.25, 12.5, None}
+        assert 0 < sum(each.readings for each in counts) <= sum(each.polls for each in counts)
+
+
+def test_a_link_whose_readings_would_all_be_late_is_refused(tmp_path):
+    layout = wire_rig.wireless_tanks().layout
+    *_, file = pair(layout, layout.wireless_nodes, tmp_path, for_c=False)
+    file.write_text(file.read_text() + "latency = 0.01\n")
+    with ExitStack() as stack:
+        outlets = open_outlets(Routes.load(file), stack, restarted=False)
+        check_readings(outlets, replace(layout, carries=("both", "commands")))
+        with pytest.raises(InputError, match="can take 10 ms to come, and must within 10 ms"):
+            check_readings(outlets, layout)
+    with pytest.raises(InputError, match="no wireless sensor named 'left'"):
+        Routes.load(file).check(replace(layout, wireless=(1,)))
 
 
 @pytest.mark.parametrize(
