@@ -83,7 +83,7 @@ class _Pair:
         if not np.array_equal(served, wanted):
             self.near_ties += not alike(served, wanted, self.graph.quality)
             self.graph.restore(before)
-            theirs = self.graph.step(y, **keywords, schedule=ours.schedule)
+            theirs = self.graph.step(y, **keywords, schedule=served)
         self.moves.append(np.abs(theirs.plan - self.code.info.layout.trim).max(axis=0))
         self.errors.append(np.abs(ours.plan - theirs.plan).max(axis=0))
         return ours

@@ -19,7 +19,7 @@ from dira_compiler.passes.single_precision import for_single_precision, rounded_
 from dira_compiler.ports import REPORTS, Ports
 from dira_plant.plant import closed_sided
 from dira_protocol import Layout, model_file
-from dira_protocol.layout import input_names
+from dira_protocol.layout import COMMANDS, READINGS, input_names
 from dira_protocol.memory import inputs_in_force
 from dira_protocol.model_file import Example, ModelInfo
 from dira_runtime import library_session
@@ -79,6 +79,8 @@ def generate(
         ],
         "reports": reports,
         "initialisers": _initialisers(info, constants, single),
+        "carries_commands": [kind != READINGS for kind in layout.carries],
+        "carries_readings": [kind != COMMANDS for kind in layout.carries],
         "most_skipped": most_skipped(layout),
         "setpoint_slack": slack * (not layout.tracked),
         "examples": [_example(example, layout) for example in info.examples],

@@ -118,6 +118,22 @@ static int is_equilibrium(const real *setpoint)
 }
 {% endif %}
 
+/* Whether a channel can be given to a node: an actuator, or CTL_ACTUATORS plus a sensor. */
+static int carries(int channel, int node)
+{
+{% if layout.wireless %}
+    {{ declare("uint8_t commands[]", carries_commands) }}
+    {{ declare("uint8_t readings[]", carries_readings) }}
+    static const uint8_t wireless[] = CTL_WIRELESS;
+
+    if (node < 0 || node >= CTL_ACTUATORS + CTL_SENSORS) return 0;
+    return node < CTL_ACTUATORS ? commands[channel] : readings[channel] && wireless[node - CTL_ACTUATORS];
+{% else %}
+    (void)channel;
+    return node >= 0 && node < CTL_ACTUATORS;
+{% endif %}
+}
+
 static int refusal(const real *y, const ctl_options *options)
 {
     const real *setpoint = options->setpoint, *reference = options->reference;
@@ -134,8 +150,8 @@ static int refusal(const real *y, const ctl_options *options)
         return CTL_BAD_REFERENCE;
     }
     for (int j = 0; options->schedule && j < CTL_CHANNELS; j++) {
-        const int actuator = options->schedule[j];
-        if (actuator < CTL_IDLE || actuator >= CTL_ACTUATORS) return CTL_BAD_SCHEDULE;
+        const int node = options->schedule[j];
+        if (node != CTL_IDLE && !carries(j, node)) return CTL_BAD_SCHEDULE;
     }
     return CTL_OK;
 }
@@ -162,7 +178,8 @@ static void take_in(struct request *request, const ctl_options *options)
     }
     for (int j = 0; restricted && j < CTL_CHANNELS; j++) {
         const whole forced = options->schedule ? options->schedule[j] : (whole)FREE;
-        const int wanted = forced < 0 ? forced == FREE && any_up : request->actuator_up[forced];
+        const int wanted = forced < 0 ? forced == FREE && any_up
+                                      : forced >= CTL_ACTUATORS || request->actuator_up[forced];
         request->forced[j] = wanted ? forced : (whole)NO_COMMAND;
         if (options->channels && !options->channels[j]) request->forced[j] = CTL_IDLE;
     }
@@ -274,8 +291,7 @@ static int strangers(const int16_t *schedule, const int16_t *other)
 int ctl_self_test(ctl_memory *memory)
 {
     {{ declare("real readings[]", examples | map(attribute="state") | list) }}
-    {{ declare("int16_t schedules[]", examples | map(attribute="schedule") | list) }}
-    {{ declare("int16_t nodes[]", examples | map(attribute="nodes") | list) }}
+    {{ declare("int16_t schedules[]", examples | map(attribute="nodes") | list) }}
     {{ declare("real controls[]", examples | map(attribute="control") | list) }}
     {{ declare("real tolerances[]", tolerances) }}
     ctl_options options = {NULL, NULL, NULL, NULL, NULL, NULL, 0};
@@ -289,10 +305,11 @@ int ctl_self_test(ctl_memory *memory)
         ctl_reset(memory);
         close = 1;
         for (int k = 0; k < {{ examples | length }}; k++) {
-            options.schedule = forced ? schedules + k * CTL_CHANNELS : NULL;
+            const int16_t *recorded = schedules + k * CTL_CHANNELS;
+            options.schedule = forced ? recorded : NULL;
             sound &= ctl_step(memory, readings + k * CTL_OUTPUTS, &options, schedule, plan) == CTL_OK;
             add_polls(memory, schedule);
-            sound &= forced || strangers(schedule, nodes + k * CTL_CHANNELS) <= CTL_CHANNELS / 8;
+            sound &= strangers(schedule, recorded) <= CTL_CHANNELS / 8;
             for (int i = 0, at = k * CTL_INPUTS; i < CTL_INPUTS; i++, at++) {
                 close &= magnitude(plan[i] - controls[at]) <= tolerances[at];
             }

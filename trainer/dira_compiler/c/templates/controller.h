@@ -65,7 +65,7 @@ enum {
     CTL_BAD_SETPOINT = 2,  /* it is not finite, or the plant cannot rest there under the trim */
     CTL_BAD_REFERENCE = 3, /* it is not finite, or no output is tracked */
     CTL_BAD_SENSORS = 4,   /* a reading is missing, and there is no estimator */
-    CTL_BAD_SCHEDULE = 5,  /* it names no actuator */
+    CTL_BAD_SCHEDULE = 5,  /* it names no actuator or sensor that its channel can serve */
     /* This one resets it: */
     CTL_OVERFLOW = 6,      /* the readings are so large that the control is not finite */
     CTL_SELF_TEST_FAILED = 7,
@@ -96,6 +96,9 @@ typedef struct {
     const uint8_t *channels;   /* [CTL_CHANNELS] 0 where one is not available */
     const uint8_t *actuators;  /* [CTL_ACTUATORS] the same */
     const int16_t *schedule;   /* [CTL_CHANNELS] use this one, and compute the plan for it */
+{% if layout.wireless %}
+                               /* CTL_ACTUATORS + s polls sensor s; an idle channel may poll any */
+{% endif %}
     uint32_t skipped;          /* periods since the last step in which nothing was read or sent */
 } ctl_options;
 
