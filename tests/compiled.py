@@ -4,6 +4,7 @@ import atexit
 import shutil
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -13,10 +14,10 @@ import numpy as np
 import pytest
 
 import rigs
-from dira_compiler import Compilation, check, compile_model
+from dira_compiler import Compilation, check, compile_model, toolchain
 from dira_emulator import Scenario, load_scenario, make_scenario
 from dira_runtime import Controller
-from dira_trainer.export.model import export
+from dira_trainer.export import model as exporting
 from structured_policies import untrained
 
 RELEASE = Path(__file__).parent / "releases/c1543c8"
@@ -41,7 +42,7 @@ class Built:
         return Controller.load(self.model, library=self.library), Controller.load(self.model)
 
 
-def carts(**keys):
+def carts(channels=(0.1, 0.3), **keys):
     """Two unstable carts on a spring, with noisy positions, loads, limits and plans."""
     A = [[1, 0.1, 0, 0], [0.02, 1, 0.01, 0], [0, 0, 1, 0.1], [0.01, 0, 0.02, 1]]
     B = np.array([[0.005, 0], [0.1, 0], [0, 0.005], [0, 0.1]])
@@ -60,7 +61,14 @@ def carts(**keys):
         "output_names": ["left */ #error", 'right"\\??/'],
         "actuator_names": ["%s {{ 1 }} ctl_step", "moteur <é>" + " de  la gauche" * 3],
     }
-    return make_scenario(A, B, dt=0.1, W=1, R=0.1, channels=[0.1, 0.3], **given | keys)
+    return make_scenario(A, B, dt=0.1, W=1, R=0.1, channels=list(channels), **given | keys)
+
+
+def wireless():
+    """The carts with a wireless sensor each, slow motors, a rail's end and a price on packets."""
+    losses = {"both": 0.1, "commands": 0.3, "readings": 0.2}
+    channels = [{"loss": loss, "carries": kind} for kind, loss in losses.items()]
+    return carts(channels, input_rate=20, keep_max=[2.2, np.inf], packet=1e-6)
 
 
 def rings(actuators=30, channels=26):
@@ -70,9 +78,19 @@ def rings(actuators=30, channels=26):
     return rigs.scenario(rigs.plant(A, np.eye(actuators)), *map(rigs.channel, losses))
 
 
-def brief_check():
-    """For tests that are not about the check, whose full length would take most of their time."""
-    return mock.patch.multiple(check, _EPISODES=2, _STEPS=70)
+@contextmanager
+def brief_check(optimised=True):
+    """For tests that are not about the check, the code's size or the optimiser, which are slow."""
+
+    def unmeasured(source, _):
+        return toolchain.Footprint("", source.table_bytes, source.memory_bytes, 0)
+
+    flags = toolchain._SHARED + ("-O0",) * (not optimised)
+    with (
+        mock.patch.multiple(check, _EPISODES=2, _STEPS=70),
+        mock.patch.multiple(toolchain, footprint=unmeasured, _SHARED=flags),
+    ):
+        yield
 
 
 @cache
@@ -82,7 +100,8 @@ def scratch():
 
 
 def write_model(scenario, path):
-    export(untrained(scenario), scenario, "structured", {}).save(path)
+    with mock.patch.multiple(exporting, _CHECK_RUNS=2, _CHECK_STEPS=8):  # enough for its examples
+        exporting.export(untrained(scenario), scenario, "structured", {}).save(path)
     return path
 
 
@@ -92,15 +111,15 @@ def model(kind):
     if kind in ("structured", "paper"):
         file = "every-feature.toml" if kind == "structured" else "plain.toml"
         return load_scenario(RELEASE / file), RELEASE / f"{kind}.onnx"
-    scenario = {"carts": carts, "rings": rings}[kind]()
+    scenario = {"carts": carts, "rings": rings, "wireless": wireless}[kind]()
     return scenario, write_model(scenario, scratch() / f"{kind}.onnx")
 
 
 @cache
 def built(kind, precision):
     (scenario, path), name = model(kind), f"{kind}_{precision}"
-    folder, fmu = scratch() / name, name == "carts_single"
-    with brief_check():
+    folder, fmu = scratch() / name, name in ("carts_single", "wireless_double")
+    with brief_check(optimised=precision == "single"):
         result = compile_model(path, folder, name, precision, library=True, fmu=fmu)
     return Built(scenario, path, folder, name, result)
 

@@ -94,12 +94,13 @@ def emulate(
         true_plant = TruePlant(loaded.plant, seed, steps, events, variant, dynamics)
         address = children.address_of(server, timeout)
         common = [Path(scenario).absolute(), "--plant", listener.address, "--timeout", timeout]
-        if link == "udp":
-            start_over_udp(children, info.layout, processes, common, address, timeout)
-        else:
-            start_over_zeromq(children, layout, processes, common, address)
         node_link = NodeLink(layout, listener, None, max(timeout, 1.0))
+        # It joins first, or a runtime with only wireless sensors would begin by its own clock.
         with PlantClient(layout, address, timeout=timeout) as client:
+            if link == "udp":
+                start_over_udp(children, info.layout, processes, common, address, timeout)
+            else:
+                start_over_zeromq(children, layout, processes, common, address)
             plant = PlantProcess(
                 loaded, true_plant, seed, client, node_link, timeout, _ChildCheck(children)
             )

@@ -1,5 +1,5 @@
 /* Reads steps as numbers, and prints each one's status, whether the memory is as it was, the
- * schedule and the plan. It is compiled with the controller's name in place of ctl. */
+ * schedule, any polls and the plan. It is compiled with the controller's name in place of ctl. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -39,10 +39,18 @@ int main(void)
         OPTION(schedule, int16_t, CTL_CHANNELS);
         options.skipped = (uint32_t)number();
         const int any = setpoint || reference || sensors || channels || actuators || schedule;
+#if CTL_SENSORS
+        for (int j = 0; j < CTL_CHANNELS; j++) before.polls[j] = CTL_IDLE;
+        memcpy(&before, &memory, offsetof(ctl_memory, polls));
+#else
         before = memory;
+#endif
         printf("%d", ctl_step(&memory, y, any || options.skipped ? &options : NULL, chosen, plan));
         printf(" %d", !memcmp(&before, &memory, sizeof memory));
         for (int j = 0; j < CTL_CHANNELS; j++) printf(" %d", chosen[j]);
+#if CTL_SENSORS
+        for (int j = 0; j < CTL_CHANNELS; j++) printf(" %d", (int)memory.polls[j]);
+#endif
         for (int k = 0; k < CTL_PLAN_STEPS * CTL_INPUTS; k++) printf(" %.17g", (double)plan[k]);
         puts("");
         free(setpoint), free(reference), free(sensors), free(channels), free(actuators);

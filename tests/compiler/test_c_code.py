@@ -30,7 +30,7 @@ def keywords(info, rng):
         "sensors": rng.random(p) < 0.7,
         "channels": rng.random(M) < 0.7,
         "actuators": rng.random(N) < rng.choice([0, 0.7]),
-        "schedule": rng.integers(-1, N + wrong, M),
+        "schedule": rng.integers(-1, len(layout.nodes) + wrong, M),
         "skipped": int(rng.choice([1, 3, 40])),
     }
     return {k: v for k, v in options.items() if rng.random() < 0.08 and np.size(v)}
@@ -40,9 +40,12 @@ def script(code, steps):
     """What ONNX Runtime does in closed loop: the driver's input, and what it should print."""
     controller, simulator = Controller.load(code.model), Simulator(code.scenario)
     layout, rng, words, expected = controller.info.layout, np.random.default_rng(1), [], []
-    idle = np.r_[[-1] * len(layout.channels), np.tile(layout.trim, layout.plan_steps)]
+    choices = len(layout.channels) * (2 if layout.wireless else 1)  # the schedule, and any polls
+    idle = np.r_[[-1] * choices, np.tile(layout.trim, layout.plan_steps)]
     for _ in range(steps):
         given, y = keywords(controller.info, rng), simulator.outputs[0].copy()
+        if layout.wireless:
+            given["sensors"] = simulator.came[0] & given.get("sensors", True)
         if rng.random() < 0.05 or not np.all(given.get("sensors", True)):
             y[np.argmin(given.get("sensors", True))] = rng.choice([np.nan, np.inf])
         words += [*y]
@@ -54,8 +57,9 @@ def script(code, steps):
         except ValueError:
             expected.append([1, 1, *idle])
             continue
-        expected.append([0, 0, *decision.schedule, *decision.plan.ravel()])
-        simulator.step(decision.schedule[None], decision.plan[None])
+        chosen = np.r_[decision.schedule, decision.polls][:choices]
+        expected.append([0, 0, *chosen, *decision.plan.ravel()])
+        simulator.step(decision.nodes(len(layout.actuators))[None], decision.plan[None])
     return " ".join(repr(float(word)) for word in words), np.array(expected)
 
 
@@ -70,7 +74,7 @@ def driver(code, folder, *flags):
     return folder / "driver"
 
 
-@pytest.mark.parametrize("kind", ["structured", "paper", "carts", "rings"])
+@pytest.mark.parametrize("kind", ["structured", "paper", "carts", "rings", "wireless"])
 def test_in_double_precision_it_decides_and_refuses_as_onnx_runtime_does(kind, tmp_path):
     code = built(kind, "double")
     text, expected = script(code, 300)
@@ -79,7 +83,7 @@ def test_in_double_precision_it_decides_and_refuses_as_onnx_runtime_does(kind, t
     assert first == f"0 {code.result.footprint.memory}"
     np.testing.assert_array_equal(found[:, 0] > 0, refused)
     assert found[refused, 1].all()
-    assert set(found[:, 0]) >= {0, 1, 2, 5, 3 if kind == "carts" else 4}
+    assert set(found[:, 0]) >= {0, 1, 2, 5, 3 if code.scenario.plant.track else 4}
     np.testing.assert_allclose(found[:, 2:], expected[:, 2:], rtol=0, atol=1e-6)
 
 

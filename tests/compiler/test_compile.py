@@ -42,7 +42,8 @@ def test_the_command_writes_two_files_and_says_what_they_need(tmp_path, capsys):
 
 def test_an_earlier_unit_that_is_left_in_the_folder_gets_a_warning(tmp_path, caplog):
     (tmp_path / "ctl.fmu").touch()
-    compile_model(RELEASE / "paper.onnx", tmp_path)
+    with compiled.brief_check(optimised=False):
+        compile_model(RELEASE / "paper.onnx", tmp_path)
     assert "ctl.fmu is from an earlier compilation" in caplog.text
 
 
@@ -66,7 +67,7 @@ def test_what_single_precision_cannot_hold_is_refused_with_the_cause(changes, ca
     with pytest.raises(RunError, match=cause):
         compile_model(model, tmp_path / "out")
     assert not (tmp_path / "out").exists()
-    with compiled.brief_check():
+    with compiled.brief_check(optimised=False):
         assert compile_model(model, tmp_path, precision="double").agreement.near_ties == 0
 
 
@@ -96,7 +97,7 @@ def test_a_fault_that_the_examples_miss_is_caught_in_closed_loop(tmp_path, monke
 
     real = source.lower
     monkeypatch.setattr(source, "lower", lower)
-    with compiled.brief_check(), pytest.raises(RunError, match="an input is off by"):
+    with compiled.brief_check(optimised=False), pytest.raises(RunError, match="an input is off by"):
         compile_model(compiled.model("carts")[1], tmp_path, precision="double")
 
 

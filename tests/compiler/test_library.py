@@ -11,6 +11,7 @@ import pytest
 import compiled
 import rigs
 from compiled import RELEASE, built, run
+from dira_compiler.batch import CompiledPolicy
 from dira_emulator import Simulator
 from dira_protocol import InputError, model_file
 from dira_runtime import Controller, Decision
@@ -39,6 +40,15 @@ def test_a_loop_can_change_its_back_end_at_any_step():
         theirs.take_over(ours)
         theirs.restore(ours.snapshot())
         ours, theirs = theirs, ours
+
+
+def test_a_compiled_batch_polls_as_the_model_does():
+    scenario, path = compiled.model("wireless")
+    with compiled.brief_check(optimised=False):
+        policies = CompiledPolicy(path.read_bytes()), ModelPolicy(path.read_bytes())
+    ours, theirs = (score(scenario, each, episodes=2, steps=30, warm_up=0) for each in policies)
+    np.testing.assert_array_equal(ours.trace.schedule, theirs.trace.schedule)
+    assert ours.trace.schedule.max() == 3 and ours.ratios == pytest.approx(theirs.ratios)
 
 
 def test_a_refused_step_leaves_the_memory_and_an_overflow_resets_it():

@@ -69,6 +69,7 @@ def test_the_emulation_follows_the_simulator(tmp_path, plant, far, options):
 
 def test_the_command_reports_saves_the_states_and_records(rig):
     words = ("--steps", 50, "--seed", 2, "--states", "x.npy", "--record", "log")
+    words += ("--processes", 1)
     report = rigs.dira_json("emulate", "rig.toml", "rig.onnx", *words, cwd=rig.folder)
     states, outcomes = simulate(rig.scenario, rig.model, 50, 2)
     np.testing.assert_allclose(np.load(rig.folder / "x.npy"), states, rtol=1e-12)
@@ -78,7 +79,7 @@ def test_the_command_reports_saves_the_states_and_records(rig):
 
 
 def test_a_diverging_run_ends_and_says_so(tmp_path):
-    result = emulate(*wire_rig.write(tmp_path, gain=4), steps=5000)
+    result = emulate(*wire_rig.write(tmp_path, gain=4), steps=5000, processes=1)
     assert result.diverged and result.steps < 5000 and result.mean_cost == np.inf
     assert result.status["alarms"]["runaway"] >= 1
 
