@@ -1,9 +1,10 @@
-"""How many steps an actuator behind a gateway misses when it, or the gateway, is killed.
+"""How many steps a node behind a gateway misses when it, or the gateway, is killed.
 
 python benchmarks/link_restarts.py MODEL [--rounds 5]
 
 The killed process is started again at once. `starting` counts the steps until it has its port open
-or has joined, and `deaf` those from then until the first input. The model needs only one actuator.
+or has joined, and `deaf` those from then until the first input, or for a sensor the first reading.
+Only the model's first actuator is there, and its first wireless sensor if it has one.
 """
 
 import argparse
@@ -35,6 +36,15 @@ with DatagramActuator(*sys.argv[1:]) as actuator:
         actuator.receive()
         if actuator.counts["timely"] > taken:
             print("input", flush=True)
+"""
+SENSOR = """
+import sys
+from dira_protocol import DatagramSensor
+with DatagramSensor(*sys.argv[2:]) as sensor:
+    print("ready", flush=True)
+    while sensor.wait():
+        sensor.send([float(value) for value in sys.argv[1].split(",")])
+        print("input", flush=True)
 """
 
 
@@ -81,21 +91,28 @@ def feed(layout, address, done):
 def main(model, rounds, folder, stack):
     layout = model_file.read_info(model_file.read(model), model).layout
     runtime = f"tcp://127.0.0.1:{free_port(socket.SOCK_STREAM)}"
-    radio = f"udp://127.0.0.1:{free_port(socket.SOCK_DGRAM)}"
-    pairing, routes = pair(layout, [0], folder, for_c=False)
-    routes.write_text(routes_text([pairing.name], dict.fromkeys(layout.channels, radio)))
+    nodes = [0, *layout.wireless_nodes[len(layout.actuators) :][:1]]
+    radios = [f"udp://127.0.0.1:{free_port(socket.SOCK_DGRAM)}" for _ in nodes]
+    *pairings, routes = pair(layout, nodes, folder, for_c=False)
+    addresses = {layout.nodes[i]: radio for i, radio in zip(nodes, radios, strict=True)}
+    files = [pairing.name for pairing in pairings]
+    routes.write_text(routes_text(files, dict.fromkeys(layout.channels, addresses)))
     commands = {
         "runtime": dira("serve", model, "--bind", runtime),
         "gateway": dira("gateway", routes, "--connect", runtime),
-        "actuator": [sys.executable, "-c", ACTUATOR, pairing, radio],
+        "actuator": [sys.executable, "-c", ACTUATOR, pairings[0], radios[0]],
     }
+    if layout.wireless:
+        reading = ",".join(map(str, layout.output_point[layout.outputs_of(layout.wireless[0])]))
+        commands["sensor"] = [sys.executable, "-c", SENSOR, reading, pairings[1], radios[1]]
     running = {name: Watched(command, stack) for name, command in commands.items()}
     plant = threading.Thread(target=feed, args=(layout, runtime, done := threading.Event()))
     plant.start()
     stack.callback(plant.join)
     stack.callback(done.set)
     running["actuator"].first(b"input")
-    for name, word in (("actuator", b"ready"), ("gateway", b"joined")):
+    for name in [name for name in ("actuator", "sensor", "gateway") if name in commands]:
+        word, node = (b"joined", "actuator") if name == "gateway" else (b"ready", name)
         starting, deaf = [], []
         for k in range(rounds):
             time.sleep(1 + k / rounds)  # at each phase of the mark's reserve
@@ -103,7 +120,7 @@ def main(model, rounds, folder, stack):
             killed, running[name] = time.monotonic(), Watched(commands[name], stack)
             ready = running[name].first(word)
             starting.append(round((ready - killed) / layout.period))
-            deaf.append(round((running["actuator"].first(b"input", ready) - ready) / layout.period))
+            deaf.append(round((running[node].first(b"input", ready) - ready) / layout.period))
         print(f"{name}: starting {statistics.median(starting):g} (median), deaf {deaf}")
     print(f"load average {os.getloadavg()[0]:.1f}")
 

@@ -1,4 +1,4 @@
-"""What the benchmarks of the link share: a loop at 200 Hz, and two hosts with lossy cables."""
+"""What the benchmarks of the link share: a fast loop, and two hosts with lossy cables."""
 
 import os
 import re
@@ -19,20 +19,23 @@ def add_arguments(parser):
     parser.add_argument("--plan-steps", type=int, default=1)
 
 
-def prepare(args):
-    """The scenario at 200 Hz with 10% loss, the same with no loss, and a model for the first."""
+def prepare(args, period=PERIOD, model=None):
+    """The scenario at the period with 10% loss, the same with none, and a model for the first."""
     stem = args.folder.absolute() / f"{args.scenario.stem}-{args.plan_steps}"
-    lossy, clean, model = (Path(f"{stem}{end}") for end in (".toml", "-clean.toml", ".onnx"))
+    lossy, clean, own = (Path(f"{stem}{end}") for end in (".toml", "-clean.toml", ".onnx"))
     plan = f'\non_loss = "plan"\nplan_steps = {args.plan_steps}' * (args.plan_steps > 1)
     text = re.sub(r"^\[\[channel\]\]\n(.+\n)*", "", args.scenario.read_text(), flags=re.M)
-    text = re.sub(r"^dt = .*", f"dt = {PERIOD}{plan}", text, flags=re.M)
-    count = len(load_scenario(args.scenario).channels)
+    text = re.sub(r"^dt = .*", f"dt = {period}{plan}", text, flags=re.M)
+    for arrays in set(re.findall(r'"([^"/]+\.npz):', text)):
+        text = text.replace(f'"{arrays}:', f'"{args.scenario.absolute().with_name(arrays)}:')
+    carried = [channel.carries for channel in load_scenario(args.scenario).channels]
     args.folder.mkdir(parents=True, exist_ok=True)
     for file, loss in ((lossy, LOSS), (clean, 0)):
-        file.write_text(f"{text}\n[[channel]]\ncount = {count}\nloss = {loss}\n")
-    if not model.exists():
-        subprocess.run(dira("train", lossy, "-o", model), check=True, stdout=sys.stderr)
-    return lossy, clean, model
+        tables = (f'\n[[channel]]\ncarries = "{kind}"\nloss = {loss}\n' for kind in carried)
+        file.write_text(text + "".join(tables))
+    if not (model or own.exists()):
+        subprocess.run(dira("train", lossy, "-o", own), check=True, stdout=sys.stderr)
+    return lossy, clean, model or own
 
 
 def dira(*words):

@@ -1,13 +1,15 @@
-"""A loop in real time at 200 Hz, across a link on which the kernel drops a tenth of the packets.
+"""A loop in real time, across a link on which the kernel drops a tenth of the packets.
 
-    sudo python benchmarks/lossy_link.py FOLDER [--only udp zeromq cut] [--plan-steps 4]
+    sudo python benchmarks/lossy_link.py FOLDER [--only udp zeromq cut restarts] [--plan-steps 4]
 
 It needs ip and nft, and prints one JSON object. The runtime and the gateway are in one network
-namespace, and the actuators in another. The emulated channels lose nothing.
+namespace, and the actuators and sensors in another. The emulated channels lose nothing.
 
-udp     through the gateway, beside the simulator with the same noise and as much loss
-zeromq  straight to the actuators, over TCP
-cut     through the gateway, with the model's best channel unplugged for the middle third
+udp       through the gateway, beside the simulator with the same noise and as much loss
+zeromq    straight to the actuators and sensors, over TCP
+cut       through the gateway, with the model's best channel unplugged for the middle third
+restarts  through the gateway, while a sensor, an actuator and the gateway are killed and started
+          again in turn. It has no priority, with which a start would hold the plant still.
 """
 
 import argparse
@@ -23,55 +25,102 @@ import link_rig
 import numpy as np
 from link_rig import LOSS, PERIOD, Hosts
 
+from dira_compiler import compile_model
 from dira_emulator import Simulator, load_scenario
+from dira_emulator.inlet import nodes_of
 from dira_protocol import OperatorClient
 from dira_protocol.gateway.pair import pair
 from dira_protocol.gateway.routes import routes_text
 from dira_runtime import Controller
 
-PARTS = ("udp", "zeromq", "cut")
+PARTS = ("udp", "zeromq", "cut", "restarts")
+ROLES = ("sensor", "actuator")
 PATIENCE = ("--peer-timeout", 30)  # so that TCP's stalls end no connection
 
 
-def simulated(scenario, model, steps):
-    simulator, controller = Simulator(load_scenario(scenario)), Controller.load(model)
-    outcomes = []
+def simulated(scenario, model, library, steps):
+    """The channels lose commands and polls. A reading can then be lost on its way back."""
+    simulator, controller = Simulator(load_scenario(scenario)), Controller.load(model, library)
+    N, rng, outcomes = len(controller.info.layout.actuators), np.random.default_rng(0), []
     for _ in range(steps):
-        decision = controller.step(simulator.outputs[0])
-        outcomes.append(simulator.step(decision.schedule[None], decision.plan[None]))
+        came = None if simulator.came is None else simulator.came[0]
+        decision = controller.step(simulator.outputs[0], sensors=came)
+        nodes = decision.nodes(N)
+        nodes = np.where((nodes >= N) & (rng.random(len(nodes)) < LOSS), -1, nodes)
+        outcomes.append(simulator.step(nodes[None], decision.plan[None]))
     return {
         "mean_cost": np.mean([outcome.cost for outcome in outcomes]),
         "ratio": 1 + np.mean([outcome.regret for outcome in outcomes]),
     }
 
 
-def start_loop(hosts, folder, scenario, model, steps, runtime, *serve_options):
-    """Over ZeroMQ if the runtime's address is on the link. Returns the plant and the actuators."""
-    layout, physics = load_scenario(scenario).layout, f"ipc://{folder}/plant"
-    hosts.start(hosts.edge, "serve", model, "--bind", runtime, *PATIENCE, *serve_options)
-    inlet = ("--connect", runtime)
-    if runtime.startswith("ipc"):
-        *keys, routes = pair(layout, range(len(layout.actuators)), folder, for_c=False)
-        addresses = {
-            name: f"udp://10.77.{j}.2:5760?interface=ch{j}"
-            for j, name in enumerate(layout.channels)
-        }
-        routes.write_text(routes_text([key.name for key in keys], addresses))
-        hosts.start(hosts.edge, "gateway", routes, *inlet)
-        inlet = ("--listen", "udp://0.0.0.0:5760", "--pairing", *keys)
-    actuators = hosts.start(hosts.rig, "actuator", scenario, "--plant", physics, *inlet)
-    options = ("--realtime", "--steps", steps, "--connect", runtime, "--bind", physics, *PATIENCE)
-    return hosts.start(hosts.edge, "plant", scenario, *options), actuators
+def node_commands(hosts, folder, scenario, runtime, apart):
+    """The host and the words of each process, by name. With `apart`, one of each role is alone."""
+    layout, connect = load_scenario(scenario).layout, ("--connect", runtime)
+    groups = {f"{role}s": (role, nodes_of(layout, role)) for role in ROLES}
+    for role in ROLES * apart:
+        nodes = nodes_of(layout, role)
+        groups |= {role: (role, nodes[:1]), f"{role}s": (role, nodes[1:])}
+    groups = {name: group for name, group in groups.items() if group[1]}
+    commands = {
+        name: (hosts.rig, role, scenario, "--plant", f"ipc://{folder}/plant")
+        for name, (role, _) in groups.items()
+    }
+    if not runtime.startswith("ipc"):
+        return {name: words + connect for name, words in commands.items()}
+    *files, routes = pair(layout, layout.wireless_nodes, folder, for_c=False)
+    keys, ports = dict(zip(layout.wireless_nodes, files, strict=True)), {}
+    for port, (name, (_, nodes)) in enumerate(groups.items(), 5760):
+        commands[name] += ("--listen", f"udp://0.0.0.0:{port}", "--pairing", *map(keys.get, nodes))
+        ports |= {layout.nodes[i]: port for i in nodes}
+    addresses = {
+        name: {node: f"udp://10.77.{j}.2:{port}?interface=ch{j}" for node, port in ports.items()}
+        for j, name in enumerate(layout.channels)
+    }
+    routes.write_text(routes_text([file.name for file in files], addresses))
+    return commands | {"gateway": (hosts.edge, "gateway", routes, *connect)}
 
 
-def figures(plant, actuators, channels):
-    run, heard = (json.loads(process.stdout.read()) for process in (plant, actuators))
-    kept = {key: run[key] for key in ("steps", "slipped", "diverged", "mean_cost", "ratio")}
-    return kept | {
-        # As if every channel had a packet in every step, even one that the runtime skipped.
-        "not_applied_in_their_step": 1 - run["delivered"] / (run["steps"] * channels),
-        "datagrams": {verdict: count for verdict, count in heard["datagrams"].items() if count},
-        "load": round(os.getloadavg()[0], 2),
+def figures(plant, running, channels):
+    run = json.loads(plant.stdout.read())
+    found = {key: run[key] for key in ("steps", "slipped", "diverged", "mean_cost", "ratio")}
+    if gateway := running.pop("gateway", None):
+        gateway.terminate()
+        counts = json.loads(gateway.stdout.read())["channels"].values()
+        found["gateway"] = {key: sum(each[key] for each in counts) for key in next(iter(counts))}
+    for name, process in running.items():
+        heard = json.loads(process.stdout.read())
+        verdicts = {verdict: count for verdict, count in heard["datagrams"].items() if count}
+        found[name] = {"in_their_step": heard["delivered"], **verdicts}
+    # As if every channel had a packet in every step, even one that the runtime skipped.
+    taken = sum(found[name]["in_their_step"] for name in running)
+    found["not_applied_in_their_step"] = 1 - taken / (run["steps"] * channels)
+    return found | {"load": round(os.getloadavg()[0], 2)}
+
+
+def restart(hosts, commands, running, operator, steps):
+    """Kill each in turn, evenly over the run. Returns the step in which each was killed."""
+    killed, names = {}, [name for name in (*ROLES, "gateway") if name in commands]
+    for k, name in enumerate(names, 1):
+        while (step := operator.status()["step"] or 0) < k * steps // (len(names) + 1):
+            if running["plant"].poll() is not None:
+                return killed
+            time.sleep(0.1)
+        running[name].kill()
+        running[name].wait()
+        killed[name], running[name] = step, hosts.start(*commands[name])
+    return killed
+
+
+def recovery(scenario, states, killed):
+    """x'Wx: its mean before the first kill, and after each its peak and its mean once settled."""
+    plant = load_scenario(scenario).plant
+    errors = np.load(states) - plant.operating_point
+    calm, *spells = np.split((errors @ plant.W * errors).sum(axis=1), list(killed.values()))
+    return {"before": calm.mean()} | {
+        name: {"killed_in_step": step, "peak": cost.max(), "last_third": late.mean()}
+        for (name, step), cost in zip(killed.items(), spells, strict=True)
+        for late in [cost[2 * len(cost) // 3 :]]
     }
 
 
@@ -119,18 +168,32 @@ def reliance(folder, layout, channel, changes):
     return (np.add.reduceat(carried, thirds) / np.add.reduceat(sent, thirds)).tolist()
 
 
-def measure(part, scenario, model, steps, priority):
-    layout = load_scenario(scenario).layout
-    with tempfile.TemporaryDirectory() as name, Hosts(len(layout.channels), priority) as hosts:
-        folder = Path(name)
+def measure(part, scenario, served, steps, priority):
+    """`served` are the words that name the model. Over ZeroMQ, the runtime is on the link."""
+    layout, restarts = load_scenario(scenario).layout, part == "restarts"
+    channels, priority = len(layout.channels), priority and not restarts
+    with tempfile.TemporaryDirectory() as name, Hosts(channels, priority) as hosts:
+        folder, found = Path(name), {}
         runtime = "tcp://10.77.0.1:5750" if part == "zeromq" else f"ipc://{folder}/runtime"
         options = {"zeromq": ["--insecure"], "cut": ["--record", folder / "log"]}.get(part, [])
-        plant, actuators = start_loop(hosts, folder, scenario, model, steps, runtime, *options)
-        channel, changes, found = (
-            cut(hosts, plant, runtime, steps) if part == "cut" else (0, [], {})
-        )
-        found |= figures(plant, actuators, len(layout.channels))
-        if changes:
+        options += ["--state", folder / "state"]
+        hosts.start(hosts.edge, "serve", *served, "--bind", runtime, *PATIENCE, *options)
+        commands = node_commands(hosts, folder, scenario, runtime, apart=restarts)
+        words = ("--realtime", "--steps", steps, "--states", folder / "states.npy", *PATIENCE)
+        words += ("--connect", runtime, "--bind", f"ipc://{folder}/plant")
+        running = {"plant": hosts.start(hosts.edge, "plant", scenario, *words)}
+        while not (folder / "plant").exists() and running["plant"].poll() is None:
+            time.sleep(0.05)  # until it has joined, the runtime would go by its own clock
+        running |= {name: hosts.start(*words) for name, words in commands.items()}
+        if restarts:
+            killed = restart(hosts, commands, running, OperatorClient(runtime, timeout=60), steps)
+        elif part == "cut":
+            channel, changes, found = cut(hosts, running["plant"], runtime, steps)
+        found |= figures(running.pop("plant"), running, channels)
+        if restarts:
+            del found["not_applied_in_their_step"]  # a node counts only from its last start
+            found["state_cost"] = recovery(scenario, folder / "states.npy", killed)
+        elif part == "cut" and changes:
             found["reliance"] = reliance(folder, layout, channel, changes)
         return found
 
@@ -143,12 +206,20 @@ def main():
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--seconds", type=float, default=60, help="of each run")
     parser.add_argument("--no-priority", action="store_true", help="leave out SCHED_FIFO")
+    parser.add_argument("--period", type=float, default=PERIOD, help="in place of the scenario's")
+    parser.add_argument("--model", type=Path, help="in place of the one in the folder")
+    parser.add_argument("--compiled", action="store_true", help="serve the model's library")
     args = parser.parse_args()
-    (lossy, clean, model), steps = link_rig.prepare(args), round(args.seconds / PERIOD)
-    results = {part: measure(part, clean, model, steps, not args.no_priority) for part in args.only}
-    print(
-        json.dumps({"loss": LOSS, "simulator": simulated(lossy, model, steps)} | results, indent=2)
-    )
+    lossy, clean, model = link_rig.prepare(args, args.period, args.model)
+    served, library, steps = [model], None, round(args.seconds / args.period)
+    if args.compiled:
+        library = compile_model(model, args.folder, library=True).files[-1].absolute()
+        served += ["--library", library]
+    results = {
+        part: measure(part, clean, served, steps, not args.no_priority) for part in args.only
+    }
+    simulator = simulated(lossy, model, library, steps)
+    print(json.dumps({"loss": LOSS, "simulator": simulator} | results, indent=2))
 
 
 if __name__ == "__main__":
