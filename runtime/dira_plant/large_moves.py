@@ -30,12 +30,12 @@ def draw(plant: Plant, episodes: int, rng: np.random.Generator) -> Course:
 
     A plant that tracks no output has one leg. It starts at a far rest, as if its set-point moved.
     """
-    n, loads = len(plant.A), np.zeros((episodes, plant.E.shape[1]))
+    n = len(plant.A)
     if plant.track:
         loads, moves = disturbances.draw(plant, episodes, rng)
         up, rests = moves > 0, plant.equilibrium.by_reference.T
     else:
-        rests = _other_rests(plant)
+        loads, rests = np.zeros((episodes, plant.E.shape[1])), _other_rests(plant)
         up = rng.random((episodes, len(rests))) < 0.5
     wanted = np.diag(_wanted_sizes(plant, rests))
     unloaded = np.zeros((len(rests), loads.shape[1]))
@@ -62,7 +62,8 @@ def _wanted_sizes(plant: Plant, rests: Floats) -> Floats:
     best, n, C = plant.perfect_network, len(plant.A), plant.sensors.C
     room = np.abs(plant.kept - plant.sensors.point).min(axis=0)
     slew = np.inf if plant.slew is None else plant.slew
-    error, last, out, fast = -rests[:, :n], 0.0, *np.zeros((2, len(rests)))
+    error, last = -rests[:, :n], np.zeros_like(rests[:, n:])
+    out, fast = np.zeros((2, len(rests)))
     for _ in range(min(plant.settle_steps, 1000)):
         change = -error @ best.gain.T
         error, u = error @ plant.A.T + change @ plant.B.T, rests[:, n:] + change

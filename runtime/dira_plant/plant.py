@@ -176,6 +176,10 @@ class Plant:
         """Whom a channel can be given to. Actuator i is node i, and sensor s is node N + s."""
         return self.actuators + len(self.outputs_per_sensor)
 
+    @property
+    def wireless_names(self) -> tuple[str, ...]:
+        return tuple(self.sensor_names[s] for s in self.wireless)
+
     @cached_property
     def sensor_of(self) -> Ints:
         """(p,) the sensor that each output belongs to, if some are wireless."""
@@ -213,6 +217,11 @@ class Plant:
         """(2, p) `keep_min` and `keep_max`, with open sides infinite."""
         p, sides = len(self.sensors.C), ((self.keep_min, -np.inf), (self.keep_max, np.inf))
         return read_only(np.array([np.full(p, far) if at is None else at for at, far in sides]))
+
+    @property
+    def rations_slots(self) -> bool:
+        """Whether a slot may go to a poll or to nobody, and not only to an actuator."""
+        return bool(self.wireless or self.packet_cost)
 
     @property
     def constrained(self) -> bool:

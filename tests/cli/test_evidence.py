@@ -14,6 +14,8 @@ from dira_cli.main import main
 from dira_emulator import load_scenario
 from dira_trainer.channels.bursts import burst_lengths, expected_bursts
 from dira_trainer.channels.probing import probe
+from dira_trainer.evidence import evaluation
+from dira_trainer.simulation import baselines
 
 PLANT = "[plant]\ndt = 0.1\nA = [[2]]\nB = [[1]]\nnoise = 0.1\n[cost]\nW = 1\nR = 0.1\n"
 FADING = rigs.channel([0.02, 0.7], [[0.95, 0.05], [0.2, 0.8]])
@@ -126,7 +128,8 @@ def test_expected_bursts_match_simulated_ones():
         assert (lengths >= least).sum() == pytest.approx(expected, abs=4 * expected**0.5)
 
 
-def test_evaluate_prints_the_comparison_and_writes_the_page(dira, tmp_path):
+def test_evaluate_prints_the_comparison_and_writes_the_page(dira, tmp_path, monkeypatch):
+    monkeypatch.setattr(evaluation, "_untrained", baselines.random_agent)  # it is slow to build
     file, model, page = scenario_file(tmp_path), tmp_path / "m.onnx", tmp_path / "r.html"
     model.write_bytes(toy_model.build(load_scenario(file)))
     words = ("evaluate", file, model, "--episodes", 4, "--steps", 50, "--warm-up", 0)

@@ -3,6 +3,7 @@
 import base64
 import re
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,6 +11,8 @@ import pytest
 
 import rigs
 import toy_model
+from dira_cli.main import main
+from dira_plant import load_scenario
 from dira_plant.dynamics import LinearDynamics
 from dira_plant.plant import Variant
 from dira_runtime import Controller
@@ -17,8 +20,11 @@ from dira_trainer import evaluate
 from dira_trainer.evidence import evaluation
 from dira_trainer.evidence.differences import differences
 from dira_trainer.evidence.report import signal_figures, signal_tables
+from dira_trainer.evidence.report.page import render
 from dira_trainer.evidence.responses import step_responses
-from dira_trainer.simulation import baselines
+from dira_trainer.evidence.results import Evaluation
+from dira_trainer.simulation import baselines, scoring
+from dira_trainer.simulation.moves import make_moves
 from dira_trainer.simulation.scoring import score
 
 
@@ -80,6 +86,7 @@ def test_a_model_says_what_differs_from_its_plant():
 def test_a_rigs_report_shows_every_watched_output_and_every_variant(tmp_path, monkeypatch):
     monkeypatch.setattr(signal_figures, "MOST_PANELS", 1)
     monkeypatch.setattr(evaluation, "_untrained", baselines.random_agent)  # it is slow to build
+    monkeypatch.setattr(scoring, "unrecovered", partial(scoring.unrecovered, steps=20))
     A, B, names = np.diag([0.8, 0.7, 0.6]), np.eye(3, 1) + 0.1, ("<i>level", "$\\hot$", "spare")
     variants = Variant("<u>weak", A, 0.8 * B), Variant("reversed", 1.5 * A, -B)
     keys = {"C": np.eye(3), "measurement_noise": 0.01 * np.eye(3), "output_names": names}
@@ -107,3 +114,79 @@ def test_a_rigs_report_shows_every_watched_output_and_every_variant(tmp_path, mo
     for title in ("over time", "after a step in each reference", "after a step in each load"):
         image = base64.b64decode(re.search(f'base64,([^"]*)" alt="Outputs {title}', page)[1])
         assert [word in image for word in (b"level", b"hot$", b"spare")] == [True, True, False]
+
+
+def test_large_moves_are_those_of_a_first_order_loop():
+    keys = {"C": [[1]], "noise": [[1e-12]], "track": (0,), "settle": 0.3}
+    plant = rigs.plant(1, 1, keep_min=[-2], keep_max=[1], input_rate=[50], **keys)
+    case = rigs.scenario(plant, rigs.channel(0))
+    moves = make_moves(case, Proportional(0.2), episodes=8, seed=0, dynamics=LinearDynamics)
+    assert sorted(moves.targets[::30, 0]) == pytest.approx([-0.85 * 2, 0, 0.85], abs=1e-4)
+    y = 0.0
+    for seen, target in zip(moves.outputs[:, 0], moves.targets[:, 0], strict=True):
+        assert seen == pytest.approx(y, abs=0.02)  # the ramp clips one step by 0.01
+        y += 0.2 * (target - y)
+    assert (moves.limits.crossed, moves.limits.worst.reach) == pytest.approx((0, 0.85), abs=0.01)
+    assert moves.limits.rates[0].fastest == pytest.approx(50)
+    wild = make_moves(case, Proportional(0.9), episodes=8, seed=0, dynamics=LinearDynamics)
+    assert wild.limits.crossed > 0.01
+
+
+def test_a_report_names_the_bounds_rates_and_nodes(tmp_path, capsys, monkeypatch):
+    (rig := tmp_path / "rig.toml").write_text(
+        """
+        [plant]
+        A = [[0.8, 0], [0, 0.7]]
+        B = [[1, 0], [0, 1]]
+        noise = 0.01
+        state_names = ["<i>near", "far"]
+        wired_sensors = "far"
+        keep_max = { "<i>near" = 0.1 }
+        input_rate = [30, inf]
+        settle = 0.2
+        [cost]
+        W = 1
+        R = 1
+        packet = 0.01
+        [[channel]]
+        loss = 0.1
+        carries = "both"
+        [[variant]]
+        name = "weak"
+        B = [[0.8, 0], [0, 1]]
+        """
+    )
+    case, seen = load_scenario(rig), []
+    # A thinned superframe stands in for the model, whose file only gives the report its names.
+    data = toy_model.build(rigs.scenario(case.plant.wired, rigs.channel(0.1)))
+    (tmp_path / "m.onnx").write_bytes(data)
+    controller = Controller(data)
+    controller.info = replace(controller.info, layout=case.layout)
+    monkeypatch.setattr(evaluation, "Controller", lambda *_, **__: controller)
+    monkeypatch.setattr(evaluation, "quickest", lambda *_: baselines.superframe(case, 0.6))
+    monkeypatch.setattr(evaluation, "_untrained", lambda *_: baselines.superframe(case))
+    monkeypatch.setattr(scoring, "unrecovered", lambda *_, **__: 0)
+    monkeypatch.setattr(Evaluation, "write_report", lambda self, _: seen.append(self))
+    words = f"evaluate {rig} {tmp_path}/m.onnx --episodes 4 --steps 100 --warm-up 0 --no-margins"
+    assert main([*words.split(), "--report", str(tmp_path / "r.html")]) == 0
+    text, figures, page = capsys.readouterr().out, seen[0].to_dict(), render(seen[0])
+
+    assert list(figures["baselines"])[2:] == ["superframe", "thinned superframe"]
+    assert figures["packets"] == pytest.approx(0.6)
+    assert figures["baselines"]["thinned superframe"]["packets"] == pytest.approx(0.6, abs=0.02)
+    price = 0.6 * 0.01 / figures["perfect_network_cost"]
+    assert figures["priced_ratio"] == pytest.approx(figures["ratio"] + price)
+    assert [(row["sensor"], row["slots"]) for row in figures["polling"]] == [
+        ("<i>near", pytest.approx(0.2))
+    ]
+    for each in (figures, figures["variants"]["weak"]):
+        (bound,), (rate,) = each["large_moves"]["bounds"], each["large_moves"]["rates"]
+        assert (bound["output"], bound["side"], rate["input"]) == ("<i>near", "keep_max", "a0")
+        assert bound["reach"] == pytest.approx(bound["furthest"] / 0.1)
+        assert each["limits"]["bounds"][0]["furthest"] == pytest.approx(
+            each["outputs"][0]["highest"]
+        )
+    for words in ("past its keep_max of 0.1", "60% of the slots", "30/s", "polled", "with price"):
+        assert words in " ".join(text.split()) and words in page
+    assert "<i>near" not in page and "headline failed" in page
+    assert "Outputs in large moves" in page and "their rates in large moves" in page

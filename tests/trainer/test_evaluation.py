@@ -14,6 +14,7 @@ from dira_emulator import Simulator
 from dira_protocol import InputError
 from dira_runtime import Controller
 from dira_trainer import evaluate
+from dira_trainer.simulation import baselines
 from dira_trainer.simulation.model_policy import ModelPolicy
 from dira_trainer.simulation.scoring import score
 
@@ -122,7 +123,10 @@ def test_the_page_stands_alone_and_names_stay_text(evaluation, tmp_path):
     assert [NAMES[1] in text for text in drawn] == [True, True, False, False, True]
 
 
-def test_a_model_that_diverges_is_reported_so_with_what_differs_from_its_plant(tmp_path):
+def test_a_model_that_diverges_is_reported_so_with_what_differs_from_its_plant(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("dira_trainer.evidence.evaluation._untrained", baselines.random_agent)
     late = replace(CASE, plant=replace(PLANT, delay=1))
     result = evaluate(late, model(gain=-50), **SHORT)
     assert (result.ratio, result.diverged, result.unrecovered) == (np.inf, 6, 8)

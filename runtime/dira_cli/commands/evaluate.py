@@ -1,4 +1,4 @@
-"""Score a model beside six other loops and on each variant, and find its margins."""
+"""Score a model beside simpler loops, on each variant and in large moves, and find its margins."""
 
 import textwrap
 from argparse import ArgumentParser, Namespace
@@ -11,10 +11,10 @@ from dira_cli.report import Report, table
 from dira_protocol import InputError
 from dira_protocol.files import check_writable
 from dira_trainer.evidence.evaluation import evaluate
-from dira_trainer.evidence.report import wording
+from dira_trainer.evidence.report import limit_tables, wording
 from dira_trainer.evidence.results import MODEL
 
-_MOST_ACTUATORS = 20
+_MOST_ROWS = 20  # of a table by name
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -54,16 +54,21 @@ def run(args: Namespace) -> Report:
     ]
     if evaluation.variants:
         parts.append(table(*wording.variants(evaluation)))
+    if evaluation.scenario.plant.constrained:
+        parts.append(table(*limit_tables.summary(evaluation)))
+        parts.append(_wrapped(limit_tables.method(evaluation)))
+        for header, rows in limit_tables.by_name(evaluation.results[MODEL]):
+            more = f"\n--json has all {len(rows)}." * (len(rows) > _MOST_ROWS)
+            parts.append(table(header, rows[:_MOST_ROWS]) + more)
     if margins := evaluation.margins:
         dt = evaluation.scenario.plant.dt
         parts.append(table(wording.MARGIN_HEADER, wording.margin_rows(margins, dt)))
         parts.append(_wrapped(wording.margin_method(margins, dt)))
-    service = wording.service_rows(evaluation)
-    if len(service) > _MOST_ACTUATORS:
-        least = evaluation.results[MODEL].score.service.reached.argsort(kind="stable")
-        parts.append(f"The least served of {len(service)} actuators (--json has them all):")
-        service = [service[i] for i in least[: _MOST_ACTUATORS // 2]]
-    parts.append(table(wording.SERVICE_HEADER, service))
+    for (header, rows), service in wording.services(evaluation):
+        if len(rows) > _MOST_ROWS:
+            parts.append(f"The least served of {len(rows)} {header[0]}s (--json has them all):")
+            rows = [rows[i] for i in service.reached.argsort(kind="stable")[: _MOST_ROWS // 2]]
+        parts.append(table(header, rows))
     if args.report is not None:
         evaluation.write_report(args.report)
         parts.append(f"Wrote {args.report}")

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
 
 from dira_protocol import InputError, RunError
 from dira_protocol.arrays import Floats
@@ -92,6 +91,8 @@ class Equations:
     def _integrated(
         self, x: Floats, u: Floats, loads: Floats, t: float, dt: float, scale: float
     ) -> Floats:
+        from scipy.integrate import ODEintWarning, odeint  # a third of an emulator's start
+
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
             try:

@@ -21,6 +21,9 @@ def differences(controller: Controller, scenario: Scenario) -> list[str]:
     for key in ("output_min", "output_max"):
         if _given(getattr(info, key)) != _given(list(open_sided(getattr(plant, key)))):
             found.append(f"{key} differs, and a server takes its alarm limits from the model")
+    for key in ("keep_min", "keep_max"):
+        if _given(getattr(info, key)) != _given(list(open_sided(getattr(plant, key)))):
+            found.append(f"{key} differs, and the model keeps to its own")
     sentences = [f"The model was trained on another plant: {text}." for text in found if text]
     return sentences + _channels(info, scenario)
 

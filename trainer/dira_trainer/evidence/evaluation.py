@@ -22,12 +22,15 @@ from dira_trainer.evidence.results import MODEL, PERFECT, RECOVERY_RUNS, Evaluat
 from dira_trainer.evidence.stress import StressTest
 from dira_trainer.simulation import baselines, scoring
 from dira_trainer.simulation.model_policy import ModelPolicy, quickest
+from dira_trainer.simulation.moves import make_moves
+from dira_trainer.simulation.runs import settling_steps
 from dira_trainer.simulation.tracking_cost import hold_advice
 
 if TYPE_CHECKING:
     from dira_trainer.export.model import Model
 
 UNTRAINED = "untrained look-ahead"
+THINNED = "thinned superframe"
 MAX_SAMPLES = 10**8  # episodes × steps, each of which is kept for the tail cost
 MAX_EPISODES = 1024
 _LEAST_VARIANT_EPISODES = 8
@@ -72,7 +75,9 @@ def evaluate(
         )
     changes = differences(controller, case)
     effort = Effort.of(case.plant, episodes, steps, own_plant=dynamics is not None)
-    quick = quickest(data, episodes * steps * (library is None) + effort.steps * margins, library)
+    # Large moves take about three times as long as the settling does.
+    length = steps + settling_steps(case.plant) * (1 + 3 * case.plant.constrained)
+    quick = quickest(data, episodes * length * (library is None) + effort.steps * margins, library)
     policy = quick if library is None else ModelPolicy(data, library)
     trial = _Trial(episodes, steps, warm_up, seed, dynamics or LinearDynamics)
     unlearned = controller.info.training.get("chosen") == UNTRAINED and not changes
@@ -123,10 +128,13 @@ class _Trial:
         lost = scoring.unrecovered(
             case, policy, episodes=RECOVERY_RUNS, seed=self.seed, dynamics=self.dynamics
         )
-        other = model.score if model else score
-        return Result(
-            name, score, lost, scoring.compare(score, other), scoring.standing(score, other)
-        )
+        other, moves = model.score if model else score, None
+        if case.plant.constrained and (model is None or name == PERFECT):
+            moves = make_moves(
+                case, policy, episodes=self.episodes, seed=self.seed, dynamics=self.dynamics
+            )
+        versus = scoring.compare(score, other), scoring.standing(score, other)
+        return Result(name, score, lost, *versus, moves)
 
 
 def _untrained(case: Scenario, seed: int) -> Policy:
@@ -143,12 +151,25 @@ def _compare(
         MODEL: lambda: (case, model),
         PERFECT: lambda: baselines.perfect_network(case.plant),
         UNTRAINED: lambda: (case, _untrained(case, trial.seed)),
-        "greedy": lambda: (case, baselines.greedy(case)),
-        "round robin": lambda: (case, baselines.round_robin(case)),
-        "Random Agent": lambda: (case, baselines.random_agent(case, trial.seed)),
-        "uniform random": lambda: (case, baselines.uniform_random(case, trial.seed)),
     }
     results: dict[str, Result] = {}
+
+    def thinned() -> tuple[Scenario, Policy]:
+        if not (share := results[MODEL].score.packets / len(case.channels)):
+            raise RunError("the model sent no packet.")
+        return case, baselines.superframe(case, min(share, 1.0))
+
+    if case.plant.rations_slots:
+        methods["superframe"] = lambda: (case, baselines.superframe(case))
+    if case.plant.packet_cost:
+        methods[THINNED] = thinned
+    if not case.plant.wireless:
+        methods |= {
+            "greedy": lambda: (case, baselines.greedy(case)),
+            "round robin": lambda: (case, baselines.round_robin(case)),
+            "Random Agent": lambda: (case, baselines.random_agent(case, trial.seed)),
+            "uniform random": lambda: (case, baselines.uniform_random(case, trial.seed)),
+        }
     notes = []
     for k, (name, build) in enumerate(methods.items(), start=1):
         logger.info("running %d of %d: %s", k, len(methods), name)
@@ -178,9 +199,13 @@ def _try_variants(case: Scenario, model: Policy, trial: _Trial) -> dict[str, Res
 
 def _caveats(case: Scenario, own_plant: bool) -> list[str]:
     notes = hold_advice(case)
-    if case.plant.limited:
+    if case.plant.limited or case.plant.constrained:
+        limits = "limits of any kind" if case.plant.constrained else "input limits"
+        notes.append(f"The perfect network has no {limits}, so a ratio of 1 may be out of reach.")
+    if case.plant.packet_cost:
         notes.append(
-            "The perfect network has no input limits, so a ratio of 1 may be out of reach."
+            "Methods are compared with the price of their packets, which the perfect network does "
+            f"not pay. The {THINNED} sends as many as the model."
         )
     if own_plant:
         notes.append(

@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any
 
 from dira_plant import Plant, Scenario
+from dira_plant.limit_use import LimitUse
 from dira_protocol.files import StrPath, write_atomically
 from dira_protocol.model_file import ModelInfo
 from dira_trainer.evidence.margins import CONFIDENCE, Margins
 from dira_trainer.evidence.responses import Response
+from dira_trainer.simulation.moves import Moves
 from dira_trainer.simulation.scoring import Estimate, Score, Standing
-from dira_trainer.simulation.signals import input_names
 
 MODEL, PERFECT = "model", "perfect network"
 RECOVERY_RUNS = 8
@@ -25,8 +26,9 @@ class Result:
     name: str
     score: Score
     unrecovered: int  # runs from far off that did not settle
-    versus_model: Estimate  # its ratio minus the model's, paired by episode
+    versus_model: Estimate  # its priced ratio minus the model's, paired by episode
     standing: Standing  # against the model
+    moves: Moves | None  # with kept bounds or input rates, for the model and the perfect network
 
     @property
     def offset(self) -> float:
@@ -95,6 +97,7 @@ class Evaluation:
                 if name != MODEL
             },
             "service": _rows("actuator", plant.actuator_names, model.score.service),
+            "polling": _rows("sensor", plant.wireless_names, model.score.polling),
             **_signals(plant, model),
             "variants": {
                 name: _figures(result)
@@ -117,8 +120,17 @@ class Evaluation:
 
 def _figures(result: Result) -> dict[str, Any]:
     keys = ("ratio", "standard_error", "interval", "mean_cost", "tail_cost", "diverged")
-    figures = {key: getattr(result.score, key) for key in keys}
+    figures = {key: getattr(result.score, key) for key in (*keys, "packets", "priced_ratio")}
+    if moves := result.moves:
+        sizes = {key: getattr(moves, key) for key in ("mean_cost", "diverged", "episodes")}
+        figures["large_moves"] = sizes | _limits(moves.limits)
+    if result.score.signals and result.score.signals.limits:
+        figures["limits"] = _limits(result.score.signals.limits)
     return figures | {"unrecovered": result.unrecovered, "offset": result.offset}
+
+
+def _limits(use: LimitUse) -> dict[str, Any]:
+    return asdict(use) | {"worst": use.worst and use.worst.reach}
 
 
 def _signals(plant: Plant, result: Result) -> dict[str, Any]:
@@ -126,7 +138,7 @@ def _signals(plant: Plant, result: Result) -> dict[str, Any]:
         return {"outputs": [], "inputs": []}
     return {
         "outputs": _rows("output", plant.sensors.names, signals.outputs),
-        "inputs": _rows("input", input_names(plant), signals.inputs),
+        "inputs": _rows("input", plant.input_names, signals.inputs),
     }
 
 

@@ -55,9 +55,6 @@ class ModelPolicy:
                     reference=None if reference is None else reference[k],
                     sensors=~np.isnan(y) if layout.wireless else None,
                 )
-                schedule[k], control[k] = decision.schedule, decision.plan
-                if layout.wireless:
-                    polled = decision.polls != IDLE
-                    schedule[k, polled] = len(layout.actuators) + decision.polls[polled]
+                schedule[k], control[k] = decision.nodes(len(layout.actuators)), decision.plan
             self._memories[k] = controller.snapshot()
         return schedule, control if layout.plan_steps > 1 else control[:, 0]

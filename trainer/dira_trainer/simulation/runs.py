@@ -30,10 +30,12 @@ class Step(NamedTuple):
     alive: Bools  # which episodes have not diverged
 
 
-def run(plant: Plant, simulator: Simulator, policy: Policy, steps: int) -> Iterator[Step]:
+def run(
+    plant: Plant, simulator: Simulator, policy: Policy, steps: int, allowance: float = 1.0
+) -> Iterator[Step]:
     """A diverged episode is kept at the operating point, so the policy sees finite states only.
 
-    The run ends early once all have diverged.
+    The run ends early once all have diverged. `allowance` is that of `within_bounds`.
     """
     alive = np.ones(len(simulator.state), dtype=bool)
     policy.reset(len(alive))
@@ -46,7 +48,7 @@ def run(plant: Plant, simulator: Simulator, policy: Policy, steps: int) -> Itera
             schedule, control = simulator.consult(policy)
             outcome = simulator.step(schedule, control)
             alive = alive & np.isfinite(control).reshape(len(alive), -1).all(axis=1)
-            alive &= within_bounds(plant, simulator.state, outcome.regret)
+            alive &= within_bounds(plant, simulator.state, outcome.regret, allowance)
         yield Step(outputs, schedule, outcome, alive)
         if not alive.any():
             return

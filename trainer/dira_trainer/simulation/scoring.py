@@ -268,4 +268,6 @@ def unrecovered(
         for step in run(plant, simulator, policy, max(steps, settling_steps(plant) + judged))
     ]
     level = np.median(regrets[-judged:], axis=0)
-    return int((np.isinf(regrets[-1]) | (level > SETTLED_REGRET)).sum())
+    # To leave slots idle is worth as much regret as filling them all would cost.
+    saved = plant.packet_cost * len(scenario.channels) / plant.perfect_network.cost
+    return int((np.isinf(regrets[-1]) | (level > SETTLED_REGRET + saved)).sum())

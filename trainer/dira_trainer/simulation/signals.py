@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dira_plant import Plant
-from dira_plant.disturbances import alarm_limits, output_scale
-from dira_protocol import layout
+from dira_plant.disturbances import output_range, output_scale
+from dira_plant.limit_use import LimitTally, LimitUse
 from dira_protocol.arrays import Bools, Floats
 
 
@@ -36,6 +36,7 @@ class Signals:
     outputs: Outputs
     inputs: Inputs
     offset: float  # the largest of a tracked output, in its deviations with a perfect network
+    limits: LimitUse | None  # if the plant has kept bounds or input rates
 
 
 class SignalTally:
@@ -46,6 +47,7 @@ class SignalTally:
         self._halves, self._taken = np.zeros((2, *target.shape)), 0
         self._errors, self._inputs = _Spread(), _Spread()
         self._saturated = np.zeros(len(plant.trim))
+        self._limits = LimitTally(plant) if plant.constrained else None
 
     def add(self, outputs: Floats, inputs: Floats) -> None:
         error = outputs - self._target
@@ -54,6 +56,8 @@ class SignalTally:
         self._inputs.add(inputs - self._plant.trim)
         self._saturated += at_limit(self._plant, inputs).mean(axis=0)
         self._taken += 1
+        if self._limits:
+            self._limits.add(outputs, inputs)
 
     def signals(self) -> Signals:
         plant, errors, inputs, steps = self._plant, self._errors, self._inputs, self._steps
@@ -76,6 +80,7 @@ class SignalTally:
                 saturated=self._saturated / steps,
             ),
             float((offset / output_scale(plant))[list(plant.track)].max(initial=0)),
+            self._limits.result() if self._limits else None,
         )
 
 
@@ -95,10 +100,6 @@ def at_limit(plant: Plant, inputs: Floats) -> Bools:
 
 
 def watched_outputs(plant: Plant) -> Bools:
-    """(p,) those that are tracked or have an alarm limit."""
-    watched = np.isfinite(alarm_limits(plant)).any(axis=0)
+    """(p,) those that are tracked or have an alarm limit or a kept bound."""
+    watched = np.isfinite(output_range(plant)).any(axis=0)
     return np.asarray(watched | np.isin(np.arange(len(plant.sensors.names)), plant.track))
-
-
-def input_names(plant: Plant) -> list[str]:
-    return list(layout.input_names(plant.actuator_names, plant.inputs_per_actuator))

@@ -50,7 +50,7 @@ def slots(scenario: Scenario, share: float = 1.0) -> Iterator[Ints]:
                 schedule[j], commands, credit = i, commands + 1, credit - 1
             elif carries[j] != COMMANDS and credit > 0:
                 schedule[j], polls, credit = sensors[polls % len(sensors)], polls + 1, credit - 1
-        for j in np.flatnonzero(schedule == IDLE):
+        for j in np.flatnonzero(schedule == IDLE).tolist():
             if carries[j] == COMMANDS and credit >= 1 and heard:
                 schedule[j], commands, credit = commands % N, commands + 1, credit - 1
         yield schedule

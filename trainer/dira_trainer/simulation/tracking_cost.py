@@ -29,9 +29,13 @@ def hold_advice(scenario: Scenario) -> list[str]:
     plant = scenario.plant
     if plant.queues or not plant.disturbed or (cost := chatter_cost(scenario)) < 1e-3:
         return []
+    # That figure takes every channel to carry commands, and the pulses to be sharp.
+    figure = (
+        "Served in turn and with no steady error, that adds about "
+        f"{float(f'{cost:.2g}'):g} times the perfect network's cost. "
+    ) * (not plant.wireless and plant.input_rate is None)
     return [
         'With on_loss = "zero" an actuator drops to its trim whenever no packet reaches it, so it '
-        "can meet a load or a reference only in pulses. Served in turn and with no steady error, "
-        f"that adds about {float(f'{cost:.2g}'):g} times the perfect network's cost. "
+        f"can meet a load or a reference only in pulses. {figure}"
         'Set on_loss = "hold" or "plan" if the actuators allow it.'
     ]

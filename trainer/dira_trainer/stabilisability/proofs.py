@@ -100,12 +100,12 @@ def _unseen(plant: Plant, channels: Sequence[Channel]) -> Proof | None:
     deviation = np.sqrt(np.diag(plant.noise)[noisy])
     if np.linalg.eigvalsh(plant.noise[noisy][:, noisy] / np.outer(deviation, deviation))[0] < 1e-9:
         return None  # the noise of one state may give away another's
-    shown = plant.sensors.C[~np.isin(plant.sensor_of, plant.wireless)].any(axis=0)
+    wired = plant.sensors.C[~np.isin(plant.sensor_of, plant.wireless)]
     drives, pole = csr_array(plant.A.T != 0), 0.0
     count, labels = connected_components(drives, connection="strong")
     for states in (np.flatnonzero(labels == label) for label in range(count)):
         downstream = breadth_first_order(drives, int(states[0]), return_predecessors=False)
-        if noisy[states].all() and not shown[downstream].any():
+        if noisy[states].all() and not wired[:, downstream].any():
             pole = max(pole, float(_least_moduli(plant.A[np.ix_(states, states)]).max()))
     r = math.prod(persistence(channel, 1.0) for channel in channels if channel.carries != COMMANDS)
     if r * pole**2 <= 1 + _MARGIN:

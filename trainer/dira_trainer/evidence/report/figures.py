@@ -37,6 +37,8 @@ def draw(evaluation: Evaluation) -> dict[str, str | None]:
         "inputs": signal_figures.inputs,
         "reference_steps": signal_figures.reference_steps,
         "load_steps": signal_figures.load_steps,
+        "large_moves": signal_figures.large_moves,
+        "rates": signal_figures.rates,
     }
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -107,16 +109,16 @@ def _learning(evaluation: Evaluation) -> Figure | None:
 
 def _schedule(evaluation: Evaluation) -> Figure | None:
     trace, plant = evaluation.results[MODEL].score.trace, evaluation.scenario.plant
-    steps, N = len(trace.schedule), plant.actuators
+    steps, names = len(trace.schedule), (*plant.actuator_names, *plant.wireless_names)
     if not steps:
         return None
-    raster = np.zeros((N, steps))
+    raster, N = np.zeros((plant.nodes, steps)), len(names)
     for value, packets in ((1, trace.schedule >= 0), (2, trace.delivered)):
         raster[trace.schedule[packets], packets.nonzero()[0]] = value
     figure = Figure((WIDTH, 0.7 + min(0.22 * N, 3.5 + N / 50, 10)))
     axes = figure.subplots()
     axes.imshow(
-        raster,
+        raster[[*range(plant.actuators), *(plant.actuators + s for s in plant.wireless)]],
         cmap=ListedColormap(["white", ORANGE, BLUE]),
         vmin=0,
         vmax=2,
@@ -127,7 +129,7 @@ def _schedule(evaluation: Evaluation) -> Figure | None:
     labelled = range(0, N, math.ceil(N / _MOST_LABELS))
     if labelled.step == 1:
         axes.hlines(np.arange(N + 1) - 0.5, 0, steps * plant.dt, color="white", linewidth=3)
-    axes.set_yticks(labelled, [shortened(plant.actuator_names[i]) for i in labelled])
+    axes.set_yticks(labelled, [shortened(names[i]) for i in labelled])
     axes.set_xlabel("seconds")
     return figure
 

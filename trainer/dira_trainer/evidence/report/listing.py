@@ -6,7 +6,14 @@ from dira_plant import Channel, Plant, Scenario
 from dira_protocol.arrays import Floats
 from dira_protocol.layout import on_loss_in_words
 
-CHANNEL_HEADER = ("channel", "mean delivery", "loss in each state", "transition", "reach")
+CHANNEL_HEADER = (
+    "channel",
+    "mean delivery",
+    "loss in each state",
+    "transition",
+    "reach",
+    "carries",
+)
 _MOST_ENTRIES = 1024  # of a matrix that is printed whole
 
 
@@ -25,12 +32,22 @@ def settings(scenario: Scenario) -> list[tuple[str, str]]:
     ]
     if plant.disturbed:
         rows.insert(5, ("Time to absorb a load", f"{plant.settle_steps * plant.dt:g} s"))
+    if plant.wireless:
+        rows.insert(3, ("Wireless sensors", ", ".join(plant.wireless_names)))
+    if plant.packet_cost:
+        rows.append(("Cost of a packet", f"{plant.packet_cost:g}"))
     return rows
 
 
 def channel_rows(scenario: Scenario) -> list[tuple[str, ...]]:
     return [
-        (c.name, f"{c.delivery:.1%}", *_chain(c), "all" if c.reach is None else _inline(c.reach))
+        (
+            c.name,
+            f"{c.delivery:.1%}",
+            *_chain(c),
+            "all" if c.reach is None else _inline(c.reach),
+            c.carries,
+        )
         for c in scenario.channels
     ]
 

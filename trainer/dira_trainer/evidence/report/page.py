@@ -4,7 +4,14 @@ from importlib.resources import files
 
 import jinja2
 
-from dira_trainer.evidence.report import figures, listing, signal_figures, signal_tables, wording
+from dira_trainer.evidence.report import (
+    figures,
+    limit_tables,
+    listing,
+    signal_figures,
+    signal_tables,
+    wording,
+)
 from dira_trainer.evidence.results import MODEL, Evaluation
 
 
@@ -23,7 +30,8 @@ def render(evaluation: Evaluation) -> str:
         listing=listing,
         tables=signal_tables,
         signals=evaluation.results[MODEL].score.signals,
-        service=evaluation.results[MODEL].score.service,
+        limits=limit_tables,
+        model=evaluation.results[MODEL],
         most_panels=signal_figures.MOST_PANELS,
         most_lines=signal_figures.MOST_LINES,
     )

@@ -4,13 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dira_plant import Plant
 from dira_plant.disturbances import alarm_limits
 from dira_protocol.arrays import Bools, Floats, Ints
-from dira_trainer.evidence.report.drawing import BLUE, GREY, INK, RED, panels
+from dira_trainer.evidence.report.drawing import BLUE, GREY, INK, ORANGE, RED, panels
 from dira_trainer.evidence.report.signal_tables import step_name
 from dira_trainer.evidence.responses import Response
 from dira_trainer.evidence.results import MODEL, PERFECT, Evaluation
-from dira_trainer.simulation.signals import input_names, watched_outputs
+from dira_trainer.simulation.signals import watched_outputs
 
 MOST_PANELS = 12  # but for outputs that must be shown
 MOST_LINES = 10  # in a panel of responses: one for each of the palette's colours
@@ -30,12 +31,12 @@ def outputs(evaluation: Evaluation) -> Figure | None:
         _line(axes, plant.dt, perfect.outputs[:, k], color=GREY)
         _line(axes, plant.dt, ours.outputs[:, k], color=BLUE)
         axes.axhline(ours.target[k], color=INK, linestyle="--", linewidth=0.8)
-        _limits(axes, *(side[k] for side in alarm_limits(plant)))
+        _output_limits(axes, plant, k)
     return figure
 
 
 def inputs(evaluation: Evaluation) -> Figure | None:
-    plant, names = evaluation.scenario.plant, input_names(evaluation.scenario.plant)
+    plant, names = evaluation.scenario.plant, evaluation.scenario.plant.input_names
     ours, perfect = (evaluation.results[name].score.trace.inputs for name in (MODEL, PERFECT))
     if not len(ours):
         return None
@@ -46,6 +47,39 @@ def inputs(evaluation: Evaluation) -> Figure | None:
         for trace, colour in ((perfect, GREY), (ours, BLUE)):
             _line(axes, plant.dt, trace[:, k], color=colour, drawstyle="steps-post")
         _limits(axes, plant.input_min[k], plant.input_max[k])
+    return figure
+
+
+def large_moves(evaluation: Evaluation) -> Figure | None:
+    plant = evaluation.scenario.plant
+    ours, linear = (evaluation.results[name].moves for name in (MODEL, PERFECT))
+    if not (ours and linear and len(ours.outputs)):
+        return None
+    moved = np.ptp(ours.outputs, axis=0) / evaluation.info.measured_scale
+    watched = watched_outputs(plant)
+    shown = np.flatnonzero(watched) if watched.any() else _chosen(watched, moved)
+    figure, all_axes = panels([plant.sensors.names[k] for k in shown])
+    for k, axes in zip(shown, all_axes, strict=True):
+        _line(axes, plant.dt, linear.outputs[:, k], color=GREY)
+        _line(axes, plant.dt, ours.targets[:, k], color=INK, linestyle="--", linewidth=0.8)
+        _line(axes, plant.dt, ours.outputs[:, k], color=BLUE)
+        _output_limits(axes, plant, k)
+    return figure
+
+
+def rates(evaluation: Evaluation) -> Figure | None:
+    """Each input that has a rate limit, beside its rate."""
+    plant, moves = evaluation.scenario.plant, evaluation.results[MODEL].moves
+    if not (moves and len(moves.inputs) > 1) or plant.input_rate is None:
+        return None
+    shown = np.flatnonzero(np.isfinite(plant.input_rate))[: MOST_PANELS // 2]
+    names = [plant.input_names[k] for k in shown]
+    figure, all_axes = panels([title for name in names for title in (name, f"rate of {name}")])
+    for k, level, rate in zip(shown, all_axes[::2], all_axes[1::2], strict=True):
+        _line(level, plant.dt, moves.inputs[:, k], color=BLUE)
+        _limits(level, plant.input_min[k], plant.input_max[k])
+        _line(rate, plant.dt, np.diff(moves.inputs[:, k]) / plant.dt, color=BLUE)
+        _limits(rate, -plant.input_rate[k], plant.input_rate[k])
     return figure
 
 
@@ -76,7 +110,7 @@ def _responses(evaluation: Evaluation, responses: list[Response]) -> Figure | No
             _line(axes, plant.dt, response.outputs[:steps, k], color=colour, label=label)
             if response.output == k:
                 axes.axhline(response.target[k], color=INK, linestyle="--", linewidth=0.8)
-        _limits(axes, *(side[k] for side in alarm_limits(plant)))
+        _output_limits(axes, plant, k)
     if len(responses) <= MOST_LINES:
         handles, labels = all_axes[0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside upper left", ncols=4, frameon=False)
@@ -93,9 +127,14 @@ def _line(axes: Axes, dt: float, values: Floats, **style: object) -> None:
     axes.plot(np.arange(len(values)) * dt, values, linewidth=1.1)[0].set(**style)
 
 
-def _limits(axes: Axes, *limits: float) -> None:
+def _output_limits(axes: Axes, plant: Plant, k: int | np.integer) -> None:
+    _limits(axes, *(side[k] for side in alarm_limits(plant)))
+    _limits(axes, *plant.kept[:, k], colour=ORANGE)
+
+
+def _limits(axes: Axes, *limits: float, colour: str = RED) -> None:
     """Those near enough to be drawn without flattening the signal."""
     low, high = axes.get_ylim()
     for limit in limits:
         if 3 * low - 2 * high < limit < 3 * high - 2 * low:
-            axes.axhline(limit, color=RED, linestyle=":", linewidth=1.2)
+            axes.axhline(limit, color=colour, linestyle=":", linewidth=1.2)

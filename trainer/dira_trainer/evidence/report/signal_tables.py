@@ -7,7 +7,7 @@ import numpy as np
 from dira_plant import Plant
 from dira_plant.disturbances import alarm_limits
 from dira_trainer.evidence.responses import Response
-from dira_trainer.simulation.signals import Signals, input_names
+from dira_trainer.simulation.signals import Signals
 
 OUTPUT_HEADER = ("output", "RMS error", "peak error", "steady error", "range", "alarm limits", "")
 INPUT_HEADER = ("input", "trim", "RMS about it", "range", "limits", "at a limit")
@@ -48,7 +48,7 @@ def input_rows(plant: Plant, signals: Signals) -> list[tuple[str, ...]]:
             limits := _range(plant.input_min[k], plant.input_max[k]),
             "-" if limits == "none" else f"{u.saturated[k]:.1%}",
         )
-        for k, name in enumerate(input_names(plant))
+        for k, name in enumerate(plant.input_names)
     ]
 
 

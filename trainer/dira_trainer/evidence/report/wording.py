@@ -1,19 +1,19 @@
 """An evaluation's figures as text, the same in the terminal and on the page."""
 
 import math
+from collections.abc import Sequence
 
 from dira_plant import Plant
 from dira_trainer.evidence.margins import CONFIDENCE, GOAL, LADDERS, Margin, Margins
+from dira_trainer.evidence.report import limit_tables
+from dira_trainer.evidence.report.limit_tables import Table
 from dira_trainer.evidence.report.signal_tables import passed_limits
-from dira_trainer.evidence.results import MODEL, RECOVERY_RUNS, Evaluation, Result
+from dira_trainer.evidence.results import MODEL, PERFECT, RECOVERY_RUNS, Evaluation, Result
 from dira_trainer.evidence.stress import MOST_PEAK, MOST_RMS
 from dira_trainer.simulation.runs import settling_steps
-from dira_trainer.simulation.scoring import Estimate, estimate
-
-Table = tuple[tuple[str, ...], list[tuple[str, ...]]]  # a header and its rows
+from dira_trainer.simulation.scoring import Estimate, Service, estimate
 
 _FIGURES = ("mean cost", "tail cost", "diverged", "unrecovered")
-SERVICE_HEADER = ("actuator", "scheduled", "reached", "longest gap")
 MARGIN_HEADER = ("margin", "survives", f"with {CONFIDENCE:.0%} confidence", "failed at")
 _MARGINS = {
     "more_gain": "more gain in every input",
@@ -27,8 +27,16 @@ _MARGINS = {
 def headline(evaluation: Evaluation) -> str:
     if evaluation.diverged:
         return f"The model diverged in {evaluation.diverged} of {evaluation.episodes} episodes."
-    ratio = _with_margin(estimate(evaluation.results[MODEL].score.ratios))
-    return " ".join([f"The model costs {ratio} times the perfect network.", *faults(evaluation)])
+    score = evaluation.results[MODEL].score
+    sentences = [
+        f"The model costs {_with_margin(estimate(score.ratios))} times the perfect network."
+    ]
+    if evaluation.scenario.plant.packet_cost:
+        sentences.append(
+            f"It uses {score.packets / len(evaluation.scenario.channels):.0%} of the slots, and "
+            f"with their price costs {_with_margin(estimate(score.priced_ratios))} times."
+        )
+    return " ".join([*sentences, *faults(evaluation), *limit_tables.verdict(evaluation)])
 
 
 def faults(evaluation: Evaluation) -> list[str]:
@@ -42,6 +50,8 @@ def faults(evaluation: Evaluation) -> list[str]:
             continue
         if lost := result.unrecovered:
             found.append(f"It did not recover in {lost} of {RECOVERY_RUNS} far starts{place}.")
+        if (moves := result.moves) and moves.diverged:
+            found.append(f"It diverged in {moves.diverged} of {moves.episodes} large moves{place}.")
         if passed := passed_limits(evaluation.scenario.plant, score.signals):
             names = ", ".join(map(repr, passed[:4])) + ", …" * (len(passed) > 4)
             found.append(f"{names} passed an alarm limit{place}.")
@@ -128,12 +138,16 @@ def _ratio(result: Result) -> str:
 
 
 def _figure_names(plant: Plant) -> tuple[str, ...]:
-    return ("offset",) * bool(plant.track) + _FIGURES
+    air = ("packets",) * plant.rations_slots + ("with price",) * bool(plant.packet_cost)
+    return air + ("offset",) * bool(plant.track) + _FIGURES
 
 
 def _figures(plant: Plant, result: Result) -> tuple[str, ...]:
     score = result.score
+    shown = result.name != PERFECT and not score.diverged
     return (
+        *[f"{score.packets:.3g}" if shown else "-"] * plant.rations_slots,
+        *[_cost(score.priced_ratio) if shown else "-"] * bool(plant.packet_cost),
         *["-" if score.diverged else f"{result.offset:.2f}"] * bool(plant.track),
         _cost(score.mean_cost),
         _cost(score.tail_cost),
@@ -142,14 +156,26 @@ def _figures(plant: Plant, result: Result) -> tuple[str, ...]:
     )
 
 
-def service_rows(evaluation: Evaluation) -> list[tuple[str, ...]]:
-    service = evaluation.results[MODEL].score.service
-    return [
-        (name, f"{service.scheduled[i]:.1%}", f"{service.reached[i]:.1%}", str(gap))
-        for i, (name, gap) in enumerate(
-            zip(evaluation.scenario.plant.actuator_names, service.longest_gap, strict=True)
-        )
-    ]
+def services(evaluation: Evaluation) -> list[tuple[Table, Service]]:
+    """For the actuators, and then for any wireless sensors."""
+    plant, score = evaluation.scenario.plant, evaluation.results[MODEL].score
+
+    def table(kind: str, verbs: tuple[str, str], names: Sequence[str], service: Service) -> Table:
+        return (kind, *verbs, "longest gap", *["of the slots"] * plant.rations_slots), [
+            (
+                name,
+                f"{service.scheduled[i]:.1%}",
+                f"{service.reached[i]:.1%}",
+                str(service.longest_gap[i]),
+                *[f"{service.slots[i]:.1%}"] * plant.rations_slots,
+            )
+            for i, name in enumerate(names)
+        ]
+
+    kinds = [("actuator", ("scheduled", "reached"), plant.actuator_names, score.service)]
+    if plant.wireless:
+        kinds.append(("sensor", ("polled", "heard"), plant.wireless_names, score.polling))
+    return [(table(*kind), kind[-1]) for kind in kinds]
 
 
 def _against(result: Result) -> str:
