@@ -98,7 +98,7 @@ def main(model, rounds, folder, stack):
     files = [pairing.name for pairing in pairings]
     routes.write_text(routes_text(files, dict.fromkeys(layout.channels, addresses)))
     commands = {
-        "runtime": dira("serve", model, "--bind", runtime),
+        "runtime": dira("serve", model, "--bind", runtime, "--state", folder / "state"),
         "gateway": dira("gateway", routes, "--connect", runtime),
         "actuator": [sys.executable, "-c", ACTUATOR, pairings[0], radios[0]],
     }

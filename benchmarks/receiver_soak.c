@@ -123,7 +123,10 @@ int main(int argc, char **argv) {
         int64_t t = step * PERIOD;
         if (uniform() < STALL) stalled_until = t + below(150 * PERIOD);
         if (uniform() < OUTAGE) silent_until = t + below(4000 * PERIOD);
-        if (uniform() < GATEWAY_RESTART) epoch++, gateway_began = t, restarts++;
+        if (uniform() < GATEWAY_RESTART) { /* every other time, its host's clock goes on */
+            restarts++;
+            if (++epoch % 2) gateway_began = t;
+        }
         if (uniform() < HALT) {
             int64_t halt = 2 * MAX_PLAN + below(2000);
             run_until(t + halt * PERIOD - 1);
