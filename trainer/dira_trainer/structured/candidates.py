@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dira_plant import Scenario
+from dira_plant import Plant, Scenario
 from dira_plant.divergence import DIVERGED_REGRET
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats
@@ -21,6 +21,7 @@ NOMINAL = "nominal"
 THOROUGH = 100, 600  # long enough for the longest fades that ACKs can show to recur
 BRIEF = 50, 150  # enough to tell first designs apart, and for a learning curve
 _SETTLING = 100  # the warm-up under loads, which an estimator that has just started absorbs quickly
+_POLLED_SETTLING = 250  # the same from sparse readings
 _WINDOW = 50  # steps at a time, which bounds the memory
 
 Ratios = dict[str, Floats]  # each episode's, on each plant; infinite if it diverged
@@ -75,20 +76,25 @@ def assess(
 ) -> Candidate:
     """A thorough test also starts some runs from far off."""
     plant, (warm_up, steps) = scenario.plant, length
-    warm_up, settling = (0, _SETTLING) if plant.disturbed else (warm_up, 0)
+    warm_up, settle = (0, settling(plant)) if plant.disturbed else (warm_up, 0)
     simulated = StepPolicy(policy) if isinstance(policy, StructuredPolicy) else policy
     if plant.variants and isinstance(policy, StructuredPolicy):
-        ratios = _side_by_side(policy, scenario, episodes, seed, warm_up + settling, steps)
+        (ratios,) = side_by_side(policy, scenario, episodes, seed, warm_up + settle, steps)
     else:
         run: dict[str, Any] = {"episodes": episodes, "steps": steps, "seed": seed}
         ratios = {
             key: score(
-                replace(scenario, plant=each), simulated, warm_up=warm_up, settling=settling, **run
-            ).ratios
+                replace(scenario, plant=each), simulated, warm_up=warm_up, settling=settle, **run
+            ).priced_ratios
             for key, each in ({NOMINAL: plant} | plant.varied).items()
         }
     lost = unrecovered(scenario, simulated, seed=seed) if length == THOROUGH else 0
     return Candidate(name, ratios, lost)
+
+
+def settling(plant: Plant) -> int:
+    """The steps from a start until the estimate has settled."""
+    return _POLLED_SETTLING if plant.wireless and plant.disturbed else _SETTLING
 
 
 def best(candidates: Sequence[Candidate]) -> Candidate:
@@ -101,18 +107,19 @@ def best(candidates: Sequence[Candidate]) -> Candidate:
 
 
 @torch.inference_mode()
-def _side_by_side(
+def side_by_side(
     policy: StructuredPolicy,
     scenario: Scenario,
     episodes: int,
     seed: tuple[int, ...],
     warm_up: int,
     steps: int,
-) -> Ratios:
-    """With the episodes shared among the plants, in one batch: most of a step's time is fixed."""
+    copies: int = 1,
+) -> list[Ratios]:
+    """Each copy's, with its episodes shared among the plants. Most of a step's time is fixed."""
     names = [NOMINAL, *scenario.plant.varied]
-    batch = Episodes(scenario, policy.blank_memory(episodes), seed)
+    batch = Episodes(scenario, policy.blank_memory(episodes), seed, copies, apart=True)
     windows = (batch.run(policy, _WINDOW).regret for _ in range((warm_up + steps) // _WINDOW))
     regret = torch.cat(list(windows)).numpy()
     ratios = np.where((regret < DIVERGED_REGRET).all(0), 1 + regret[warm_up:].mean(0), np.inf)
-    return dict(zip(names, ratios.reshape(-1, len(names)).T, strict=True))
+    return [dict(zip(names, r.T, strict=True)) for r in ratios.reshape(copies, -1, len(names))]

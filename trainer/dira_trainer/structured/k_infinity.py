@@ -18,6 +18,7 @@ from dira_trainer.export.step import tensor
 from dira_trainer.step.policy import Derived
 from dira_trainer.step.quadratic import STRONG_COUPLING, Quadratic
 from dira_trainer.step.schedule.q_network import stakes
+from dira_trainer.structured.balance import balanced, trial
 from dira_trainer.structured.candidates import BRIEF, assess
 from dira_trainer.structured.rollout import Episodes, Window, batch_size
 from dira_trainer.structured.settings import StructuredSettings
@@ -60,12 +61,19 @@ def find_prior(
         rates = prior.rates + (rates - prior.rates) / max(1, k - 1)
         K, rates = _nearest_solution(prior, rates)
         prior = Prior(design, K, rates, mean_stakes, _whitening(z, design), exact)
+        prior = replace(prior, shares=_shares(window, derived))
 
-    def ratio(option: Prior, count: int, draws: int) -> float:
+    def scored(option: Prior, count: int, draws: int) -> tuple[float, Prior]:
         report("comparing first designs")
+        if derived.rivals:  # each design has stakes of its own size, and so its own balance
+            return trial(option, derived, fitted, count, (*seed, draws))
         policy = PolicyFamily(option, derived).policy({})
         length = _WITH_AN_ESTIMATOR if fitted.plant.estimated else BRIEF
-        return float(assess("", policy, fitted, count, (*seed, draws), length).merit.mean())
+        result = assess("", policy, fitted, count, (*seed, draws), length)
+        return float(result.merit.mean()), option
+
+    def cheapest(options: list[Prior]) -> Prior:
+        return min((scored(option, count, 2) for option in options), key=lambda pair: pair[0])[1]
 
     # Near its critical rates K∞ magnifies their noise. Then slightly higher ones may do better.
     near_critical = design.forecast_ratio(prior.K) >= _NEAR_CRITICAL
@@ -77,13 +85,10 @@ def find_prior(
     if others:
         solved = ((design.solve(rates, prior.K), rates) for rates in others)
         options = [replace(prior, K=K, rates=rates) for K, rates in solved if K is not None]
-        prior = min([prior, *options], key=lambda option: ratio(option, count, 2))
+        prior = cheapest([prior, *options])
     if fitted.plant.plan_steps > 1:
         # So far plans have repeated one input. That stays unless a forecast does better.
-        prior = min(
-            [prior, *_forecasting(prior, derived, episodes)],
-            key=lambda option: ratio(option, count, 2),
-        )
+        prior = cheapest([prior, *_forecasting(prior, derived, episodes)])
     # The exact saving makes a step several times slower, so it has to earn that.
     if (
         settings.saving == "auto"
@@ -91,8 +96,11 @@ def find_prior(
         and _form(prior, derived).radius >= _NEGLIGIBLE_COUPLING
     ):
         count, other = batch_size(fitted, exact=True), replace(prior, exact=True)
-        if ratio(other, count, 1) < (1 - _WORTH_EXACT) * ratio(prior, count, 1):
-            return other
+        if scored(other, count, 1)[0] < (1 - _WORTH_EXACT) * scored(prior, count, 1)[0]:
+            prior = other
+    if derived.rivals:
+        report("weighing commands, polls and idle channels")
+        prior = balanced(prior, derived, fitted, count, (*seed, 3))
     return prior
 
 
@@ -104,8 +112,13 @@ def _forecasting(prior: Prior, derived: Derived, episodes: Episodes) -> list[Pri
         window = episodes.run(PolicyFamily(prior, derived).policy({}), _STEPS)
     _, mean_stakes, z = _measure(window, prior, derived, weighted=True)
     prior = replace(prior, stakes=mean_stakes, whitening=_whitening(z, design))
+    prior = replace(prior, shares=_shares(window, derived))
     firmer = map(design.firmer, _CAUTIONS if design.plant.variants else ())
     return [prior, *(replace(prior, K=K) for K in firmer if K is not None)]
+
+
+def _shares(window: Window, derived: Derived) -> Floats | None:
+    return window.reached.double().mean((0, 1)).numpy() if derived.rivals else None
 
 
 def _form(prior: Prior, derived: Derived) -> Quadratic:

@@ -26,8 +26,7 @@ class Window:
 
     estimates: list[InformationState]
     reached: Tensor  # each node
-    packets: Tensor  # that were sent
-    regret: Tensor
+    regret: Tensor  # with the price of the packets
     true_state: Tensor  # of the design, after each step
 
     def seen(self, steps: slice = slice(None)) -> InformationState:
@@ -64,23 +63,29 @@ def batch_size(scenario: Scenario, exact: bool) -> int:
 class Episodes:
     """The simulator in torch, on the plant and its variants in turn, with the policy's memory.
 
-    Each episode has steady loads and a reference. Its `copies` share its draws, and its state at
-    the start of each window.
+    Each episode has steady loads and a reference. Its `copies` share its draws, and unless they
+    run `apart`, its state at the start of each window.
     """
 
     def __init__(
-        self, fitted: Scenario, blank: Memory, seed: tuple[int, ...], copies: int = 1
+        self,
+        fitted: Scenario,
+        blank: Memory,
+        seed: tuple[int, ...],
+        copies: int = 1,
+        apart: bool = False,
     ) -> None:
         self._plant = plant = fitted.plant
-        self._count, self._copies = len(blank.sent[0].control), copies
+        count = len(blank.sent[0].control)
+        self._count, self._copies = (count * copies, 1) if apart else (count, copies)
         self._first_outputs = np.unique(plant.sensor_of, return_index=True)[1]  # of each sensor
         batch = Batch(varied=True, copies=copies, torch=torch)
-        self._dynamics = LinearDynamics(plant, self._count, seed, batch)
-        self._simulator = Simulator(fitted, self._count, seed, dynamics=self._dynamics, batch=batch)
+        self._dynamics = LinearDynamics(plant, count, seed, batch)
+        self._simulator = Simulator(fitted, count, seed, dynamics=self._dynamics, batch=batch)
         self._memory = mapped(blank, lambda _, rows: torch.cat([rows] * copies))
-        self._observed: Tensor | None = zeros(self._count * copies, 1)  # at the first step
+        self._observed: Tensor | None = zeros(count * copies, 1)  # at the first step
         plants, rng = batch.plants(plant), Stream.LOADS.generator(seed)
-        drawn = [disturbances.draw(each, self._count // len(plants), rng) for each in plants]
+        drawn = [disturbances.draw(each, count // len(plants), rng) for each in plants]
         loads, moves = (
             batch.copied(np.concatenate(np.stack(rows, 1))) for rows in zip(*drawn, strict=True)
         )
@@ -105,9 +110,12 @@ class Episodes:
                 reached = np.hstack([reached, came_now[:, self._first_outputs]])
             applied = actuated.input_error
             regret, ahead = actuated.regret(ahead, applied), actuated.error_ahead
+            if plant.packet_cost:
+                packets = (schedule >= 0).double().sum(1)
+                regret = regret + plant.packet_cost / plant.perfect_network.cost * packets
             z = torch.cat([ahead, applied], 1) if plant.queues else ahead
             estimates.append(now.information)
-            rows.append((torch.from_numpy(reached), (schedule >= 0).sum(1), regret, z))
+            rows.append((torch.from_numpy(reached), regret, z))
         self._carry_on()
         return Window(estimates, *map(torch.stack, zip(*rows, strict=True)))
 

@@ -122,6 +122,8 @@ class Run:
             "ratio": chosen.ratio,
             "variants": chosen.record()["variants"],
         }
+        if family.derived.rivals:
+            training["balance"] = family.prior.balance.tolist()
         if fitted.plant.plan_steps > 1:
             training["plans"] = "forecast" if family.prior.forecasts else "repeated"
         self._report("exporting")

@@ -1,7 +1,7 @@
 """What is learned, as corrections to the untrained look-ahead. All zeros leave it as it is."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -42,7 +42,9 @@ class Prior:
     forecasts: bool = False  # whether plans follow the closed loop, or repeat one input
     # With wireless sensors or a price on packets:
     shares: Floats | None = None  # (nodes,) of the steps in which a packet reaches each
-    balance: tuple[float, float] = 1.0, 1.0  # factors on the stakes of commands, and of polls
+    # Factors on the stakes of commands and of polls, or a row of both for each episode. At first a
+    # poll counts half, since it takes a second packet to act on its reading.
+    balance: Floats = field(default_factory=lambda: np.array([1.0, 0.5]))
 
 
 class PolicyFamily:
@@ -120,10 +122,10 @@ class PolicyFamily:
             preference = torch.nn.functional.pad(preference, (0, others), value=1.0)
         return replace(
             network,
-            weight=balance[0] * network.weight,
+            weight=balance[..., :1] * network.weight,
             preference=preference,
             rivals=rivals,
-            poll_weight=balance[1] * polls,
+            poll_weight=balance[..., 1:] * polls,
         )
 
     def _network(self, weights: Weights) -> QNetwork:

@@ -18,7 +18,7 @@ from dira_plant.equations import Lyapunov, kalman
 from dira_protocol.arrays import Floats
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.interface import Uncertainty
-from dira_trainer.step.estimate.outputs.kalman import inverse_of_part
+from dira_trainer.step.estimate.outputs.inverse import inverse_of_part
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.subsystems import ARRIVAL_NOISE
 

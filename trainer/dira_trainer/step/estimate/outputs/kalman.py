@@ -19,6 +19,7 @@ from dira_trainer.export.memory import zeros
 from dira_trainer.export.precision import by_precision
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.interface import Measurement
+from dira_trainer.step.estimate.outputs.inverse import inverse_of_part
 from dira_trainer.step.estimate.outputs.load_jumps import JumpMemory, LoadJumpTest
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.validation import ValidationMemory, Validator, magnitude
@@ -91,7 +92,7 @@ class KalmanFilter:
         self._as_guessed = tensor(_AS_GUESSED * model.innovation_scale)
         self._inflation = by_precision(*((1 + r * np.eye(model.size)) / 2 for r in _ROUNDING))
         self._validator = Validator(plant.settle_steps, self._sparse)
-        self._jumps = LoadJumpTest(model, plant.settle_steps)
+        self._jumps = LoadJumpTest(model, plant.settle_steps, self._sparse)
         # While readings come, the bound must not bind: the filter might then be unstable.
         own = blocks(model.B @ model.inputs.T)
         noise = blocks(model.noise) + _ARRIVAL_VARIANCE[1] * own @ own.transpose(0, 2, 1)
@@ -143,7 +144,9 @@ class KalmanFilter:
         innovation = self._column(verdict.believed * innovation)
         mean = mean + (gain @ innovation).flatten(1)
         with torch.no_grad():
-            drift, jumps = self._jumps.drift(memory.jumps, precision @ innovation)
+            drift, jumps = self._jumps.drift(
+                memory.jumps, innovation, precision, self._column(normalised), believed
+            )
             P = P + drift
         # With no readings, a forecast that says nothing any more gives way to a new start.
         read = self._column(came).amax(2).flatten(1) if self._sparse else came.amax(-1, True)
@@ -242,20 +245,3 @@ def _diagonal(matrices: Tensor) -> Tensor:
 def _source(placing: Floats) -> Tensor:
     """For each padded entry, the one that it stands for. Padding stands for any."""
     return torch.tensor(placing.argmax(axis=1))
-
-
-def inverse_of_part(S: Tensor, part: Tensor) -> Tensor:
-    """The inverse of the diagonal blocks of S in which `part` is 1, and 0 elsewhere."""
-    return _inverse(S * torch.maximum(part, torch.eye(S.shape[-1], dtype=S.dtype))) * part
-
-
-def _inverse(S: Tensor) -> Tensor:
-    """Of positive definite matrices, by Gauss-Jordan elimination: ONNX has no solve."""
-    if (p := S.shape[-1]) == 1:
-        return 1 / S
-    identity = torch.eye(p, dtype=S.dtype)
-    both = torch.cat([S, identity.expand(S.shape)], 3)
-    for k in range(p):
-        row = both.narrow(2, k, 1)
-        both = both - (both.narrow(3, k, 1) - identity[:, k, None]) * (row / row.narrow(3, k, 1))
-    return both.narrow(3, p, p)
