@@ -82,7 +82,8 @@ def find_prior(
     others += [share * prior.rates for share in _CAUTIONS if fitted.plant.variants]
     # An actuator that others stand in for is seldom served, though little is lost by that.
     others += [np.ones(N)] * exact
-    if others:
+    # Trials take longer, and a forecast is about to be tried in any case.
+    if others and not (derived.rivals and fitted.plant.plan_steps > 1):
         solved = ((design.solve(rates, prior.K), rates) for rates in others)
         options = [replace(prior, K=K, rates=rates) for K, rates in solved if K is not None]
         prior = cheapest([prior, *options])

@@ -102,6 +102,8 @@ class OutageTest:
             all_out = (all_out + joint - REVIVAL).clamp(0, 3 * _ALL_OUT)
             # Then a channel comes back alone only on evidence that is strong in most steps.
             against = _MOST_AGAINST + evidence.clamp(min=-_MOST_FOR / 2)
+            if self._plant.wireless:  # a step with no readings says nothing
+                against = against * correction.believed.flatten(1).amax(1, True)
             evidence = torch.where(all_out > _ALL_OUT, against, evidence)
         # The running mean jumps to an innovation that is far beyond the noise.
         kept = self._surprise / torch.maximum(misfit, self._surprise)
