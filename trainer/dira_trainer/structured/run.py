@@ -150,7 +150,9 @@ class Run:
             Learner(family, weights, step_work(fitted, exact)),
             batch_size(fitted, exact),
         )
-        updates = math.ceil(self.settings.steps / learner.horizon / _ROUNDS)  # in each round
+        # With wireless sensors a step takes longer, and the trials have taken their share.
+        steps = self.settings.steps / (2 if fitted.plant.wireless else 1)
+        updates = math.ceil(steps / learner.horizon / _ROUNDS)  # in each round
         rounds = _ROUNDS if updates else 0
 
         def point(done: int) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 A silence is the channels' fault or the sensor's, and each takes its share by Bayes' rule. So once a
 sensor is likely to be out, its silence no longer counts against a channel. It then rests between
-polls, and the longer the more evidence there is against it. So does an output that is stuck.
+polls, for a share of the time that it has been silent. So does an output that is stuck.
 """
 
 import math
@@ -21,9 +21,9 @@ from dira_trainer.step.inputs import miss_chances
 # The odds that a sensor is out, before any silence. Where nothing tells it from its only channel,
 # the sensor must be suspected first: commands then go on, and another sensor is tried.
 _OUT = 10 * DEATH
-# Steps of rest for each nat beyond even odds. A short outage is seen to end within a few steps,
-# and a long one takes a thirtieth of one channel.
-_REST, LONGEST_REST = 0.5, 32
+# Resting adds at most a fifth to an outage, and a long one leaves the channels 97% of the steps.
+_REST, LONGEST_REST = 0.2, 32
+_CERTAIN = 40.0  # nats
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class SilenceMemory:
     """(episodes, p) for each output."""
 
     silence: Tensor  # nats of evidence that it is out, since its last usable reading
+    silent_for: Tensor  # steps since the first of that evidence
     unpolled: Tensor  # steps since its last poll
 
 
@@ -41,7 +42,7 @@ class SilenceTest:
         self._shares = self._members / self._members.sum(0)
 
     def blank_memory(self, episodes: int) -> SilenceMemory:
-        return SilenceMemory(*(zeros(episodes, len(self._sensor_of)) for _ in range(2)))
+        return SilenceMemory(*(zeros(episodes, len(self._sensor_of)) for _ in range(3)))
 
     @torch.no_grad()
     def step(
@@ -55,7 +56,7 @@ class SilenceTest:
         loss = 1 - asked * delivery
         missed = miss_chances(sensor, loss, S)
         answered = (came @ self._members).gather(1, sensor) > 0
-        sound = 1 / (1 + _OUT * (memory.silence @ self._shares).clamp(max=60).exp())
+        sound = 1 / (1 + _OUT * (memory.silence @ self._shares).exp())
         sound = sound.gather(1, sensor)
         acks = Acks(
             torch.where(answered, 1, 1 - asked * sound),
@@ -63,11 +64,16 @@ class SilenceTest:
         )
         evidence = -(missed + 1e-30).log().index_select(1, self._sensor_of)
         spared = miss_chances(sensor, 1 - asked, S).index_select(1, self._sensor_of)
-        silence = (memory.silence + evidence).clamp(max=LONGEST_REST / _REST - math.log(_OUT))
+        silence = (memory.silence + evidence).clamp(max=_CERTAIN) * (1 - live)
+        silent_for = torch.where(silence > 0, memory.silent_for + 1, 0)
         unpolled = (memory.unpolled + 1).clamp(max=LONGEST_REST)
-        return acks, SilenceMemory(silence * (1 - live), unpolled * spared)
+        return acks, SilenceMemory(
+            silence, silent_for.clamp(max=LONGEST_REST / _REST), unpolled * spared
+        )
 
     @staticmethod
     def awake(memory: SilenceMemory) -> Tensor:
         """(episodes, p) 1 for each output that is not resting."""
-        return (memory.unpolled + 1 > _REST * (memory.silence + math.log(_OUT))).double()
+        # Half a step keeps rounding from deciding.
+        due = memory.unpolled + 0.5 > _REST * memory.silent_for
+        return torch.where(memory.silence > -math.log(_OUT), due.double(), 1)

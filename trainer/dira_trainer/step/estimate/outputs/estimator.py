@@ -53,7 +53,7 @@ class OutputEstimator:
             empty_queues(self._plant, episodes),
             None if belief is None else self._outages.blank_memory(episodes),
             belief,
-            self._silence and self._silence.blank_memory(episodes),
+            self._silence.blank_memory(episodes) if self._silence else None,
         )
 
     def update(
