@@ -13,7 +13,7 @@ import onnx
 import torch
 from onnx import helper, numpy_helper
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, has_torch_function
 
 from dira_trainer.export.peepholes import simplified
 from dira_trainer.export.precision import describe_twin, set_twin, twin_of
@@ -47,6 +47,11 @@ def trace(
     with torch.no_grad(), tracer:
         outputs = function()
     return simplified(tracer.graph(inputs, outputs))
+
+
+def surely(test: Callable[[], object]) -> bool:
+    """A test of values, to skip work that would change nothing. A graph does that work anyway."""
+    return not has_torch_function((torch.empty(0),)) and bool(test())
 
 
 class _Tracer(TorchFunctionMode):

@@ -4,19 +4,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dira_plant import Channel, Plant
 from dira_plant.channel import reach_matrix
 from dira_protocol import model_file
+from dira_protocol.layout import READINGS
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import Request, Response, split_nodes, tensor
 from dira_trainer.step.estimate.channels import ChannelFilter
 from dira_trainer.step.estimate.interface import Estimate, Estimator, Measurement
 from dira_trainer.step.estimate.outputs.estimator import OutputEstimator
+from dira_trainer.step.estimate.ramp import ramped
 from dira_trainer.step.estimate.whole_state.estimator import WholeStateEstimator
 from dira_trainer.step.inputs import Blocks, Bounds, input_bounds, miss_chances, user_control
+from dira_trainer.step.mpc.optimiser import Optimiser
 from dira_trainer.step.plan.control_law import ControlLaw
 from dira_trainer.step.plan.dither import Dither
 from dira_trainer.step.plan.planner import Planner
@@ -68,6 +72,10 @@ class Derived:
         self._bounds, self._tracked = input_bounds(plant), len(channels) * tracking
         self.rivals = Rivals(plant, channels) if plant.wireless or plant.packet_cost else None
         self.shares = even_shares(plant, channels)
+        # (N,) the chance that a step brings each actuator nothing, while all want a packet
+        loss = 1 - np.mean([c.delivery for c in channels if c.carries != READINGS])
+        shares = self.shares[: plant.actuators]
+        self.missed = (1 - shares.clip(max=1) * (1 - loss ** shares.clip(1))).clip(max=0.99)
         self._polling = len(channels) * bool(plant.wireless)
         lag = 0 if plant.wireless else plant.delay  # of the evidence: an ACK has no delay
         kind = OutputEstimator if plant.estimated else WholeStateEstimator
@@ -77,7 +85,7 @@ class Derived:
         self.target = Target(plant, self.estimator.push, self._commanding(channels))
         probe = self.estimator.probe
         self.dither = Dither(plant, self.blocks, probe) if tracking and probe else None
-        self.guard = SaturationGuard.of(plant)
+        self.guard = None if plant.constrained else SaturationGuard.of(plant)
 
     def blank_memory(self, episodes: int) -> Memory:
         return Memory(
@@ -92,13 +100,15 @@ class Derived:
         """About how many channels carry a command in a step."""
         return self.shares[: self.plant.actuators].sum() if self._polling else len(channels)
 
-    def locate(self, request: Request, memory: Memory) -> tuple[Estimate[Any], Aim]:
+    def locate(
+        self, request: Request, memory: Memory, mpc: Optimiser | None = None
+    ) -> tuple[Estimate[Any], Aim]:
         """Where the plant is, and where it should be."""
         polled = None if memory.polled is None else memory.polled - 1
         measured = Measurement(request.state, request.sensors, request.observed, polled)
         wanted = self.target.wanted(request)
         estimate = self.estimator.update(measured, memory.sent, memory.estimator, wanted)
-        return estimate, self.target.aim(request, estimate, memory.target)
+        return estimate, self.target.aim(request, estimate, memory.target, mpc)
 
     def bounds(self, held: Tensor | None) -> Bounds | None:
         """The limits on the design's input, which is a change if inputs are held."""
@@ -116,6 +126,7 @@ class StructuredPolicy:
     law: ControlLaw
     planner: Planner | None = None
     polls: PollStakes | None = None
+    mpc: Optimiser | None = None
 
     def blank_memory(self, episodes: int) -> Memory:
         return self.derived.blank_memory(episodes)
@@ -126,7 +137,7 @@ class StructuredPolicy:
 
     def observe(self, request: Request, memory: Memory) -> Situation:
         """Stages 1 and 2."""
-        estimate, aim = self.derived.locate(request, memory)
+        estimate, aim = self.derived.locate(request, memory, self.mpc)
         guard, z = self.derived.guard, aim.z
         if guard and aim.inputs is not None:
             z = guard.for_schedule(z, aim.inputs, aim.error)
@@ -134,10 +145,15 @@ class StructuredPolicy:
         wanted = renewal = None
         if self.planner and estimate.queue and estimate.held is not None:
             wanted = self.planner.wanted(aim.z, estimate.held)
+            if aim.course:
+                wanted = wanted + aim.course.inputs - aim.course.inputs.narrow(1, 0, 1)
             renewal = self.planner.stakes(wanted, estimate.queue)
         elif estimate.expiring is not None and aim.inputs is not None:
             dropped = estimate.expiring * aim.inputs * aim.inputs * self.network.form.H.diag()
             renewal = self.derived.blocks.sum_inputs(dropped).detach()
+        if aim.course:
+            threatened = self.derived.blocks.sum_inputs(aim.course.stakes)
+            renewal = threatened if renewal is None else renewal + threatened
         if rivals := self.derived.rivals:
             unsure = estimate.uncertainty
             polls = self.polls(unsure) if self.polls and unsure else zeros(len(z), 1)
@@ -190,10 +206,14 @@ class StructuredPolicy:
             dead = torch.where(reach > 0, quality.dead, 1)
             u, phase = derived.dither(u, rest, phase, served, q, dead)
             u = u.clamp(*limits) if (limits := derived.bounds(None)) else u
+        if self.mpc and plant.slew is not None and now.estimate.last is not None:
+            u = ramped(u, now.estimate.last, tensor(self.mpc.rows.stride))
         plan = self.planner.plan(u, wanted) if self.planner and wanted is not None else None
         links = memory.sent[0].links and Links(served, reach, missed.gather(1, served) / loss)
         sent = Sent(u, q, plan, links).after(memory.sent)
         reports = now.estimate.reports
+        if now.aim.course and now.aim.course.excess is not None:
+            reports = reports | {model_file.EXCESS: now.aim.course.excess}
         return Response(
             nodes,
             user_control(u, plant),

@@ -13,6 +13,7 @@ from dira_trainer.control.design import Design
 from dira_trainer.control.sparsity import strongest
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.outputs.estimator import OutputEstimator
+from dira_trainer.step.mpc.optimiser import Optimiser
 from dira_trainer.step.plan.control_law import ControlLaw
 from dira_trainer.step.plan.planner import Planner, PlanShape
 from dira_trainer.step.policy import Derived, StructuredPolicy
@@ -74,6 +75,12 @@ class PolicyFamily:
         self._caution = min(1.0, _FEW_ACTUATORS / len(prior.stakes))
         # Equal actuators must win ties the same way on every device.
         self._tie_break = 1 - 1e-7 * torch.linspace(0, 1, len(prior.stakes), dtype=torch.float64)
+        self._mpc = None
+        if rows := derived.target.rows:
+            plant = derived.plant
+            gain = torch.linalg.solve(H, G)[:, : len(plant.A)].numpy()
+            excess = prior.design.forecast_ratio(prior.K)
+            self._mpc = Optimiser(plant, rows, H.numpy(), gain, derived.missed[plant.owner], excess)
         self._polls, estimator = None, derived.estimator
         if derived.plant.wireless and isinstance(estimator, OutputEstimator):
             shares = derived.shares if prior.shares is None else prior.shares
@@ -106,7 +113,7 @@ class PolicyFamily:
                 learned = PlanShape(weights["gain_lasting"], weights["gain_later"])
             planner = Planner(plant, form, self.prior.forecasts, learned)
         network = self._with_rivals(self._network(weights), weights)
-        return StructuredPolicy(self.derived, network, law, planner, self._polls)
+        return StructuredPolicy(self.derived, network, law, planner, self._polls, self._mpc)
 
     def _with_rivals(self, network: QNetwork, weights: Weights) -> QNetwork:
         if not (rivals := self.derived.rivals):

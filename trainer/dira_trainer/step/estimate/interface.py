@@ -45,6 +45,8 @@ class Estimate(Generic[M]):
     queue: Queue | None = None  # with plans: that, and the inputs after it
     expiring: Tensor | None = None  # (m,) with a hold: the chance that it runs out soon
     applied: Tensor | None = None  # (m,) the expected input that has just acted
+    last: Tensor | None = None  # (m,) the expected input before the one that is now decided
+    variance: Tensor | None = None  # (n,) of the state, if outputs are kept within bounds
     loads: Tensor | None = None  # in the coordinates that `Estimator.push` takes
     uncertainty: Uncertainty | None = None  # with wireless sensors
     reports: dict[str, Tensor] = field(default_factory=dict)  # further outputs of the model file

@@ -8,6 +8,7 @@ from torch import Tensor
 from dira_plant import Plant
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.queues import Queue
+from dira_trainer.step.estimate.ramp import ramped
 from dira_trainer.step.inputs import input_bounds
 from dira_trainer.step.quadratic import Quadratic
 
@@ -36,6 +37,7 @@ class Planner:
     ) -> None:
         (n, m), self._steps = plant.B.shape, plant.plan_steps
         self._form, self._bounds, self._forecasts = form, input_bounds(plant), forecasts
+        self._slew = None if plant.slew is None else tensor(plant.slew)
         self._A, self._B = tensor(plant.A.T), tensor(plant.B.T)
         self._gain = -torch.linalg.solve(form.H, form.G).T  # from z to the change of input
         ahead = torch.arange(self._steps, dtype=torch.float64)[:, None]
@@ -80,7 +82,12 @@ class Planner:
         departure = control.unsqueeze(1) - wanted.narrow(1, 0, 1)
         later = (wanted + self._lasting * departure).narrow(1, 1, self._steps - 1)
         later = later.clamp(*self._bounds) if self._bounds else later
-        return torch.cat([control.unsqueeze(1), later], 1)
+        inputs = [control.unsqueeze(1)]
+        if self._slew is None:
+            return torch.cat([*inputs, later], 1)
+        for each in torch.split(later, 1, 1):
+            inputs.append(ramped(each, inputs[-1], self._slew))
+        return torch.cat(inputs, 1)
 
     def _roll(self, error: Tensor, rest: Tensor | None) -> Tensor:
         """The closed loop's inputs, less those at rest."""

@@ -19,6 +19,7 @@ from dira_plant import Plant, disturbances
 from dira_protocol.arrays import Floats
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
+from dira_trainer.step.mpc.margins import DEVIATIONS
 
 _SWEEPS = 4  # of Douglas-Rachford splitting in each step; the next step goes on from them
 _AT_REST = 1e5  # the weight of being at rest, beside that of an error: as good as a constraint
@@ -33,7 +34,7 @@ _CLEARANCE = 6.0  # deviations with a perfect network, and at most half of the w
 
 
 class AlarmLimits:
-    """Keeps what is asked for within the alarm limits."""
+    """Keeps what is asked for within the alarm limits, and within `keep_min` and `keep_max`."""
 
     def __init__(self, plant: Plant) -> None:
         self._tracked, point = list(plant.track), plant.sensors.point
@@ -41,14 +42,24 @@ class AlarmLimits:
             np.full(len(point), open_side) if limit is None else limit
             for limit, open_side in ((plant.output_min, -np.inf), (plant.output_max, np.inf))
         )
-        self.limited = np.isfinite(self.low) | np.isfinite(self.high)
-        self.C = plant.sensors.C[self.limited]
         # An output that nobody asked for there keeps clear of its limit, or noise would trip it.
         noise = np.hypot(disturbances.output_scale(plant), plant.sensors.noise.diagonal() ** 0.5)
         clear = _CLEARANCE * noise * ~np.isin(np.arange(len(point)), plant.track)
         low, high = self.low - point, self.high - point
         low, high = np.minimum(low + clear, low / 2), np.maximum(high - clear, high / 2)
-        self.room = low[self.limited], high[self.limited]
+        # Any output rests clear of a bound that is to be kept, so that the QP is idle there.
+        clear, (least, most) = (
+            (DEVIATIONS + 1) * disturbances.output_scale(plant),
+            plant.kept - point,
+        )
+        least, most = np.minimum(least + clear, least / 2), np.maximum(most - clear, most / 2)
+        self.low, self.high = (
+            np.maximum(self.low, point + least),
+            np.minimum(self.high, point + most),
+        )
+        self.limited = np.isfinite(self.low) | np.isfinite(self.high)
+        self.C = plant.sensors.C[self.limited]
+        self.room = np.maximum(low, least)[self.limited], np.minimum(high, most)[self.limited]
         self._moves = plant.free_moves if self.limited.any() else np.empty((len(plant.A), 0))
 
     def clip(self, outputs: Tensor, which: list[int] | slice = slice(None)) -> Tensor:

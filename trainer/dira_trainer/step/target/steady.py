@@ -11,9 +11,12 @@ from torch import Tensor
 
 from dira_plant import Plant
 from dira_plant.dynamics import forecast
+from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.step.estimate.interface import Estimate
 from dira_trainer.step.inputs import input_bounds
+from dira_trainer.step.mpc.optimiser import Course, CourseMemory, Optimiser
+from dira_trainer.step.mpc.rows import Rows
 from dira_trainer.step.target.compensation import Compensation, CompensationMemory
 from dira_trainer.step.target.limits import AlarmLimits, LimitedTarget, LimitMemory
 
@@ -22,6 +25,7 @@ from dira_trainer.step.target.limits import AlarmLimits, LimitedTarget, LimitMem
 class TargetMemory:
     limits: LimitMemory | None
     compensation: CompensationMemory | None
+    course: CourseMemory | None
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Aim:
     inputs: Tensor | None  # what packets carry at rest; None for the trim
     error: Tensor  # the state when this step's input will act, less its target
     z: Tensor  # the same for the state of `Design`
+    course: Course | None = None  # `inputs` and `error` are then those for this step of it
 
 
 class Target:
@@ -46,10 +51,14 @@ class Target:
         self._limits = LimitedTarget.of(plant)
         self._compensation = Compensation.of(plant, channels)
         self._bounds = input_bounds(plant)
+        turn = np.full(len(plant.trim), max(1.0, plant.actuators / channels))
+        self.rows = Rows(plant, turn) if plant.constrained else None
         if plant.disturbed:
-            rest, best = plant.equilibrium, plant.perfect_network
+            rest = plant.equilibrium
             self._by_loads = push @ tensor(rest.by_push.T)
             self._by_reference = tensor(rest.by_reference.T)
+        if plant.disturbed or plant.constrained:
+            best = plant.perfect_network
             scaled_gain = best.gain * best.state_scale / best.input_scale[:, None]
             self._as_state = tensor(
                 (np.linalg.pinv(scaled_gain, 1e-9) / best.input_scale).T * best.state_scale
@@ -60,6 +69,7 @@ class Target:
         return TargetMemory(
             limits.blank_memory(episodes) if limits else None,
             compensation.blank_memory(episodes) if compensation else None,
+            CourseMemory.blank(self._plant, self.rows, episodes) if self.rows else None,
         )
 
     def wanted(self, request: Request) -> Tensor:
@@ -68,22 +78,24 @@ class Target:
             return torch.addmm(self._point, self._reference(request), self._tracked)
         return torch.addmm(self._point, self._setpoint(request), self._C)
 
-    def aim(self, request: Request, found: Estimate[object], memory: TargetMemory) -> Aim:
+    def aim(
+        self, request: Request, found: Estimate[object], memory: TargetMemory, mpc: Optimiser | None
+    ) -> Aim:
         plant, limits, compensation = self._plant, memory.limits, memory.compensation
-        if not plant.disturbed:
+        if not (plant.disturbed or mpc):
             x = self._setpoint(request)
             error = forecast(self._A, self._B, found.state - x, found.under_way)
             z = error if found.held is None else torch.cat([error, found.held], 1)
             return Aim(memory, x, None, error, z)
         assert found.loads is not None and found.applied is not None
-        both = found.loads @ self._by_loads
-        if plant.track:
-            both = torch.addmm(both, self._reference(request), self._by_reference)
-        x, u = torch.split(both, list(plant.B.shape), 1)
-        x = x if plant.track else x + self._setpoint(request)
+        x, u = self._rest(request, found.loads)
         if self._limits and limits:
             x, u, limits = self._limits.nearest(x, u, found.state, found.applied, limits)
         error = forecast(self._A, self._B, found.state - x, (v - u for v in found.under_way))
+        course = None
+        if mpc and memory.course:
+            course = mpc(found, x, u, error, memory.course)
+            error, u = (1 - course.share) * error, u + course.inputs.narrow(1, 0, 1).squeeze(1)
         steady = u
         if self._compensation and compensation:
             steady, compensation = self._compensation.steady(error, u, found.applied, compensation)
@@ -92,7 +104,19 @@ class Target:
         else:
             z = torch.cat([error, found.held - steady], 1)
         steady = steady.clamp(*self._bounds) if self._bounds else steady
-        return Aim(TargetMemory(limits, compensation), x, steady, error, z)
+        kept = TargetMemory(limits, compensation, course.memory if course else None)
+        return Aim(kept, x, steady, error, z, course)
+
+    def _rest(self, request: Request, loads: Tensor) -> tuple[Tensor, Tensor]:
+        """The state and the input, whatever their limits."""
+        plant = self._plant
+        if not plant.disturbed:
+            return self._setpoint(request), zeros(1, len(plant.trim))
+        both = loads @ self._by_loads
+        if plant.track:
+            both = torch.addmm(both, self._reference(request), self._by_reference)
+        x, u = torch.split(both, list(plant.B.shape), 1)
+        return x if plant.track else x + self._setpoint(request), u
 
     def outputs(self, aim: Aim) -> Tensor:
         """What it steers to, in the user's units."""

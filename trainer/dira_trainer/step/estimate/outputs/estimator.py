@@ -15,6 +15,7 @@ from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.outages import OutageMemory, OutageTest
 from dira_trainer.step.estimate.probe import Probe
 from dira_trainer.step.estimate.queues import HeldInputs, PlannedInputs, QueueBelief, empty_queues
+from dira_trainer.step.estimate.ramp import Ramp, ramped, unless_starting
 from dira_trainer.step.estimate.silence import SilenceMemory, SilenceTest
 from dira_trainer.step.inputs import Blocks
 from dira_trainer.step.sent import Sent
@@ -27,6 +28,7 @@ class OutputMemory:
     outages: OutageMemory | None  # if the channels are tracked
     belief: Tensor | None  # of the `ChannelFilter`, likewise
     sensors: SilenceMemory | None  # with wireless ones
+    ramp: Ramp | None  # with an `input_rate`
 
 
 class OutputEstimator:
@@ -43,6 +45,7 @@ class OutputEstimator:
         )
         self._state_unit = tensor(model.scaled.state_unit)
         self._input_unit = tensor(model.scaled.input_unit)
+        self._slew = None if plant.slew is None else tensor(plant.slew)
         self._origin = tensor(plant.operating_point)
         self.push = tensor(model.loads @ model.push.T) * self._state_unit
 
@@ -54,6 +57,7 @@ class OutputEstimator:
             None if belief is None else self._outages.blank_memory(episodes),
             belief,
             self._silence.blank_memory(episodes) if self._silence else None,
+            None if self._slew is None else Ramp.blank(episodes, len(self._slew)),
         )
 
     def update(
@@ -61,14 +65,10 @@ class OutputEstimator:
     ) -> Estimate[OutputMemory]:
         blocks, queues, last = self._blocks, memory.queues, memory.filtered.mean
         acted, *later = reversed(sent)
-        new, chance = acted.control / self._input_unit, blocks.to_inputs(acted.chance)
-        applied, change, kept = chance * new, new, chance
-        if queues:
-            old = queues.unserved(blocks, last.index_select(1, self._held_at) * self._input_unit)
-            change, lost = new - old.mean / self._input_unit, 1 - chance
-            applied, kept = new - lost * change, lost * old.slope
-            queues = queues.after(blocks, acted)
-        action = Action(applied, change.detach(), chance.detach(), kept.detach())
+        slew = None if self._slew is None else unless_starting(self._slew, memory.filtered.started)
+        took, queues, ramp = self._take(acted, self._held(last), queues, memory.ramp, slew)
+        applied, change = took.mean / self._input_unit, took.change / self._input_unit
+        action = Action(applied, change.detach(), took.chance.detach(), took.slope.detach())
         filtered, correction = self._filter.step(memory.filtered, measured, wanted, action)
         outages, belief, sensors = memory.outages, memory.belief, memory.sensors
         acks = uncertainty = None
@@ -86,17 +86,26 @@ class OutputEstimator:
             belief = self._channels.update_by_outage(belief, odds, acks)
 
         state = filtered.mean.index_select(1, self._state_at) * self._state_unit
-        under_way, held, latest = self._under_way(later, filtered.mean, queues)
+        inputs, latest, ahead = [self._held(filtered.mean) if queues else took.mean], queues, ramp
+        for each in later:  # they go by their chances alone
+            took, latest, ahead = self._take(each, inputs[-1], latest, ahead, slew)
+            inputs.append(took.mean)
+        held = None
+        if latest:
+            held = latest.unserved(blocks, inputs[-1] + ahead.behind if ahead else inputs[-1]).mean
+            held = held if self._slew is None else ramped(held, inputs[-1], self._slew)
         planned = latest if isinstance(latest, PlannedInputs) else None
         return Estimate(
-            OutputMemory(filtered, queues, outages, belief, sensors),
+            OutputMemory(filtered, queues, outages, belief, sensors, ramp),
             self._channels.quality(belief, len(state), gives_up=True),
             state,
-            under_way,
+            inputs[1:],
             held,
             queue=planned.queue(held) if planned and held is not None else None,
             expiring=latest.expiring(blocks) if isinstance(latest, HeldInputs) else None,
             applied=applied * self._input_unit,
+            last=inputs[-1],
+            variance=self._variance(filtered) if self._plant.constrained else None,
             loads=filtered.mean,
             uncertainty=uncertainty,
             reports={
@@ -105,16 +114,37 @@ class OutputEstimator:
             },
         )
 
-    def _under_way(
-        self, sent: list[Sent], mean: Tensor, queues: QueueBelief | None
-    ) -> tuple[list[Tensor], Tensor | None, QueueBelief | None]:
-        """The expected inputs that have yet to act, and what is held and believed after them."""
+    def _variance(self, filtered: FilterMemory) -> Tensor:
+        size = self.model.size
+        at = self._state_at * size + self._state_at % size
+        return (
+            self._filter.covariance(filtered).flatten(1).index_select(1, at) * self._state_unit**2
+        )
+
+    def _held(self, mean: Tensor) -> Tensor:
+        return mean.index_select(1, self._held_at) * self._input_unit
+
+    def _take(
+        self,
+        sent: Sent,
+        last: Tensor,
+        queues: QueueBelief | None,
+        ramp: Ramp | None,
+        slew: Tensor | None,
+    ) -> tuple[Action, QueueBelief | None, Ramp | None]:
+        """What the actuators make of one step's packets, after the input `last`."""
         blocks = self._blocks
-        if queues is None:
-            return [blocks.to_inputs(each.chance) * each.control for each in sent], None, None
-        inputs = [mean.index_select(1, self._held_at) * self._input_unit]
-        for each in sent:
-            old = queues.unserved(blocks, inputs[-1]).mean
-            inputs.append(old + blocks.to_inputs(each.chance) * (each.control - old))
-            queues = queues.after(blocks, each)
-        return inputs[1:], queues.unserved(blocks, inputs[-1]).mean, queues
+        new, chance = sent.control, blocks.to_inputs(sent.chance)
+        mean, change, slope = chance * new, new, chance
+        if queues:
+            old = queues.unserved(blocks, last + ramp.behind if ramp else last)
+            change, lost = new - old.mean, 1 - chance
+            mean, slope = new - lost * change, lost * old.slope
+            queues = queues.after(blocks, sent)
+        if ramp and slew is not None:
+            last = last if queues else ramp.applied
+            got, missed = ramped(new, last, slew), ramped(new - change, last, slew)
+            change, queued = got - missed, mean
+            mean = missed + chance * change
+            ramp = Ramp(mean, queued - mean)
+        return Action(mean, change, chance, slope), queues, ramp

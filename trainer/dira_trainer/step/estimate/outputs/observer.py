@@ -16,7 +16,7 @@ from dira_trainer.step.estimate.outputs.load_model import LoadModel
 from dira_trainer.step.estimate.outputs.subsystems import ARRIVAL_NOISE, ScaledPlant, subsystems
 
 # A load too small to be noticed as a jump fades by this many time constants within `settle`.
-_QUICKNESS = 2.0
+LOAD_QUICKNESS = 2.0
 
 
 class ObserverModel:
@@ -58,7 +58,7 @@ class ObserverModel:
         self.B = x @ scaled.B + self.held
         self.C = self.outputs @ scaled.C @ x.T
         self.V = self.outputs @ scaled.V @ self.outputs.T + np.diag(1 - self.outputs.sum(axis=1))
-        drift = (_QUICKNESS / plant.settle_steps) ** 2
+        drift = (LOAD_QUICKNESS / plant.settle_steps) ** 2
         self.noise = x @ joined([part.noise for part in parts], 0, 0) @ x.T + d * drift @ d.T
         # (ξ, padded loads) the error in ξ that goes with a steady error in each load.
         lag = x @ joined([load.lag for load in loads], 0, 1) + d

@@ -1,0 +1,79 @@
+"""The QP's solver: a fixed number of ADMM iterations on its dual, from the last step's multipliers.
+
+It finds λ such that `s = −Gλ` lies within its bounds, with `λ > 0` only at an upper one and `λ < 0`
+only at a lower one. Each row of G comes scaled by its step size. An iteration is then one clip and
+one product with a matrix that never changes, for each group of rows that act on each other.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from dira_protocol.arrays import Floats
+from dira_trainer.export.step import tensor
+from dira_trainer.export.tracer import surely
+
+_RELAXATION = 1.7  # amid the usual 1.5 to 1.8 (Boyd and others, 2011)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """(episodes, rows) with no bound in the way, all are exactly 0."""
+
+    moved: Tensor  # s
+    acting: Tensor  # the λ that gives it
+    multipliers: Tensor  # the λ to go on from. The two meet as it converges.
+    iterate: Tensor  # Douglas and Rachford's `s + λ`, in groups
+
+
+class Admm:
+    def __init__(self, G: Floats, shift: Floats) -> None:
+        """`shift` moves the multipliers, as a row, on by one step."""
+        count, group = connected_components(G != 0)
+        if count * np.bincount(group).max() ** 2 >= G.size:  # padding would eat the gain
+            count, group = 1, 0 * group
+        size = np.bincount(group).max()
+        place = group * size + np.tril(group[:, None] == group, -1).sum(axis=1)
+        source = np.zeros(count * size, int)  # padding stands for any row, and acts on none
+        source[place] = np.arange(len(G))
+        self._place, self._source, self._count = torch.tensor(place), torch.tensor(source), count
+        real, at = (
+            (place[source] == np.arange(len(source))).reshape(count, -1),
+            source.reshape(count, -1),
+        )
+        G, shift = (
+            X[at[:, :, None], at[:, None]] * real[:, :, None] * real[:, None] for X in (G, shift)
+        )
+        one = np.eye(size)
+        self._solve = tensor(_RELAXATION * (one / 2 - np.linalg.inv(one + G)))
+        self._start = tensor(shift @ (one - G))
+
+    def start(self, last: Tensor) -> Tensor:
+        """An iterate, from the last step's multipliers."""
+        return self._grouped(last) @ self._start
+
+    def run(self, t: Tensor, bounds: Sequence[Tensor], iterations: int) -> Solution:
+        low, high = bounds
+        if surely(lambda: (t == 0).all() and (low <= 0).all() and (high >= 0).all()):
+            return Solution(none := torch.zeros_like(low), none, none, t)
+        low, high = self._grouped(low), self._grouped(high)
+        for _ in range(iterations):
+            within = t.clamp(low, high)
+            reflected = within + within - t
+            solved = reflected @ self._solve
+            t = (1 - _RELAXATION / 2) * t + solved
+        acting = solved / _RELAXATION - reflected / 2
+        moved, multipliers = acting + reflected, t - t.clamp(low, high)
+        return Solution(self._joined(moved), self._joined(acting), self._joined(multipliers), t)
+
+    def _grouped(self, rows: Tensor) -> Tensor:
+        """(groups, episodes, size)."""
+        padded = rows.index_select(1, self._source)
+        return padded.reshape(len(rows), self._count, -1).transpose(0, 1)
+
+    def _joined(self, groups: Tensor) -> Tensor:
+        return groups.transpose(0, 1).flatten(1).index_select(1, self._place)

@@ -1,0 +1,148 @@
+"""The least correction to the linear law that keeps all bounds along the horizon.
+
+The inputs' limits and rates are hard. The outputs' bounds are soft, so there is always a solution.
+With no bound in the way the correction is exactly zero, and the learned law acts alone.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dira_plant import Plant
+from dira_protocol.arrays import Floats
+from dira_trainer.export.memory import zeros
+from dira_trainer.export.step import tensor
+from dira_trainer.step.estimate.interface import Estimate
+from dira_trainer.step.estimate.queues import Queue
+from dira_trainer.step.mpc.admm import Admm
+from dira_trainer.step.mpc.forecast import Forecast, Loop
+from dira_trainer.step.mpc.losses import Losses
+from dira_trainer.step.mpc.margins import MarginMemory, Margins
+from dira_trainer.step.mpc.rows import Rows
+
+# An output's bound gives way by this share of what the same pressure would move the output by,
+# given time. Stiffer ones answer noise with violent inputs, in steps too near to be changed.
+_SOFTNESS = 0.01
+_SOFT_STEP, _HARD_STEP = 10.0, 30.0  # ADMM's step sizes: a conflict must go the hard rows' way
+_SKETCH, _FINISH = 10, 20  # its iterations for a plan to derive the margins from, and within them
+
+
+@dataclass(frozen=True)
+class CourseMemory:
+    multipliers: Tensor  # (episodes, rows)
+    excess: Tensor | None  # (episodes, kept outputs)
+    margins: MarginMemory | None
+
+    @classmethod
+    def blank(cls, plant: Plant, rows: Rows, episodes: int) -> Self:
+        if not rows.soft:
+            return cls(zeros(episodes, len(rows)), None, None)
+        margins = MarginMemory.blank(plant, rows, episodes)
+        return cls(zeros(episodes, len(rows)), zeros(episodes, len(rows.outputs)), margins)
+
+
+@dataclass(frozen=True)
+class Course:
+    """The way to the target, with a row for each episode."""
+
+    memory: CourseMemory
+    share: Tensor  # (1,) of the error that `inputs` answer. The law is left the rest.
+    inputs: Tensor  # (plan_steps, m) to be added to the target's
+    stakes: Tensor  # (m,) what the bounds add to the loss if an input gets no packet
+    excess: Tensor | None  # (p,) how far each output will pass `keep_max`, or below 0 `keep_min`
+
+
+class Optimiser:
+    """Rows are in units that give ADMM its step sizes, and costs in a perfect network's average."""
+
+    def __init__(
+        self, plant: Plant, rows: Rows, H: Floats, gain: Floats, missed: Floats, ratio: float
+    ) -> None:
+        """For the linear law `gain`, whose corrections cost `c'Hc`. See `Margins` for the rest."""
+        self.rows, knots, soft = rows, len(rows.knots), rows.soft
+        self.forecast = forecast = Forecast.of(Loop.of(plant, rows, gain), H, plant.plan_steps)
+        reach, hard = forecast.gram.diagonal(), np.arange(len(rows)) >= soft
+        most = reach.reshape(-1, knots).max(axis=1, keepdims=True).clip(1e-30)
+        self.softness = ~hard * (_SOFTNESS * most / rows.widths).ravel()
+        self.unit = unit = np.sqrt((reach + self.softness) / np.where(hard, _HARD_STEP, _SOFT_STEP))
+        gram = (forecast.gram + np.diag(self.softness)) / np.outer(unit, unit)
+        self.solver = Admm(gram, rows.shift * unit / unit[:, None])
+        self._free, self._at_rest = (tensor(X.T / unit) for X in (forecast.free, rows.at_rest))
+        linear, correction = np.hsplit(forecast.plan, [sum(plant.B.shape)])
+        self._linear, self._correction = tensor(linear.T), tensor(-(correction / unit).T)
+        now = hard & (np.arange(len(rows)) % knots == 0)
+        self._pull = tensor(2 * forecast.response[0] * (now / unit)[:, None])
+        self._limits, self._slack = tensor(rows.limits / unit), tensor(self.softness / unit**2)
+        self._outputs = tensor(np.eye(len(plant.sensors.C))[rows.outputs])
+        if soft:
+            self._losses = Losses(plant, forecast, unit, missed)
+            self._margins = Margins(plant, forecast, unit, missed, ratio)
+
+    @torch.no_grad()
+    def __call__(
+        self, found: Estimate[object], x: Tensor, u: Tensor, error: Tensor, memory: CourseMemory
+    ) -> Course:
+        """From the target's state x and input u, and the `error` when this step's input acts."""
+        assert found.last is not None and found.variance is not None
+        (episodes, m), soft, queue = found.last.shape, self.rows.soft, _queue(found)
+        state = torch.cat([error, found.last - u], 1)
+        target = torch.cat([x.expand(episodes, -1), u.expand(episodes, -1)], 1)
+        free, linear = torch.addmm(target @ self._at_rest, state, self._free), state @ self._linear
+        limits, margins, excess = list(self._limits[:, None]), memory.margins, None
+        if memory.excess is not None and found.queue:
+            near = self._losses.near(queue, u, memory.excess)
+            limits = [side.clamp(*limits) for side in near]
+
+        def bounds() -> list[Tensor]:
+            if not margins:
+                return [limit - free for limit in limits]
+            hard = (limit.narrow(1, soft, len(self.rows) - soft) for limit in limits)
+            both = zip(self._margins.bounds(margins, target, state), hard, strict=True)
+            return [torch.cat([a, b.expand(episodes, -1)], 1) - free for a, b in both]
+
+        def plan(multipliers: Tensor) -> Tensor:
+            moves = torch.addmm(linear, multipliers, self._correction)
+            return moves.reshape(episodes, -1, m) + u.unsqueeze(1)
+
+        sketch = self.solver.run(self.solver.start(memory.multipliers), bounds(), _SKETCH)
+        if margins:
+            straying = self._losses.straying(queue, plan(sketch.acting))
+            margins = self._margins.along(
+                margins, target, state, sketch.acting, found.variance, straying
+            )
+        best = self.solver.run(sketch.iterate, bounds(), _FINISH)
+        # An input that stays behind its limit loses in the first order, which no quadratic shows.
+        inputs = plan(best.acting)
+        behind = (inputs - queue.mean).narrow(1, 0, 1).squeeze(1)
+        stakes = (best.multipliers @ self._pull * behind).clamp(min=0)
+        if margins:
+            outputs = (free + best.moved + best.acting * self._slack).narrow(1, 0, soft)
+            room = outputs - self._margins.low, self._margins.high - outputs
+            stakes, excess = (
+                stakes + straying.beyond(*room) / _SOFT_STEP,
+                self._excess(outputs),
+            )
+        # The learned law gives way as the correction comes to cost as much as a step's noise.
+        share = (-(best.moved * best.acting).sum(1, True)).clamp(0, 1)
+        inputs = inputs - (((1 - share) * linear).reshape(episodes, -1, m) + u.unsqueeze(1))
+        kept = CourseMemory(best.multipliers, excess, margins)
+        return Course(
+            kept, share, inputs, stakes, None if excess is None else excess @ self._outputs
+        )
+
+    def _excess(self, outputs: Tensor) -> Tensor:
+        soft = self.rows.soft
+        beyond = (outputs - outputs.clamp(*self._limits[:, :soft])) * tensor(self.unit[:soft])
+        beyond = beyond.reshape(len(outputs), len(self._outputs), -1)
+        above, below = beyond.amax(2), beyond.amin(2)
+        return torch.where(above > -below, above, below)
+
+
+def _queue(found: Estimate[object]) -> Queue:
+    """What the actuators apply if no packet comes."""
+    assert found.last is not None
+    nothing = zeros(1, 1, found.last.shape[1])
+    return found.queue or Queue(nothing if found.held is None else found.held.unsqueeze(1), nothing)
