@@ -119,7 +119,6 @@ class KalmanFilter:
         Gradients flow through the mean alone.
         """
         reading, came = self._scaled(measured.values).clamp(-_FARTHEST, _FARTHEST), self._real
-        came = came[None] if self._sparse else came
         if measured.came is not None:
             came = came * measured.came.double().index_select(1, self._output_of)
         elif self._sparse:
