@@ -45,6 +45,7 @@ def test_a_channel_that_carries_readings_makes_the_sensors_wireless():
         ({}, {"wired_sensors": [True, False, True]}, "wired_sensors: must be a whole number"),
         ({}, {"wired_sensors": [0, "hall"]}, "wired_sensors: names 'hall' twice"),
         ({}, {"wired_sensors": [0, 1, 2]}, "wired_sensors: names every sensor"),
+        ({"carries": "commands"}, {"wired_sensors": 0}, "wired_sensors: .*no channel carries"),
         ({}, {"packet": -1}, "cost.packet: is -1"),
         ({}, {"packet": [1, 2]}, "cost.packet: must be a finite number"),
     ],

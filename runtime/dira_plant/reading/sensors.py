@@ -33,6 +33,11 @@ def with_sensors(plant: Plant, keys: dict[str, Any], carried: set[str], read: Ma
     with at("plant.wired_sensors"):
         wired = picked(keys.get("wired_sensors", []), names, "sensor")
         if carried == {COMMANDS}:
+            if 0 < len(wired) < len(sizes):
+                raise InputError(
+                    "leaves some sensors wireless, but no channel carries readings; "
+                    'give one carries = "both"'
+                )
             return plant
         if len(wired) == len(sizes):
             raise InputError(

@@ -156,7 +156,7 @@ def _compare(
 
     def thinned() -> tuple[Scenario, Policy]:
         if not (share := results[MODEL].score.packets / len(case.channels)):
-            raise RunError("the model sent no packet.")
+            raise RunError("the model sent no packet in the scored steps.")
         return case, baselines.superframe(case, min(share, 1.0))
 
     if case.plant.rations_slots:

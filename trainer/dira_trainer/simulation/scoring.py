@@ -56,12 +56,12 @@ def estimate(samples: Floats) -> Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Service:
-    """What each of some nodes got, over all steps that came before any divergence."""
+    """What each of some nodes got, over the scored steps that came before any divergence."""
 
     scheduled: Floats  # the share of steps in which it had a channel
     reached: Floats  # the share of steps in which a packet reached it, or its reading came
     longest_gap: Ints  # the most steps in a row without one
-    slots: Floats  # its share of all the channels' slots, in the scored steps alone
+    slots: Floats  # its share of all the channels' slots
 
     def of(self, nodes: Ints) -> "Service":
         return Service(*(column[nodes] for column in vars(self).values()))
@@ -152,8 +152,8 @@ def score(
     for k, (y, schedule, outcome, alive) in enumerate(running, start=-warm_up - settling):
         if k == max(-settling - 1, -warm_up - settling):
             simulator.disturb(loads, point + moves)
-        traffic.add(schedule, outcome.delivered, alive, scored=k >= 0)
         if k >= 0:
+            traffic.add(schedule, outcome.delivered, alive)
             regret[alive] += outcome.regret[alive]
             costs[k] = outcome.cost
             if tally and alive.all():
@@ -189,13 +189,13 @@ class _Traffic:
     """Counts each node's packets."""
 
     def __init__(self, episodes: int, nodes: int, channels: int) -> None:
-        self.sent = np.zeros(episodes)  # in the scored steps
+        self.sent = np.zeros(episodes)
         self._scheduled, self._reached, self._slots = np.zeros((3, nodes))
         self._gap = np.zeros((episodes, nodes), dtype=np.int64)
         self._longest_gap = np.zeros(nodes, dtype=np.int64)
-        self._channels, self._steps, self._scored = channels, 0, 0
+        self._channels, self._steps = channels, 0
 
-    def add(self, schedule: Ints, delivered: Bools, alive: Bools, scored: bool) -> None:
+    def add(self, schedule: Ints, delivered: Bools, alive: Bools) -> None:
         nodes, sent = len(self._slots), (schedule >= 0) & alive[:, None]
         reached = reached_actuators(schedule, delivered & sent, nodes)
         self._scheduled += reached_actuators(schedule, sent, nodes).sum(axis=0)
@@ -203,15 +203,13 @@ class _Traffic:
         self._steps += int(alive.sum())
         self._gap = np.where(reached | ~alive[:, None], 0, self._gap + 1)
         self._longest_gap = np.maximum(self._longest_gap, self._gap.max(axis=0))
-        if scored:
-            self.sent += sent.sum(axis=1)
-            self._slots += np.bincount(schedule[sent], minlength=nodes)
-            self._scored += int(alive.sum())
+        self.sent += sent.sum(axis=1)
+        self._slots += np.bincount(schedule[sent], minlength=nodes)
 
     def service(self) -> Service:
-        steps, slots = max(self._steps, 1), max(self._scored, 1) * self._channels
+        steps = max(self._steps, 1)
         shares = self._scheduled / steps, self._reached / steps
-        return Service(*shares, self._longest_gap, self._slots / slots)
+        return Service(*shares, self._longest_gap, self._slots / (steps * self._channels))
 
 
 def compare(first: Score, second: Score) -> Estimate:
