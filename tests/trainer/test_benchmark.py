@@ -10,9 +10,10 @@ from matplotlib.image import imread
 
 import rigs
 from dira_cli.main import main
+from dira_emulator import make_scenario
 from dira_protocol import InputError
 from dira_runtime import Controller
-from dira_trainer.benchmark import figures, runner
+from dira_trainer.benchmark import figures, jobs, runner
 from dira_trainer.benchmark.folder import Folder
 from dira_trainer.benchmark.jobs import Result
 from dira_trainer.benchmark.summary import summarise
@@ -133,3 +134,15 @@ def test_a_failed_seed_is_never_averaged_away():
     (row,) = summarise(runs)
     assert (row.ratios, row.median, row.failed) == ([1.1, 1.3, math.inf], 1.3, 1)
     assert np.isnan(figures.curves(row)[1].mean(axis=0)).all()
+
+
+def test_wireless_sensors_get_the_superframe_and_packets_their_price(monkeypatch):
+    monkeypatch.setattr(jobs, "_STEPS", 50)
+    channels = [{"loss": 0.1, "carries": "both"}]
+    ratios = []
+    for packet in (0, 0.5):
+        scenario = make_scenario(0.9, 1, noise=1, W=1, R=1, channels=channels, packet=packet)
+        _, baseline = runner.plan([scenario], [], 1, {})
+        assert baseline.method == "superframe"
+        ratios.append(jobs.perform(baseline, None)[0].ratio)
+    assert ratios[1] - ratios[0] == pytest.approx(0.5 / scenario.plant.perfect_network.cost)
