@@ -120,6 +120,25 @@ def test_it_holds_a_wrong_plant_in_closed_loop_as_the_library_does(folder, parts
     np.testing.assert_allclose(np.mean(positions[150:], axis=0), reference, atol=0.03)
 
 
+def test_it_polls_and_says_which_bound_gives_way_as_onnx_runtime_does(tmp_path):
+    code = built("wireless", "double")
+    unit = Unit(fmpy.extract(code.folder / f"{code.name}.fmu", tmp_path))
+    controller, simulator, seen = code.controllers()[1], Simulator(code.scenario), []
+    simulator.restart(np.array([2.1, 0.8, -3, 0]))  # too fast to stop before the rail's end
+    for k in range(40):
+        came = simulator.came[0]
+        unit.fmu.setReal(unit["y"], y := np.where(came, simulator.outputs[0], np.nan))
+        unit.fmu.setBoolean(unit["sensor_up"], came.tolist())
+        unit.fmu.doStep(0.1 * k, 0.1)
+        expected, (schedule, plan) = controller.step(y, sensors=came), unit.decision()
+        polls, excess = unit.fmu.getInteger(unit["polls"]), unit.fmu.getReal(unit["excess"])
+        assert [*schedule, *polls] == [*expected.schedule, *expected.polls]
+        np.testing.assert_allclose([*plan, excess], [*expected.plan, controller.excess], atol=1e-6)
+        simulator.step(expected.nodes(2)[None], expected.plan[None])
+        seen.append((max(polls), excess[0]))
+    assert np.max(seen, axis=0).min() > 0
+
+
 def test_it_starts_from_the_inputs_in_force(folder, capsys):
     controller, plans = built("carts", "single").controllers()[0], []
     for inputs in (None, [2.0, -1.0]):
