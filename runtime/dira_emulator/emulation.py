@@ -19,7 +19,7 @@ from dira_emulator.subprocesses import ProcessGroup
 from dira_emulator.true_plant import TruePlant
 from dira_plant import load_scenario
 from dira_plant.nonlinear.sources import Source
-from dira_protocol import InputError, OperatorClient, PlantClient, model_file
+from dira_protocol import InputError, Layout, OperatorClient, PlantClient, model_file
 from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
 from dira_protocol.transport.sockets import Listener
@@ -105,7 +105,7 @@ def emulate(
                 loaded, true_plant, seed, client, node_link, timeout, _ChildCheck(children)
             )
             report = plant.run(steps, (period or layout.period) if realtime else None, True)
-        status = _settled_status(OperatorClient(address, timeout=timeout))
+        status = _settled_status(OperatorClient(address, timeout=timeout), layout, timeout)
         alarms = re.findall(r"^ALARM (.*); ", server.said(), re.MULTILINE)
     return Emulation(
         **vars(report),
@@ -132,8 +132,11 @@ class _ChildCheck:
         return False
 
 
-def _settled_status(operator: OperatorClient) -> dict[str, Any]:
-    """The status once the last ACKs have been counted."""
-    while (status := operator.status())["unsettled"]:
+def _settled_status(operator: OperatorClient, layout: Layout, timeout: float) -> dict[str, Any]:
+    """The status once the last ACKs have been counted. The last step's polls get no answer."""
+    deadline = time.monotonic() + timeout
+    while (status := operator.status())["unsettled"] > bool(layout.wireless):
+        if time.monotonic() > deadline:
+            break
         time.sleep(_CHECK_SECONDS)
     return status

@@ -95,12 +95,12 @@ def simulated(files):
 
 @pytest.mark.parametrize("link", ["zeromq", "udp"])
 def test_the_emulation_follows_the_simulator(files, simulated, link):
-    result = emulate(
-        *files, steps=STEPS, seed=3, events=SCRIPT, link=link, processes=1, dynamics=Leaky
-    )
+    options = {"link": link, "learning": link == "udp", "processes": 1, "dynamics": Leaky}
+    result = emulate(*files, steps=STEPS, seed=3, events=SCRIPT, **options)
     states, nodes, delivered, inputs = simulated
     np.testing.assert_allclose(result.states, states, rtol=1e-12)
     assert (result.missed, result.delivered) == (0, delivered.sum())
+    assert result.acks == options["learning"] * delivered[nodes < 2].sum()
     assert not delivered[nodes >= 2].all() and (nodes < 0).any()
     args = Mock(states=None, outputs=None)
     report = json.loads((said := plant_run.finish(args, result)).to_json())
