@@ -7,10 +7,10 @@ from functools import partial
 
 from dira_cli import lifetime, network_options, node_options, options
 from dira_cli.report import Report
-from dira_emulator import load_scenario
 from dira_emulator.datagram_inlet import CommandInlet, PollInlet
 from dira_emulator.inlet import Inlet, ZeroMqInlet, nodes_of
 from dira_emulator.node_process import run_nodes
+from dira_plant.reading.scenarios import load_unsolved
 from dira_protocol import InputError, Keys, Layout
 from dira_protocol.transport.link import JOIN_TIMEOUT
 from dira_protocol.transport.sockets import PLANT_ADDRESS
@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser, role: str) -> None:
 
 def run(args: Namespace, role: str) -> Report:
     lifetime.hold_lifeline(args.lifeline)
-    scenario = load_scenario(args.scenario)
+    scenario = load_unsolved(args.scenario)  # its plant falls while a restarted node is away
     if args.plant_key is not None and args.key is None:
         raise InputError("--plant-key needs --key, this process's own secret key")
     plant = args.plant, None if args.plant_key is None else Keys.load(args.key, args.plant_key)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import accumulate, product
 
 import numpy as np
+import scipy  # which loads `linalg` only when it is used: an emulated node has to start quickly
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 
 from dira_plant.nonlinear.equations import Equations
 from dira_plant.nonlinear.sources import Source, load_equations
@@ -135,7 +135,8 @@ def _discretised(model: Linearisation) -> tuple[Floats, Floats]:
     """A, and B beside the loads' columns, over one period."""
     n, both = len(model.A), np.hstack([model.A, model.B, model.loads])
     if model.continuous:
-        both = expm(model.dt * np.vstack([both, np.zeros((both.shape[1] - n, both.shape[1]))]))[:n]
+        square = np.vstack([both, np.zeros((both.shape[1] - n, both.shape[1]))])
+        both = scipy.linalg.expm(model.dt * square)[:n]
     return both[:, :n], both[:, n:]
 
 

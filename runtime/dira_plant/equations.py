@@ -4,7 +4,7 @@ Unlike scipy's solvers they stay quick with hundreds of states, and exact under 
 """
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads `linalg` only when it is used: an emulated node has to start quickly
 
 from dira_protocol.arrays import Floats
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads `linalg` only when it is used: an emulated node has to start quickly
 
 from dira_plant.frozen import freeze_arrays
 from dira_plant.least_distance import least_distance

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads `linalg` only when it is used: an emulated node has to start quickly
 
 from dira_plant.plant import Plant, Variant
 from dira_plant.reading import fields

@@ -31,6 +31,14 @@ _HOMES = {"[plant]": PLANT_KEYS, "[cost]": COST_KEYS, "[[channel]]": CHANNEL_KEY
 
 def load_scenario(path: StrPath) -> Scenario:
     """Read and check a scenario file. Raises `ValueError` with the file, the key and the mend."""
+    scenario = load_unsolved(path)
+    with at(path):
+        check_solvable(scenario.plant)
+    return scenario
+
+
+def load_unsolved(path: StrPath) -> Scenario:
+    """The same without its slowest check, that the plant can be controlled at all."""
     document, file = _read_document(Path(path)), Path(path)
     stem = "".join(filter(str.isprintable, file.stem)).strip()[: fields.MAX_NAME]
     with at(path):
@@ -78,7 +86,9 @@ def make_scenario(
         raise InputError("give both A and B, or a state-space system such as control.ss(...)")
     cost = {"W": W, "R": R, "packet": packet}
     tables = {"plant": plant | {"noise": noise}, "cost": cost, "channel": channels}
-    return _build({"name": name, "variant": variants} | tables, Matrices(Path()))
+    scenario = _build({"name": name, "variant": variants} | tables, Matrices(Path()))
+    check_solvable(scenario.plant)
+    return scenario
 
 
 def _build(document: dict[str, Any], read: Matrices) -> Scenario:
@@ -88,7 +98,6 @@ def _build(document: dict[str, Any], read: Matrices) -> Scenario:
     channels = build_channels(document.get("channel"), plant.actuators, read)
     keys = fields.keyed(document["plant"], PLANT_KEYS)
     plant = with_sensors(plant, keys, {channel.carries for channel in channels}, read)
-    check_solvable(plant)  # last, because it is the slowest
     return Scenario(name, plant, channels)
 
 
