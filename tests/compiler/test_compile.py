@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -15,6 +16,7 @@ from dira_cli.main import main
 from dira_compiler import check, compile_model
 from dira_compiler.c import source
 from dira_compiler.loops import Const
+from dira_emulator import load_scenario
 from dira_protocol import InputError, RunError, model_file
 from dira_runtime import Controller
 
@@ -49,7 +51,7 @@ def test_an_earlier_unit_that_is_left_in_the_folder_gets_a_warning(tmp_path, cap
 
 def test_an_estimator_with_precise_sensors_is_sound_in_single_precision():
     found = built("carts", "single").result.agreement
-    assert 0 < found.control_error < 1e-3
+    assert 0 < found.control_error < 1e-4
     assert found.cost_ratio == pytest.approx(1, abs=0.01)
 
 
@@ -87,6 +89,21 @@ def test_the_check_catches_a_loop_that_costs_more_or_schedules_otherwise(fault, 
     scenario, path = compiled.model("carts")
     with mock.patch.object(check, "_STEPS", 70), pytest.raises(check.Disagreement, match=cause):
         check.check(Faulty.load(path), path.read_bytes(), scenario)
+
+
+def test_the_check_reports_the_error_that_the_inputs_have():
+    class Offset(Controller):
+        single_precision = property(lambda _: True, lambda *_: None)
+
+        def step(self, x, **keywords):
+            decision = super().step(x, **keywords)
+            error = 0.01 * (decision.control - self.info.layout.trim) * (self.resets > 2)
+            return replace(decision, control=decision.control + error)
+
+    data = (RELEASE / "paper.onnx").read_bytes()
+    with compiled.brief_check():
+        found = check.check(Offset(data), data, load_scenario(RELEASE / "plain.toml"))
+    assert found.control_error == pytest.approx(0.01)
 
 
 def test_a_fault_that_the_examples_miss_is_caught_in_closed_loop(tmp_path, monkeypatch):

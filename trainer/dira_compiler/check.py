@@ -54,8 +54,8 @@ def check(code: Controller, data: bytes, scenario: Scenario | None) -> Agreement
         raise Disagreement(f"{near_ties / steps:.1%} of its schedules differ")
     if not scenario:
         return Agreement(steps, near_ties, error, None)
-    excess, error = np.mean(np.log(ratios)), np.std(np.log(ratios), ddof=1) / _EPISODES**0.5
-    if not excess <= _MOST_COST + 3 * error:
+    excess, spread = np.mean(np.log(ratios)), np.std(np.log(ratios), ddof=1) / _EPISODES**0.5
+    if not excess <= _MOST_COST + 3 * spread:
         raise Disagreement(f"its loop costs {np.exp(excess):.3g} times as much")
     return Agreement(steps, near_ties, error, float(np.exp(excess)))
 
