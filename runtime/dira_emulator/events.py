@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 
+import numpy as np
+
 from dira_plant import Plant
 from dira_plant.reading.fields import at, choose
 from dira_protocol import InputError
@@ -22,7 +24,8 @@ class Event:
     step: int
     loads: Sequence[float] | None = None  # one for each column of the scenario's `loads`
     reference: Mapping[str, float] = field(default_factory=dict)  # for tracked outputs, by name
-    sensors: Mapping[str, str] = field(default_factory=dict)  # "missing", "stuck" or "ok", by name
+    # "missing", "stuck" or "ok", by the name of an output, or of a sensor for all of its outputs.
+    sensors: Mapping[str, str] = field(default_factory=dict)
 
 
 def by_step(events: Iterable[Event], plant: Plant, steps: int | None) -> dict[int, list[Event]]:
@@ -51,12 +54,16 @@ def _checked(event: Event, plant: Plant) -> Event:
         raise InputError("the scenario tracks no output; give it plant.track")
     _check_finite(event.reference.values())
     tracked = [outputs[k] for k in plant.track]
+    named = {name: [name] for name in outputs}
+    for s, name in enumerate(plant.sensor_names):
+        named.setdefault(name, [outputs[k] for k in np.flatnonzero(plant.sensor_of == s)])
     return replace(
         event,
         reference={choose(k, tracked, "tracked output"): v for k, v in event.reference.items()},
         sensors={
-            choose(name, outputs, "output"): choose(state, SENSOR_STATES, "state of a sensor")
+            output: choose(state, SENSOR_STATES, "state of a sensor")
             for name, state in event.sensors.items()
+            for output in named[choose(name, named, "output")]
         },
     )
 

@@ -1,5 +1,6 @@
 """Emulated actuators or sensors. They lose packets as the channels say, and obey the rest."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -40,6 +41,8 @@ class _Ticks:
         self._fades.pop(tick.step - self._layout.packet_life, None)
 
     def passes(self, step: int, channel: int, node: int) -> bool:
+        if self._outputs and all(map(math.isnan, self.reading(node))):
+            return False  # a sensor with nothing to read stands for a dead one
         return step in self._fades and bool(self._fades[step][channel] < self._reach[channel][node])
 
     def reading(self, node: int) -> tuple[float, ...]:

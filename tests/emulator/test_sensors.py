@@ -58,7 +58,8 @@ loss = 0.1
 """
 # The load is more than the pump can take out, so the bound has to give way.
 SCRIPT = [Event(10, loads=[3, 0.3]), Event(50, loads=[0, 0]), Event(30, reference={"right": 0.2})]
-SCRIPT += [Event(60, sensors={"sum": "missing"}), Event(70, sensors={"sum": "ok"})]
+SCRIPT += [Event(60, sensors={"sum": "missing"}), Event(70, sensors={"gauges": "missing"})]
+SCRIPT += [Event(80, sensors={"gauges": "ok"})]
 STEPS = 100
 
 
@@ -86,7 +87,8 @@ def simulated(files):
     simulator = Simulator(scenario, 1, 3, dynamics=dynamics_factory(Leaky)(scenario.plant, 1, 3))
     for k in range(STEPS):
         simulator.disturb([3, 0.3] if 10 <= k < 50 else 0, reference := [0, 0.2 * (k >= 30)])
-        came, state = simulator.came[0] & [True, True, True, not 60 <= k < 70], simulator.state[0]
+        working, state = [True, True, not 70 <= k < 80, not 60 <= k < 80], simulator.state[0]
+        came = simulator.came[0] & working
         decision = controller.step(simulator.outputs[0], reference=reference, sensors=came)
         outcome = simulator.step(decision.nodes(2)[None], decision.plan[None])
         rows.append((state, decision.nodes(2), outcome.delivered[0], outcome.applied[0]))
@@ -101,6 +103,8 @@ def test_the_emulation_follows_the_simulator(files, simulated, link):
     np.testing.assert_allclose(result.states, states, rtol=1e-12)
     assert (result.missed, result.delivered) == (0, delivered.sum())
     assert result.acks == options["learning"] * delivered[nodes < 2].sum()
+    answered = (delivered & (nodes == 4))[np.r_[:69, 79 : STEPS - 1]]  # the last is not awaited
+    assert result.status["sensors"][-1]["readings"] == answered.sum()
     assert not delivered[nodes >= 2].all() and (nodes < 0).any()
     args = Mock(states=None, outputs=None)
     report = json.loads((said := plant_run.finish(args, result)).to_json())
