@@ -87,7 +87,7 @@ def test_in_double_precision_it_decides_and_refuses_as_onnx_runtime_does(kind, t
     np.testing.assert_allclose(found[:, 2:], expected[:, 2:], rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["structured", "paper", "carts"])
+@pytest.mark.parametrize("kind", ["structured", "paper", "carts", "wireless"])
 def test_it_starts_from_the_inputs_in_force_as_onnx_runtime_does(kind):
     code = built(kind, "double")
     controller, library = Controller.load(code.model), ctypes.CDLL(str(code.library))
