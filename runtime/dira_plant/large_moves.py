@@ -13,6 +13,7 @@ from dira_protocol.arrays import Floats
 
 _PAST_BOUND, _PAST_RATE = 2.0, 5.0  # times each limit, for the linear law in a move from rest
 _HEADROOM = 0.85  # the most of the way to a limit that a rest may take
+_NEAR = 0.25  # of the room on the other side
 _SPREAD = 10.0  # the most of one direction's size over the smallest's, by the root of their costs
 
 
@@ -40,6 +41,10 @@ def draw(plant: Plant, episodes: int, rng: np.random.Generator) -> Course:
     wanted = np.diag(_wanted_sizes(plant, rests))
     unloaded = np.zeros((len(rests), loads.shape[1]))
     high, low = (_within_limits(plant, rests, unloaded, s * wanted).diagonal() for s in (1, -1))
+    # A move goes as far one way as the other, unless a limit leaves next to no room for that.
+    least = np.minimum(high, -low)
+    even = least > _NEAR * np.maximum(high, -low)
+    high, low = np.where(even, least, high), np.where(even, -least, low)
     there, across = (
         _within_limits(plant, rests, loads, np.where(side, high, low)) for side in (up, ~up)
     )

@@ -121,15 +121,15 @@ def test_large_moves_are_those_of_a_first_order_loop():
     plant = rigs.plant(1, 1, keep_min=[-2], keep_max=[1], input_rate=[50], **keys)
     case = rigs.scenario(plant, rigs.channel(0))
     moves = make_moves(case, Proportional(0.2), episodes=8, seed=0, dynamics=LinearDynamics)
-    assert sorted(moves.targets[::30, 0]) == pytest.approx([-0.85 * 2, 0, 0.85], abs=1e-4)
+    assert sorted(moves.targets[0, ::30, 0]) == pytest.approx([-0.85, 0, 0.85], abs=1e-4)
     y = 0.0
-    for seen, target in zip(moves.outputs[:, 0], moves.targets[:, 0], strict=True):
-        assert seen == pytest.approx(y, abs=0.02)  # the ramp clips one step by 0.01
+    for seen, target in zip(moves.outputs[0, :, 0], moves.targets[0, :, 0], strict=True):
+        assert seen == pytest.approx(y, abs=1e-4)
         y += 0.2 * (target - y)
     assert (moves.limits.crossed, moves.limits.worst.reach) == pytest.approx((0, 0.85), abs=0.01)
-    assert moves.limits.rates[0].fastest == pytest.approx(50)
+    assert moves.limits.rates[0].fastest == pytest.approx(0.2 * 1.7 / plant.dt, rel=0.01)
     wild = make_moves(case, Proportional(0.9), episodes=8, seed=0, dynamics=LinearDynamics)
-    assert wild.limits.crossed > 0.01
+    assert wild.limits.crossed > 0.01 and wild.limits.rates[0].fastest == pytest.approx(50)
 
 
 def test_a_report_names_the_bounds_rates_and_nodes(tmp_path, capsys, monkeypatch):

@@ -14,19 +14,20 @@ from dira_protocol.arrays import Floats
 from dira_trainer.simulation.runs import run, settling_steps, target_outputs
 
 _MOST_STEPS = 1000  # in one leg
+_TRACED = 32  # episodes
 
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """An episode counts until it diverges. The traces are the first one's, as far as that."""
+    """An episode counts until it diverges. From there on its traces are NaN."""
 
     limits: LimitUse
     mean_cost: float  # about each leg's rest, so it grows if a move is slow; infinite if diverged
     diverged: int
     episodes: int
-    outputs: Floats  # (steps, p) without the sensors' noise
-    targets: Floats  # (steps, p)
-    inputs: Floats  # (steps, m)
+    outputs: Floats  # (episodes, steps, p) without the sensors' noise
+    targets: Floats  # (episodes, steps, p)
+    inputs: Floats  # (episodes, steps, m)
 
 
 def make_moves(
@@ -42,7 +43,10 @@ def make_moves(
     if course.start.any():
         simulator.restart(plant.operating_point + course.start)
     tally, cost, alive = LimitTally(plant), 0.0, np.ones(episodes, dtype=bool)
-    outputs, inputs = [], []
+    traced = min(episodes, _TRACED)
+    outputs, inputs = (
+        np.full((traced, steps, len(of)), np.nan) for of in (plant.sensors.C, plant.R)
+    )
     # On a quiet plant, a large move alone costs as much as a runaway would at rest.
     best, by_reference = plant.perfect_network, plant.equilibrium.by_reference[: len(plant.A)]
     far = np.vstack([course.start, np.vstack(course.legs) @ by_reference.T])
@@ -54,16 +58,15 @@ def make_moves(
         if k >= 0:
             tally.add(y, outcome.applied, alive)
             cost += outcome.cost[alive].sum()
-        if k >= 0 and alive[0]:
-            outputs.append(y[0].copy())
-            inputs.append(outcome.applied[0].copy())
-    targets = [target_outputs(plant, course.loads[:1], move[:1])[0] for move in course.legs]
+            kept = np.flatnonzero(alive[:traced])
+            outputs[kept, k], inputs[kept, k] = y[kept], outcome.applied[kept]
+    targets = [target_outputs(plant, course.loads, move)[:traced] for move in course.legs]
     return Moves(
         limits=tally.result(),
         mean_cost=float(cost / (steps * episodes)) if alive.all() else math.inf,
         diverged=int((~alive).sum()),
         episodes=episodes,
-        outputs=np.reshape(outputs, (-1, len(plant.sensors.names))),
-        targets=np.repeat(targets, leg, axis=0)[: len(outputs)],
-        inputs=np.reshape(inputs, (-1, len(plant.trim))),
+        outputs=outputs,
+        targets=np.stack(targets, axis=1).repeat(leg, axis=1),
+        inputs=inputs,
     )

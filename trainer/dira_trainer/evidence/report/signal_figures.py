@@ -11,6 +11,7 @@ from dira_trainer.evidence.report.drawing import BLUE, GREY, INK, ORANGE, RED, p
 from dira_trainer.evidence.report.signal_tables import step_name
 from dira_trainer.evidence.responses import Response
 from dira_trainer.evidence.results import MODEL, PERFECT, Evaluation
+from dira_trainer.simulation.moves import Moves
 from dira_trainer.simulation.signals import watched_outputs
 
 MOST_PANELS = 12  # but for outputs that must be shown
@@ -53,16 +54,16 @@ def inputs(evaluation: Evaluation) -> Figure | None:
 def large_moves(evaluation: Evaluation) -> Figure | None:
     plant = evaluation.scenario.plant
     ours, linear = (evaluation.results[name].moves for name in (MODEL, PERFECT))
-    if not (ours and linear and len(ours.outputs)):
+    if not (ours and linear):
         return None
-    moved = np.ptp(ours.outputs, axis=0) / evaluation.info.measured_scale
-    watched = watched_outputs(plant)
+    worst, watched = _worst_episode(plant, ours), watched_outputs(plant)
+    moved = np.abs(ours.outputs[worst, 0] - plant.sensors.point) / evaluation.info.measured_scale
     shown = np.flatnonzero(watched) if watched.any() else _chosen(watched, moved)
     figure, all_axes = panels([plant.sensors.names[k] for k in shown])
     for k, axes in zip(shown, all_axes, strict=True):
-        _line(axes, plant.dt, linear.outputs[:, k], color=GREY)
-        _line(axes, plant.dt, ours.targets[:, k], color=INK, linestyle="--", linewidth=0.8)
-        _line(axes, plant.dt, ours.outputs[:, k], color=BLUE)
+        _line(axes, plant.dt, linear.outputs[worst, :, k], color=GREY)
+        _line(axes, plant.dt, ours.targets[worst, :, k], color=INK, linestyle="--", linewidth=0.8)
+        _line(axes, plant.dt, ours.outputs[worst, :, k], color=BLUE)
         _output_limits(axes, plant, k)
     return figure
 
@@ -70,17 +71,24 @@ def large_moves(evaluation: Evaluation) -> Figure | None:
 def rates(evaluation: Evaluation) -> Figure | None:
     """Each input that has a rate limit, beside its rate."""
     plant, moves = evaluation.scenario.plant, evaluation.results[MODEL].moves
-    if not (moves and len(moves.inputs) > 1) or plant.input_rate is None:
+    if moves is None or plant.input_rate is None:
         return None
+    inputs = moves.inputs[_worst_episode(plant, moves)]
     shown = np.flatnonzero(np.isfinite(plant.input_rate))[: MOST_PANELS // 2]
     names = [plant.input_names[k] for k in shown]
     figure, all_axes = panels([title for name in names for title in (name, f"rate of {name}")])
     for k, level, rate in zip(shown, all_axes[::2], all_axes[1::2], strict=True):
-        _line(level, plant.dt, moves.inputs[:, k], color=BLUE)
+        _line(level, plant.dt, inputs[:, k], color=BLUE)
         _limits(level, plant.input_min[k], plant.input_max[k])
-        _line(rate, plant.dt, np.diff(moves.inputs[:, k]) / plant.dt, color=BLUE)
+        _line(rate, plant.dt, np.diff(inputs[:, k]) / plant.dt, color=BLUE)
         _limits(rate, -plant.input_rate[k], plant.input_rate[k])
     return figure
+
+
+def _worst_episode(plant: Plant, moves: Moves) -> int:
+    """One that diverged, or else the one that used the most of a bound's room."""
+    y, (low, high) = moves.outputs - plant.sensors.point, plant.kept - plant.sensors.point
+    return int(np.maximum(y / low, y / high).max(axis=(1, 2)).argmax())
 
 
 def reference_steps(evaluation: Evaluation) -> Figure | None:
