@@ -82,8 +82,12 @@ def find_prior(
     others += [share * prior.rates for share in _CAUTIONS if fitted.plant.variants]
     # An actuator that others stand in for is seldom served, though little is lost by that.
     others += [np.ones(N)] * exact
-    # Trials take longer, and a forecast is about to be tried in any case.
-    if others and not (derived.rivals and fitted.plant.plan_steps > 1):
+    if prior.shares is not None and fitted.plant.queues:
+        # A held input lasts until the next packet, and one that overshoots costs a packet more.
+        # Plans are about to be tried as forecasts in any case, and trials are dear.
+        plain = prior.shares[:N]
+        others = [np.sqrt(plain * prior.rates), plain] if fitted.plant.hold_steps else []
+    if others:
         solved = ((design.solve(rates, prior.K), rates) for rates in others)
         options = [replace(prior, K=K, rates=rates) for K, rates in solved if K is not None]
         prior = cheapest([prior, *options])
@@ -94,6 +98,7 @@ def find_prior(
     if (
         settings.saving == "auto"
         and not exact
+        and not (derived.rivals and len(fitted.channels) == 1)  # then the two are equal
         and _form(prior, derived).radius >= _NEGLIGIBLE_COUPLING
     ):
         count, other = batch_size(fitted, exact=True), replace(prior, exact=True)
