@@ -9,7 +9,6 @@ import torch
 import rigs
 from dira_emulator import Simulator
 from dira_runtime import Controller
-from dira_trainer.control.design import Design
 from dira_trainer.export.model import export
 from dira_trainer.export.step import Request, StepPolicy, tensor
 from dira_trainer.simulation.scoring import compare, score
@@ -17,8 +16,8 @@ from dira_trainer.step.policy import Derived
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.structured.k_infinity import find_prior
 from dira_trainer.structured.rollout import Episodes
-from dira_trainer.structured.weights import PolicyFamily, Prior
-from structured_policies import untrained
+from dira_trainer.structured.weights import PolicyFamily
+from structured_policies import file_of, scrambled, untrained
 
 FADES = [[0.98, 0.02], [0.06, 0.94]]
 A = [[1.0, 0.1, 0.0], [0.0, 1.02, 0.05], [0.0, 0.0, 0.9]]
@@ -48,22 +47,14 @@ def family(scenario, **settings):
     return PolicyFamily(find_prior(scenario, estimator, settings, (0, 1)), estimator)
 
 
-def scrambled(scenario, exact):
-    """Every learned weight away from zero, so that each one reaches the file."""
-    rng, design = np.random.default_rng(1), Design.of(scenario.plant)
-    ones = np.ones(scenario.plant.actuators)
-    prior = Prior(design, design.P, ones, ones, np.eye(len(design.A)), exact)
-    family = PolicyFamily(prior, Derived(scenario.plant, scenario.channels, tracking=True))
-    weights = {k: v + tensor(rng.normal(0, 0.05, v.shape)) for k, v in family.initial(0).items()}
-    return family.policy(weights)
-
-
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize(("saving", "uneven"), [("exact", True), ("own", False), ("own", True)])
 def test_the_file_decides_as_the_trainer_does_under_every_keyword(feature, saving, uneven):
     scenario = loop(DENSE if saving == "exact" else np.eye(3), uneven, **FEATURES[feature])
     policy, plant = scrambled(scenario, saving == "exact"), scenario.plant
-    controller = Controller(export(policy, scenario, "structured", {}).data)
+    checked = feature == "all"  # by the export itself, which for the others would only repeat this
+    data = export(policy, scenario, "structured", {}).data if checked else file_of(policy, scenario)
+    controller = Controller(data)
     rng, simulator, memory = np.random.default_rng(0), Simulator(scenario), policy.blank_memory(1)
     simulator.restart(plant.operating_point + 0.3)
     for k in range(60):
@@ -125,7 +116,7 @@ def independent(*channels, B=1.0):
 def test_a_dead_channel_is_dropped_and_taken_back():
     healthy = independent(rigs.channel(0.01), rigs.channel(0.1), rigs.channel(0.1))
     dead = independent(rigs.channel(1.0), *healthy.channels[1:])
-    controller = Controller(export(family(healthy).policy({}), healthy, "structured", {}).data)
+    controller = Controller(file_of(family(healthy).policy({}), healthy))
     quality = []
     for scenario in (healthy, dead, healthy):
         simulator, seen = Simulator(scenario), []
@@ -153,7 +144,7 @@ def test_tracking_pays_under_fades_even_with_B_off(error):
 
 def test_after_a_skipped_state_the_filter_only_predicts():
     scenario = independent(rigs.channel([0.01, 0.8], FADES), rigs.channel(0.1))
-    controller = Controller(export(family(scenario).policy({}), scenario, "structured", {}).data)
+    controller = Controller(file_of(family(scenario).policy({}), scenario))
     x, seen = np.array([5.0, 0, 0, 0]), {}
     for skipped, factor in [(0, 1.2), (0, 0.1), (1, 1.2), (1, 0.1)]:  # as if lost, or delivered
         controller.reset()
@@ -178,7 +169,7 @@ def test_a_load_and_a_wrong_gain_do_not_look_like_loss(hold_steps, gain):
         np.diag([0.98, 0.99]), 0.08 * np.eye(2), noise=1e-4 * np.eye(2), hold_steps=hold_steps
     )
     scenario = rigs.scenario(plant, rigs.channel(0.02), rigs.channel(0.4))
-    controller = Controller(export(untrained(scenario), scenario, "structured", {}).data)
+    controller = Controller(file_of(untrained(scenario), scenario))
     # The gain acts on the trim too, here of 3, and that is a load.
     true = replace(plant, B=gain * plant.B, loads=3 * (gain - 1) * plant.B)
     simulator, quality = Simulator(replace(scenario, plant=true)), []
