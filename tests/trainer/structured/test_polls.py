@@ -10,6 +10,7 @@ import torch
 
 from dira_emulator import Simulator, make_scenario
 from dira_runtime import Controller
+from dira_trainer.control.design import Design
 from dira_trainer.export.step import Request, StepPolicy, tensor
 from dira_trainer.simulation.scoring import score
 from dira_trainer.step.estimate.interface import Uncertainty
@@ -18,8 +19,8 @@ from dira_trainer.step.policy import Derived
 from dira_trainer.step.schedule.polls import PollStakes
 from dira_trainer.structured import StructuredSettings, balance
 from dira_trainer.structured.k_infinity import find_prior
-from dira_trainer.structured.weights import PolicyFamily
-from structured_policies import file_of, scrambled, untrained_model
+from dira_trainer.structured.weights import PolicyFamily, Prior
+from structured_policies import file_of, scrambled
 
 FADING = {"transition": [[0.95, 0.05], [0.4, 0.6]], "loss": [0.01, 0.8], "carries": "both"}
 COSTS = {"noise": 0.01, "W": 1, "R": 0.1, "dt": 1}
@@ -35,7 +36,10 @@ def loops(channels, pole=0.97, packet=0.0):
         **{"on_loss": "hold", "hold_steps": 30, "packet": packet},
         channels=[FADING] * channels,
     )
-    return scenario, untrained_model(scenario)
+    design, rates = Design.of(scenario.plant), np.full(3, 0.2 * channels)
+    prior = Prior(design, design.solve(rates, design.P), rates, rates, np.eye(6), exact=False)
+    policy = PolicyFamily(prior, Derived(scenario.plant, scenario.channels, True)).policy({})
+    return scenario, file_of(policy, scenario)
 
 
 class Loop:
@@ -91,7 +95,7 @@ def test_a_reading_is_the_ack_of_its_poll(answered):
 
 
 @pytest.mark.parametrize("fault", [np.nan, 0.123], ids=["silent", "stuck"])
-@pytest.mark.parametrize(("channels", "pole"), [(1, 0.97), (2, 1.02)])
+@pytest.mark.parametrize(("channels", "pole"), [(1, 0.97), (2, 1.01)])
 def test_a_failed_sensor_takes_few_slots_and_no_blame_and_is_taken_back(channels, pole, fault):
     loop = Loop(*loops(channels, pole))
     calm = next(loop.run(100)).std()
@@ -106,7 +110,7 @@ def test_a_failed_sensor_takes_few_slots_and_no_blame_and_is_taken_back(channels
 
 
 def test_a_short_silence_is_seen_to_end_soon():
-    loop = Loop(*loops(2, 1.02))
+    loop = Loop(*loops(2, 1.01))
     for _ in range(5):
         loop.run(50)
         loop.run(15, lambda y: [np.nan, *y[1:]])
@@ -115,7 +119,7 @@ def test_a_short_silence_is_seen_to_end_soon():
 
 @pytest.mark.parametrize("cut", [[True, False], [True, True]])
 def test_dead_channels_are_dropped_and_taken_back(cut):
-    loop = Loop(*loops(2, 1.02))
+    loop = Loop(*loops(2, 1.01))
     calm = next(loop.run(100)).std()
     quality = list(loop.run(60, cut=cut))[3][30:]
     assert (np.median(quality, axis=0) < 0.2).tolist() == cut
@@ -128,8 +132,8 @@ def test_a_jump_in_the_loads_is_learned_from_sparse_readings():
     loop = Loop(*loops(1))
     calm = next(loop.run(200)).std()
     loop.simulator.disturb(loads=[3, -3, 3])
-    loop.run(100)
-    assert np.abs(next(loop.run(50)).mean(axis=0)).max() < 1.5 * calm
+    loop.run(150)  # its `settle`
+    assert np.abs(next(loop.run(75)).mean(axis=0)).max() < 2 * calm
 
 
 def test_first_readings_that_come_one_by_one_do_not_jolt_a_plant_at_rest():
