@@ -193,8 +193,6 @@ def closed_loop(rig, scenario, start, loads, moves, seed):
 def against_bounds(plant, outputs):
     """How far each bounded output went from rest, where 1 is its bound."""
     bounded, point = np.isfinite(plant.kept).any(axis=0), plant.sensors.point
-    if not bounded.any():
-        return {}
     reach = ((outputs - point)[:, None] / (plant.kept - point)).max(axis=1)
     furthest = zip(plant.sensors.names, reach.max(axis=0).round(3), bounded, strict=True)
     return {
@@ -213,17 +211,17 @@ def run(scenario, model, folder, steps=1000, seed=0, variant=None):
         rig, true = Rig(board, scenario.layout, pairings), replace(scenario, plant=plants[variant])
         log = closed_loop(rig, true, *course(scenario.plant, steps, seed), seed)
     ticks, stack, regret, as_modelled, read, outputs = log
+    settled = {"cost_ratio_in_second_half": 1 + regret[steps // 2 :].mean()}
     return {
         "mean_instructions": round(INSTRUCTIONS_IN_A_TICK * ticks.mean()),
         "worst_instructions": round(INSTRUCTIONS_IN_A_TICK * ticks.max()),
         "flash_bytes": flash,
         "ram_bytes": static_ram + round(stack.max()),
         "of_which_stack": round(stack.max()),
-        "cost_ratio_in_second_half": 1 + regret[steps // 2 :].mean(),
         "outputs_read_in_a_step": read.mean(),
         # A receiver passes over its first packets, until it knows the gateway's clock.
         "last_step_unlike_the_simulator": int(np.flatnonzero(as_modelled == 0).max(initial=-1)),
-    } | against_bounds(true.plant, outputs)
+    } | (settled if np.isinf(true.plant.kept).all() else against_bounds(true.plant, outputs))
 
 
 def main():

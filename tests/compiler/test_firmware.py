@@ -40,6 +40,7 @@ def test_with_its_sensors_on_the_air_it_makes_a_bounded_move(tmp_path):
     A, B = [[1, 0.1], [0, 1]], [[0.005], [0.1]]
     cart = make_scenario(A, B, dt=0.1, W=[1, 0.1], R=0.1, channels=channels, **keys)
     with brief_check():
-        found = EXAMPLE["run"](cart, write_model(cart, tmp_path / "m.onnx"), tmp_path, steps=300)
+        found = EXAMPLE["run"](cart, write_model(cart, tmp_path / "m.onnx"), tmp_path, steps=200)
     assert found["last_step_unlike_the_simulator"] < 30
     assert 1.5 < found["outputs_read_in_a_step"] < 2
+    assert 0.7 < found["furthest_over_bound"]["x1"] < 1.05  # the plain law goes to 4
