@@ -82,7 +82,9 @@ class OutputEstimator:
             unheard = 1 - filtered.validation.heard
             uncertainty = Uncertainty(self._filter.covariance(filtered), awake, unheard)
         if outages and belief is not None:
-            odds, outages = self._outages.step(outages, acted, last, applied, correction)
+            odds, outages = self._outages.step(
+                outages, acted, last, applied, correction, memory.ramp, slew
+            )
             belief = self._channels.update_by_outage(belief, odds, acks)
 
         state = filtered.mean.index_select(1, self._state_at) * self._state_unit

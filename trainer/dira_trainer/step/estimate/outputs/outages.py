@@ -22,6 +22,7 @@ from dira_trainer.step.estimate.channels import REVIVAL
 from dira_trainer.step.estimate.outputs.kalman import Correction
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.queues import moved_up
+from dira_trainer.step.estimate.ramp import Ramp, ramped
 from dira_trainer.step.inputs import miss_chances
 from dira_trainer.step.sent import Sent
 
@@ -80,12 +81,15 @@ class OutageTest:
         last: Tensor,
         applied: Tensor,
         correction: Correction,
+        ramp: Ramp | None,
+        slew: Tensor | None,
     ) -> tuple[Tensor, OutageMemory]:
         """The odds (episodes, M) that each channel is out.
 
         `last` is the plant's filter's mean before this step, and `applied` what it took to act.
+        With slow actuators, `ramp` is that filter's too, from before this step.
         """
-        theirs, queues = self._inputs(memory, acted, last)
+        theirs, queues = self._inputs(memory, acted, last, ramp, slew)
         difference = (theirs - applied.unsqueeze(2)).index_select(1, self._input_of)
         difference = difference.reshape(len(last), self._model.blocks, -1, theirs.shape[2])
         departures = self._A @ memory.departures + self._B @ difference
@@ -112,22 +116,40 @@ class OutageTest:
         return evidence.exp(), OutageMemory(departures, offsets, queues, all_out)
 
     def _inputs(
-        self, memory: OutageMemory, acted: Sent, last: Tensor
+        self,
+        memory: OutageMemory,
+        acted: Sent,
+        last: Tensor,
+        ramp: Ramp | None,
+        slew: Tensor | None,
     ) -> tuple[Tensor, Tensor | None]:
         """(episodes, m, filters) what each filter takes to have acted, and its new queues."""
         q, queues = self._chances(acted, memory.all_out), memory.filter_queues
         chance = self._to_inputs(q)
+
+        def held() -> Tensor:
+            own = memory.departures.flatten(1, 2).index_select(1, self._held_at)
+            return own + last.index_select(1, self._held_at).unsqueeze(2)
+
+        def reached(wanted: Tensor) -> Tensor:
+            if ramp is None or slew is None:
+                return wanted
+            before = self._scaled(ramp.applied) if memory.filter_queues is None else held()
+            return ramped(wanted, before, self._scaled(slew))
+
         if queues is not None and acted.plan is not None:
             old = moved_up(queues)
             queues = old + chance.unsqueeze(1) * (acted.plan.unsqueeze(3) - old)
-            return queues.narrow(1, 0, 1).squeeze(1) / self._input_unit, queues
-        theirs = chance * (acted.control.unsqueeze(2) / self._input_unit)
+            return reached(queues.narrow(1, 0, 1).squeeze(1) / self._input_unit), queues
+        theirs = chance * reached(self._scaled(acted.control))
         if queues is None:
-            return theirs, None
-        held = memory.departures.flatten(1, 2).index_select(1, self._held_at)
-        held = held + last.index_select(1, self._held_at).unsqueeze(2)
-        theirs = theirs + (1 - chance) * self._to_inputs((queues > 0).double()) * held
+            return theirs + (1 - chance) * reached(0 * theirs) if ramp else theirs, None
+        kept = held() + self._scaled(ramp.behind) if ramp else held()
+        theirs = theirs + (1 - chance) * reached(self._to_inputs((queues > 0).double()) * kept)
         return theirs, torch.where(q > _LIKELY, self._plant.hold_steps, queues - 1)
+
+    def _scaled(self, inputs: Tensor) -> Tensor:
+        return inputs.unsqueeze(2) / self._input_unit
 
     def _chances(self, acted: Sent, all_out: Tensor | None) -> Tensor:
         """(episodes, N, filters) each actuator's chance of the packets that have just acted."""
