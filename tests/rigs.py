@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,10 +41,7 @@ def channel(loss, transition=((1.0,),), reach=None, name=""):
 
 
 def scenario(plant, *channels):
-    named = (
-        Channel(c.name or f"c{j}", c.transition, c.loss, c.reach, c.replay)
-        for j, c in enumerate(channels)
-    )
+    named = (replace(c, name=c.name or f"c{j}") for j, c in enumerate(channels))
     return Scenario("test", plant, tuple(named))
 
 

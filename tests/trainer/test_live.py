@@ -5,6 +5,7 @@ import re
 import subprocess
 import time
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,16 +14,17 @@ import brief
 import rigs
 from dira_emulator import Simulator, load_scenario
 from dira_emulator.subprocesses import ProcessGroup
-from dira_protocol import Experience, OperatorClient
+from dira_protocol import Experience, OperatorClient, RunError
 from dira_runtime import Controller
 from dira_trainer import Model, train
-from dira_trainer.export.model import export
+from dira_trainer.live import loop as live_loop
 from dira_trainer.live.acks import arrivals, unheard
 from dira_trainer.live.cost import measured_ratio
 from dira_trainer.live.history import History
 from dira_trainer.live.loop import improve
 from dira_trainer.structured import StructuredSettings
-from structured_policies import untrained
+from dira_trainer.structured.candidates import assess
+from structured_policies import untrained, untrained_model
 
 UNTRAINED = {"steps": 0, "packets": 4000}
 
@@ -30,10 +32,12 @@ UNTRAINED = {"steps": 0, "packets": 4000}
 def experience(scenario, model, steps=3000):
     simulator, controller, rows = Simulator(scenario), Controller(model.data), []
     for _ in range(steps):
-        x = simulator.outputs[0]
-        decision = controller.step(x)
-        outcome = simulator.step(decision.schedule[None], decision.plan[None])
-        rows.append((x, decision.schedule, decision.plan, outcome.delivered[0]))
+        came = None if simulator.came is None else simulator.came[0]
+        x = simulator.outputs[0] if came is None else np.where(came, simulator.outputs[0], np.nan)
+        decision = controller.step(x, sensors=came)
+        nodes = decision.nodes(scenario.plant.actuators)
+        outcome = simulator.step(nodes[None], decision.plan[None])
+        rows.append((x, nodes, decision.plan, outcome.delivered[0]))
     state, schedule, plan, delivered = map(np.array, zip(*rows, strict=True))
     step, never = np.arange(steps), np.zeros(steps, dtype=bool)
     return Experience(
@@ -61,10 +65,9 @@ def loop(**changes):
     scope="module",
     params=[{}, {"hold_steps": 2, "delay": 1, "trim": [1.0, 2, 3]}, {"plan_steps": 3}],
 )
-@brief.training()
 def recorded(request):
     scenario = loop(**request.param)
-    model = train(scenario, settings=UNTRAINED)
+    model = Model(untrained_model(scenario))
     return scenario.plant, model, experience(scenario, model)
 
 
@@ -171,7 +174,7 @@ def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
 @pytest.fixture(scope="module")
 def estimated():
     scenario = loop(C=np.eye(3)[:2], measurement_noise=0.05 * np.eye(2), hold_steps=3, track=(0,))
-    model = export(untrained(scenario), scenario, "structured", {})
+    model = Model(untrained_model(scenario))
     return scenario, model, experience(scenario, model)
 
 
@@ -193,12 +196,48 @@ def test_the_measured_cost_is_the_plants_own(recorded, estimated):
         assert measured == pytest.approx(true_ratio(scenario, steps), rel=0.06)
 
 
-@brief.training()
+def unjudged_round(batch, scenario, model):
+    """Both files are scored briefly, as the one policy in torch: no verdict is tested."""
+
+    def score(name, _, fitted, episodes, seed):
+        return assess(name, untrained(scenario), fitted, episodes, seed, (20, 150))
+
+    with brief.training(), mock.patch.multiple(live_loop, assess=score, _STEPS=0):
+        return improve(History.of(batch), scenario.plant, model, 0, StructuredSettings(steps=0))
+
+
 def test_a_round_with_outputs_passes_over_a_channel_that_only_lacks_acks(estimated):
     scenario, model, batch = estimated
     history = History.of(replace(batch, delivered=batch.delivered & [False, True]))
     assert unheard(history, model.data)[history.present].mean(axis=0).tolist() == [1, 0]
     assert not unheard(History.of(batch), model.data).any()
-    result = improve(History.of(batch), scenario.plant, model, 0, StructuredSettings(steps=0))
+    result = unjudged_round(batch, scenario, model)
     assert list(result.delivery.values()) == pytest.approx([0.9, 0.7], abs=0.03)
     assert result.measured == pytest.approx(result.incumbent, rel=0.1)
+
+
+def test_a_round_with_wireless_sensors_takes_readings_for_acks():
+    plant = rigs.plant(
+        np.diag([1.02, 0.9]),
+        np.eye(2),
+        C=np.eye(2),
+        measurement_noise=0.05 * np.eye(2),
+        outputs_per_sensor=(1, 1),
+        sensor_names=("a", "b"),
+        wireless=(0, 1),
+        packet_cost=0.02,
+    )
+    kinds = {0.1: "both", 0.3: "readings"}
+    scenario = rigs.scenario(
+        plant, *(replace(rigs.channel(k), carries=v) for k, v in kinds.items())
+    )
+    model = Model(untrained_model(scenario))
+    batch = experience(scenario, model)
+    dead = replace(batch, delivered=batch.delivered & (batch.schedule != 3))
+    assert not unheard(History.of(dead), model.data).any()
+    with mock.patch.object(live_loop, "Run", side_effect=RunError("untrained")) as run:
+        result = unjudged_round(batch, scenario, model)
+    assert run.call_args.args[0].layout == scenario.layout
+    assert list(result.delivery.values()) == pytest.approx([0.9, 0.7], abs=0.04)
+    price = 0.02 * (batch.schedule >= 0).sum(1).mean() / plant.perfect_network.cost
+    assert result.measured == pytest.approx(true_ratio(scenario, batch) + price, rel=0.06)

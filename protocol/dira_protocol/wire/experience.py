@@ -45,7 +45,7 @@ def unpack_rows(body: bytes, layout: Layout) -> NDArray[np.void]:
     given = (rows[name] for name in ("setpoint", "reference", "control", "later"))
     if unusable.any() or not all(np.isfinite(values).all() for values in given):
         raise Malformed("non_finite")
-    if rows["schedule"].min() < -1 or rows["schedule"].max() >= len(layout.actuators):
+    if rows["schedule"].min() < -1 or rows["schedule"].max() >= len(layout.nodes):
         raise Malformed
     return rows
 
@@ -59,11 +59,11 @@ class Experience:
     follows: Bools  # (T,) false after a gap: the row before, in any batch, is not the step before
     state: Floats  # (T, p) what was measured; with an estimator, NaN where there was no reading
     setpoint: Floats  # (T, n)
-    schedule: Ints  # (T, M) -1 is idle
+    schedule: Ints  # (T, M) of nodes: actuator i, or N + s for a poll of sensor s; -1 is idle
     control: Floats  # (T, m)
     explored: Bools  # (T,) whether the schedule was a random one
-    delivered: Bools  # (T, M) whether an ACK came
-    known: Bools  # (T, M) false where a missing ACK says nothing: idle, or the actuator was gone
+    delivered: Bools  # (T, M) whether an ACK came, or the polled reading
+    known: Bools  # (T, M) false where a missing ACK says nothing: idle, or the node was gone
     reference: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (T, tracked outputs)
     # (T, plan_steps − 1, m) the rest of each plan
     later: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))

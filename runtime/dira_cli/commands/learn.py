@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 def add_arguments(parser: ArgumentParser) -> None:
     add, option = parser.add_argument, partial(options.add, parser)
-    add("scenario", metavar="SCENARIO", help="a scenario file; its channels are not read")
+    add("scenario", metavar="SCENARIO", help="a scenario file; its channels' losses are not read")
     add("model", metavar="MODEL", help="the model that the runtime was started with")
     add("-o", "--output", metavar="FILE", help="also save each model that is swapped in, here")
     add("--rounds", metavar="R", type=options.count, help="stop after this many")
@@ -47,7 +47,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     settings = make_settings(StructuredSettings, dict(args.set))
     plant, layout = load_plant(args.scenario), Controller.load(args.model).info.layout
-    if difference := layout.mismatch(plant.layout(layout.channels), ("the model", "the scenario")):
+    given = plant.layout(layout.channels, layout.carries)
+    if difference := layout.mismatch(given, ("the model", "the scenario")):
         raise InputError(f"{args.model}: does not fit {args.scenario}: {difference}")
     if args.output is not None:
         check_writable(args.output)

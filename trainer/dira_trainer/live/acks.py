@@ -6,6 +6,7 @@ from scipy.optimize import minimize_scalar
 
 from dira_plant import Plant
 from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.model_file import read_info
 from dira_runtime import Controller
 from dira_trainer.export.step import tensor
 from dira_trainer.live.history import History
@@ -40,12 +41,12 @@ def unheard(history: History, model: bytes) -> Bools:
     """(steps, M) the packets whose missing ACKs say nothing, for a plant with an estimator.
 
     Noisy outputs do not show single arrivals. But if a channel or an actuator never sends an ACK,
-    while the model's own test finds the channels sound, it is the way back that has failed.
+    while the model's own test finds the channels sound, it is the way back that has failed. A poll
+    with no answer is a loss in any case.
     """
     channel = np.broadcast_to(np.arange(history.known.shape[1]), history.known.shape)
-    groups = [
-        history.known & (of == k) for of in (channel, history.schedule) for k in np.unique(of)
-    ]
+    commands = history.known & (history.schedule < len(read_info(model, "model").layout.actuators))
+    groups = [commands & (of == k) for of in (channel, history.schedule) for k in np.unique(of)]
     mute = [g for g in groups if g.sum() >= _ENOUGH_SILENCE and not history.delivered[g].any()]
     quality = _quality(history, Controller(model)) if mute else np.zeros(channel.shape)
     sound = [group for group in mute if quality[group].mean() > _SOUND]
@@ -55,9 +56,14 @@ def unheard(history: History, model: bytes) -> Bools:
 def _quality(history: History, controller: Controller) -> Floats:
     quality, last = np.zeros(history.known.shape), -1
     for k in np.flatnonzero(history.present).tolist():
-        y, reference, schedule = history.state[k], history.reference[k], history.schedule[k]
+        y, schedule = history.state[k], history.schedule[k]
         controller.step(
-            y, sensors=~np.isnan(y), reference=reference, schedule=schedule, skipped=k - last - 1
+            y,
+            sensors=~np.isnan(y),
+            reference=history.reference[k],
+            schedule=schedule,
+            channels=schedule >= 0,  # or an idle one could poll
+            skipped=k - last - 1,
         )
         quality[k], last = controller.quality, k
     return quality

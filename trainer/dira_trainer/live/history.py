@@ -23,7 +23,7 @@ class History:
     setpoint: Floats
     reference: Floats
     plan: Floats  # of one step, unless packets carry plans
-    schedule: Ints
+    schedule: Ints  # of nodes
     delivered: Bools
     known: Bools
 

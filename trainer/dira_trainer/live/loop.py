@@ -9,6 +9,7 @@ import numpy as np
 from dira_plant import Channel, Plant, Scenario
 from dira_protocol import LearnerClient, RunError
 from dira_protocol.arrays import Bools
+from dira_protocol.layout import READINGS
 from dira_protocol.model_file import CHECKSUM_KEY, IDLE, read_metadata
 from dira_trainer.channels.fit import fit_channels
 from dira_trainer.export.model import Model
@@ -145,10 +146,14 @@ def _offer(client: LearnerClient, result: Round, model: Model, incumbent: Model)
 
 
 def _refit(folded: History, arrived: Bools, plant: Plant, incumbent: Model) -> tuple[Channel, ...]:
-    names = incumbent.info.layout.channels
-    channels = list(
-        fit_channels(np.where(folded.known, folded.schedule, IDLE), arrived, plant.actuators, names)
-    )
+    """Each node has its own reach in the fit, so a dead sensor is not held against a channel."""
+    layout, schedule = incumbent.info.layout, np.where(folded.known, folded.schedule, IDLE)
+    names = layout.channels
+    channels = list(fit_channels(schedule, arrived, len(layout.nodes), names))
+    for j, carries in enumerate(layout.carries):
+        reach = None if carries == READINGS else channels[j].reach
+        reach = None if reach is None else reach[: plant.actuators]
+        channels[j] = replace(channels[j], reach=reach, carries=carries)
     for j, table in enumerate(incumbent.info.training.get("channels", [])):
         if folded.known[..., j].sum() < _ENOUGH_PACKETS:
             channels[j] = Channel.from_table(names[j], table)
