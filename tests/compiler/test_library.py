@@ -138,7 +138,8 @@ def test_single_precision_excuses_no_real_difference_in_a_replay(tmp_path):
 
 def test_a_swapped_model_runs_on_onnx_runtime_and_a_rollback_on_the_library(rig):
     code, log = built("structured", "single"), rig.folder / "log"
-    rig.scenario, rig.model = SCENARIO, code.model
+    rig.scenario = SCENARIO
+    rig.model.write_bytes(code.model.read_bytes())  # a server keeps its files beside its model
     rig.serve("--library", code.library, "--record", log, "--save", rig.folder / "live.onnx")
     rig.loop("--steps", 10**6)
     assert rig.advance()["model"]["compiled"]

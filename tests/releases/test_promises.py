@@ -31,8 +31,6 @@ NEWEST = RELEASES[-1]
 def stored(pattern):
     """Run a test on each such file of each release."""
     found = [(r, path.stem) for r in RELEASES for path in sorted((HERE / r).glob(pattern))]
-    # A server that another test starts on a stored model leaves MODEL.onnx.state beside it.
-    found = [(r, stem) for r, stem in found if not stem.endswith(".onnx")]
     assert found
     return pytest.mark.parametrize(("release", "name"), found)
 
@@ -113,8 +111,8 @@ def test_a_checkpoint_resumes(files, name, caplog):
 
 
 @stored("*recording")
-def test_a_recording_replays_whole(files, name, tmp_path):
-    found = surface.dira("replay", files / name, "--csv", tmp_path / "now.csv")
+def test_a_recording_replays_whole(files, name, tmp_path, dira):
+    found = dira("replay", files / name, "--csv", tmp_path / "now.csv")
     assert (found["steps"], found["differing"], found["unreadable_bytes"]) == (40, 0, 0)
     now, was = (
         csv.DictReader(path.read_text().splitlines())
