@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections import defaultdict
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -92,7 +93,7 @@ def model(plant="", **options):
 
 
 @cache
-def tanks(carries="commands", loss=0, **keys):
+def tanks(carries="commands", loss=0, packet=0, **keys):
     """Two stable tanks that feed each other, with noisy level sensors, leaks and limited pumps."""
     given = {
         "C": [[1, 0, 0], [0, 1, 0]],
@@ -110,7 +111,8 @@ def tanks(carries="commands", loss=0, **keys):
     kinds = [carries] * 2 if isinstance(carries, str) else carries
     channels = [{"loss": loss, "carries": kind} for kind in kinds]
     A, B = [[0.9, 0, 0.05], [0.02, 0.9, 0], [0, 0, 0.5]], [[0.2, 0], [0, 0.2], [0, 0.1]]
-    return make_scenario(A, B, dt=0.02, W=1, R=0.1, channels=channels, **given)
+    made = make_scenario(A, B, dt=0.02, W=1, R=0.1, channels=channels, **given)
+    return replace(made, plant=replace(made.plant, packet_cost=packet)) if packet else made
 
 
 def wireless_tanks(**keys):

@@ -5,7 +5,7 @@ swap MODEL, rollback       put another model in service, or the last one back
 channel-out NAME           take a channel out of service; channel-in NAME puts it back
 setpoint [NAME=VALUE ...]  move the set-point; a state left out is at its operating point
 reference NAME=VALUE ...   move the reference of tracked outputs; the others keep theirs
-sensor-out NAME            ignore an output's readings; sensor-in NAME takes them again
+sensor-out NAME            ignore an output's or a sensor's readings; sensor-in NAME undoes it
 limit NAME=LOW:HIGH ...    set alarm limits; a side may be empty, and NAME=default undoes it
 stop                       put every actuator at its trim
 manual [NAME=VALUE ...]    hold the inputs where they are, or move some by hand

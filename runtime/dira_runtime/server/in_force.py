@@ -27,12 +27,13 @@ class Moment(NamedTuple):
 
 
 class _Ramps(NamedTuple):
-    """Where slow actuators stood as a step began, and the packets that they have followed since."""
+    """Where slow actuators stood at some moment, and the packets that they have followed since."""
 
     inputs: Floats
     tick: int
     time: float
     packets: list[Sent | None]
+    ahead: float = 0.0  # the steps from the tick to the time, for packets between two steps
 
 
 class InForce:
@@ -59,9 +60,12 @@ class InForce:
         """Call it when `last` has this moment's packets."""
         if self._slew is not None:
             ramps, now = self._ramps, self.moment.time
-            # Between two steps, only the clock shows how far they have come.
-            inputs = self._ramped(ramps, self._steps_since(ramps, now, self.tick > ramps.tick))
-            self._ramps = _Ramps(inputs, self.tick, now, self.last.copy())
+            between = self.tick <= ramps.tick  # then only the clock shows how far they have come
+            steps = self._steps_since(ramps, now, not between, ramps.ahead)
+            ahead = min(ramps.ahead + steps, 1) * between
+            self._ramps = _Ramps(
+                self._ramped(ramps, steps), self.tick, now, self.last.copy(), ahead
+            )
 
     def begin_run(self, first: Moment, plant: PlantModel | None) -> Floats:
         """Returns the inputs under which the plant would rest where it now is.
@@ -88,7 +92,7 @@ class InForce:
         if self._slew is None:
             return self.queued(now)
         ramps = self._ramps
-        inputs = self._ramped(ramps, self._steps_since(ramps, now, True) + 1)
+        inputs = self._ramped(ramps, self._steps_since(ramps, now, True, ramps.ahead) + 1)
         return inputs.clip(self._low, self._high)
 
     def queued(self, now: float) -> Floats:
@@ -100,12 +104,14 @@ class InForce:
                 inputs[span] = plan[min(int(age), len(plan) - 1), span]
         return inputs.clip(self._low, self._high)  # single precision may overstep
 
-    def _steps_since(self, then: Sent | _Ramps, now: float, lenient: bool) -> float:
+    def _steps_since(
+        self, then: Sent | _Ramps, now: float, lenient: bool, ahead: float = 0
+    ) -> float:
         """If `lenient`, a step that ends up to half a period late is still one step."""
         ticks = self.tick - then.tick
         if self.moment.lockstep:
             return ticks
-        return max(ticks, (now - then.time) / self._layout.period - 0.5 * lenient)
+        return max(ticks - ahead, (now - then.time) / self._layout.period - 0.5 * lenient)
 
     def _ramped(self, ramps: _Ramps, steps: float) -> Floats:
         """The inputs after this many steps. A plan's last input, or the trim, lasts for many."""

@@ -171,6 +171,13 @@ def input_slews(layout: Layout) -> Floats | None:
     return np.array([(rate or np.inf) * layout.period for rate in layout.input_rate])
 
 
+def travel_steps(layout: Layout) -> Floats:
+    """How long each input takes from one limit to the other. 0 without a rate, or a limit."""
+    low, high = np.array(input_limits(layout), float).T
+    slew = input_slews(layout)
+    return np.asarray(np.fmax((high - low) / (np.inf if slew is None else slew), 0))
+
+
 def input_limits(layout: Layout) -> list[Limits]:
     unset = (None,) * len(layout.trim)
     return list(zip(layout.input_min or unset, layout.input_max or unset, strict=True))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dira_protocol.arrays import Bools, Floats
+from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.transport.peers import Peer, PeerTable
 from dira_protocol.wire.messages import WANTS_ACK
 from dira_runtime.controller import Decision
@@ -18,8 +18,8 @@ from dira_runtime.server.control import vetting
 from dira_runtime.server.control.acks import AckLog
 from dira_runtime.server.control.commands import Commands
 from dira_runtime.server.control.decider import Decider
-from dira_runtime.server.control.exploration import random_schedule
-from dira_runtime.server.control.fixed_inputs import FixedInputs
+from dira_runtime.server.control.fixed_inputs import FixedInputs, differing_actuators
+from dira_runtime.server.control.forced_schedules import RENEWALS, random_schedule, renewal
 from dira_runtime.server.control.polls import Polls
 from dira_runtime.server.control.state import State
 from dira_runtime.server.control.statistics import StepStatistics
@@ -52,7 +52,7 @@ class ControlLoop:
         if settings.start_stopped:
             self.state = self.state.with_stop(self.state.stopped or "operator")
         self.stats, self.ack_log = StepStatistics(layout.period), AckLog(layout)
-        self.commands, self.decider = Commands(layout, table), Decider(recorder)
+        self.commands, self.decider = Commands(layout, table), Decider(layout, recorder)
         self.polls = Polls(layout, table)
         self.monitor = Monitor(models, settings, self.state)
         swap = self.state.swap
@@ -65,11 +65,12 @@ class ControlLoop:
         self.target: Floats = self.state.first_target()  # for each signal, as last decided
         self._clock, self._random, self._in_force = clock, random.Random(), self.commands.in_force
         self._fixed: FixedInputs | None = None  # in manual mode and in a stop
+        self._owed: Ints | None = None  # packets, to each actuator, after a fresh start
         self._lockstep_plant: Peer | None = None
         self._owners: tuple[Peer | None, ...] | None = None  # as `_refresh` last saw them
         self._keywords: dict[str, Any] = {}
         self._reference = self.state.reference  # within the alarm limits
-        self._resources = 0
+        self._resources, self._trim = 0, np.array(layout.trim)
         self._unreachable: list[int] = []  # as the log knows them
         if state_file:
             state_file.inputs.attach(self._in_force, clock)
@@ -212,7 +213,7 @@ class ControlLoop:
     def _take_over(self, outgoing: LoadedModel, gently: bool) -> None:
         model, self._owners = self.models.current, None
         if not self.decider.take_over(model, outgoing):
-            self.decider.start_afresh(inputs := self._in_force.inputs(self._clock()))
+            self._start_afresh(inputs := self._in_force.inputs(self._clock()))
             if gently and model.bears_loads:
                 self._ramp_from(inputs)
             if self.layout.outputs:
@@ -224,15 +225,22 @@ class ControlLoop:
         self.run, self.step, model = sent.run, sent.step - 1, self.models.current
         first = Moment(sent.arrived, sent.step, sent.began is None)
         inputs = self._in_force.begin_run(first, model.plant if model.bears_loads else None)
-        self.decider.start_afresh(inputs)
-        if model.bears_loads and inputs.tolist() != list(self.layout.trim):
+        self._start_afresh(inputs)
+        if model.bears_loads and (inputs != self._trim).any():
             self._ramp_from(inputs)
         self.monitor.restart()
         self.monitor.links.start_from(self._in_force.inputs(first.time))
 
+    def _start_afresh(self, inputs: Floats) -> None:
+        self.decider.start_afresh(inputs)
+        model, off_trim = self.models.current, differing_actuators(self.layout, inputs, self._trim)
+        # The actuators of a plant that runs away by itself hear from it soon enough.
+        needed = self.layout.packet_life > 1 and model.bears_loads and model.bounded
+        self._owed = RENEWALS * off_trim if needed else None
+
     def _follow_mode(self) -> None:
         state, now = self.state, self._clock()
-        wanted = np.array(self.layout.trim) if state.stopped else state.manual
+        wanted = self._trim if state.stopped else state.manual
         if wanted is not None:
             self._fixed = FixedInputs(self.layout, wanted, self._in_force.queued(now), now)
             self.send_if_due(now)
@@ -248,17 +256,21 @@ class ControlLoop:
 
     def _ramp_from(self, inputs: Floats) -> None:
         """A plant that runs away by itself cannot wait for its control."""
-        if (plant := self.models.current.plant) and plant.bounded:
+        if self.models.current.bounded:
             self.decider.ramp_from(inputs)
 
     def _answer_in_control(self, sent: State, y: Floats) -> bool:
         """Returns whether the control was finite."""
         keywords, key, learning = self._keywords, (self.run, self.step), self.settings.learning
         explored = learning and self._random.random() < self.settings.explore
+        if self._owed is not None and not self._owed.any():
+            self._owed = None
         if explored:
             keywords = keywords | {
                 "schedule": random_schedule(self.layout, self.table, self._random)
             }
+        elif self._owed is not None and (forced := renewal(self._owed, self._chances())):
+            keywords = keywords | {"schedule": forced}
         decided = self.decider.decide(self.models.current, self.step, y, keywords)
         if decided is None:
             return False

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from dira_protocol import InputError
+from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Floats
 from dira_runtime.controller import Controller, Decision
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.server.models.loaded_model import LoadedModel
+from dira_runtime.server.operating_state import travel_steps
 
 # From the inputs in force to the model's. Each step then moves them by a twentieth of the gap,
 # which on a usual loop is about what its noise does.
@@ -19,7 +20,7 @@ _MAX_SKIPPED = 2**31 - 1
 class Decider:
     """Call `decide` for each state, then send, and then call `remember`."""
 
-    def __init__(self, recorder: Recorder | None) -> None:
+    def __init__(self, layout: Layout, recorder: Recorder | None) -> None:
         self.recorder = recorder
         self.controller: Controller | None = None  # the one that made the last decision
         self._decided: int | None = None  # the last step that the controller's memory holds
@@ -27,6 +28,8 @@ class Decider:
         self._given: dict[str, Any] = {}  # the last step's keywords
         self._ramp_from: Floats = np.empty(0)
         self._ramp_left = 0
+        # A slower input is gentle by itself, and this ramp would only halt it in mid-move.
+        self._quick = travel_steps(layout) < RAMP_STEPS
 
     def start_afresh(self, inputs: Floats | None) -> None:
         """At the next step, from a plant that rests under these inputs, or else the trim."""
@@ -69,7 +72,7 @@ class Decider:
         plan = decided.plan
         share = (self._ramp_left - np.arange(len(plan))[:, None]).clip(0) / RAMP_STEPS
         self._ramp_left -= 1
-        blend = plan + share * (self._ramp_from - plan)
+        blend = plan + share * self._quick * (self._ramp_from - plan)
         return Decision.from_plan(decided.schedule, blend, decided.polled)
 
     def remember(self, key: tuple[int, int], y: Floats, decided: Decision, sent: Decision) -> None:

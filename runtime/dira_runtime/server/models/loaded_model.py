@@ -55,6 +55,11 @@ class LoadedModel:
         return list(zip(info.keep_min or unset, info.keep_max or unset, strict=True))
 
     @property
+    def bounded(self) -> bool:
+        """Whether its plant is known to stay within bounds when left alone."""
+        return self.plant is not None and self.plant.bounded
+
+    @property
     def bears_loads(self) -> bool:
         """Whether its plant may need inputs off the trim to stay at rest."""
         return self.plant is not None and self.plant.E.size > 0

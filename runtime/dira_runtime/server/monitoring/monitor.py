@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from dira_protocol import Layout
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.transport.peers import PeerTable
 from dira_protocol.wire.messages import LARGEST
@@ -34,8 +33,8 @@ from dira_runtime.server.operating_state import (
     OperatingState,
     index_of,
     input_limits,
-    input_slews,
     inputs_named,
+    travel_steps,
 )
 from dira_runtime.server.settings import Settings
 
@@ -54,7 +53,8 @@ _UNREACHABLE, _UNREACHABLE_STEPS = 0.5, 100  # scales between a target and its r
 class Monitor:
     def __init__(self, models: ModelStore, settings: Settings, state: OperatingState) -> None:
         layout, scale = state.layout, np.array(models.current.controller.info.measured_scale)
-        p, window = len(scale), settings.settling_steps + _ramp_steps(layout)
+        # No loop answers sooner than its slowest input can travel.
+        p, window = len(scale), settings.settling_steps + math.ceil(travel_steps(layout).max())
         cap = settings.runaway * settings.runaway
         self.alarms = Alarms(layout)
         self.links = LinkChecks(layout)
@@ -339,14 +339,6 @@ class Monitor:
             unexplained = distance - _OVERSHOOT * self._settling.transient
             self._latest = unexplained * unexplained if unexplained > 0 else 0.0
             self._usual.add(self._latest)
-
-
-def _ramp_steps(layout: Layout) -> int:
-    """The longest that an input takes from one limit to the other. No loop can answer sooner."""
-    if (slew := input_slews(layout)) is None:
-        return 0
-    low, high = np.array(input_limits(layout), float).T
-    return math.ceil(float(np.fmax((high - low) / slew, 0).max()))
 
 
 class _RecentMean:
