@@ -38,12 +38,13 @@ with DatagramActuator(*sys.argv[1:]) as actuator:
             print("input", flush=True)
 """
 SENSOR = """
-import sys
+import random, sys
 from dira_protocol import DatagramSensor
 with DatagramSensor(*sys.argv[2:]) as sensor:
     print("ready", flush=True)
     while sensor.wait():
-        sensor.send([float(value) for value in sys.argv[1].split(",")])
+        # With no noise it would be taken for stuck, and be polled seldom.
+        sensor.send([random.gauss(float(value), 1e-3) for value in sys.argv[1].split(",")])
         print("input", flush=True)
 """
 
