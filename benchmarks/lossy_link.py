@@ -9,7 +9,8 @@ udp       through the gateway, beside the simulator with the same noise and as m
 zeromq    straight to the actuators and sensors, over TCP
 cut       through the gateway, with the model's best channel unplugged for the middle third
 restarts  through the gateway, while a sensor, an actuator and the gateway are killed and started
-          again in turn. It has no priority, with which a start would hold the plant still.
+          again in turn. It runs only if it is asked for, and never under SCHED_FIFO, where a
+          start would hold the plant still.
 """
 
 import argparse
@@ -203,7 +204,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     link_rig.add_arguments(parser)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS[:3])
     parser.add_argument("--seconds", type=float, default=60, help="of each run")
     parser.add_argument("--no-priority", action="store_true", help="leave out SCHED_FIFO")
     parser.add_argument("--period", type=float, default=PERIOD, help="in place of the scenario's")
