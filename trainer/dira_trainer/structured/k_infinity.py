@@ -87,13 +87,15 @@ def find_prior(
         # Plans are about to be tried as forecasts in any case, and trials are dear.
         plain = prior.shares[:N]
         others = [np.sqrt(plain * prior.rates), plain] if fitted.plant.hold_steps else []
-    if others:
+    plans, bounded = fitted.plant.plan_steps > 1, fitted.plant.constrained
+    if others and not (plans and bounded):
         solved = ((design.solve(rates, prior.K), rates) for rates in others)
         options = [replace(prior, K=K, rates=rates) for K, rates in solved if K is not None]
         prior = cheapest([prior, *options])
-    if fitted.plant.plan_steps > 1:
-        # So far plans have repeated one input. That stays unless a forecast does better.
-        prior = cheapest([prior, *_forecasting(prior, derived, episodes)])
+    if plans:
+        # So far plans have repeated one input. That stays unless a forecast does better, or there
+        # are bounds that an old plan has to keep.
+        prior = cheapest([prior] * (not bounded) + [*_forecasting(prior, derived, episodes)])
     # The exact saving makes a step several times slower, so it has to earn that.
     if (
         settings.saving == "auto"

@@ -13,6 +13,7 @@ from dira_trainer.step.estimate.interface import Estimate, Measurement, Uncertai
 from dira_trainer.step.estimate.outputs.kalman import Action, FilterMemory, KalmanFilter
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.outages import OutageMemory, OutageTest
+from dira_trainer.step.estimate.outputs.validation import magnitude
 from dira_trainer.step.estimate.probe import Probe
 from dira_trainer.step.estimate.queues import HeldInputs, PlannedInputs, QueueBelief, empty_queues
 from dira_trainer.step.estimate.ramp import Ramp, ramped, unless_starting
@@ -149,4 +150,6 @@ class OutputEstimator:
             change, queued = got - missed, mean
             mean = missed + chance * change
             ramp = Ramp(mean, queued - mean)
+            # A ramp that began late stays behind.
+            slope = torch.maximum(slope, (magnitude(mean - last) / slew).clamp(max=1))
         return Action(mean, change, chance, slope), queues, ramp
