@@ -61,6 +61,7 @@ def in_rows(signals: Floats, window: Floats) -> Floats:
 @dataclass(frozen=True, eq=False)
 class Forecast:
     loop: Loop
+    H: Floats
     corrections: Floats  # (knots, m, rows) Q⁻¹S'
     free: Floats  # (rows, ξ)
     gram: Floats  # (rows, rows) S Q⁻¹ S'
@@ -75,7 +76,7 @@ class Forecast:
             steps.appendleft((by_state, own))
         corrections = np.tensordot(np.linalg.inv(basis @ basis.T), np.linalg.solve(H, S), 1)
         gram = np.tensordot(S, corrections, ([0, 1], [0, 1]))
-        return cls(loop, corrections, steps[0][0], gram, np.array([own for _, own in steps]))
+        return cls(loop, H, corrections, steps[0][0], gram, np.array([own for _, own in steps]))
 
     @property
     def plan(self) -> Floats:

@@ -25,7 +25,6 @@ from dira_trainer.step.mpc.rows import Rows
 
 # An output's bound gives way by this share of what the same pressure would move the output by,
 # given time. Stiffer ones answer noise with violent inputs, in steps too near to be changed.
-_RES=0
 _SOFTNESS = 0.01
 _SOFT_STEP, _HARD_STEP = 10.0, 30.0  # ADMM's step sizes: a conflict must go the hard rows' way
 _SKETCH, _FINISH = 10, 20  # its iterations for a plan to derive the margins from, and within them
@@ -77,7 +76,6 @@ class Optimiser:
         now = hard & (np.arange(len(rows)) % knots == 0)
         self._pull = tensor(2 * forecast.response[0] * (now / unit)[:, None])
         self._limits, self._slack = tensor(rows.limits / unit), tensor(self.softness / unit**2)
-        self._limits[:, hard & ~now] *= 1 - _RES
         self._outputs = tensor(np.eye(len(plant.sensors.C))[rows.outputs])
         if soft:
             self._losses = Losses(plant, forecast, unit, missed)
