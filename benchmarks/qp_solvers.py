@@ -82,7 +82,7 @@ class Replaced:
         multipliers, moved = (
             torch.tensor(v)[None] for v in (found, -found @ self._rows @ self._rows.T)
         )
-        return Solution(moved, multipliers, multipliers, own.iterate)
+        return Solution(moved, multipliers, 0 * moved, multipliers, own.iterate)
 
     def replay(self):
         solve = self._library(self._rows)

@@ -26,7 +26,8 @@ class Solution:
 
     moved: Tensor  # s
     acting: Tensor  # the λ that gives it
-    multipliers: Tensor  # the λ to go on from. The two meet as it converges.
+    residual: Tensor  # what s lacks of the bounds that act on it. It tends to 0.
+    multipliers: Tensor  # the λ to go on from, which tends to `acting`
     iterate: Tensor  # Douglas and Rachford's `s + λ`, in groups
 
 
@@ -41,13 +42,9 @@ class Admm:
         source = np.zeros(count * size, int)  # padding stands for any row, and acts on none
         source[place] = np.arange(len(G))
         self._place, self._source, self._count = torch.tensor(place), torch.tensor(source), count
-        real, at = (
-            (place[source] == np.arange(len(source))).reshape(count, -1),
-            source.reshape(count, -1),
-        )
-        G, shift = (
-            X[at[:, :, None], at[:, None]] * real[:, :, None] * real[:, None] for X in (G, shift)
-        )
+        at = source.reshape(count, size, 1)
+        real = place[at] == np.arange(at.size).reshape(at.shape)
+        G, shift = (X[at, at.swapaxes(1, 2)] * real * real.swapaxes(1, 2) for X in (G, shift))
         one = np.eye(size)
         self._solve = tensor(_RELAXATION * (one / 2 - np.linalg.inv(one + G)))
         self._start = tensor(shift @ (one - G))
@@ -59,7 +56,7 @@ class Admm:
     def run(self, t: Tensor, bounds: Sequence[Tensor], iterations: int) -> Solution:
         low, high = bounds
         if surely(lambda: (t == 0).all() and (low <= 0).all() and (high >= 0).all()):
-            return Solution(none := torch.zeros_like(low), none, none, t)
+            return Solution(none := torch.zeros_like(low), none, none, none, t)
         low, high = self._grouped(low), self._grouped(high)
         for _ in range(iterations):
             within = t.clamp(low, high)
@@ -67,8 +64,9 @@ class Admm:
             solved = reflected @ self._solve
             t = (1 - _RELAXATION / 2) * t + solved
         acting = solved / _RELAXATION - reflected / 2
-        moved, multipliers = acting + reflected, t - t.clamp(low, high)
-        return Solution(self._joined(moved), self._joined(acting), self._joined(multipliers), t)
+        s, within = acting + reflected, t.clamp(low, high)
+        s, acting, residual, multipliers = map(self._joined, (s, acting, within - s, t - within))
+        return Solution(s, acting, residual, multipliers, t)
 
     def _grouped(self, rows: Tensor) -> Tensor:
         """(groups, episodes, size)."""

@@ -17,7 +17,7 @@ from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.interface import Estimate
 from dira_trainer.step.estimate.queues import Queue
-from dira_trainer.step.mpc.admm import Admm
+from dira_trainer.step.mpc.admm import Admm, Solution
 from dira_trainer.step.mpc.forecast import Forecast, Loop
 from dira_trainer.step.mpc.losses import Losses
 from dira_trainer.step.mpc.margins import MarginMemory, Margins
@@ -26,8 +26,9 @@ from dira_trainer.step.mpc.rows import Rows
 # An output's bound gives way by this share of what the same pressure would move the output by,
 # given time. Stiffer ones answer noise with violent inputs, in steps too near to be changed.
 _SOFTNESS = 0.01
-_SOFT_STEP, _HARD_STEP = 10.0, 30.0  # ADMM's step sizes: a conflict must go the hard rows' way
-_SKETCH, _FINISH = 10, 20  # its iterations for a plan to derive the margins from, and within them
+# ADMM's step sizes, which left the least error in the first input on six plants' large moves.
+_SOFT_STEP, _HARD_STEP = 2.0, 15.0
+_SKETCH, _FINISH = 8, 16  # its iterations for a plan to derive the margins from, and within them
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Optimiser:
         self._free, self._at_rest = (tensor(X.T / unit) for X in (forecast.free, rows.at_rest))
         linear, correction = np.hsplit(forecast.plan, [sum(plant.B.shape)])
         self._linear, self._correction = tensor(linear.T), tensor(-(correction / unit).T)
+        self._by_rows = tensor((rows.inputs_by_rows(plant.plan_steps, len(H)) * unit).T)
         now = hard & (np.arange(len(rows)) % knots == 0)
         self._pull = tensor(2 * forecast.response[0] * (now / unit)[:, None])
         self._limits, self._slack = tensor(rows.limits / unit), tensor(self.softness / unit**2)
@@ -87,51 +89,56 @@ class Optimiser:
     ) -> Course:
         """From the target's state x and input u, and the `error` when this step's input acts."""
         assert found.last is not None and found.variance is not None
-        (episodes, m), soft, queue = found.last.shape, self.rows.soft, _queue(found)
+        episodes, queue, margins = len(error), _queue(found), memory.margins
         state = torch.cat([error, found.last - u], 1)
         target = torch.cat([x.expand(episodes, -1), u.expand(episodes, -1)], 1)
-        free, linear = torch.addmm(target @ self._at_rest, state, self._free), state @ self._linear
-        limits, margins, excess = list(self._limits[:, None]), memory.margins, None
+        free = torch.addmm(target @ self._at_rest, state, self._free)
+        linear = (state @ self._linear).reshape(episodes, -1, u.shape[1])
+        rest, limits = u.unsqueeze(1), list(self._limits[:, None])
         if memory.excess is not None and found.queue:
-            near = self._losses.near(queue, u, memory.excess)
-            limits = [side.clamp(*limits) for side in near]
+            limits = [side.clamp(*limits) for side in self._losses.near(queue, u, memory.excess)]
 
-        def bounds() -> list[Tensor]:
-            if not margins:
-                return [limit - free for limit in limits]
-            hard = (limit.narrow(1, soft, len(self.rows) - soft) for limit in limits)
-            both = zip(self._margins.bounds(margins, target, state), hard, strict=True)
-            return [torch.cat([a, b.expand(episodes, -1)], 1) - free for a, b in both]
+        def solve(iterate: Tensor, iterations: int) -> tuple[Solution, Tensor]:
+            bounds = self._drawn_in(limits, margins, target, state) if margins else limits
+            solution = self.solver.run(iterate, [bound - free for bound in bounds], iterations)
+            # The residual can be as large as a slow input's whole step, so the plan makes it up.
+            correction = solution.acting @ self._correction + solution.residual @ self._by_rows
+            return solution, correction.reshape(linear.shape)
 
-        def plan(multipliers: Tensor) -> Tensor:
-            moves = torch.addmm(linear, multipliers, self._correction)
-            return moves.reshape(episodes, -1, m) + u.unsqueeze(1)
-
-        sketch = self.solver.run(self.solver.start(memory.multipliers), bounds(), _SKETCH)
+        sketch, correction = solve(self.solver.start(memory.multipliers), _SKETCH)
         if margins:
-            straying = self._losses.straying(queue, plan(sketch.acting))
+            straying = self._losses.straying(queue, rest + linear + correction)
             margins = self._margins.along(
                 margins, target, state, sketch.acting, found.variance, straying
             )
-        best = self.solver.run(sketch.iterate, bounds(), _FINISH)
+        best, correction = solve(sketch.iterate, _FINISH)
         # An input that stays behind its limit loses in the first order, which no quadratic shows.
-        inputs = plan(best.acting)
-        behind = (inputs - queue.mean).narrow(1, 0, 1).squeeze(1)
-        stakes = (best.multipliers @ self._pull * behind).clamp(min=0)
+        behind = (rest + linear + correction - queue.mean).narrow(1, 0, 1).squeeze(1)
+        stakes, excess = (best.multipliers @ self._pull * behind).clamp(min=0), None
         if margins:
-            outputs = (free + best.moved + best.acting * self._slack).narrow(1, 0, soft)
+            outputs = (free + best.moved + best.acting * self._slack).narrow(1, 0, self.rows.soft)
             room = outputs - self._margins.low, self._margins.high - outputs
-            stakes, excess = (
-                stakes + straying.beyond(*room) / _SOFT_STEP,
-                self._excess(outputs),
-            )
+            stakes, excess = stakes + straying.beyond(*room) / _SOFT_STEP, self._excess(outputs)
         # The learned law gives way as the correction comes to cost as much as a step's noise.
         share = (-(best.moved * best.acting).sum(1, True)).clamp(0, 1)
-        inputs = inputs - (((1 - share) * linear).reshape(episodes, -1, m) + u.unsqueeze(1))
-        kept = CourseMemory(best.multipliers, excess, margins)
         return Course(
-            kept, share, inputs, stakes, None if excess is None else excess @ self._outputs
+            CourseMemory(best.multipliers, excess, margins),
+            share,
+            share.unsqueeze(1) * linear + correction,
+            stakes,
+            None if excess is None else excess @ self._outputs,
         )
+
+    def _drawn_in(
+        self, limits: list[Tensor], margins: MarginMemory, target: Tensor, state: Tensor
+    ) -> list[Tensor]:
+        soft, hard = self.rows.soft, len(self.rows) - self.rows.soft
+        return [
+            torch.cat([outputs, limit.narrow(1, soft, hard).expand(len(state), -1)], 1)
+            for outputs, limit in zip(
+                self._margins.bounds(margins, target, state), limits, strict=True
+            )
+        ]
 
     def _excess(self, outputs: Tensor) -> Tensor:
         soft = self.rows.soft

@@ -61,7 +61,7 @@ class Rows:
         """(knots,) the steps that each stands for."""
         return np.asarray(self.basis.sum(axis=1))
 
-    @property
+    @cached_property
     def windows(self) -> Floats:
         """(steps, signals, knots) the weight of each step's signal in each row."""
         knots, steps = self.knots, np.arange(self.knots[-1] + 1)[:, None, None]
@@ -74,6 +74,16 @@ class Rows:
         """(rows, rows) from the multipliers to those that stand for them one step later."""
         later = _interpolation(self.knots, self.knots + 1) * self.widths / self.widths[:, None]
         return np.asarray(np.kron(np.eye(len(self) // len(later)), later), float)
+
+    def inputs_by_rows(self, steps: int, m: int) -> Floats:
+        """(steps m, rows) from a change in the hard rows to the inputs' change that makes it."""
+        signals = len(self) // len(self.knots)
+        by_rows = np.zeros((steps, m, signals, len(self.knots)))
+        for row, i in enumerate(self.inputs, len(self.outputs)):
+            by_rows[:, i, row] = self.basis.T[:steps] * (i not in self.rates)
+        for row, i in enumerate(self.rates, signals - len(self.rates)):
+            by_rows[:, i, row] = (self.windows[:steps, row] > 0).cumsum(axis=0)
+        return by_rows.reshape(steps * m, -1)
 
 
 def _interpolation(knots: Ints, steps: Ints) -> Floats:
