@@ -5,9 +5,10 @@
 
 Each loop follows the references in the scenario's .npz, on the same draws. A library takes the
 place of the ADMM's last stage, with the rows, bounds and margins that the model has derived, and
-starts from its own last solution. OSQP is also cut short, as on a device. Its time is what it reports for solving alone. The model's is
-that of its whole step in single precision, called from Python. Each step's time is the least of
-five replays, which takes out what else the machine was doing.
+starts from its own last solution. OSQP is also cut short, as it would be on a device. A library's
+time is what it reports for solving alone. The model's is that of its whole step in single
+precision, called from Python. Each step's time is the least of five replays, which takes out what
+else the machine was doing.
 """
 
 import tempfile

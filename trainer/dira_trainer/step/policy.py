@@ -202,12 +202,14 @@ class StructuredPolicy:
             u = rest + share * (u - rest)
             if wanted is not None:
                 wanted = rest.unsqueeze(1) + share.unsqueeze(1) * (wanted - rest.unsqueeze(1))
+        if self.mpc and now.aim.course and now.estimate.last is not None:
+            rest = now.aim.course.rest
+            if plant.slew is not None:
+                u = ramped(u, now.estimate.last, tensor(self.mpc.rows.stride))
         if derived.dither and phase is not None and quality.dead is not None:
             dead = torch.where(reach > 0, quality.dead, 1)
             u, phase = derived.dither(u, rest, phase, served, q, dead)
             u = u.clamp(*limits) if (limits := derived.bounds(None)) else u
-        if self.mpc and plant.slew is not None and now.estimate.last is not None:
-            u = ramped(u, now.estimate.last, tensor(self.mpc.rows.stride))
         plan = self.planner.plan(u, wanted) if self.planner and wanted is not None else None
         links = memory.sent[0].links and Links(served, reach, missed.gather(1, served) / loss)
         sent = Sent(u, q, plan, links).after(memory.sent)

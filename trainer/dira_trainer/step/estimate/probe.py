@@ -22,10 +22,14 @@ class Probe:
     def of(cls, plant: Plant, longest: int = 64) -> Self:
         """The quickest in which some input shows clearly at half of its largest size."""
         best, C = plant.perfect_network, plant.sensors.C
-        largest, V = _LARGEST * best.typical_input, plant.sensors.definite_noise(best.state_scale)
+        V, slew = plant.sensors.definite_noise(best.state_scale), plant.slew
         moved, spread = np.zeros_like(plant.B), np.zeros_like(plant.A)
         for steps in range(1, longest + 1):
             moved, spread = plant.A @ moved + plant.B, plant.A @ spread @ plant.A.T + plant.noise
+            # A slow input has to ramp across the wave in part of its half period.
+            largest = (_LARGEST * best.typical_input).clip(
+                max=np.inf if slew is None else slew * steps / 2
+            )
             noise = np.linalg.cholesky(C @ spread @ C.T + 2 * V)
             shown = np.linalg.norm(np.linalg.solve(noise, C @ moved), axis=0)
             if steps >= SHORTEST and (shown * largest).max() >= 2 * _CLEAR:

@@ -50,8 +50,9 @@ class Course:
     """The way to the target, with a row for each episode."""
 
     memory: CourseMemory
+    rest: Tensor  # (m,) the target's input
     share: Tensor  # (1,) of the error that `inputs` answer. The law is left the rest.
-    inputs: Tensor  # (plan_steps, m) to be added to the target's
+    inputs: Tensor  # (plan_steps, m) to be added to `rest`
     stakes: Tensor  # (m,) what the bounds add to the loss if an input gets no packet
     excess: Tensor | None  # (p,) how far each output will pass `keep_max`, or below 0 `keep_min`
 
@@ -123,6 +124,7 @@ class Optimiser:
         share = (-(best.moved * best.acting).sum(1, True)).clamp(0, 1)
         return Course(
             CourseMemory(best.multipliers, excess, margins),
+            u,
             share,
             share.unsqueeze(1) * linear + correction,
             stakes,

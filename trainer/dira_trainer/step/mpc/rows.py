@@ -11,9 +11,11 @@ import numpy as np
 import scipy.linalg
 
 from dira_plant import Plant
+from dira_protocol import InputError
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.layout import MAX_PLAN_STEPS
 
+MAX_SIGNALS = 256  # the step's work grows with their square, where they act on each other
 _TIME_CONSTANTS = 3  # in a horizon: by then the slowest mode is down to a twentieth
 _SHORTEST, _LONGEST = MAX_PLAN_STEPS, 2048  # steps
 # Each knot lies so much further on than the last. A forecast that peaks between two is seen from
@@ -22,8 +24,8 @@ _GROWTH = 1.42
 
 
 class Rows:
-    def __init__(self, plant: Plant, turn: Floats) -> None:
-        """`turn` (m,) is the steps from one packet for an input to the next."""
+    def __init__(self, plant: Plant, turn: float) -> None:
+        """`turn` is the steps from one packet for an input to the next."""
         m, point = len(plant.trim), plant.sensors.point
         slew = np.full(m, np.inf) if plant.slew is None else plant.slew
         inputs = np.array([plant.input_min, plant.input_max]) - plant.trim
@@ -32,6 +34,11 @@ class Rows:
         if len(bounded[0]) and plant.plan_steps > 1:  # `Losses` bounds every input
             bounded[1] = np.arange(m)
         self.outputs, self.inputs, self.rates = bounded
+        if (signals := sum(map(len, bounded))) > MAX_SIGNALS:
+            raise InputError(
+                f"{signals} outputs, inputs and rates are bounded, over the limit of {MAX_SIGNALS} "
+                "with keep_min, keep_max or input_rate; open those that never bind, with inf"
+            )
         self.knots = _knots(_horizon(plant))
         self.soft = len(self.outputs) * len(self.knots)  # the outputs' rows come first
         # A held input goes on ramping until the next packet, so that may be further off.

@@ -51,7 +51,7 @@ class Target:
         self._limits = LimitedTarget.of(plant)
         self._compensation = Compensation.of(plant, channels)
         self._bounds = input_bounds(plant)
-        turn = np.full(len(plant.trim), max(1.0, plant.actuators / channels))
+        turn = max(1.0, plant.actuators / channels)
         self.rows = Rows(plant, turn) if plant.constrained else None
         if plant.disturbed:
             rest = plant.equilibrium
