@@ -7,17 +7,21 @@ import shutil
 import subprocess
 import sys
 import tomllib
-from contextlib import ExitStack
+from contextlib import ExitStack, chdir
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import brief
 import rigs
 import wire_rig
+from dira_cli.main import main
 from dira_emulator import load_scenario
 from dira_protocol import OperatorClient
 from dira_runtime import Controller
+from dira_trainer.simulation import scoring
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/tutorial.md").read_text("utf-8")
@@ -27,7 +31,7 @@ def blocks(language):
     return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
 
 
-def follow(folder):
+def follow(folder, capsys):
     """Run the page's commands, on free ports. Returns what each subcommand last printed."""
     server, plant = wire_rig.free_addresses(2)
     peer = ["--connect", server, "--timeout", "120"]
@@ -53,15 +57,21 @@ def follow(folder):
             if name == "status":  # once the level is on its way up from 12.26
                 with OperatorClient(server, timeout=120) as operator:
                     wire_rig.until(lambda: (operator.status()["outputs"][0]["value"] or 0) > 12.6)
+            if name != "emulate":  # in this process, which spares importing torch again
+                with chdir(folder), brief.training():
+                    assert main(words) == 0, (line, capsys.readouterr().err)
+                said[name] = capsys.readouterr().out
+                continue
             result = rigs.dira(*words, cwd=folder)
             assert result.returncode == 0, (line, result.stderr)
             said[name] = result.stdout
     return said
 
 
-def test_the_tutorial(tmp_path):
+def test_the_tutorial(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(scoring, "unrecovered", partial(scoring.unrecovered, steps=60))
     folder = shutil.copytree(ROOT / "examples/quadruple-tank", tmp_path / "tank")
-    said = follow(folder)
+    said = follow(folder, capsys)
     linearised, scenario = (load_scenario(folder / name) for name in ("rig.toml", "tank.toml"))
     plant, written = scenario.plant, tomllib.loads((folder / "tank.toml").read_text())
     for key in ("A", "B", "C", "loads", "operating_point", "trim"):
@@ -72,21 +82,24 @@ def test_the_tutorial(tmp_path):
     assert said["check"].startswith("tank: stabilisable")
     ratios = dict(re.findall(r"^(model|round robin) +(\S+)", said["evaluate"], re.M))
     assert 1 < float(ratios["model"]) < float(ratios["round robin"])
-    assert "pump1" in (folder / "tank.html").read_text()
+    assert all(words in (folder / "tank.html").read_text() for words in ("pump1", "Large moves"))
 
     report, readings = said["emulate"], np.load(folder / "levels.npy")
     rows = dict(re.findall(r"^(h1|h2|radio) +(.*)", report, re.M))
     noise, level = np.sqrt(plant.measurement_noise[0, 0]), plant.sensors.point
-    raised = np.array([14.26, level[1]])
-    assert raised[0] - level[0] == pytest.approx(2, abs=0.01)
+    raised = np.array([16.5, 16.5])
+    assert raised - level == pytest.approx([4, 4], abs=0.3)
+    furthest = re.findall(r"^h\d +keep_max 17 +0.00% +(\S+)", report, re.M)
+    assert len(furthest) == 2 and all(16.5 < float(height) < 17 for height in furthest)
+    assert len(re.findall(r"^pump\d +0.1 +0.1 ", report, re.M)) == 2  # each reached its rate
     assert all(abs(float(rows[name].split()[0])) < noise for name in ("h1", "h2"))
-    np.testing.assert_allclose(readings[-300:].mean(axis=0), raised, atol=noise)
+    np.testing.assert_allclose(readings[-160:].mean(axis=0), raised, atol=noise)
     assert "\n0 ACKs" in report and "No alarm was raised" in report
 
     # The same readings give the same memory, so this is the quality that the server had.
     controller, quality = Controller.load(folder / "tank.onnx"), []
     for k, y in enumerate(readings):
-        controller.step(y, reference=raised if k >= 600 else level)
+        controller.step(y, reference=raised if k >= 400 else level)
         quality.append(controller.quality[0])
     truth, mean_quality = map(float, rows["radio"].split())
     assert np.mean(quality) == pytest.approx(mean_quality, abs=1e-3)
