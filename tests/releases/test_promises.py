@@ -20,6 +20,8 @@ from dira_protocol.datagrams.counters import next_epoch
 from dira_protocol.gateway.routes import Routes
 from dira_runtime import Controller
 from dira_trainer import train
+from dira_trainer.simulation import scoring
+from dira_trainer.structured import candidates
 from releases import surface
 
 HERE = Path(__file__).parent
@@ -61,6 +63,13 @@ def dira(capsys):
     return run
 
 
+@pytest.fixture
+def no_far_starts(monkeypatch):
+    """Runs from far off take much of a brief training or evaluation. No promise rests on them."""
+    for module in (candidates, scoring):
+        monkeypatch.setattr(module, "unrecovered", lambda *_, **__: 0)
+
+
 def test_a_scenario_means_what_it_meant(files, expected):
     scenarios = {"every-feature": expected["scenario"]} | expected.get("scenarios", {})
     for name, was in scenarios.items():
@@ -96,7 +105,7 @@ def test_a_snapshot_goes_on_where_it_was_taken(files, expected, name):
 
 @stored("*.checkpoint")
 @brief.training()
-def test_a_checkpoint_resumes(files, name, caplog):
+def test_a_checkpoint_resumes(files, name, caplog, no_far_starts):
     scenario, method, settings = surface.CHECKPOINTS[name]
     path = files / f"{name}.checkpoint"
     saved = json.loads(np.load(path)["dira.checkpoint"].tobytes())["state"]["curve"]
@@ -221,7 +230,7 @@ def test_every_flag_and_choice_remains(expected):
 
 @pytest.mark.parametrize("release", [NEWEST])
 @brief.training()
-def test_every_json_key_remains(files, tmp_path, dira):
+def test_every_json_key_remains(files, tmp_path, dira, no_far_starts):
     now = surface.json_keys(files, tmp_path, dira)
     for expected in EXPECTED.values():
         for command, keys in expected["json"].items():
