@@ -231,6 +231,13 @@ def test_a_sensor_that_is_gone_or_has_no_channel_is_named():
     assert "no channel for readings" in summaries.headline(bench.status())
 
 
+def test_channels_are_not_blamed_while_nothing_is_connected_to_them():
+    loop = closed("ample", 30)
+    for name in loop.layout.nodes:
+        loop.send(name.encode(), m.encode(m.BYE))
+    assert min(channel["quality"] for channel in loop.go(30)["channels"]) > 0.85
+
+
 def test_nodes_that_rightly_hear_nothing_for_long_raise_no_alarm():
     scenario = wireless_tanks(**HOLD, packet=10.0, loads=None, track=None)
     loop = ClosedLoop(scenario, untrained_model(scenario))

@@ -8,6 +8,7 @@ from prometheus_client import generate_latest
 
 from dira_cli import summaries
 from dira_runtime.server.metrics import StatusCollector
+from dira_runtime.server.monitoring import monitor
 from structured_policies import untrained_model
 from wire_rig import Bench, ClosedLoop, raised, tanks
 
@@ -93,6 +94,16 @@ def test_a_ramp_goes_on_through_a_restart_and_then_falls_to_the_trim(tmp_path):
     loop.restart(away=30)
     assert 0.4 < loop.applied[-1][0] < 0.59  # up for its hold, and then down
     assert loop.go(1)["inputs"]["pump"] == pytest.approx(loop.applied[-1][0], abs=3 * SLEW)
+
+
+@pytest.mark.parametrize("allowed", [True, False])
+def test_a_very_slow_valve_has_its_travel_time_to_meet_a_load(allowed, monkeypatch):
+    if not allowed:
+        monkeypatch.setattr(monitor, "travel_steps", lambda layout: np.zeros(2))
+    loop = ClosedLoop(tanks(**KEYS | HOLD | {"input_rate": 0.05}), model(input_rate=0.05))
+    loop.go(10)
+    loop.load[:] = 1.5
+    assert ("off_target" in raised(loop.go(275))) != allowed
 
 
 def test_the_status_names_the_bound_that_gives_way():

@@ -19,7 +19,12 @@ from dira_runtime.server.control.acks import AckLog
 from dira_runtime.server.control.commands import Commands
 from dira_runtime.server.control.decider import Decider
 from dira_runtime.server.control.fixed_inputs import FixedInputs, differing_actuators
-from dira_runtime.server.control.forced_schedules import RENEWALS, random_schedule, renewal
+from dira_runtime.server.control.forced_schedules import (
+    RENEWALS,
+    random_schedule,
+    renewal,
+    within_reach,
+)
 from dira_runtime.server.control.polls import Polls
 from dira_runtime.server.control.state import State
 from dira_runtime.server.control.statistics import StepStatistics
@@ -338,8 +343,11 @@ class ControlLoop:
         present = np.array([owner is not None for owner in self._owners])
         if not present.all():
             self._keywords["actuators"] = present
-        if not state.channels.all():
-            self._keywords["channels"] = state.channels
+        channels = state.channels
+        if layout.wireless:  # a poll that is never sent would be held against its channel
+            channels = channels & [bool(nodes) for nodes in within_reach(layout, self.table)]
+        if not channels.all():
+            self._keywords["channels"] = channels
         if state.setpoint.tolist() != list(layout.operating_point):
             self._keywords["setpoint"] = state.setpoint
         if self._reference.tolist() != list(layout.reference_point):

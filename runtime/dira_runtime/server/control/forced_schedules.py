@@ -25,7 +25,12 @@ def renewal(owed: Ints, chances: Floats) -> list[int] | None:
 
 def random_schedule(layout: Layout, table: PeerTable, random: Random) -> list[int]:
     """For learning mode: each channel gets one of the connected nodes that it can serve."""
+    return [random.choice(nodes or [-1]) for nodes in within_reach(layout, table)]
+
+
+def within_reach(layout: Layout, table: PeerTable) -> list[list[int]]:
+    """For each channel, the connected nodes of the kinds that it carries packets for."""
     N, present = len(layout.actuators), [i for i, peer in enumerate(table.node_owners) if peer]
     served = {COMMANDS: [i for i in present if i < N], READINGS: [i for i in present if i >= N]}
     kinds = layout.carries or (COMMANDS,) * len(layout.channels)
-    return [random.choice(served.get(kind, present) or [-1]) for kind in kinds]
+    return [served.get(kind, present) for kind in kinds]
