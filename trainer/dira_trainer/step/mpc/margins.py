@@ -4,7 +4,8 @@
 - Variants: the furthest that any of them would stray along the plan, to first order.
 - Losses: where the outputs would go while an actuator went on with what it has.
 
-At rest only the first is left, so the others cost no steady error.
+At rest only the first is left, so the others cost no steady error. The bounds are also drawn in by
+as much as they give way, as in the method of multipliers. So they hold wherever they can.
 """
 
 from dataclasses import dataclass
@@ -86,8 +87,12 @@ class Margins:
         multipliers: Tensor,
         variance: Tensor,
         straying: Straying,
+        slack: Tensor,
     ) -> MarginMemory:
-        """For the plan that these `multipliers` give, and the `variance` of the estimate."""
+        """For the plan that these `multipliers` give, and the `variance` of the estimate.
+
+        `slack` is how far the soft bounds give way to that plan, upwards.
+        """
         noise = torch.addmm(
             self._variance, (variance - self._settled).clamp(min=0), self._by_variance
         )
@@ -104,8 +109,8 @@ class Margins:
         below, above = (
             torch.maximum(new, new + _FADING * (old - new))
             for old, new in (
-                (memory.margin_below, below - lowest),
-                (memory.margin_above, above + highest),
+                (memory.margin_below, below - lowest - slack.clamp(max=0)),
+                (memory.margin_above, above + highest + slack.clamp(min=0)),
             )
         )
         return MarginMemory(below, above, mean)

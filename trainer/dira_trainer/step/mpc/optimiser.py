@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant
+from dira_plant.disturbances import output_scale
 from dira_protocol.arrays import Floats
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
@@ -25,7 +26,8 @@ from dira_trainer.step.mpc.rows import Rows
 
 # An output's bound gives way by this share of what the same pressure would move the output by,
 # given time. Stiffer ones answer noise with violent inputs, in steps too near to be changed.
-_SOFTNESS = 0.01
+_SOFTNESS = 0.02
+_FAINTEST = 0.01  # of an output's variance: one that the inputs hardly move is given no more effort
 # ADMM's step sizes, which left the least error in the first input on six plants' large moves.
 _SOFT_STEP, _HARD_STEP = 2.0, 15.0
 _SKETCH, _FINISH = 8, 16  # its iterations for a plan to derive the margins from, and within them
@@ -67,8 +69,9 @@ class Optimiser:
         self.rows, knots, soft = rows, len(rows.knots), rows.soft
         self.forecast = forecast = Forecast.of(Loop.of(plant, rows, gain), H, plant.plan_steps)
         reach, hard = forecast.gram.diagonal(), np.arange(len(rows)) >= soft
-        most = reach.reshape(-1, knots).max(axis=1, keepdims=True).clip(1e-30)
-        self.softness = ~hard * (_SOFTNESS * most / rows.widths).ravel()
+        most = reach[:soft].reshape(-1, knots).max(axis=1)
+        most = most.clip(_FAINTEST * output_scale(plant)[rows.outputs] ** 2)
+        self.softness = np.pad(_SOFTNESS * np.outer(most, 1 / rows.widths).ravel(), (0, hard.sum()))
         self.unit = unit = np.sqrt((reach + self.softness) / np.where(hard, _HARD_STEP, _SOFT_STEP))
         gram = (forecast.gram + np.diag(self.softness)) / np.outer(unit, unit)
         self.solver = Admm(gram, rows.shift * unit / unit[:, None])
@@ -81,6 +84,8 @@ class Optimiser:
         self._limits, self._slack = tensor(rows.limits / unit), tensor(self.softness / unit**2)
         self._outputs = tensor(np.eye(len(plant.sensors.C))[rows.outputs])
         if soft:
+            # Of a row's slack, the part that the inputs could take back.
+            self._avoidable = (self._slack * tensor(reach / (reach + self.softness)))[:soft]
             self._losses = Losses(plant, forecast, unit, missed)
             self._margins = Margins(plant, forecast, unit, missed, ratio)
 
@@ -109,8 +114,9 @@ class Optimiser:
         sketch, correction = solve(self.solver.start(memory.multipliers), _SKETCH)
         if margins:
             straying = self._losses.straying(queue, rest + linear + correction)
+            slack = sketch.multipliers.narrow(1, 0, self.rows.soft) * self._avoidable
             margins = self._margins.along(
-                margins, target, state, sketch.acting, found.variance, straying
+                margins, target, state, sketch.acting, found.variance, straying, slack
             )
         best, correction = solve(sketch.iterate, _FINISH)
         # An input that stays behind its limit loses in the first order, which no quadratic shows.

@@ -77,7 +77,7 @@ class AlarmLimits:
         outputs = move @ tensor(self.C.T)
         excess = outputs.clamp(*map(tensor, self.room)) - outputs
         move = torch.addmm(move, excess, tensor((self._moves @ np.linalg.pinv(shown, 1e-9)).T))
-        return move * self.share(torch.zeros_like(outputs), move @ tensor(self.C.T))
+        return move * self.share(zeros(1, 1), move @ tensor(self.C.T))
 
     def share(self, start: Tensor, move: Tensor) -> Tensor:
         """(episodes, 1) how much of a move of the limited outputs takes none further out."""

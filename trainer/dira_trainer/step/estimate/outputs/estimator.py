@@ -1,6 +1,6 @@
 """The estimator for a plant with noisy outputs: states, loads and held inputs, and outages."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -70,6 +70,10 @@ class OutputEstimator:
         took, queues, ramp = self._take(acted, self._held(last), queues, memory.ramp, slew)
         applied, change = took.mean / self._input_unit, took.change / self._input_unit
         action = Action(applied, change.detach(), took.chance.detach(), took.slope.detach())
+        if self._slew is not None and isinstance(queues, PlannedInputs):
+            # Where the plans that it may be on are far apart, its ramp may be a step off.
+            apart = queues.queue_variance.narrow(1, 0, 1).squeeze(1) - self._slew**2
+            action = replace(action, variance=apart.clamp(max=self._slew**2) / self._input_unit**2)
         filtered, correction = self._filter.step(memory.filtered, measured, wanted, action)
         outages, belief, sensors = memory.outages, memory.belief, memory.sensors
         acks = uncertainty = None

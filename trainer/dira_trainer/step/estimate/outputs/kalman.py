@@ -56,6 +56,7 @@ class Action:
     change: Tensor  # that a packet made, if it arrived
     chance: Tensor  # of that
     slope: Tensor  # of the mean, in the input before it
+    variance: Tensor | None = None  # that comes of not knowing which plan an actuator is on
 
 
 @dataclass(frozen=True)
@@ -181,6 +182,8 @@ class KalmanFilter:
     def _predict(self, P: Tensor, action: Action) -> tuple[Tensor, Tensor]:
         """The covariance, and `Correction.anchored`."""
         arrival = action.chance * (1 - action.chance) * action.change * action.change
+        if action.variance is not None:
+            arrival = torch.maximum(arrival, action.variance)
         arrival, F = arrival.clamp(*_ARRIVAL_VARIANCE), self._F
         if self._holds:  # the held inputs change first, and then act
             kept = torch.where(self._is_held, action.slope.index_select(1, self._holder), 1)
