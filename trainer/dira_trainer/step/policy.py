@@ -72,9 +72,9 @@ class Derived:
         self._bounds, self._tracked = input_bounds(plant), len(channels) * tracking
         self.rivals = Rivals(plant, channels) if plant.wireless or plant.packet_cost else None
         self.shares = even_shares(plant, channels)
-        # (N,) the chance that a step brings each actuator nothing, while all want a packet
+        # (m,) the chance that a step brings each input nothing, while all want a packet
         loss = 1 - np.mean([c.delivery for c in channels if c.carries != READINGS])
-        shares = self.shares[: plant.actuators]
+        shares = self.shares[plant.owner]
         self.missed = (1 - shares.clip(max=1) * (1 - loss ** shares.clip(1))).clip(max=0.99)
         self._polling = len(channels) * bool(plant.wireless)
         lag = 0 if plant.wireless else plant.delay  # of the evidence: an ACK has no delay
@@ -82,7 +82,7 @@ class Derived:
         self.estimator: Estimator[Any] = kind(
             plant, self.blocks, ChannelFilter(channels, lag, tracking)
         )
-        self.target = Target(plant, self.estimator.push, self._commanding(channels))
+        self.target = Target(plant, self.estimator.push, self._commanding(channels), self.missed)
         probe = self.estimator.probe
         self.dither = Dither(plant, self.blocks, probe) if tracking and probe else None
         self.guard = None if plant.constrained else SaturationGuard.of(plant)

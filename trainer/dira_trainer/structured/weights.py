@@ -80,7 +80,7 @@ class PolicyFamily:
             plant = derived.plant
             gain = torch.linalg.solve(H, G)[:, : len(plant.A)].numpy()
             excess = prior.design.forecast_ratio(prior.K)
-            self._mpc = Optimiser(plant, rows, H.numpy(), gain, derived.missed[plant.owner], excess)
+            self._mpc = Optimiser(plant, rows, H.numpy(), gain, derived.missed, excess)
         self._polls, estimator = None, derived.estimator
         if derived.plant.wireless and isinstance(estimator, OutputEstimator):
             shares = derived.shares if prior.shares is None else prior.shares

@@ -24,11 +24,17 @@ _GROWTH = 1.42
 
 
 class Rows:
-    def __init__(self, plant: Plant, turn: float) -> None:
-        """`turn` is the steps from one packet for an input to the next."""
+    def __init__(self, plant: Plant, missed: Floats, turn: float) -> None:
+        """`missed` (m,) is the chance that a step brings an input no packet, and `turn` the steps
+        from one that is sent to it to the next."""
         m, point = len(plant.trim), plant.sensors.point
         slew = np.full(m, np.inf) if plant.slew is None else plant.slew
         inputs = np.array([plant.input_min, plant.input_max]) - plant.trim
+        # A held input goes on ramping until the next packet is due, so that may be further off.
+        turn = turn if plant.hold_steps else 1
+        self.stride = slew * turn
+        if plant.plan_steps == 1:  # each lost packet then stalls the ramp, so brake early
+            slew = slew * (1 - np.sqrt((1 - turn * (1 - missed)).clip(0, 0.5)))
         kinds = plant.kept - point, inputs, np.array([-slew, slew])
         bounded = [np.flatnonzero(np.isfinite(limits).any(axis=0)) for limits in kinds]
         if len(bounded[0]) and plant.plan_steps > 1:  # `Losses` bounds every input
@@ -41,8 +47,6 @@ class Rows:
             )
         self.knots = _knots(_horizon(plant))
         self.soft = len(self.outputs) * len(self.knots)  # the outputs' rows come first
-        # A held input goes on ramping until the next packet, so that may be further off.
-        self.stride = slew * (turn if plant.hold_steps else 1)
         limits = np.hstack([kind[:, which] for kind, which in zip(kinds, bounded, strict=True)])
         self.limits = np.repeat(limits[..., None], len(self.knots), axis=2)
         self.limits[:, len(limits.T) - len(self.rates) :, 0] = np.outer(

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dira_plant import Plant
 from dira_plant.dynamics import forecast
+from dira_protocol.arrays import Floats
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.step.estimate.interface import Estimate
@@ -41,8 +42,8 @@ class Aim:
 
 
 class Target:
-    def __init__(self, plant: Plant, push: Tensor, channels: float) -> None:
-        """`push` (loads, n) is each estimated load's push on the state."""
+    def __init__(self, plant: Plant, push: Tensor, channels: float, missed: Floats) -> None:
+        """`push` (loads, n) is each estimated load's push on the state. `missed` is for `Rows`."""
         self._plant, self._alarms = plant, AlarmLimits(plant)
         self._A, self._B, self._C = tensor(plant.A), tensor(plant.B), tensor(plant.sensors.C.T)
         self._origin, self._point = tensor(plant.operating_point), tensor(plant.sensors.point)
@@ -52,7 +53,7 @@ class Target:
         self._compensation = Compensation.of(plant, channels)
         self._bounds = input_bounds(plant)
         turn = max(1.0, plant.actuators / channels)
-        self.rows = Rows(plant, turn) if plant.constrained else None
+        self.rows = Rows(plant, missed, turn) if plant.constrained else None
         if plant.disturbed:
             rest = plant.equilibrium
             self._by_loads = push @ tensor(rest.by_push.T)
