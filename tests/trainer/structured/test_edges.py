@@ -143,6 +143,18 @@ def test_noise_does_not_trip_an_alarm_that_the_target_keeps_within():
 
 
 @compiled.needs_compiler
+def test_a_step_of_load_is_not_taken_for_a_cut_of_all_channels():
+    scenario = random_rigs.draw_scenario(np.random.default_rng(10))  # three inputs for one output
+    simulator, policy = Simulator(scenario, 32), StepPolicy(untrained(scenario))
+    policy.reset(32)
+    simulator.disturb(loads=1.0)
+    given_up = np.zeros(32, bool)
+    for _ in range(60):
+        simulator.advance(*simulator.consult(policy))
+        given_up |= policy._memory.estimator.belief[:, -1].amin(1).numpy() > 0.7
+    assert given_up.sum() <= 2
+
+
 def test_a_cut_of_channels_that_stand_in_for_each_other_is_found_and_so_is_its_end():
     loop = Loop.of("oven", in_c=True, gain=np.array([0.8, 1.15]))
     loop.simulator.disturb(loads=1.5)

@@ -47,6 +47,7 @@ class OutputEstimator:
         self._state_unit = tensor(model.scaled.state_unit)
         self._input_unit = tensor(model.scaled.input_unit)
         self._slew = None if plant.slew is None else tensor(plant.slew)
+        self._C, self._point = tensor(plant.sensors.C.T), tensor(plant.sensors.point)
         self._origin = tensor(plant.operating_point)
         self.push = tensor(model.loads @ model.push.T) * self._state_unit
 
@@ -75,6 +76,7 @@ class OutputEstimator:
             apart = queues.queue_variance.narrow(1, 0, 1).squeeze(1) - self._slew**2
             action = replace(action, variance=apart.clamp(max=self._slew**2) / self._input_unit**2)
         filtered, correction = self._filter.step(memory.filtered, measured, wanted, action)
+        state = filtered.mean.index_select(1, self._state_at) * self._state_unit
         outages, belief, sensors = memory.outages, memory.belief, memory.sensors
         acks = uncertainty = None
         if self._silence and sensors and measured.polled is not None:
@@ -87,12 +89,12 @@ class OutputEstimator:
             unheard = 1 - filtered.validation.heard
             uncertainty = Uncertainty(self._filter.covariance(filtered), awake, unheard)
         if outages and belief is not None:
+            error = torch.addmm(self._point - wanted, state.detach(), self._C)
             odds, outages = self._outages.step(
-                outages, acted, last, applied, correction, memory.ramp, slew
+                outages, acted, last, applied, correction, error, memory.ramp, slew
             )
             belief = self._channels.update_by_outage(belief, odds, acks)
 
-        state = filtered.mean.index_select(1, self._state_at) * self._state_unit
         inputs, latest, ahead = [self._held(filtered.mean) if queues else took.mean], queues, ramp
         for each in later:  # they go by their chances alone
             took, latest, ahead = self._take(each, inputs[-1], latest, ahead, slew)

@@ -12,20 +12,24 @@ They share the gain of the plant's filter, and are kept as their departures from
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dira_plant import Plant
+from dira_plant.disturbances import output_scale
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.channels import REVIVAL
 from dira_trainer.step.estimate.outputs.kalman import Correction
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
+from dira_trainer.step.estimate.outputs.validation import magnitude
 from dira_trainer.step.estimate.queues import moved_up
 from dira_trainer.step.estimate.ramp import Ramp, ramped
 from dira_trainer.step.inputs import miss_chances
 from dira_trainer.step.sent import Sent
 
+_ASTRAY = 4.0  # deviations of an output with a perfect network
 _LIKELY = 0.05  # above the chance that is left to a channel believed dead
 _HIGH_PASS = 0.6  # the running mean's gain in those steps: at 0.2 a new load passes for an outage
 # In nats a step. Short fades and wrong models give bursts of evidence against a channel.
@@ -59,6 +63,8 @@ class OutageTest:
         self._input_of = torch.tensor(model.inputs.argmax(axis=1))
         outputs = model.outputs.sum(axis=1).reshape(model.blocks, -1)
         self._outputs = tensor(outputs.sum(axis=1, keepdims=True).clip(1))
+        watched = np.isin(np.arange(len(plant.sensors.C)), plant.track) | (not plant.track)
+        self._per_astray = tensor(watched / (_ASTRAY * output_scale(plant)))
         # Five deviations above a chi-squared's mean.
         self._surprise = (self._outputs + 5 * (2 * self._outputs).sqrt()).unsqueeze(2)
 
@@ -81,12 +87,14 @@ class OutageTest:
         last: Tensor,
         applied: Tensor,
         correction: Correction,
+        error: Tensor,
         ramp: Ramp | None,
         slew: Tensor | None,
     ) -> tuple[Tensor, OutageMemory]:
         """The odds (episodes, M) that each channel is out.
 
         `last` is the plant's filter's mean before this step, and `applied` what it took to act.
+        `error` (episodes, p) is how far the outputs are from where they are wanted.
         With slow actuators, `ramp` is that filter's too, from before this step.
         """
         theirs, queues = self._inputs(memory, acted, last, ramp, slew)
@@ -103,7 +111,14 @@ class OutageTest:
         evidence, all_out = evidence.clamp(-_MOST_FOR, _MOST_AGAINST), memory.all_out
         if all_out is not None:
             evidence, joint = torch.split(evidence, [self._channels, 1], 1)
-            all_out = (all_out + joint - REVIVAL).clamp(0, 3 * _ALL_OUT)
+            # At rest the pair's evidence is a random walk, and there is nothing to explain.
+            astray = magnitude(error * self._per_astray).amax(1, True)
+            suspect = torch.maximum(astray - 1, all_out - _ALL_OUT) > 0
+            joint = torch.where(suspect, joint, joint.clamp(max=0))
+            total = (all_out + joint - REVIVAL).clamp(0, 3 * _ALL_OUT)
+            # On passing its threshold it jumps to the top, or it would flicker about it.
+            passing = torch.minimum(total - _ALL_OUT, _ALL_OUT - all_out) > 0
+            all_out = torch.where(passing, 3 * _ALL_OUT, total)
             # Then a channel comes back alone only on evidence that is strong in most steps.
             against = _MOST_AGAINST + evidence.clamp(min=-_MOST_FOR / 2)
             if self._plant.wireless:  # a step with no readings says nothing
