@@ -165,4 +165,7 @@ class PolicyFamily:
         size = (self._slope @ torch.linalg.inv(self._whitening).T).norm(dim=1, keepdim=True)
         turn = size * (weights[f"{part}_pull"] @ self._whitening.T) / math.sqrt(n)
         G = root @ (self._slope * weights[f"{part}_scale"].exp() + turn)
-        return Quadratic(root @ root.T, G, blocks, self._kept)
+        H, plant = root @ root.T, self.derived.plant
+        if plant.constrained and plant.queues:  # or the law would lag behind the QP's inputs
+            G = torch.cat([G[:, : len(plant.A)], H], 1)
+        return Quadratic(H, G, blocks, self._kept)

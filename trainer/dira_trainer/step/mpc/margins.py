@@ -55,7 +55,7 @@ class Margins:
         """`missed` is as for `Losses`. `ratio` is the loop's variance over a perfect network's."""
         (n, m), rows = plant.B.shape, forecast.loop.rows
         own = unit[: rows.soft]
-        self._variance = tensor(DEVIATIONS**2 * ratio * _variance(plant, forecast) / own**2)
+        self._variance = tensor(DEVIATIONS**2 * ratio * _variance(plant, forecast, missed) / own**2)
         self._by_variance = tensor((DEVIATIONS * forecast.free[: rows.soft, :n].T / own) ** 2)
         self._settled = tensor(plant.perfect_network.estimation_error.diagonal())
         scale = np.concatenate([np.ones(2 * (n + m)), -unit])
@@ -121,11 +121,12 @@ def _by_push(loop: Loop, by_state: Floats, window: Floats, shown: Floats) -> Flo
     return np.asarray(by_state[: loop.rows.soft, : shown.shape[1]] + in_rows(shown, window))
 
 
-def _variance(plant: Plant, forecast: Forecast) -> Floats:
-    """Of the outputs' rows, with a perfect network."""
+def _variance(plant: Plant, forecast: Forecast, missed: Floats) -> Floats:
+    """Of the outputs' rows. A plan's mean age is to the feedback what a delay would be."""
     best, loop = plant.perfect_network, forecast.loop
     C, error = plant.sensors.C[loop.rows.outputs], best.estimation_error
-    for _ in range(plant.delay):
+    age = min(round((missed / (1 - missed)).mean()), plant.plan_steps - 1)
+    for _ in range(plant.delay + age):
         error = plant.A @ error @ plant.A.T + plant.noise
     news = plant.A @ error @ plant.A.T + plant.noise - error  # what each step tells the estimate
     variance = np.repeat((C @ error * C).sum(axis=1), len(loop.rows.knots))

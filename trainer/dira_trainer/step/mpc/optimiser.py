@@ -1,7 +1,7 @@
 """The least correction to the linear law that keeps all bounds along the horizon.
 
 The inputs' limits and rates are hard. The outputs' bounds are soft, so there is always a solution.
-With no bound in the way the correction is exactly zero, and the learned law acts alone.
+With no bound in the way the correction is exactly zero, and near rest the learned law acts alone.
 """
 
 from dataclasses import dataclass
@@ -28,6 +28,7 @@ from dira_trainer.step.mpc.rows import Rows
 # given time. Stiffer ones answer noise with violent inputs, in steps too near to be changed.
 _SOFTNESS = 0.02
 _FAINTEST = 0.01  # of an output's variance: one that the inputs hardly move is given no more effort
+_LARGE = 3.0  # times the error's usual size, by its cost still to come
 # ADMM's step sizes, which left the least error in the first input on six plants' large moves.
 _SOFT_STEP, _HARD_STEP = 2.0, 15.0
 _SKETCH, _FINISH = 8, 16  # its iterations for a plan to derive the margins from, and within them
@@ -83,6 +84,8 @@ class Optimiser:
         self._pull = tensor(2 * forecast.response[0] * (now / unit)[:, None])
         self._limits, self._slack = tensor(rows.limits / unit), tensor(self.softness / unit**2)
         self._outputs = tensor(np.eye(len(plant.sensors.C))[rows.outputs])
+        P, usual = plant.perfect_network.P, plant.perfect_network.covariance
+        self._large = tensor(P / (_LARGE**2 * ratio * np.vdot(P, usual)))
         if soft:
             # Of a row's slack, the part that the inputs could take back.
             self._avoidable = (self._slack * tensor(reach / (reach + self.softness)))[:soft]
@@ -126,8 +129,10 @@ class Optimiser:
             outputs = (free + best.moved + best.acting * self._slack).narrow(1, 0, self.rows.soft)
             room = outputs - self._margins.low, self._margins.high - outputs
             stakes, excess = stakes + straying.beyond(*room) / _SOFT_STEP, self._excess(outputs)
-        # The learned law gives way as the correction comes to cost as much as a step's noise.
-        share = (-(best.moved * best.acting).sum(1, True)).clamp(0, 1)
+        # The law was learned near rest. It gives way as the correction comes to cost as much as a
+        # step's noise, or as the error grows large.
+        large = (error @ self._large * error).sum(1, True) - 1
+        share = torch.maximum(large, -(best.moved * best.acting).sum(1, True)).clamp(0, 1)
         return Course(
             CourseMemory(best.multipliers, excess, margins),
             u,
