@@ -148,6 +148,7 @@ def test_first_readings_that_come_one_by_one_do_not_jolt_a_plant_at_rest():
 
 def test_dear_packets_are_few_but_renew_each_hold_in_time():
     loop = Loop(*loops(1, packet=3.0))
+    assert set(list(loop.run(8))[2].flat) >= {0, 1, 2}  # a first reading is worth any price
     loop.simulator.disturb(loads=[20, -20, 20])
     loop.run(400)
     _, inputs, polls, _ = loop.run(300)

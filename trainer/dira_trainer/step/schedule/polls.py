@@ -23,6 +23,7 @@ from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.subsystems import ARRIVAL_NOISE
 
 _PASSES = 3  # towards the filter for lossy readings. At rates too low for it there is no limit.
+_ANY_WEIGHT = 100.0  # prices: still above one, under the least factor on polls and a fading channel
 _RAREST = 1e-3  # of the steps: a lower rate counts as this
 
 
@@ -50,7 +51,7 @@ class PollStakes:
         self._added = tensor(added @ C.swapaxes(1, 2))
         self._members = tensor(np.pad(members * wireless, ((0, 0), (0, 1))))
         # A sensor that has yet to be read is worth a poll, whatever the filter's guess.
-        self._unknown = 1 + 2 * plant.packet_cost / plant.perfect_network.cost
+        self._unknown = 1 + _ANY_WEIGHT * plant.packet_cost / plant.perfect_network.cost
 
     @torch.no_grad()
     def __call__(self, now: Uncertainty) -> Tensor:
