@@ -121,7 +121,8 @@ def test_a_short_silence_is_seen_to_end_soon():
 def test_dead_channels_are_dropped_and_taken_back(cut):
     loop = Loop(*loops(2, 1.01))
     calm = next(loop.run(100)).std()
-    quality = list(loop.run(60, cut=cut))[3][30:]
+    _, _, polls, quality = (each[30:] for each in loop.run(60, cut=cut))
+    assert (polls[quality < 0.01] >= 0).all() and (quality < 0.01).any()  # no blind commands
     assert (np.median(quality, axis=0) < 0.2).tolist() == cut
     x, _, _, quality = loop.run(300)
     assert np.median(quality[50:], axis=0).min() > 0.8

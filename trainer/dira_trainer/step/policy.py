@@ -157,7 +157,8 @@ class StructuredPolicy:
         if rivals := self.derived.rivals:
             unsure = estimate.uncertainty
             polls = self.polls(unsure) if self.polls and unsure else zeros(len(z), 1)
-            information = replace(information, bids=Bids(polls, rivals.prices(estimate.quality)))
+            bids = Bids(polls, rivals.prices(estimate.quality), rivals.probing(estimate.quality))
+            information = replace(information, bids=bids)
         return Situation(estimate, aim, replace(information, renewal=renewal), wanted)
 
     def schedule(

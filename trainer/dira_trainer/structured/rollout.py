@@ -37,7 +37,7 @@ class Window:
             for column in zip(*rows, strict=True)
         )
         assert z is not None and delivery is not None
-        offers = [(e.bids.polls, e.bids.prices) for e in self.estimates[steps] if e.bids]
+        offers = [vars(e.bids).values() for e in self.estimates[steps] if e.bids]
         bids = Bids(*map(torch.cat, zip(*offers, strict=True))) if offers else None
         return InformationState(z, delivery, held, later, bids)
 

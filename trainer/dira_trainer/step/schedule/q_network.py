@@ -55,6 +55,7 @@ class Bids:
 
     polls: Tensor  # (S + 1,) each sensor's stake, and 0 for nobody
     prices: Tensor  # (M,) what each channel saves by staying idle
+    probing: Tensor  # (M,) 1 for each channel that is to carry no command
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class QNetwork:
             among: _OwnSaving | _Beside = _OwnSaving(torch.cat([factor * own, polls], 1))
             if self.coupled:
                 among = _Beside(_ExactSaving(form, slope, usable, later), factor, polls)
-            choices = self._among_rivals(request, among, bids.prices, ranked, order, chooser)
+            choices = self._among_rivals(request, among, bids, ranked, order, chooser)
         elif not self.coupled and self.reach is None:
             # The saving is (1 − q_i) p_j v_i, and p_j is the same for every actuator.
             values = request.mask(factor * own, -1.0)
@@ -124,16 +125,18 @@ class QNetwork:
         self,
         request: Request,
         saving: "_OwnSaving | _Beside",
-        prices: Tensor,
+        bids: Bids,
         ranked: Tensor,
         order: Tensor,
         chooser: Chooser,
     ) -> list[Tensor]:
         assert self.rivals
         choices = []
-        columns = (torch.split(each, 1, 1) for each in (ranked, order, prices.gather(1, order)))
+        columns = (
+            torch.split(each, 1, 1) for each in (ranked, order, bids.prices.gather(1, order))
+        )
         for reach, p, channel, price in zip(
-            self.rivals.reach(request, order), *columns, strict=True
+            self.rivals.reach(request, bids.probing, order), *columns, strict=True
         ):
             p = p * reach
             values = saving.of(p)

@@ -14,7 +14,7 @@ from dira_plant.channel import node_reach
 from dira_protocol.arrays import Floats
 from dira_protocol.model_file import NO_COMMAND
 from dira_trainer.export.step import Request, tensor
-from dira_trainer.step.estimate.channels import Quality
+from dira_trainer.step.estimate.channels import GIVEN_UP, Quality
 
 _BARRED = -1.0  # the value of what a channel may not do
 
@@ -24,8 +24,18 @@ class Rivals:
         N, self.options = plant.actuators, plant.nodes + 1
         self.price = plant.packet_cost / plant.perfect_network.cost  # in regret
         reach = np.pad(_reach(plant, channels), ((0, 0), (0, 1)))
+        self._polling = tensor(reach[:, N:].any(axis=1))
         # A row for each channel, and then one for each that may carry no command.
         self._reach = tensor(np.vstack([reach, reach * (np.arange(self.options) >= N)]))
+
+    def probing(self, quality: Quality) -> Tensor:
+        """(episodes, M) 1 for each channel that is given up, and can be tried by polls instead.
+
+        A command that arrived on it would upset the estimate, while an answer clears it at once.
+        """
+        if quality.dead is None:
+            return torch.zeros(quality.delivery.shape, dtype=torch.float64)
+        return (quality.dead > GIVEN_UP).double() * self._polling
 
     def prices(self, quality: Quality) -> Tensor:
         """(episodes, M) what each channel saves by staying idle.
@@ -38,12 +48,13 @@ class Rivals:
             return torch.full(quality.delivery.shape, self.price, dtype=torch.float64)
         return self.price * quality.delivery / (quality.delivery + quality.dead)
 
-    def reach(self, request: Request, order: Tensor) -> list[Tensor]:
+    def reach(self, request: Request, probing: Tensor, order: Tensor) -> list[Tensor]:
         """(episodes, options) for each channel in the `order`. It is 0 for what it may not do."""
         if request.override is not None:
-            barred = request.override.gather(1, order) == NO_COMMAND
-            order = torch.where(barred, order + order.shape[1], order)
-        reach = self._reach[order]
+            probing = torch.where(request.override == NO_COMMAND, 1, probing)
+        reach = self._reach[
+            torch.where(probing.gather(1, order) > 0, order + order.shape[1], order)
+        ]
         if request.actuator_up is not None:
             up = request.actuator_up.double()
             others = torch.ones(len(up), self.options - up.shape[1], dtype=up.dtype)
