@@ -152,7 +152,8 @@ def test_dear_packets_are_few_but_renew_each_hold_in_time():
     assert set(list(loop.run(8))[2].flat) >= {0, 1, 2}  # a first reading is worth any price
     loop.simulator.disturb(loads=[20, -20, 20])
     loop.run(400)
-    _, inputs, polls, _ = loop.run(300)
+    x, inputs, polls, _ = loop.run(300)
+    assert np.abs(x).mean() < 3  # unanswered, these loads would move each output by 67
     assert (polls >= 0).mean() < 0.2
     assert (inputs == 0).mean() < 0.002  # the trim, of a hold that ran out
 

@@ -30,7 +30,7 @@ class Uncertainty:
 
     covariance: Tensor  # (blocks, size, size) of the estimate's error
     awake: Tensor  # 1 for each output that is neither silent nor stuck, or is due for another try
-    unheard: Tensor  # 1 for each that has had no reading since the start
+    unheard: Tensor  # 1 for each that has had no reading since the start, or for too long
 
 
 @dataclass(frozen=True)

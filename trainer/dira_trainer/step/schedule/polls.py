@@ -50,7 +50,7 @@ class PollStakes:
         self._C, self._V, self._shown = tensor(C), tensor(V), tensor((C @ ahead).swapaxes(1, 2))
         self._added = tensor(added @ C.swapaxes(1, 2))
         self._members = tensor(np.pad(members * wireless, ((0, 0), (0, 1))))
-        # A sensor that has yet to be read is worth a poll, whatever the filter's guess.
+        # A sensor that is unread or overdue is worth a poll, whatever the filter's guess.
         self._unknown = 1 + _ANY_WEIGHT * plant.packet_cost / plant.perfect_network.cost
 
     @torch.no_grad()

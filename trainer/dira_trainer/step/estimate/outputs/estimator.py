@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dira_plant import Plant
 from dira_protocol import model_file
+from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.channels import ChannelFilter
 from dira_trainer.step.estimate.interface import Estimate, Measurement, Uncertainty
@@ -21,6 +22,8 @@ from dira_trainer.step.estimate.silence import SilenceMemory, SilenceTest
 from dira_trainer.step.inputs import Blocks
 from dira_trainer.step.sent import Sent
 
+_LOOKS = 4  # at each wireless sensor within `settle`, at the least: the fewest that can show a load
+
 
 @dataclass(frozen=True)
 class OutputMemory:
@@ -29,6 +32,7 @@ class OutputMemory:
     outages: OutageMemory | None  # if the channels are tracked
     belief: Tensor | None  # of the `ChannelFilter`, likewise
     sensors: SilenceMemory | None  # with wireless ones
+    unread: Tensor | None  # with those and loads: the steps since each output's last reading
     ramp: Ramp | None  # with an `input_rate`
 
 
@@ -37,6 +41,9 @@ class OutputEstimator:
         self._plant, self._blocks, self._channels = plant, blocks, channels
         self.model = model = ObserverModel(plant)
         self._silence = SilenceTest(plant) if plant.wireless else None
+        self._patience = max(2, plant.settle_steps // _LOOKS) * bool(
+            plant.wireless and plant.disturbed
+        )
         self._output_of = torch.tensor(model.outputs.argmax(axis=1))
         self._filter = KalmanFilter(plant, model)
         self.probe = Probe.of(plant)
@@ -59,6 +66,7 @@ class OutputEstimator:
             None if belief is None else self._outages.blank_memory(episodes),
             belief,
             self._silence.blank_memory(episodes) if self._silence else None,
+            zeros(episodes, len(self._output_of)) if self._patience else None,
             None if self._slew is None else Ramp.blank(episodes, len(self._slew)),
         )
 
@@ -78,7 +86,7 @@ class OutputEstimator:
         filtered, correction = self._filter.step(memory.filtered, measured, wanted, action)
         state = filtered.mean.index_select(1, self._state_at) * self._state_unit
         outages, belief, sensors = memory.outages, memory.belief, memory.sensors
-        acks = uncertainty = None
+        acks, uncertainty, unread = None, None, memory.unread
         if self._silence and sensors and measured.polled is not None:
             came = torch.ones_like(measured.values) if measured.came is None else measured.came
             acks, sensors = self._silence.step(
@@ -87,6 +95,11 @@ class OutputEstimator:
             )
             awake = self._silence.awake(sensors).index_select(1, self._output_of)
             unheard = 1 - filtered.validation.heard
+            if unread is not None:  # no variance foretells a jump in a load
+                unread = (unread + 1).clamp(max=self._patience) * (
+                    1 - correction.believed.flatten(1)
+                )
+                unheard = torch.where(unread > self._patience - 0.5, 1, unheard)
             uncertainty = Uncertainty(self._filter.covariance(filtered), awake, unheard)
         if outages and belief is not None:
             error = torch.addmm(self._point - wanted, state.detach(), self._C)
@@ -105,7 +118,7 @@ class OutputEstimator:
             held = held if self._slew is None else ramped(held, inputs[-1], self._slew)
         planned = latest if isinstance(latest, PlannedInputs) else None
         return Estimate(
-            OutputMemory(filtered, queues, outages, belief, sensors, ramp),
+            OutputMemory(filtered, queues, outages, belief, sensors, unread, ramp),
             self._channels.quality(belief, len(state), gives_up=True),
             state,
             inputs[1:],
