@@ -34,9 +34,8 @@ def trial(
     if np.isfinite(costs).all():
         move = _vertex(np.log(costs[0]), *np.log(costs[1:]).reshape(2, -1)) @ axes
     else:  # fewest failures first
-        move = moves[
-            np.lexsort([costs, [sum(Candidate("", r).diverged.values()) for r in runs]])[0]
-        ]
+        failures = [sum(Candidate("", ratios).diverged.values()) for ratios in runs]
+        move = moves[np.lexsort(np.array([costs, failures]))[0]]
     return float(costs.min()), replace(prior, balance=prior.balance * _STEP**move)
 
 
