@@ -76,7 +76,7 @@ class Replaced:
         own, self._sketched = self._admm.run(iterate, bounds, iterations), not self._sketched
         if self._sketched:
             return own
-        self._problems.append([side[0].numpy().clip(-FAR, FAR) for side in bounds])
+        self._problems.append([side[0].numpy().clip(-FAR, FAR) for side in bounds[:2]])
         if (found := self._solve(*self._problems[-1])[0]) is None:
             self.unsolved += 1
             return own

@@ -197,7 +197,7 @@ def _parse_info(described: dict[str, Any]) -> ModelInfo:
                 _numbers(e["state"], p),
                 e["schedule"],
                 _numbers(e["control"], m),
-                e.get("polls", []),
+                list(typed_list(e.get("polls", []), int)),
             )
             for e in described["examples"]
         ],

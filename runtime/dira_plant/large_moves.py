@@ -38,7 +38,11 @@ def draw(plant: Plant, episodes: int, rng: np.random.Generator) -> Course:
     else:
         loads, rests = np.zeros((episodes, plant.E.shape[1])), _other_rests(plant)
         up = rng.random((episodes, len(rests))) < 0.5
-    wanted = np.diag(_wanted_sizes(plant, rests))
+    sizes = _wanted_sizes(plant, rests)
+    if plant.track:  # one that has a bound of its own is sent up to that
+        room = np.abs(plant.kept - plant.sensors.point)[:, list(plant.track)]
+        sizes = np.maximum(sizes, np.where(np.isfinite(room), room, 0).max(axis=0))
+    wanted = np.diag(sizes)
     unloaded = np.zeros((len(rests), loads.shape[1]))
     high, low = (_within_limits(plant, rests, unloaded, s * wanted).diagonal() for s in (1, -1))
     # A move goes as far one way as the other, unless a limit leaves next to no room for that.

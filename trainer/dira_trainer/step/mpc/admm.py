@@ -54,18 +54,21 @@ class Admm:
         return self._grouped(last) @ self._start
 
     def run(self, t: Tensor, bounds: Sequence[Tensor], iterations: int) -> Solution:
-        low, high = bounds
+        """`bounds` are the least s, the greatest, and the most that λ may be either way."""
+        low, high, most = bounds
         if surely(lambda: (t == 0).all() and (low <= 0).all() and (high >= 0).all()):
             return Solution(none := torch.zeros_like(low), none, none, none, t)
-        low, high = self._grouped(low), self._grouped(high)
+        low, high, most = map(self._grouped, bounds)
+        least = -most
         for _ in range(iterations):
-            within = t.clamp(low, high)
-            reflected = within + within - t
+            multipliers = (t - t.clamp(low, high)).clamp(least, most)
+            reflected = t - multipliers - multipliers
             solved = reflected @ self._solve
             t = (1 - _RELAXATION / 2) * t + solved
         acting = solved / _RELAXATION - reflected / 2
-        s, within = acting + reflected, t.clamp(low, high)
-        s, acting, residual, multipliers = map(self._joined, (s, acting, within - s, t - within))
+        s, multipliers = acting + reflected, (t - t.clamp(low, high)).clamp(least, most)
+        found = s, acting, t - multipliers - s, multipliers
+        s, acting, residual, multipliers = map(self._joined, found)
         return Solution(s, acting, residual, multipliers, t)
 
     def _grouped(self, rows: Tensor) -> Tensor:

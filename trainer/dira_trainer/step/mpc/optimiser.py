@@ -29,6 +29,9 @@ from dira_trainer.step.mpc.rows import Rows
 _SOFTNESS = 0.02
 _FAINTEST = 0.01  # of an output's variance: one that the inputs hardly move is given no more effort
 _LARGE = 3.0  # times the error's usual size, by its cost still to come
+# The most that a bound pushes back, over what would take back the linear law's worst crossing. With
+# no limit, one that cannot be kept would wind its multiplier up, and swamp the hard ones.
+_PRESSURE = 6.0
 # ADMM's step sizes, which left the least error in the first input on six plants' large moves.
 _SOFT_STEP, _HARD_STEP = 2.0, 15.0
 _SKETCH, _FINISH = 8, 16  # its iterations for a plan to derive the margins from, and within them
@@ -83,6 +86,10 @@ class Optimiser:
         now = hard & (np.arange(len(rows)) % knots == 0)
         self._pull = tensor(2 * forecast.response[0] * (now / unit)[:, None])
         self._limits, self._slack = tensor(rows.limits / unit), tensor(self.softness / unit**2)
+        # Each output's reach, given time; no limit for the hard rows.
+        size = np.pad(np.repeat(np.sqrt(most), knots), (0, hard.sum()), constant_values=np.inf)
+        self._per_reach, self._most = tensor(unit / size), tensor(_PRESSURE * unit / size * ~hard)
+        self._hard = tensor(np.where(hard, np.inf, 0))
         self._outputs = tensor(np.eye(len(plant.sensors.C))[rows.outputs])
         P, usual = plant.perfect_network.P, plant.perfect_network.covariance
         self._large = tensor(P / (_LARGE**2 * ratio * np.vdot(P, usual)))
@@ -109,7 +116,10 @@ class Optimiser:
 
         def solve(iterate: Tensor, iterations: int) -> tuple[Solution, Tensor]:
             bounds = self._drawn_in(limits, margins, target, state) if margins else limits
-            solution = self.solver.run(iterate, [bound - free for bound in bounds], iterations)
+            low, high = (bound - free for bound in bounds)
+            worst = (torch.maximum(low, -high).clamp(min=0) * self._per_reach).amax(1, True)
+            most = worst * self._most + self._hard
+            solution = self.solver.run(iterate, [low, high, most], iterations)
             # The residual can be as large as a slow input's whole step, so the plan makes it up.
             correction = solution.acting @ self._correction + solution.residual @ self._by_rows
             return solution, correction.reshape(linear.shape)

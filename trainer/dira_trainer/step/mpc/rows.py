@@ -14,6 +14,7 @@ from dira_plant import Plant
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.layout import MAX_PLAN_STEPS
+from dira_trainer.step.mpc.legs import Legs
 
 MAX_SIGNALS = 256  # the step's work grows with their square, where they act on each other
 _TIME_CONSTANTS = 3  # in a horizon: by then the slowest mode is down to a twentieth
@@ -35,7 +36,7 @@ class Rows:
         self.stride = slew * turn
         if plant.plan_steps == 1:  # each lost packet then stalls the ramp, so brake early
             slew = slew * (1 - np.sqrt((1 - turn * (1 - missed)).clip(0, 0.5)))
-        kinds = plant.kept - point, inputs, np.array([-slew, slew])
+        kinds = plant.kept - point, inputs, np.array([-slew, slew]) * (1 - _reserve(plant))
         bounded = [np.flatnonzero(np.isfinite(limits).any(axis=0)) for limits in kinds]
         if len(bounded[0]) and plant.plan_steps > 1:  # `Losses` bounds every input
             bounded[1] = np.arange(m)
@@ -45,7 +46,8 @@ class Rows:
                 f"{signals} outputs, inputs and rates are bounded, over the limit of {MAX_SIGNALS} "
                 "with keep_min, keep_max or input_rate; open those that never bind, with inf"
             )
-        self.knots = _knots(_horizon(plant))
+        self.legs = Legs(plant)
+        self.knots = _knots(_horizon(plant, self.legs.steps))
         self.soft = len(self.outputs) * len(self.knots)  # the outputs' rows come first
         limits = np.hstack([kind[:, which] for kind, which in zip(kinds, bounded, strict=True)])
         self.limits = np.repeat(limits[..., None], len(self.knots), axis=2)
@@ -101,10 +103,26 @@ def _interpolation(knots: Ints, steps: Ints) -> Floats:
     return np.array([np.interp(steps, knots, one) for one in np.eye(len(knots))])
 
 
-def _horizon(plant: Plant) -> int:
-    """Long enough for the slowest input to cross half of its range, and the loop to settle."""
+def _reserve(plant: Plant) -> Floats | float:
+    """The share of each rate that later steps leave to the feedback.
+
+    An unstable plant that is off its model is lost if all of it is spent. So the share is that by
+    which a variant's input differs.
+    """
+    if not plant.variants or np.abs(np.linalg.eigvals(plant.A)).max() < 1 + 1e-9:
+        return 0.0
+    scale = plant.perfect_network.state_scale[:, None]
+    own, *others = (
+        np.linalg.norm(B / scale, axis=0)
+        for B in (plant.B, *(v.B - plant.B for v in plant.variants))
+    )
+    return np.asarray(np.max(others, axis=0) / own.clip(1e-300)).clip(max=0.5)
+
+
+def _horizon(plant: Plant, leg: float) -> int:
+    """Long enough for the loop to settle or to make a leg, after the slowest input's ramp."""
     poles = np.linalg.eigvals(plant.A - plant.B @ plant.perfect_network.gain)
-    steps = _TIME_CONSTANTS / (1 - np.abs(poles).max())
+    steps = max(_TIME_CONSTANTS / (1 - np.abs(poles).max()), leg)
     if plant.slew is not None:
         slow = np.isfinite(plant.slew)
         ramps = (plant.input_max - plant.input_min)[slow] / 2 / plant.slew[slow]

@@ -95,7 +95,8 @@ class Target:
         error = forecast(self._A, self._B, found.state - x, (v - u for v in found.under_way))
         course = None
         if mpc and memory.course:
-            course = mpc(found, x, u, error, memory.course)
+            near, u, error = mpc.rows.legs.shortened(x, u, error)
+            course = mpc(found, near, u, error, memory.course)
             error, u = (1 - course.share) * error, u + course.inputs.narrow(1, 0, 1).squeeze(1)
         steady = u
         if self._compensation and compensation:

@@ -1,0 +1,82 @@
+"""A long move is made in legs: the QP is aimed no further ahead than one leg, which moves along.
+
+A fixed horizon and a fixed number of iterations solve problems up to some size, and no further.
+This keeps every problem within that size, and the plant slow enough to stop within a leg.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dira_plant import Plant
+from dira_plant.equations import riccati
+from dira_protocol.arrays import Floats
+from dira_trainer.export.step import tensor
+
+# A leg would take the linear law this many times past a limit. ADMM's error, a few hundredths of
+# the correction, is then still within that limit. Shorter legs slow a move down.
+_PAST = 9.0
+_SHORTEST = 20.0  # deviations at rest
+_LOOKED_AT = 1000  # steps of the linear law's move
+
+
+class Legs:
+    """A move's *directions* are the references, or with none the free moves of the set-point."""
+
+    def __init__(self, plant: Plant) -> None:
+        (n, m), best, C = plant.B.shape, plant.perfect_network, plant.sensors.C
+        if plant.track:
+            rests, along = plant.equilibrium.by_reference, C[list(plant.track)]
+        else:
+            rests = np.pad(plant.free_moves, ((0, m), (0, 0)))
+            along = plant.free_moves.T / best.state_scale**2
+        room = _room(plant.kept - plant.sensors.point)
+        reach = _room(np.array([plant.input_min, plant.input_max]) - plant.trim)
+
+        def used(x: Floats, u: Floats) -> Floats:
+            """(directions,) the most of its room that any signal takes."""
+            return np.asarray(
+                (np.abs(np.vstack([C @ x, u])).T / np.append(room, reach)).max(axis=1)
+            )
+
+        error, past = -rests[:n], np.zeros(len(along))
+        for _ in range(_LOOKED_AT):
+            change = -best.gain @ error
+            error = plant.A @ error + plant.B @ change
+            past = np.maximum(past, used(rests[:n] + error, rests[n:] + change))
+        usual = np.sqrt((along @ best.covariance * along).sum(axis=1))
+        lengths = np.maximum(_PAST / past.clip(1e-30), _SHORTEST * usual)
+        self._along, self._rests, self._lengths = tensor(along.T), tensor(rests.T), tensor(lengths)
+        # No move goes past a bound, or takes an input past its limit at rest.
+        longest = np.minimum(lengths, 1 / used(rests[:n], rests[n:]).clip(1e-30))
+        moves, shares = rests[:n] * longest, along / longest[:, None]
+        self.steps = _steps(plant, moves[:, past > 1e-20], shares[past > 1e-20], room, reach)
+
+    def shortened(self, x: Tensor, u: Tensor, error: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The target's state and input, and the error from it, for this leg."""
+        if not len(self._lengths):
+            return x, u, error
+        way = error @ self._along
+        back = (way - way.clamp(-self._lengths, self._lengths)) @ self._rests
+        dx, du = torch.split(back, [x.shape[1], u.shape[1]], 1)
+        return x + dx, u + du, error - dx
+
+
+def _room(limits: Floats) -> Floats:
+    """From (2, signals) limits about 0, the further one that is finite, or else infinity."""
+    further = np.where(np.isfinite(limits), np.abs(limits), 0).max(axis=0)
+    return np.where(further > 0, further, np.inf)
+
+
+def _steps(plant: Plant, moves: Floats, shares: Floats, room: Floats, reach: Floats) -> float:
+    """About how long the longest of the `moves` (n, directions) takes within the limits.
+
+    That is its least cost by Bryson's rule: a step costs 1 for each signal that is at its limit,
+    and 1 for a move that is all still to go. `shares` gives that part of each from the state.
+    """
+    if not moves.any():
+        return 0.0
+    C, faint = plant.sensors.C, 1 / (plant.perfect_network.P @ moves * moves).sum(axis=0).max()
+    W = C.T / room**2 @ C + shares.T @ shares + faint * plant.W  # the last adds a step at most
+    R = np.diag(1 / reach**2) + faint * plant.R
+    return float((riccati(plant.A, plant.B, W, R) @ moves * moves).sum(axis=0).max())
