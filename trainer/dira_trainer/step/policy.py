@@ -60,6 +60,7 @@ class Situation:
     aim: Aim
     information: InformationState
     wanted: Tensor | None = None  # by the `Planner`
+    allowed: Tensor | None = None  # the guard's share that the schedule counted on
 
 
 class Derived:
@@ -138,9 +139,9 @@ class StructuredPolicy:
     def observe(self, request: Request, memory: Memory) -> Situation:
         """Stages 1 and 2."""
         estimate, aim = self.derived.locate(request, memory, self.mpc)
-        guard, z = self.derived.guard, aim.z
+        guard, z, allowed = self.derived.guard, aim.z, None
         if guard and aim.inputs is not None:
-            z = guard.for_schedule(z, aim.inputs, aim.error)
+            z, allowed = guard.for_schedule(z, aim.inputs, aim.error)
         information = InformationState(z, estimate.quality.delivery, estimate.held)
         wanted = renewal = None
         if self.planner and estimate.queue and estimate.held is not None:
@@ -159,7 +160,7 @@ class StructuredPolicy:
             polls = self.polls(unsure) if self.polls and unsure else zeros(len(z), 1)
             bids = Bids(polls, rivals.prices(estimate.quality), rivals.probing(estimate.quality))
             information = replace(information, bids=bids)
-        return Situation(estimate, aim, replace(information, renewal=renewal), wanted)
+        return Situation(estimate, aim, replace(information, renewal=renewal), wanted, allowed)
 
     def schedule(
         self, request: Request, now: InformationState, chooser: Chooser = greedy
@@ -200,6 +201,8 @@ class StructuredPolicy:
         wanted, rest = now.wanted, zeros(1, 1) if now.aim.inputs is None else now.aim.inputs
         if derived.guard:
             share = derived.guard.share(u, rest, derived.blocks.to_inputs(q), now.aim.error)
+            if now.allowed is not None:  # or the served one would stay the furthest from its due
+                share = torch.minimum(share, now.allowed)
             u = rest + share * (u - rest)
             if wanted is not None:
                 wanted = rest.unsqueeze(1) + share.unsqueeze(1) * (wanted - rest.unsqueeze(1))

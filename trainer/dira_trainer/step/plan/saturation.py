@@ -45,11 +45,12 @@ class SaturationGuard:
         units = np.outer(unit, unit)
         return cls(plant, decay.solve(plant.W * units) / units)
 
-    def for_schedule(self, z: Tensor, rest: Tensor, error: Tensor) -> Tensor:
-        """`z` with only that share of its error, or moves that are then cut take every channel."""
+    def for_schedule(self, z: Tensor, rest: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """`z` with only the share α of its error, and α. Else cut moves take every channel."""
         u = torch.addmm(rest, error, self._gain).clamp(*self._limits)
-        cut = (1 - self.share(u, rest, torch.ones(1, 1, dtype=u.dtype), error)) * error
-        return z - cut @ torch.eye(error.shape[1], z.shape[1], dtype=u.dtype)
+        share = self.share(u, rest, torch.ones(1, 1, dtype=u.dtype), error)
+        cut = (1 - share) * error
+        return z - cut @ torch.eye(error.shape[1], z.shape[1], dtype=u.dtype), share
 
     @torch.no_grad()
     def share(self, u: Tensor, rest: Tensor, chance: Tensor, error: Tensor) -> Tensor:
