@@ -112,7 +112,7 @@ def test_the_tutorial(tmp_path, capsys, monkeypatch):
 
 
 def test_the_demo_from_any_folder(tmp_path):
-    report = rigs.dira_json("demo", cwd=tmp_path)
+    report = rigs.dira_json("demo", cwd=tmp_path, program=brief.COMMAND)
     perfect = report["perfect_network_cost"]
     assert perfect < report["mean_cost"] < 1.06 * perfect
     assert report["random_agent_cost"] > 1.4 * perfect

@@ -26,7 +26,8 @@ _MARGINS = {
 
 def headline(evaluation: Evaluation) -> str:
     if evaluation.diverged:
-        return f"The model diverged in {evaluation.diverged} of {evaluation.episodes} episodes."
+        first = f"The model diverged in {evaluation.diverged} of {evaluation.episodes} episodes."
+        return " ".join([first, *(fault for fault in faults(evaluation) if "large moves" in fault)])
     score = evaluation.results[MODEL].score
     sentences = [
         f"The model costs {_with_margin(estimate(score.ratios))} times the perfect network."
