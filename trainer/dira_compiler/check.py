@@ -20,6 +20,7 @@ _EPISODES, _STEPS = 6, 250
 _RUN_AWAY = 1e6  # standard deviations: a loop that gets this far shows nothing more
 # Of each input's own size, in the root mean square. An error costs its square.
 _MOST_ERROR = {True: 0.02, False: 1e-6}  # by whether the precision is single
+_MOST_QP_TIES = 0.02  # in a large move the stakes are small differences of the QP's large terms
 _MOST_COST = 0.01  # above the graph's, beyond three standard errors
 
 
@@ -50,7 +51,10 @@ def check(code: Controller, data: bytes, scenario: Scenario | None) -> Agreement
     steps, near_ties = sum(len(pair.moves) for pair in runs), sum(pair.near_ties for pair in runs)
     if error > _MOST_ERROR[code.single_precision]:
         raise Disagreement(f"an input is off by {error:.2%} of its size")
-    if near_ties > MOST_NEAR_TIES * steps * len(code.info.layout.channels):
+    coarse = code.single_precision and scenario and scenario.plant.constrained
+    if near_ties > (_MOST_QP_TIES if coarse else MOST_NEAR_TIES) * steps * len(
+        code.info.layout.channels
+    ):
         raise Disagreement(f"{near_ties / steps:.1%} of its schedules differ")
     if not scenario:
         return Agreement(steps, near_ties, error, None)
