@@ -15,7 +15,7 @@ from dira_trainer.export.step import tensor
 
 # A leg would take the linear law this many times past a limit. ADMM's error, a few hundredths of
 # the correction, is then still within that limit. Shorter legs slow a move down.
-_PAST = 9.0
+_PAST = 12.0
 _SHORTEST = 20.0  # deviations at rest
 _LOOKED_AT = 1000  # steps of the linear law's move
 

@@ -27,7 +27,7 @@ from dira_trainer.step.mpc.rows import Rows
 
 DEVIATIONS = 3.0  # an output that rides on its bound then crosses it in one step of 740
 _MOST = 0.4  # of the way to a bound, so that there is always room between two
-_FADING = 0.7  # in a step. A margin that fell at once would make the plan swing with it.
+_FADING = 0.6  # in a step. A margin that fell at once would make the plan swing with it.
 # A slow input is ramping as fast as it can when it matters, and has little left for feedback. So a
 # variant's departure is taken to meet the gain for inputs that cost this many times as much.
 _SLOW_FEEDBACK = 100.0

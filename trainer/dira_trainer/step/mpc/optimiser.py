@@ -138,7 +138,8 @@ class Optimiser:
         if margins:
             outputs = (free + best.moved + best.acting * self._slack).narrow(1, 0, self.rows.soft)
             room = outputs - self._margins.low, self._margins.high - outputs
-            stakes, excess = stakes + straying.beyond(*room) / _SOFT_STEP, self._excess(outputs)
+            stakes = stakes + straying.beyond(*room) / (_SOFT_STEP * _SOFTNESS)  # at its penalty
+            excess = self._excess(outputs)
         # The law was learned near rest. It gives way as the correction comes to cost as much as a
         # step's noise, or as the error grows large.
         large = (error @ self._large * error).sum(1, True) - 1
