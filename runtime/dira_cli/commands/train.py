@@ -64,6 +64,7 @@ def run(args: Namespace) -> Report:
     ]
     lines = [table(("candidate", "cost / perfect network", *variants), rows), ""] if rows else []
     outcome = f"{summary['chosen']}, at {summary['ratio']:.4g} times the perfect network's cost"
+    outcome += ", with the packets' price" * bool(scenario.plant.packet_cost)
     lines += hold_advice(scenario)
     lines.append(f"Wrote {output} after {seconds:.0f} s: {outcome}.")
     return Report(data | summary, "\n".join(lines))

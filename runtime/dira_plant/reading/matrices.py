@@ -49,6 +49,8 @@ class Matrices:
 
     def vector(self, value: object, size: int, each: str, infinite: bool = False) -> Floats:
         """From a row, a column, or one number for all."""
+        if isinstance(value, dict):
+            raise InputError(f"is a table; give one number, or a list with one for each {each}")
         return _spread(self.array(value, size, infinite), size, f"or {size}: one for each {each}")
 
     def weight(self, value: object, size: int, definite: bool = False) -> Floats:

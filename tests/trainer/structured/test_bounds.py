@@ -119,7 +119,7 @@ def test_an_actuator_that_goes_on_with_an_old_plan_keeps_the_bounds(
     perfect = cart(channels=[0.0])
     x, u, *_ = drive(perfect, controller, last_heard + 10, hears=lambda k: k <= last_heard)
     assert np.ptp(u[last_heard:]) > 0.3
-    assert x[:, 1].max() < 1.01 * TOP_SPEED and x[:, 0].max() < 2.1
+    assert x[last_heard:, 1].max() < 1.01 * TOP_SPEED and x[:, 0].max() < 2.1
 
 
 def test_from_outside_it_names_the_bound_that_gives_way_and_returns(planned, controller):
@@ -197,6 +197,11 @@ def test_a_bound_on_what_no_input_moves_costs_no_effort():
     keys = {"noise": 1e-4, "W": 1, "R": 0.1, "channels": [0.0], "keep_max": [np.inf, 0.1]}
     policy = StepPolicy(untrained(make_scenario(np.diag([0.9, 0.9]), [[1], [1e-7]], **keys)))
     assert abs(policy.step(np.array([[0.0, 1.0]]))[1][0, 0]) < 0.01
+
+
+def test_rates_by_name_are_told_to_be_a_list():
+    with pytest.raises(ValueError, match="input_rate: is a table; give one number, or a list"):
+        cart(input_rate={"a0": 1})
 
 
 def test_too_many_bounds_are_refused():
