@@ -124,6 +124,7 @@ def closed_loop(scenario, policy, references):
 def replay(controller, readings, references):
     session, seconds = controller._session, []
     run = session.run
+    controller.step(readings[0][0])  # fills the caches, as a library's setup does
 
     def timed():
         start = time.perf_counter()
@@ -152,7 +153,8 @@ def measure(path, folder):
     )
     controller, admm = Controller.load(model, library), policy.mpc.solver
     runs = {"The whole step": (results, 0, lambda: replay(controller, readings, references))}
-    cut_short = {f"OSQP, {k} iterations": partial(Osqp, max_iter=k) for k in (100, 25)}
+    fixed = partial(Osqp, adaptive_rho=False)  # so it never factorises again
+    cut_short = {f"OSQP, {k} iterations": partial(fixed, max_iter=k) for k in (100, 25)}
     for name, kind in ({"OSQP": Osqp} | cut_short | {"DAQP": Daqp}).items():
         policy.mpc.solver = replaced = Replaced(policy.mpc, kind)
         results = closed_loop(scenario, StepPolicy(policy), references)[:2]
