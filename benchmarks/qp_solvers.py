@@ -159,6 +159,8 @@ def measure(path, folder):
         policy.mpc.solver = replaced = Replaced(policy.mpc, kind)
         results = closed_loop(scenario, StepPolicy(policy), references)[:2]
         runs[name], policy.mpc.solver = (results, replaced.unsolved, replaced.replay), admm
+    # At rest OSQP's iterates decay into denormals, which are slow. A new ONNX session undoes this.
+    torch.set_flush_denormal(True)
     times = np.min([[again() for *_, again in runs.values()] for _ in range(REPLAYS)], axis=0)
     for (name, ((cost, use), unsolved, _)), own in zip(runs.items(), 1e6 * times, strict=True):
         figures = f"{cost:.3f}", f"{use.crossed:.2%}", f"{use.worst.reach:.2f}", unsolved

@@ -16,7 +16,7 @@ from dira_trainer.export.step import tensor
 # A leg would take the linear law this many times past a limit. ADMM's error, a few hundredths of
 # the correction, is then still within that limit. Shorter legs slow a move down.
 _PAST = 12.0
-_SHORTEST = 20.0  # deviations at rest
+_SHORTEST, _ENDLESS = 20.0, 1e8  # deviations at rest. Only rounding sets a longer one.
 _LOOKED_AT = 1000  # steps of the linear law's move
 
 
@@ -50,7 +50,8 @@ class Legs:
         # No move goes past a bound, or takes an input past its limit at rest.
         longest = np.minimum(lengths, 1 / used(rests[:n], rests[n:]).clip(1e-30))
         moves, shares = rests[:n] * longest, along / longest[:, None]
-        self.steps = _steps(plant, moves[:, past > 1e-20], shares[past > 1e-20], room, reach)
+        limited = lengths < _ENDLESS * usual
+        self.steps = _steps(plant, moves[:, limited], shares[limited], room, reach)
 
     def shortened(self, x: Tensor, u: Tensor, error: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The target's state and input, and the error from it, for this leg."""
