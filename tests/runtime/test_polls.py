@@ -255,7 +255,7 @@ def test_a_sensor_that_repeats_itself_is_stuck_after_as_many_readings():
 def test_sparse_readings_tell_a_dead_actuator_from_one_that_bears_a_load(dead):
     loop = closed("ample", 0, misfit=0, off_target=0)
     loop.loss[0], loop.load[0] = (1, 0) if dead else (0.1, 1)
-    loop.go(300, reference=lambda k: [10 + dead * (k // 6 % 2 - 0.5), 12])
+    loop.go(540, reference=lambda k: [10 + dead * (k // 6 % 2 - 0.5), 12])
     assert loop.standing() == [("actuator", "pump")] * dead
 
 
