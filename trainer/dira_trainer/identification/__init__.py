@@ -1,0 +1,1 @@
+"""A plant's model from a logged run: `dira identify`."""
