@@ -46,7 +46,10 @@ class ActuatedPlant:
         self.rest: Sequence[Array] = 0.0, 0.0
 
     def disturb(self, loads: ArrayLike | None = None, reference: ArrayLike | None = None) -> None:
-        """Change the loads or the reference. Costs are about the equilibrium that meets both."""
+        """Change the loads or the reference. Costs are about the equilibrium that meets both.
+
+        Loads are counted from `load_point`, in `load_size`s.
+        """
         plant, batch = self._plant, self._batch
         if loads is not None:
             self.loads = np.broadcast_to(np.array(loads, dtype=float), self.loads.shape)
@@ -69,6 +72,11 @@ class ActuatedPlant:
     def outputs(self) -> Array:
         """What the sensors read in this step."""
         return self._dynamics.y + self._reading_at_rest
+
+    @property
+    def measured_loads(self) -> Floats:
+        """What the loads' sensors read in this step."""
+        return self._plant.loads_in_units(self.loads)[:, list(self._plant.measured_loads)]
 
     @property
     def applied(self) -> Floats:

@@ -37,14 +37,14 @@ class Plant:
     """All that a controller may know: `x' = Ax + Bu + Ed + w`, `y = Cx + v`, and `x'Wx + u'Ru`.
 
     In those equations x and y are less their operating points, and u is the input less `trim`, as
-    the actuators took it `delay` steps ago. The loads d are unknown, and steady for long spells.
-    The matrices are in discrete time.
+    the actuators took it `delay` steps ago. The loads d are steady for long spells, and unknown
+    unless measured. The matrices are in discrete time.
     """
 
     A: Floats  # (n, n)
     B: Floats  # (n, m)
     noise: Floats  # (n, n) the covariance of w
-    W: Floats  # (n, n)
+    W: Floats  # (n, n) with the weight on the outputs in it
     R: Floats  # (m, m)
     dt: float  # seconds
     inputs_per_actuator: tuple[int, ...]  # (N,)
@@ -74,6 +74,10 @@ class Plant:
     sensor_names: tuple[str, ...] = ()
     wireless: tuple[int, ...] = ()  # the sensors that are read only when polled
     packet_cost: float = 0.0  # of each command or poll, in the units of the stage cost
+    load_names: tuple[str, ...] = ()
+    load_point: Floats | None = None  # (d,) in the user's units, at the operating point; else 0
+    load_size: Floats | None = None  # (d,) in the user's units, of a load of 1; else 1
+    measured_loads: tuple[int, ...] = ()  # those whose values the controller is given, in order
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -120,6 +124,20 @@ class Plant:
     @property
     def E(self) -> Floats:
         return np.zeros((len(self.A), 0)) if self.loads is None else self.loads
+
+    @property
+    def named_loads(self) -> tuple[str, ...]:
+        return self.load_names or tuple(f"d{k}" for k in range(self.E.shape[1]))
+
+    @cached_property
+    def load_units(self) -> Floats:
+        """(2, d) `load_point` and `load_size`, with their defaults."""
+        d, rows = self.E.shape[1], ((self.load_point, 0.0), (self.load_size, 1.0))
+        return read_only(np.array([np.full(d, usual) if at is None else at for at, usual in rows]))
+
+    def loads_in_units(self, loads: Floats) -> Floats:
+        """(..., d) in the user's units, from those of E."""
+        return np.asarray(self.load_units[0] + self.load_units[1] * loads)
 
     @property
     def disturbed(self) -> bool:
@@ -219,6 +237,21 @@ class Plant:
         return read_only(np.array([np.full(p, far) if at is None else at for at, far in sides]))
 
     @property
+    def kept_room(self) -> Floats:
+        """(2, p) `kept`, less the outputs at the operating point."""
+        return np.asarray(self.kept - self.sensors.point)
+
+    @property
+    def input_room(self) -> Floats:
+        """(2, m) `input_min` and `input_max`, less the trim."""
+        return np.asarray(np.array([self.input_min, self.input_max]) - self.trim)
+
+    @cached_property
+    def unstable(self) -> bool:
+        """Whether it runs away by itself. An integrator does not."""
+        return bool(np.abs(np.linalg.eigvals(self.A)).max() >= 1 + 1e-9)
+
+    @property
     def rations_slots(self) -> bool:
         """Whether a slot may go to a poll or to nobody, and not only to an actuator."""
         return bool(self.wireless or self.packet_cost)
@@ -262,6 +295,11 @@ def open_sided(limits: Floats | None) -> tuple[float | None, ...]:
     return tuple(
         v if math.isfinite(v) else None for v in ([] if limits is None else limits.tolist())
     )
+
+
+def further_limit(room: Floats) -> Floats:
+    """From (2, signals) limits about 0, the size of the further one that is finite, or else 0."""
+    return np.asarray(np.where(np.isfinite(room), np.abs(room), 0).max(axis=0))
 
 
 def closed_sided(limits: Sequence[float | None], bound: float) -> Floats:

@@ -39,7 +39,7 @@ def _check_control(plant: Plant) -> None:
     if not best.cost > 0:
         raise InputError(
             "cost.W: weighs no state that the noise moves, so every cost would be zero; "
-            "add a weight or some noise"
+            "add a weight, there or in cost.outputs, or some noise"
         )
 
 
@@ -98,7 +98,10 @@ def _diagnose(plant: Plant) -> str:
             f"plant.B: the plant cannot be stabilised, even over a perfect network: no input moves "
             f"{mode}; check A, B and dt, or add an actuator"
         )
-    return f"cost.W: gives no weight to {mode}, so nothing would stabilise it; weigh one of them"
+    return (
+        f"cost.W: gives no weight to {mode}, so nothing would stabilise it; weigh one of them, "
+        "or in cost.outputs an output that shows it"
+    )
 
 
 def _natural_scale(plant: Plant) -> Floats:

@@ -8,6 +8,7 @@ import scipy  # which loads `linalg` only when it is used: an emulated node has 
 from dira_plant.plant import Plant, Variant
 from dira_plant.reading import fields
 from dira_plant.reading.fields import at
+from dira_plant.reading.loads import LOAD_KEYS, build_loads
 from dira_plant.reading.matrices import Matrices, over_states, size_of
 from dira_plant.reading.outputs import OUTPUT_KEYS, build_outputs
 from dira_plant.reading.sensors import SENSOR_KEYS
@@ -18,10 +19,10 @@ from dira_protocol.layout import MAX_PLAN_STEPS
 PLANT_KEYS = (
     *("A", "B", "noise", "time", "dt", "inputs_per_actuator"),
     *("operating_point", "trim", "input_min", "input_max", "on_loss", "hold_steps", "delay"),
-    *("plan_steps", "state_names", "actuator_names", "loads", "input_rate"),
-    *(*OUTPUT_KEYS, *SENSOR_KEYS),
+    *("plan_steps", "state_names", "actuator_names", "input_rate"),
+    *(*LOAD_KEYS, *OUTPUT_KEYS, *SENSOR_KEYS),
 )
-COST_KEYS = ("W", "R", "packet")
+COST_KEYS = ("W", "R", "outputs", "packet")
 VARIANT_KEYS, MAX_VARIANTS = ("name", "A", "B"), 32
 DEFAULT_DT = 0.01
 DEFAULT_HOLD, MAX_HOLD, DEFAULT_PLAN, MAX_DELAY = 10, 200, 10, 32
@@ -34,20 +35,23 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
     with at("plant"):
         keys = fields.keyed(plant, PLANT_KEYS, required=("A", "B", "noise"))
     with at("cost"):
-        weights = fields.keyed(cost, COST_KEYS, required=("W", "R"))
-    for key in ("state_names", "actuator_names", "output_names"):
+        weights = fields.keyed(cost, COST_KEYS, required=("R",))
+        if not {"W", "outputs"} & weights.keys():
+            raise InputError("W is missing; add it to weigh the states, or outputs to weigh those")
+    for key in ("state_names", "actuator_names", "output_names", "load_names"):
         read.labels.declare(key, keys.get(key))
     A, B, sizes = _matrices(keys, read)
-    matrices = A, B, _loads(keys, len(A), read)
+    loads = build_loads(keys, len(A), read)
+    matrices = A, B, loads.pop("loads")
     dt, continuous = _time(keys)
-    A, B, loads = _sampled(*matrices, dt) if continuous else matrices
+    A, B, E = _sampled(*matrices, dt) if continuous else matrices
     (n, m), N = B.shape, len(sizes)
     with at("plant.noise"):
         noise = read.weight(keys["noise"], n)
         if not noise.any():
             raise InputError("is all zero, so every cost would be zero; give a small variance")
     with at("cost.W"):
-        W = read.weight(weights["W"], n)
+        W = read.weight(weights.get("W", 0), n)
     with at("cost.R"):
         R = read.weight(weights["R"], m, definite=True)
     with at("cost.packet"):
@@ -64,6 +68,12 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
         given = keys.get("actuator_names", [f"a{k}" for k in range(N)])
         actuators = fields.names(given, N, "actuators")
     hold_steps, plan_steps = _on_loss(keys)
+    outputs = build_outputs(keys, states, operating_point, read)
+    if "outputs" in weights:
+        with at("cost.outputs"):
+            C = outputs.get("C", np.eye(n))
+            weighed = C.T @ read.weight(weights["outputs"], len(C)) @ C
+            W = W + (weighed + weighed.T) / 2
     return Plant(
         A=A,
         B=B,
@@ -81,11 +91,12 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
         delay=delay,
         state_names=states,
         actuator_names=actuators,
-        loads=loads,
+        loads=E,
         input_rate=_input_rate(keys, m, read),
         packet_cost=packet_cost,
         variants=_variants(variants, matrices, dt if continuous else None, read),
-        **build_outputs(keys, states, operating_point, read),
+        **loads,
+        **outputs,
     )
 
 
@@ -112,16 +123,6 @@ def _matrices(keys: dict[str, Any], read: Matrices) -> tuple[Floats, Floats, tup
             f"share out its {m} columns"
         )
     return A, B, sizes or (1,) * m
-
-
-def _loads(keys: dict[str, Any], n: int, read: Matrices) -> Floats | None:
-    if "loads" not in keys:
-        return None
-    with at("plant.loads"):
-        E = over_states(read.array(keys["loads"]), n)
-        if not E.any(axis=0).all():
-            raise InputError(f"column {E.any(axis=0).argmin()} is all zero; remove it")
-        return E
 
 
 def _time(keys: dict[str, Any]) -> tuple[float, bool]:

@@ -61,11 +61,12 @@ def make_scenario(
     B: ArrayLike | None = None,
     *,
     noise: ArrayLike,
-    W: ArrayLike,
+    W: ArrayLike | None = None,
     R: ArrayLike,
     channels: Any,
     name: str = "scenario",
     variants: Any = None,
+    outputs: ArrayLike | None = None,
     packet: float = 0.0,
     **plant: Any,
 ) -> Scenario:
@@ -74,17 +75,18 @@ def make_scenario(
     A: the state matrix, or a python-control `StateSpace` in place of both A and B.
     channels: a list. Each entry is a loss rate, a dict of a [[channel]]'s keys, or a `Channel`.
     variants: a list of dicts, each with a [[variant]]'s keys.
+    outputs: a weight on the outputs, which is added to W or takes its place.
     packet: the cost of sending one packet.
     plant: any other key of [plant], such as `dt`, `trim` or `on_loss`. With
-        `measurement_noise` or `track`, a system also brings its C and its outputs' names.
+        `measurement_noise`, `track` or `outputs`, a system also brings its C and output names.
     """
     if B is not None:
         plant = {"A": A, "B": B} | plant
     elif all(hasattr(A, key) for key in ("A", "B", "dt")):
-        plant = _from_state_space(A, plant)
+        plant = _from_state_space(A, plant, weighs_outputs=outputs is not None)
     else:
         raise InputError("give both A and B, or a state-space system such as control.ss(...)")
-    cost = {"W": W, "R": R, "packet": packet}
+    cost = {"W": W, "R": R, "outputs": outputs, "packet": packet}
     tables = {"plant": plant | {"noise": noise}, "cost": cost, "channel": channels}
     scenario = _build({"name": name, "variant": variants} | tables, Matrices(Path()))
     check_solvable(scenario.plant)
@@ -101,7 +103,7 @@ def _build(document: dict[str, Any], read: Matrices) -> Scenario:
     return Scenario(name, plant, channels)
 
 
-def _from_state_space(system: Any, given: dict[str, Any]) -> dict[str, Any]:
+def _from_state_space(system: Any, given: dict[str, Any], weighs_outputs: bool) -> dict[str, Any]:
     """The keys of [plant] that a system settles."""
     given = fields.keyed(given, PLANT_KEYS)
     own = {"A": system.A, "B": system.B}
@@ -124,7 +126,7 @@ def _from_state_space(system: Any, given: dict[str, Any]) -> dict[str, Any]:
         if key in own and given.get(key, own[key]) != own[key]:
             raise InputError(f"plant.{key}: is {given[key]!r}, but the system's is {own[key]!r}")
     labels = {"state_names": "state_labels"}
-    if "C" not in given and {"measurement_noise", "track"} & given.keys():
+    if "C" not in given and (weighs_outputs or {"measurement_noise", "track"} & given.keys()):
         own |= {"C": system.C, "D": system.D}
         labels["output_names"] = "output_labels"
     elif np.array_equal(given.get("C", []), getattr(system, "C", 0)):  # its own, given again
