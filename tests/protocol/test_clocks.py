@@ -10,7 +10,8 @@ from dira_protocol.timing import clocks
 from dira_protocol.timing.clocks import RoundTripClock
 from dira_protocol.wire import messages
 from dira_protocol.wire.handshake import Claim, Hello
-from wire_rig import REST, Bench
+from server_bench import Bench
+from wire_rig import REST
 
 PERIOD = 5000
 

@@ -8,7 +8,8 @@ from dira_cli import alarm_options
 from dira_cli.limits import read_limits, show_limits
 from dira_cli.main import _parser, main
 from dira_protocol import InputError
-from wire_rig import Bench, tanks_model
+from server_bench import Bench
+from wire_rig import tanks_model
 
 
 def bench(*words):

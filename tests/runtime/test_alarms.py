@@ -11,7 +11,8 @@ import toy_model
 from dira_cli import summaries
 from dira_emulator import make_scenario
 from dira_runtime.server.metrics import StatusCollector
-from wire_rig import REST, Bench, ClosedLoop, model, raised, tanks, tanks_model
+from server_bench import Bench, ClosedLoop
+from wire_rig import REST, model, raised, tanks, tanks_model
 
 NOISE = np.random.default_rng(0).normal(size=(2000, 3)) * 0.1
 

@@ -14,7 +14,8 @@ from dira_protocol.transport.link import Link
 from dira_protocol.transport.peers import PeerTable
 from dira_protocol.wire import messages as m
 from dira_protocol.wire.handshake import Hello, Refusal
-from wire_rig import ANY_PORT, PATIENCE, REST, Bench, scenario, until
+from server_bench import Bench
+from wire_rig import ANY_PORT, PATIENCE, REST, scenario, until
 
 ROLES = {"learner": frozenset(), "operator": frozenset()}
 

@@ -8,8 +8,9 @@ import pytest
 import toy_model
 from dira_emulator import load_scenario, make_scenario
 from dira_protocol.wire import messages
+from server_bench import Bench, ClosedLoop
 from structured_policies import untrained_model
-from wire_rig import REST, Bench, ClosedLoop, raised
+from wire_rig import REST, raised
 
 NOISE = np.random.default_rng(0).normal(size=(500, 3)) * 0.1
 

@@ -11,7 +11,8 @@ from dira_protocol.wire import messages as m
 from dira_protocol.wire.experience import unpack_rows
 from dira_protocol.wire.handshake import Hello
 from dira_runtime import Controller
-from wire_rig import PATIENCE, Bench, tanks, tanks_model, until
+from server_bench import Bench
+from wire_rig import PATIENCE, tanks, tanks_model, until
 
 LAYOUT = tanks().layout
 Y = np.array([10.2, 11.9])

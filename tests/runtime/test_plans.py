@@ -12,7 +12,8 @@ from dira_protocol.wire.handshake import Claim, Hello
 from dira_runtime import Controller
 from dira_runtime.recording.recorder import Recorder
 from rigs import dira_json
-from wire_rig import REST, Bench
+from server_bench import Bench
+from wire_rig import REST
 
 PLANS = 'on_loss = "plan"\nplan_steps = 4'
 STATES = REST + np.random.default_rng(0).normal(size=(20, 3))

@@ -18,8 +18,9 @@ from dira_runtime.recording.replay import replay
 from dira_runtime.server.metrics import StatusCollector
 from dira_runtime.server.models.delivery import Chain, Delivery
 from dira_runtime.server.monitoring.silence import SilenceCheck
+from server_bench import Bench, ClosedLoop
 from structured_policies import untrained_model
-from wire_rig import Bench, ClosedLoop, raised, wireless_tanks
+from wire_rig import raised, wireless_tanks
 
 PERIOD, REST, FAR = 0.02, [10.0, 12.0], [1e6, 1e6]
 HOLD = {"on_loss": "hold", "hold_steps": 30, "loss": 0.1}

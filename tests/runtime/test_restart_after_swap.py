@@ -8,7 +8,8 @@ import pytest
 from dira_cli.main import main
 from dira_protocol.model_file import checksum
 from dira_runtime.server.monitoring import trial
-from wire_rig import PATIENCE, REST, Bench, model, until
+from server_bench import Bench
+from wire_rig import PATIENCE, REST, model, until
 
 A, B, C, D = (model(gain=gain) for gain in (1.0, 0.9, 0.8, 0.7))
 NAMES = {checksum(data): name for name, data in zip("ABCD", (A, B, C, D), strict=True)}

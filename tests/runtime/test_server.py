@@ -13,7 +13,8 @@ import wire_rig
 from dira_protocol.wire import messages as m
 from dira_protocol.wire.handshake import Claim, Hello
 from dira_runtime import Controller
-from wire_rig import REST, Bench
+from server_bench import Bench
+from wire_rig import REST
 
 X = REST + np.array([3.0, 2.0, 0.1])
 IDLE = [-1, -1]

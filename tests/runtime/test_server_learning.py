@@ -12,7 +12,8 @@ from dira_protocol.wire.experience import unpack_rows
 from dira_protocol.wire.handshake import Hello
 from dira_runtime import Controller
 from dira_runtime.server.models import loaded_model, model_files
-from wire_rig import REST, Bench, model
+from server_bench import Bench
+from wire_rig import REST, model
 
 STATES = REST + np.random.default_rng(0).normal(size=(2500, 3)) * 0.1
 

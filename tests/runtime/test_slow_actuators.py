@@ -9,8 +9,9 @@ from prometheus_client import generate_latest
 from dira_cli import summaries
 from dira_runtime.server.metrics import StatusCollector
 from dira_runtime.server.monitoring import monitor
+from server_bench import Bench, ClosedLoop
 from structured_policies import untrained_model
-from wire_rig import Bench, ClosedLoop, raised, tanks
+from wire_rig import raised, tanks
 
 SLEW = 0.01  # in a step
 KEYS = {"input_rate": SLEW / 0.02, "input_min": -2, "input_max": 2}

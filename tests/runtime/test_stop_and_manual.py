@@ -14,7 +14,8 @@ from dira_runtime.recording.recorder import Recorder
 from dira_runtime.recording.replay import replay
 from dira_runtime.server.restart import state_file
 from dira_runtime.server.restart.state_place import claim_state_path
-from wire_rig import PATIENCE, REST, Bench, ClosedLoop, model, raised, tanks, tanks_model
+from server_bench import Bench, ClosedLoop
+from wire_rig import PATIENCE, REST, model, raised, tanks, tanks_model
 
 HOLD = {"on_loss": "hold", "hold_steps": 20}
 TRIMS = {0: [0.5], 1: [1, 2], 2: [3]}

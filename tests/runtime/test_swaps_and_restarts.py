@@ -23,8 +23,9 @@ from dira_runtime.input_limits import with_input_limits
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.recording.replay import replay
 from dira_runtime.server.restart import state_file
+from server_bench import Bench, ClosedLoop
 from structured_policies import untrained_model
-from wire_rig import REST, Bench, ClosedLoop, model, tanks, tanks_model, until
+from wire_rig import REST, model, tanks, tanks_model, until
 
 RELEASE = Path(__file__).parents[1] / "releases/c1543c8"
 ROOM = Path(__file__).parents[1] / "faults/room.toml"
