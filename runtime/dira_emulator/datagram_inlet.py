@@ -7,15 +7,14 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
 from dira_emulator.inlet import Arrival, Physics, hello_of
 from dira_protocol import Layout
 from dira_protocol.datagrams import format as fmt
-from dira_protocol.datagrams.addresses import parse_address
 from dira_protocol.datagrams.counters import RESERVE_US, MarkFile
 from dira_protocol.datagrams.pairing import NodePairing, P, Pairing, SensorPairing, load_pairings
-from dira_protocol.datagrams.ports import Port, open_port
+from dira_protocol.datagrams.ports import NodePorts, Reply
 from dira_protocol.datagrams.receiver import VERDICTS, Receiver
 from dira_protocol.datagrams.responder import Responder
 from dira_protocol.miss_log import MissLog
@@ -33,8 +32,7 @@ class _Heard(NamedTuple):
     datagram: bytes
     header: fmt.Header
     time: int
-    port: Port
-    sender: Any
+    reply: Reply
 
 
 class _DatagramInlet(ABC, Generic[P]):
@@ -55,12 +53,9 @@ class _DatagramInlet(ABC, Generic[P]):
             for path, pairing in own.items():
                 pairing.check(layout, timing=False)  # a model can be tried on another plant
                 self._add(pairing, Path(path), stack)
-            self._ports = [
-                stack.enter_context(closing(open_port(parse_address(address), listen=True)))
-                for address in addresses
-            ]
+            self._ports = stack.enter_context(closing(NodePorts(addresses, len(addresses))))
             self.close = stack.pop_all().close
-        log.info("listening on %s", " ".join(str(port.address) for port in self._ports))
+        log.info("listening on %s", " ".join(self._ports.addresses))
         self._nodes = {pairing.index: first_node + pairing.index for pairing in own.values()}
         self.hello, self.links = hello_of(layout, list(self._nodes.values())), list[Link]()
         self.late = 0
@@ -73,21 +68,20 @@ class _DatagramInlet(ABC, Generic[P]):
 
     @property
     def files(self) -> list[int]:
-        return [file for port in self._ports for file in port.files]
+        return self._ports.files
 
     @property
     def datagrams(self) -> dict[str, int]:
-        return {**self._counts, "damaged": sum(port.damaged for port in self._ports)}
+        return {**self._counts, "damaged": self._ports.damaged}
 
     def read(self) -> None:
-        for port in self._ports:
-            for datagram, sender in port.receive():
-                if len(datagram) < fmt.OVERHEAD:
-                    self._count("malformed")
-                elif (header := fmt.Header.unpack(datagram)).node not in self._nodes:
-                    self._count("foreign")
-                else:
-                    self._hear(_Heard(datagram, header, clocks.now(), port, sender))
+        for datagram, reply in self._ports.receive():
+            if len(datagram) < fmt.OVERHEAD:
+                self._count("malformed")
+            elif (header := fmt.Header.unpack(datagram)).node not in self._nodes:
+                self._count("foreign")
+            else:
+                self._hear(_Heard(datagram, header, clocks.now(), reply))
 
     def tick(self, tick: Message) -> None:
         self._step, self._ticked = tick.step, True
@@ -167,7 +161,7 @@ class CommandInlet(_DatagramInlet[Pairing]):
             super()._hear(heard)
 
     def _judge(self, heard: _Heard, late: int | None, physics: Physics, arrival: Arrival) -> None:
-        datagram, header, now, port, sender = heard
+        datagram, header, now, reply = heard
         channel, actuator, step = header.channel, header.node, arrival.step
         receiver, mark = self._receivers[actuator]
         in_life = late is not None and late <= step and late < receiver.pairing.packet_life
@@ -184,7 +178,7 @@ class CommandInlet(_DatagramInlet[Pairing]):
         entered = in_life and bool(late) and recent and verdict in ("timely", "entered_late")
         mark.keep(receiver, wait=(taken or entered) and receiver.withheld)
         if receiver.ack and (taken or verdict == "replayed"):
-            port.send(receiver.ack, sender)
+            reply(receiver.ack)
         if (taken or entered) and channel not in {packet.channel for packet in arrival.taken}:
             arrival.taken.append(Packet(channel, actuator, receiver.queue.plan))
         if not taken:
@@ -212,4 +206,4 @@ class PollInlet(_DatagramInlet[SensorPairing]):
         (arrival.taken if passed else arrival.lost).append(poll)
         if passed or self._lockstep:  # there, nobody may wait for a lost one
             values = physics.reading(node) if passed else ()
-            heard.port.send(responder.reading(header, values), heard.sender)
+            heard.reply(responder.reading(header, values))

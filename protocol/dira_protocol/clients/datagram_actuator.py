@@ -1,16 +1,14 @@
 """The client of a real actuator behind a gateway."""
 
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from copy import copy
-from functools import partial
 from pathlib import Path
 
 from dira_protocol.clients.queued_actuator import QueuedActuator
-from dira_protocol.datagrams.addresses import parse_address
 from dira_protocol.datagrams.counters import RESERVE_US, MarkFile
 from dira_protocol.datagrams.pairing import Pairing
-from dira_protocol.datagrams.ports import open_port, wait_for
+from dira_protocol.datagrams.ports import NodePorts
 from dira_protocol.datagrams.receiver import Receiver
 from dira_protocol.errors import InputError
 from dira_protocol.files import StrPath
@@ -41,43 +39,38 @@ class DatagramActuator(QueuedActuator):
         mark: StrPath | None = None,
         reserve: float | None = None,
     ) -> None:
-        if not addresses:
-            raise InputError("give an address to listen on, such as udp://0.0.0.0:5760")
         if reserve is not None and not 0 <= reserve < 1e9:
             raise InputError(f"reserve must be a number of seconds, not {reserve!r}")
         terms = Pairing.load(pairing)
         reserve_us = RESERVE_US if reserve is None else clocks.microseconds(reserve)
         mark = Path(pairing).with_suffix(".mark") if mark is None else Path(mark)
-        listen = partial(open_port, listen=True, may_be_absent=mark.exists())
+        self._ports = NodePorts(addresses, needed=0 if mark.exists() else len(addresses))
         with ExitStack() as stack:
-            self._ports = [
-                stack.enter_context(closing(listen(parse_address(each)))) for each in addresses
-            ]
+            stack.callback(self._ports.close)
             # Only now, when whoever had the ports before has stopped moving it.
             self._mark = MarkFile(mark)
             self._receiver = Receiver(terms, self._mark.initial, reserve_us)
             stack.callback(self._mark.close, self._receiver)
             self._stack = stack.pop_all()
         self._queue, self._fresh, self._misses = copy(self._receiver.queue), False, MissLog()
-        self.addresses = tuple(str(port.address) for port in self._ports)  # a port 0 is filled in
+        self.addresses = self._ports.addresses
 
     @property
     def counts(self) -> dict[str, int]:
         """Datagrams by verdict, and serial frames that were `damaged`."""
-        return self._receiver.counts | {"damaged": sum(port.damaged for port in self._ports)}
+        return self._receiver.counts | {"damaged": self._ports.damaged}
 
     def close(self) -> None:
         self._stack.close()
 
     def _take(self) -> bool:
         receiver, resets = self._receiver, self._receiver.clock_resets
-        for port in self._ports:
-            for datagram, sender in port.receive():
-                verdict = receiver.receive(datagram, clocks.now())
-                self._fresh |= verdict in ("timely", "entered_late")
-                if receiver.ack:
-                    port.send(receiver.ack, sender)
-                self._misses.note_verdict(verdict, time.monotonic())
+        for datagram, reply in self._ports.receive():
+            verdict = receiver.receive(datagram, clocks.now())
+            self._fresh |= verdict in ("timely", "entered_late")
+            if receiver.ack:
+                reply(receiver.ack)
+            self._misses.note_verdict(verdict, time.monotonic())
         if receiver.clock_resets != resets:
             self._misses.note(_CLOCK_RESET, time.monotonic())
         self._mark.keep(receiver)
@@ -88,4 +81,4 @@ class DatagramActuator(QueuedActuator):
 
     def _wait(self, seconds: float) -> None:
         storing = self._receiver.withheld and self._receiver.mark != self._receiver.stored
-        wait_for(self._ports, min(seconds, _STORE_POLL_SECONDS) if storing else seconds)
+        self._ports.wait(min(seconds, _STORE_POLL_SECONDS) if storing else seconds)

@@ -11,11 +11,13 @@ import socket
 import sys
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from dira_protocol.datagrams.addresses import Address, SerialAddress, UdpAddress
+from dira_protocol.datagrams.addresses import Address, SerialAddress, UdpAddress, parse_address
 from dira_protocol.datagrams.framing import Deframer, frame, frame_bytes
 from dira_protocol.errors import ABSENT, InputError, Unavailable, cannot_open
 from dira_protocol.miss_log import MissLog
@@ -24,6 +26,7 @@ if sys.platform != "win32":
     from dira_protocol.datagrams.serial_line import set_up
 
 Received = tuple[bytes, Any]  # a datagram, and where an answer to it goes
+Reply = Callable[[bytes], bool]  # sends an answer by the way that a datagram came
 
 REOPEN_SECONDS = 0.1
 _MOST_AT_ONCE = 256  # datagrams, so that a flood cannot keep an input past its time
@@ -220,10 +223,39 @@ def open_port(address: Address, listen: bool, may_be_absent: bool = False) -> Po
     return SerialPort(address, may_be_absent)
 
 
-def wait_for(ports: Sequence[Port], seconds: float) -> None:
-    """Until one has something to read or may need opening again, and at most this long."""
-    seconds = min(max(0.0, seconds), REOPEN_SECONDS)
-    if files := [file for port in ports for file in port.files]:
-        select.select(files, [], [], seconds)
-    else:
-        time.sleep(seconds)
+class NodePorts:
+    """All that an actuator or a sensor listens on."""
+
+    def __init__(self, addresses: Sequence[str], needed: int) -> None:
+        """So many must be there from the start. The others are taken up when they come."""
+        if not addresses:
+            raise InputError("give an address to listen on, such as udp://0.0.0.0:5760")
+        self._ports: list[Port] = []
+        with ExitStack() as stack:
+            for address in map(parse_address, addresses):
+                absent = sum(not port.files for port in self._ports)
+                port = open_port(address, True, may_be_absent=absent < len(addresses) - needed)
+                self._ports.append(stack.enter_context(closing(port)))
+            self.close = stack.pop_all().close
+        self.addresses = tuple(str(port.address) for port in self._ports)  # a port 0 is filled in
+
+    @property
+    def files(self) -> list[int]:
+        return [file for port in self._ports for file in port.files]
+
+    @property
+    def damaged(self) -> int:
+        return sum(port.damaged for port in self._ports)
+
+    def receive(self) -> Iterator[tuple[bytes, Reply]]:
+        for port in self._ports:
+            for datagram, sender in port.receive():
+                yield datagram, partial(port.send, to=sender)
+
+    def wait(self, seconds: float) -> None:
+        """Until one has something to read or may need opening again, and at most this long."""
+        seconds = min(max(0.0, seconds), REOPEN_SECONDS)
+        if files := self.files:
+            select.select(files, [], [], seconds)
+        else:
+            time.sleep(seconds)
