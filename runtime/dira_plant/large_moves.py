@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dira_plant import disturbances
-from dira_plant.plant import Plant
+from dira_plant.plant import Plant, further_limit
 from dira_protocol.arrays import Floats
 
 _PAST_BOUND, _PAST_RATE = 2.0, 5.0  # times each limit, for the linear law in a move from rest
@@ -40,8 +40,7 @@ def draw(plant: Plant, episodes: int, rng: np.random.Generator) -> Course:
         up = rng.random((episodes, len(rests))) < 0.5
     sizes = _wanted_sizes(plant, rests)
     if plant.track:  # one that has a bound of its own is sent up to that
-        room = np.abs(plant.kept - plant.sensors.point)[:, list(plant.track)]
-        sizes = np.maximum(sizes, np.where(np.isfinite(room), room, 0).max(axis=0))
+        sizes = np.maximum(sizes, further_limit(plant.kept_room)[list(plant.track)])
     wanted = np.diag(sizes)
     unloaded = np.zeros((len(rests), loads.shape[1]))
     high, low = (_within_limits(plant, rests, unloaded, s * wanted).diagonal() for s in (1, -1))
@@ -57,6 +56,22 @@ def draw(plant: Plant, episodes: int, rng: np.random.Generator) -> Course:
     return Course(there @ rests[:, :n], loads, (np.zeros((episodes, 0)),))
 
 
+def linear_peaks(plant: Plant, rests: Floats, steps: int) -> list[Floats]:
+    """How far the LQR loop goes on its way to each of the `rests` (directions, n + m).
+
+    Each array has a row for each: the largest outputs, inputs, and moves of the inputs in a step.
+    """
+    x, u = np.hsplit(rests, [len(plant.A)])
+    error, last, peaks = -x, np.zeros_like(u), [np.zeros(())] * 3
+    for _ in range(steps):
+        change = -error @ plant.perfect_network.gain.T
+        error, inputs = error @ plant.A.T + change @ plant.B.T, u + change
+        signals = (x + error) @ plant.sensors.C.T, inputs, inputs - last
+        peaks = [np.maximum(peak, np.abs(now)) for peak, now in zip(peaks, signals, strict=True)]
+        last = inputs
+    return peaks
+
+
 def _other_rests(plant: Plant) -> Floats:
     """(directions, n + m) those under the trim, or if there are none, those under each input."""
     n, m = plant.B.shape
@@ -68,16 +83,10 @@ def _other_rests(plant: Plant) -> Floats:
 
 def _wanted_sizes(plant: Plant, rests: Floats) -> Floats:
     """(directions,) at which the LQR loop, on its way there, is well past each kind of limit."""
-    best, n, C = plant.perfect_network, len(plant.A), plant.sensors.C
-    room = np.abs(plant.kept - plant.sensors.point).min(axis=0)
-    slew = np.inf if plant.slew is None else plant.slew
-    error, last = -rests[:, :n], np.zeros_like(rests[:, n:])
-    out, fast = np.zeros((2, len(rests)))
-    for _ in range(min(plant.settle_steps, 1000)):
-        change = -error @ best.gain.T
-        error, u = error @ plant.A.T + change @ plant.B.T, rests[:, n:] + change
-        out = np.maximum(out, (np.abs((rests[:, :n] + error) @ C.T) / room).max(axis=1))
-        fast, last = np.maximum(fast, (np.abs(u - last) / slew).max(axis=1)), u
+    best, n = plant.perfect_network, len(plant.A)
+    outputs, _, moves = linear_peaks(plant, rests, min(plant.settle_steps, 1000))
+    out = (outputs / np.abs(plant.kept_room).min(axis=0)).max(axis=1)
+    fast = (moves / (np.inf if plant.slew is None else plant.slew)).max(axis=1)
     # In units of the move that costs as much as one step of the perfect network.
     unit = np.sqrt(best.cost / (rests[:, :n] @ best.P * rests[:, :n]).sum(axis=1).clip(1e-300))
     use = np.array([out / _PAST_BOUND, fast / _PAST_RATE]) * unit
@@ -91,9 +100,8 @@ def _wanted_sizes(plant: Plant, rests: Floats) -> Floats:
 
 def _within_limits(plant: Plant, rests: Floats, loads: Floats, moves: Floats) -> Floats:
     """Each row of `moves`, scaled down until the plant can rest there."""
-    n, point = len(plant.A), plant.sensors.point
-    inputs = np.array([plant.input_min, plant.input_max]) - plant.trim
-    if not plant.track and np.abs(np.linalg.eigvals(plant.A)).max() > 1:
+    n, point, inputs = len(plant.A), plant.sensors.point, plant.input_room
+    if not plant.track and plant.unstable:
         # The actuators start at their trim, and have to catch the plant as it falls from its rest.
         slew = np.inf if plant.slew is None else plant.slew
         inputs = (inputs / 2).clip(-slew, slew)

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from dira_plant import Plant
 from dira_plant.equations import riccati
+from dira_plant.large_moves import linear_peaks
+from dira_plant.plant import further_limit
 from dira_protocol.arrays import Floats
 from dira_trainer.export.step import tensor
 
@@ -30,25 +32,18 @@ class Legs:
         else:
             rests = np.pad(plant.free_moves, ((0, m), (0, 0)))
             along = plant.free_moves.T / best.state_scale**2
-        room = _room(plant.kept - plant.sensors.point)
-        reach = _room(np.array([plant.input_min, plant.input_max]) - plant.trim)
+        room, reach = _room(plant.kept_room), _room(plant.input_room)
 
-        def used(x: Floats, u: Floats) -> Floats:
+        def used(y: Floats, u: Floats) -> Floats:
             """(directions,) the most of its room that any signal takes."""
-            return np.asarray(
-                (np.abs(np.vstack([C @ x, u])).T / np.append(room, reach)).max(axis=1)
-            )
+            return np.asarray(np.abs(np.hstack([y / room, u / reach])).max(axis=1))
 
-        error, past = -rests[:n], np.zeros(len(along))
-        for _ in range(_LOOKED_AT):
-            change = -best.gain @ error
-            error = plant.A @ error + plant.B @ change
-            past = np.maximum(past, used(rests[:n] + error, rests[n:] + change))
+        past = used(*linear_peaks(plant, rests.T, _LOOKED_AT)[:2])
         usual = np.sqrt((along @ best.covariance * along).sum(axis=1))
         lengths = np.maximum(_PAST / past.clip(1e-30), _SHORTEST * usual)
         self._along, self._rests, self._lengths = tensor(along.T), tensor(rests.T), tensor(lengths)
         # No move goes past a bound, or takes an input past its limit at rest.
-        longest = np.minimum(lengths, 1 / used(rests[:n], rests[n:]).clip(1e-30))
+        longest = np.minimum(lengths, 1 / used((C @ rests[:n]).T, rests[n:].T).clip(1e-30))
         moves, shares = rests[:n] * longest, along / longest[:, None]
         limited = lengths < _ENDLESS * usual
         self.steps = _steps(plant, moves[:, limited], shares[limited], room, reach)
@@ -64,8 +59,8 @@ class Legs:
 
 
 def _room(limits: Floats) -> Floats:
-    """From (2, signals) limits about 0, the further one that is finite, or else infinity."""
-    further = np.where(np.isfinite(limits), np.abs(limits), 0).max(axis=0)
+    """It is infinite for a signal that has no limit."""
+    further = further_limit(limits)
     return np.where(further > 0, further, np.inf)
 
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from dira_plant import Plant
+from dira_plant.plant import further_limit
 from dira_protocol.arrays import Floats
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.outputs.validation import magnitude
@@ -46,35 +47,43 @@ class Losses:
 
     def __init__(self, plant: Plant, forecast: Forecast, unit: Floats, missed: Floats) -> None:
         """`missed` (m,) is the chance that a step brings an input no packet."""
-        rows, steps, m = forecast.loop.rows, plant.plan_steps, len(missed)
-        response, knots = forecast.response[:, : rows.soft], len(rows.knots)
-        weight = np.sqrt(missed) ** np.arange(1, steps + 1)[:, None]
+        soft, weight = forecast.loop.rows.soft, _weights(plant, missed)
         # With no plan, one input stands for all until a packet comes.
-        lasting = weight if steps > 1 else weight / (1 - missed)
-        stale = response / unit[: rows.soft, None] * lasting[:, None]
+        lasting = weight if plant.plan_steps > 1 else weight / (1 - missed)
+        stale = forecast.response[:, :soft] / unit[:soft, None] * lasting[:, None]
         self._stale = tensor(stale.transpose(2, 0, 1))
-
-        limits = np.abs(rows.limits[:, : rows.soft : knots])
-        allowed = _RISK * np.where(np.isfinite(limits), limits, 0).max(axis=0)
-        risk = np.abs(response[0]).reshape(-1, knots, m).max(axis=1) / allowed[:, None] + 1e-30
-        self._by_excess = tensor(risk / risk.max(axis=0) / allowed[:, None])
-        # The later half of a plan is replaced in time, and may be about to run out.
-        early = np.flatnonzero(rows.knots < steps // 2)
-        usual = _USUAL * plant.perfect_network.typical_input
-        leeway = np.maximum(1 / (risk.max(axis=0) * weight[rows.knots[early]] + 1e-30), usual)
-        self._early, self._leeway = torch.tensor(rows.knots[early]), tensor(leeway)
-        at = (rows.soft + knots * np.arange(m) + early[:, None]).ravel()
-        self._per_unit, source = tensor(1 / unit[at]), np.full(len(rows), len(at))
-        source[at] = np.arange(len(at))
-        self._source = torch.tensor(source)
 
     def straying(self, queue: Queue, plan: Tensor) -> Straying:
         mean, spread = map(self._by_input, (queue.mean - plan, queue.variance.sqrt()))
         spread = magnitude(spread)
         return Straying((spread - mean).clamp(min=0), (spread + mean).clamp(min=0))
 
-    def near(self, queue: Queue, rest: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
-        """(episodes, rows) bounds on a new plan. It may always go towards the inputs at `rest`.
+    def _by_input(self, inputs: Tensor) -> Tensor:
+        return (inputs.transpose(0, 2).transpose(1, 2) @ self._stale).transpose(0, 1)
+
+
+class TrustRegion:
+    """How far a new plan may be from the one that it replaces. It is built as `Losses` is."""
+
+    def __init__(self, plant: Plant, forecast: Forecast, unit: Floats, missed: Floats) -> None:
+        rows, m = forecast.loop.rows, len(missed)
+        response, knots = forecast.response[0, : rows.soft], len(rows.knots)
+        allowed = _RISK * further_limit(plant.kept_room)[rows.outputs, None]
+        risk = np.abs(response).reshape(-1, knots, m).max(axis=1) / allowed + 1e-30
+        self._by_excess = tensor(risk / risk.max(axis=0) / allowed)
+        # The later half of a plan is replaced in time, and may be about to run out.
+        early = np.flatnonzero(rows.knots < plant.plan_steps // 2)
+        weight = _weights(plant, missed)[rows.knots[early]]
+        usual = _USUAL * plant.perfect_network.typical_input
+        leeway = np.maximum(1 / (risk.max(axis=0) * weight + 1e-30), usual)
+        self._early, self._leeway = torch.tensor(rows.knots[early]), tensor(leeway)
+        at = (rows.soft + knots * np.arange(m) + early[:, None]).ravel()
+        self._per_unit, source = tensor(1 / unit[at]), np.full(len(rows), len(at))
+        source[at] = np.arange(len(at))
+        self._source = torch.tensor(source)
+
+    def bounds(self, queue: Queue, rest: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+        """(episodes, rows) a new plan may always go towards the inputs at `rest`.
 
         It may also risk as much as the outputs were forecast to pass their bounds by anyway.
         """
@@ -87,5 +96,7 @@ class Losses:
         )
         return low.index_select(1, self._source), high.index_select(1, self._source)
 
-    def _by_input(self, inputs: Tensor) -> Tensor:
-        return (inputs.transpose(0, 2).transpose(1, 2) @ self._stale).transpose(0, 1)
+
+def _weights(plant: Plant, missed: Floats) -> Floats:
+    """(plan_steps, m) how much each step of an old plan counts."""
+    return np.asarray(np.sqrt(missed) ** np.arange(1, plant.plan_steps + 1)[:, None])

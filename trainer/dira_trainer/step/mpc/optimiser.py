@@ -20,7 +20,7 @@ from dira_trainer.step.estimate.interface import Estimate
 from dira_trainer.step.estimate.queues import Queue
 from dira_trainer.step.mpc.admm import Admm, Solution
 from dira_trainer.step.mpc.forecast import Forecast, Loop
-from dira_trainer.step.mpc.losses import Losses
+from dira_trainer.step.mpc.losses import Losses, TrustRegion
 from dira_trainer.step.mpc.margins import MarginMemory, Margins
 from dira_trainer.step.mpc.rows import Rows
 
@@ -98,6 +98,8 @@ class Optimiser:
             self._avoidable = (self._slack * tensor(reach / (reach + self.softness)))[:soft]
             self._losses = Losses(plant, forecast, unit, missed)
             self._margins = Margins(plant, forecast, unit, missed, ratio)
+        planned = soft and plant.plan_steps > 1
+        self._trusted = TrustRegion(plant, forecast, unit, missed) if planned else None
 
     @torch.no_grad()
     def __call__(
@@ -111,8 +113,8 @@ class Optimiser:
         free = torch.addmm(target @ self._at_rest, state, self._free)
         linear = (state @ self._linear).reshape(episodes, -1, u.shape[1])
         rest, limits = u.unsqueeze(1), list(self._limits[:, None])
-        if memory.excess is not None and found.queue:
-            limits = [side.clamp(*limits) for side in self._losses.near(queue, u, memory.excess)]
+        if self._trusted and memory.excess is not None:
+            limits = [side.clamp(*limits) for side in self._trusted.bounds(queue, u, memory.excess)]
 
         def solve(iterate: Tensor, iterations: int) -> tuple[Solution, Tensor]:
             bounds = self._drawn_in(limits, margins, target, state) if margins else limits

@@ -28,17 +28,16 @@ class Rows:
     def __init__(self, plant: Plant, missed: Floats, turn: float) -> None:
         """`missed` (m,) is the chance that a step brings an input no packet, and `turn` the steps
         from one that is sent to it to the next."""
-        m, point = len(plant.trim), plant.sensors.point
+        m = len(plant.trim)
         slew = np.full(m, np.inf) if plant.slew is None else plant.slew
-        inputs = np.array([plant.input_min, plant.input_max]) - plant.trim
         # A held input goes on ramping until the next packet is due, so that may be further off.
         turn = turn if plant.hold_steps else 1
         self.stride = slew * turn
         if plant.plan_steps == 1:  # each lost packet then stalls the ramp, so brake early
             slew = slew * (1 - np.sqrt((1 - turn * (1 - missed)).clip(0, 0.5)))
-        kinds = plant.kept - point, inputs, np.array([-slew, slew]) * (1 - _reserve(plant))
+        kinds = plant.kept_room, plant.input_room, np.array([-slew, slew]) * (1 - _reserve(plant))
         bounded = [np.flatnonzero(np.isfinite(limits).any(axis=0)) for limits in kinds]
-        if len(bounded[0]) and plant.plan_steps > 1:  # `Losses` bounds every input
+        if len(bounded[0]) and plant.plan_steps > 1:  # `TrustRegion` bounds every input
             bounded[1] = np.arange(m)
         self.outputs, self.inputs, self.rates = bounded
         if (signals := sum(map(len, bounded))) > MAX_SIGNALS:
@@ -109,7 +108,7 @@ def _reserve(plant: Plant) -> Floats | float:
     An unstable plant that is off its model is lost if all of it is spent. So the share is that by
     which a variant's input differs.
     """
-    if not plant.variants or np.abs(np.linalg.eigvals(plant.A)).max() < 1 + 1e-9:
+    if not (plant.variants and plant.unstable):
         return 0.0
     scale = plant.perfect_network.state_scale[:, None]
     own, *others = (

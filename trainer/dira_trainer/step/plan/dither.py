@@ -7,7 +7,6 @@ The return takes some steps to notice, and so long the packets act with no feedb
 can wait, they therefore carry the input at rest, and not one that would hurry it there.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +23,7 @@ class Dither:
     def __init__(self, plant: Plant, blocks: Blocks, probe: Probe) -> None:
         self._blocks, self._size = blocks, tensor(probe.amplitude)
         self._half_period = probe.half_period
-        self._can_wait = np.abs(np.linalg.eigvals(plant.A)).max() < 1 + 1e-9
+        self._can_wait = not plant.unstable
 
     def __call__(
         self, u: Tensor, rest: Tensor, phase: Tensor, served: Tensor, q: Tensor, dead: Tensor

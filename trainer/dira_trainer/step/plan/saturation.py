@@ -32,7 +32,7 @@ class SaturationGuard:
         self._H = tensor((plant.R + B.T @ P @ B) / slack)
         self._G = tensor(-2 * plant.A.T @ P @ B / slack)
         self._gain = tensor(-best.gain.T)
-        self._limits = [tensor(limit - plant.trim) for limit in (plant.input_min, plant.input_max)]
+        self._limits = [tensor(limit) for limit in plant.input_room]
         self._low, self._high = self._limits[0] + tensor(near), self._limits[1] - tensor(near)
 
     @classmethod
