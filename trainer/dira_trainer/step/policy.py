@@ -24,7 +24,7 @@ from dira_trainer.step.mpc.optimiser import Optimiser
 from dira_trainer.step.plan.control_law import ControlLaw
 from dira_trainer.step.plan.dither import Dither
 from dira_trainer.step.plan.planner import Planner
-from dira_trainer.step.plan.saturation import SaturationGuard
+from dira_trainer.step.plan.saturation import SaturationCut
 from dira_trainer.step.schedule.polls import PollStakes
 from dira_trainer.step.schedule.q_network import Bids, Chooser, QNetwork, greedy
 from dira_trainer.step.schedule.rivals import Rivals, even_shares
@@ -60,7 +60,7 @@ class Situation:
     aim: Aim
     information: InformationState
     wanted: Tensor | None = None  # by the `Planner`
-    allowed: Tensor | None = None  # the guard's share that the schedule counted on
+    allowed: Tensor | None = None  # the `SaturationCut`'s share that the schedule counted on
 
 
 class Derived:
@@ -71,7 +71,7 @@ class Derived:
         uneven = any(channel.reach is not None for channel in channels)
         self.reach = tensor(reach_matrix(channels, plant.actuators)) if uneven else None
         self._bounds, self._tracked = input_bounds(plant), len(channels) * tracking
-        self.rivals = Rivals(plant, channels) if plant.wireless or plant.packet_cost else None
+        self.rivals = Rivals(plant, channels) if plant.rations_slots else None
         self.shares = even_shares(plant, channels)
         # (m,) the chance that a step brings each input nothing, while all want a packet
         loss = 1 - np.mean([c.delivery for c in channels if c.carries != READINGS])
@@ -86,7 +86,7 @@ class Derived:
         self.target = Target(plant, self.estimator.push, self._commanding(channels), self.missed)
         probe = self.estimator.probe
         self.dither = Dither(plant, self.blocks, probe) if tracking and probe else None
-        self.guard = None if plant.constrained else SaturationGuard.of(plant)
+        self.saturation = None if plant.constrained else SaturationCut.of(plant)
 
     def blank_memory(self, episodes: int) -> Memory:
         return Memory(
@@ -139,9 +139,9 @@ class StructuredPolicy:
     def observe(self, request: Request, memory: Memory) -> Situation:
         """Stages 1 and 2."""
         estimate, aim = self.derived.locate(request, memory, self.mpc)
-        guard, z, allowed = self.derived.guard, aim.z, None
-        if guard and aim.inputs is not None:
-            z, allowed = guard.for_schedule(z, aim.inputs, aim.error)
+        saturation, z, allowed = self.derived.saturation, aim.z, None
+        if saturation and aim.inputs is not None:
+            z, allowed = saturation.for_schedule(z, aim.inputs, aim.error)
         information = InformationState(z, estimate.quality.delivery, estimate.held)
         wanted = renewal = None
         if self.planner and estimate.queue and estimate.held is not None:
@@ -199,10 +199,9 @@ class StructuredPolicy:
         u = self.law(now.aim.z, served, q, derived.bounds(held))
         u = u if held is None else u + held
         wanted, rest = now.wanted, zeros(1, 1) if now.aim.inputs is None else now.aim.inputs
-        if derived.guard:
-            share = derived.guard.share(u, rest, derived.blocks.to_inputs(q), now.aim.error)
-            if now.allowed is not None:  # or the served one would stay the furthest from its due
-                share = torch.minimum(share, now.allowed)
+        if derived.saturation:
+            chance = derived.blocks.to_inputs(q)
+            share = derived.saturation.for_plan(u, rest, chance, now.aim.error, now.allowed)
             u = rest + share * (u - rest)
             if wanted is not None:
                 wanted = rest.unsqueeze(1) + share.unsqueeze(1) * (wanted - rest.unsqueeze(1))

@@ -25,7 +25,7 @@ _SLACK = 4.0  # mean stage costs: an error of twice the usual size
 _AT_LIMIT = 0.01  # of an input's usual size: far above rounding, in single precision too
 
 
-class SaturationGuard:
+class SaturationCut:
     def __init__(self, plant: Plant, P: Floats) -> None:
         best, B = plant.perfect_network, plant.B
         slack, near = _SLACK * best.cost, _AT_LIMIT * best.typical_input
@@ -48,12 +48,20 @@ class SaturationGuard:
     def for_schedule(self, z: Tensor, rest: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         """`z` with only the share α of its error, and α. Else cut moves take every channel."""
         u = torch.addmm(rest, error, self._gain).clamp(*self._limits)
-        share = self.share(u, rest, torch.ones(1, 1, dtype=u.dtype), error)
+        share = self._share(u, rest, torch.ones(1, 1, dtype=u.dtype), error)
         cut = (1 - share) * error
         return z - cut @ torch.eye(error.shape[1], z.shape[1], dtype=u.dtype), share
 
+    def for_plan(
+        self, u: Tensor, rest: Tensor, chance: Tensor, error: Tensor, scheduled: Tensor | None
+    ) -> Tensor:
+        """α for the inputs that are sent. It is at most the one that was `scheduled` on, or else
+        the served actuator would stay the furthest from its due."""
+        share = self._share(u, rest, chance, error)
+        return share if scheduled is None else torch.minimum(share, scheduled)
+
     @torch.no_grad()
-    def share(self, u: Tensor, rest: Tensor, chance: Tensor, error: Tensor) -> Tensor:
+    def _share(self, u: Tensor, rest: Tensor, chance: Tensor, error: Tensor) -> Tensor:
         """(episodes, 1) α, for the inputs `u` that each arrive with its `chance`."""
         departure = chance * (u - rest)
         allowed = 1 + ((error @ self._G) * departure).sum(1, True)

@@ -19,7 +19,7 @@ from dira_plant import Plant, disturbances
 from dira_protocol.arrays import Floats
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
-from dira_trainer.step.mpc.margins import DEVIATIONS
+from dira_trainer.step.target.output_limits import OutputLimits
 
 _SWEEPS = 4  # of Douglas-Rachford splitting in each step; the next step goes on from them
 _AT_REST = 1e5  # the weight of being at rest, beside that of an error: as good as a constraint
@@ -30,60 +30,6 @@ _TIE_BREAK = 1e-4
 # is an exact penalty: a target passes one only where the inputs can hardly prevent that.
 _ALARM_WEIGHT = 100.0
 _LAGS_UNTIL = 0.2  # of the squared errors: a tenth of an error, which keeps noise from switching it
-_CLEARANCE = 6.0  # deviations with a perfect network, and at most half of the way to the limit
-
-
-class AlarmLimits:
-    """Keeps what is asked for within the alarm limits, and within `keep_min` and `keep_max`."""
-
-    def __init__(self, plant: Plant) -> None:
-        self._tracked, point = list(plant.track), plant.sensors.point
-        self.low, self.high = (
-            np.full(len(point), open_side) if limit is None else limit
-            for limit, open_side in ((plant.output_min, -np.inf), (plant.output_max, np.inf))
-        )
-        # An output that nobody asked for there keeps clear of its limit, or noise would trip it.
-        noise = np.hypot(disturbances.output_scale(plant), plant.sensors.noise.diagonal() ** 0.5)
-        clear = _CLEARANCE * noise * ~np.isin(np.arange(len(point)), plant.track)
-        low, high = self.low - point, self.high - point
-        low, high = np.minimum(low + clear, low / 2), np.maximum(high - clear, high / 2)
-        # Any output rests clear of a bound that is to be kept, so that the QP is idle there.
-        clear, (least, most) = (
-            (DEVIATIONS + 1) * disturbances.output_scale(plant),
-            plant.kept - point,
-        )
-        least, most = np.minimum(least + clear, least / 2), np.maximum(most - clear, most / 2)
-        self.low, self.high = (
-            np.maximum(self.low, point + least),
-            np.minimum(self.high, point + most),
-        )
-        self.limited = np.isfinite(self.low) | np.isfinite(self.high)
-        self.C = plant.sensors.C[self.limited]
-        self.room = np.maximum(low, least)[self.limited], np.minimum(high, most)[self.limited]
-        self._moves = plant.free_moves if self.limited.any() else np.empty((len(plant.A), 0))
-
-    def clip(self, outputs: Tensor, which: list[int] | slice = slice(None)) -> Tensor:
-        if not self.limited[which].any():
-            return outputs
-        return outputs.clamp(tensor(self.low[which]), tensor(self.high[which]))
-
-    def clip_reference(self, reference: Tensor) -> Tensor:
-        return self.clip(reference, self._tracked)
-
-    def clip_move(self, move: Tensor) -> Tensor:
-        """A set-point's move, which must stay one between equilibria."""
-        if not (shown := self.C @ self._moves).any():
-            return move
-        outputs = move @ tensor(self.C.T)
-        excess = outputs.clamp(*map(tensor, self.room)) - outputs
-        move = torch.addmm(move, excess, tensor((self._moves @ np.linalg.pinv(shown, 1e-9)).T))
-        return move * self.share(zeros(1, 1), move @ tensor(self.C.T))
-
-    def share(self, start: Tensor, move: Tensor) -> Tensor:
-        """(episodes, 1) how much of a move of the limited outputs takes none further out."""
-        low, high = map(tensor, self.room)
-        allowed = move.clamp((low - start).clamp(max=0), (high - start).clamp(min=0))
-        return 1 - ((move - allowed) * move / (move * move + 1e-30)).amax(1, True)
 
 
 @dataclass(frozen=True)
@@ -95,16 +41,13 @@ class LimitMemory:
 class LimitedTarget:
     """The QP's unknowns are the changes from the unlimited target that keep the plant at rest."""
 
-    def __init__(self, plant: Plant, alarms: AlarmLimits) -> None:
-        (n, m), self._alarms = plant.B.shape, alarms
-        self._sizes, self._C = [n, m], tensor(alarms.C.T)
-        self._low, self._high = (
-            tensor(np.concatenate([limit - plant.trim, room]))
-            for limit, room in zip((plant.input_min, plant.input_max), alarms.room, strict=True)
-        )
+    def __init__(self, plant: Plant, outputs: OutputLimits) -> None:
+        (n, m), self._output_limits = plant.B.shape, outputs
+        self._sizes, self._C = [n, m], tensor(outputs.C.T)
+        self._low, self._high = map(tensor, np.hstack([plant.input_room, outputs.room]))
         errors = _errors(plant)
         moves, harm = _rests(plant, errors)
-        bounded = np.vstack([moves[n:], alarms.C @ moves[:n]])
+        bounded = np.vstack([moves[n:], outputs.C @ moves[:n]])
         # Each bounded quantity is weighed by the least harm at which it can change.
         weight = _weights(harm, bounded, m)
         solve = np.linalg.solve(harm + bounded.T * weight @ bounded, bounded.T * weight)
@@ -124,11 +67,10 @@ class LimitedTarget:
         self._coupling = tensor(rows @ rows.T)
 
     @classmethod
-    def of(cls, plant: Plant) -> Self | None:
+    def of(cls, plant: Plant, outputs: OutputLimits) -> Self | None:
         """None if no limit can be in the way."""
-        alarms = AlarmLimits(plant)
-        untracked = np.delete(alarms.limited, plant.track).any()
-        return cls(plant, alarms) if plant.disturbed and (plant.limited or untracked) else None
+        untracked = np.delete(outputs.limited, plant.track).any()
+        return cls(plant, outputs) if plant.disturbed and (plant.limited or untracked) else None
 
     def blank_memory(self, episodes: int) -> LimitMemory:
         return LimitMemory(zeros(episodes, len(self._low)), zeros(episodes, 1))
@@ -170,7 +112,7 @@ class LimitedTarget:
         back = (lag * (1 - worse / _LAGS_UNTIL).clamp(0, 1) * final) @ self._back
         x, u = x + dx, u + du
         if len(self._low) > m:
-            back = back * self._alarms.share(x @ self._C, back.narrow(1, 0, n) @ self._C)
+            back = back * self._output_limits.share(x @ self._C, back.narrow(1, 0, n) @ self._C)
         dx, du = torch.split(back, self._sizes, 1)
         return x + dx, u + du, LimitMemory(split, memory.aimed.clamp(min=1))
 

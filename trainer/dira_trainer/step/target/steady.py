@@ -19,7 +19,8 @@ from dira_trainer.step.inputs import input_bounds
 from dira_trainer.step.mpc.optimiser import Course, CourseMemory, Optimiser
 from dira_trainer.step.mpc.rows import Rows
 from dira_trainer.step.target.compensation import Compensation, CompensationMemory
-from dira_trainer.step.target.limits import AlarmLimits, LimitedTarget, LimitMemory
+from dira_trainer.step.target.limits import LimitedTarget, LimitMemory
+from dira_trainer.step.target.output_limits import OutputLimits
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,12 @@ class Aim:
 class Target:
     def __init__(self, plant: Plant, push: Tensor, channels: float, missed: Floats) -> None:
         """`push` (loads, n) is each estimated load's push on the state. `missed` is for `Rows`."""
-        self._plant, self._alarms = plant, AlarmLimits(plant)
+        self._plant, self._output_limits = plant, OutputLimits(plant)
         self._A, self._B, self._C = tensor(plant.A), tensor(plant.B), tensor(plant.sensors.C.T)
         self._origin, self._point = tensor(plant.operating_point), tensor(plant.sensors.point)
         self._tracked = tensor(np.eye(len(self._point))[list(plant.track)])
         self._reference_point = self._point[list(plant.track)]
-        self._limits = LimitedTarget.of(plant)
+        self._limits = LimitedTarget.of(plant, self._output_limits)
         self._compensation = Compensation.of(plant, channels)
         self._bounds = input_bounds(plant)
         turn = max(1.0, plant.actuators / channels)
@@ -122,13 +123,13 @@ class Target:
 
     def outputs(self, aim: Aim) -> Tensor:
         """What it steers to, in the user's units."""
-        return self._alarms.clip(torch.addmm(self._point, aim.state, self._C))
+        return self._output_limits.clip(torch.addmm(self._point, aim.state, self._C))
 
     def _reference(self, request: Request) -> Tensor:
         reference = self._reference_point[None] if request.reference is None else request.reference
-        return self._alarms.clip_reference(reference) - self._reference_point
+        return self._output_limits.clip_reference(reference) - self._reference_point
 
     def _setpoint(self, request: Request) -> Tensor:
         if request.setpoint is None:
             return torch.zeros_like(self._origin)[None]
-        return self._alarms.clip_move(request.setpoint - self._origin)
+        return self._output_limits.clip_move(request.setpoint - self._origin)
