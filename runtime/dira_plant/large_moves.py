@@ -62,7 +62,8 @@ def linear_peaks(plant: Plant, rests: Floats, steps: int) -> list[Floats]:
     Each array has a row for each: the largest outputs, inputs, and moves of the inputs in a step.
     """
     x, u = np.hsplit(rests, [len(plant.A)])
-    error, last, peaks = -x, np.zeros_like(u), [np.zeros(())] * 3
+    error, last = -x, np.zeros_like(u)
+    peaks: list[Floats] = [np.zeros(1)] * 3
     for _ in range(steps):
         change = -error @ plant.perfect_network.gain.T
         error, inputs = error @ plant.A.T + change @ plant.B.T, u + change
