@@ -8,12 +8,13 @@ from dira_protocol.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """A fit is `100 (1 − |y − ŷ| / |y − mean y|)` for each output, so 100 is perfect.
+    """A fit is `100 (1 − rms error / the output's deviation over the run)`, so 100 is perfect.
 
     The fits and both traces come from a model that was not fitted to the `held_out` rows.
     """
 
     rows: Ints  # (T,) the run's rows that the traces cover, rising; of a long run, only some
+    averaged: int  # the rows averaged into one reading and one forecast step: 1 unless oversampled
     held_out: Bools  # (T,)
     simulated: Floats  # (T, p) the outputs from the inputs and loads alone
     horizon: int | None  # steps after which the simulation is set right, if it would drift

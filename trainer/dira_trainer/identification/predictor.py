@@ -1,0 +1,149 @@
+"""A model in innovations form, its forecasts along a segment, and their derivatives."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.linalg
+
+from dira_protocol.arrays import Bools, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """Rows without a break. Each signal has a mean of 0 and a deviation of 1 over its run."""
+
+    u: Floats  # (rows, m + d) the inputs, then the loads
+    y: Floats  # (rows, p) NaN where missing
+    inputs: int  # m
+    first: int  # the run's row at which it starts
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def cut(self, start: int, stop: int) -> Self:
+        return replace(self, u=self.u[start:stop], y=self.y[start:stop], first=self.first + start)
+
+    def delayed(self, delay: int) -> Self:
+        """With the inputs as the plant feels them, from the first row at which they are known."""
+        later, m = self.cut(delay, len(self)), self.inputs
+        return replace(later, u=np.hstack([self.u[: len(later), :m], later.u[:, m:]]))
+
+    @property
+    def seen(self) -> Bools:
+        return ~np.isnan(self.y)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """`x' = Ax + Bu + b + Ke` and `y = Cx + c + e`. Where a reading is missing, e is 0."""
+
+    A: Floats
+    B: Floats
+    b: Floats
+    K: Floats
+    C: Floats
+    c: Floats
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    @property
+    def radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.A)).max())
+
+    def moved(self, step: Floats) -> "Predictor":
+        """With `step` added to the entries of `[A B b K]` and then `[C c]`, row by row."""
+        state, output = self.split(step)
+        n, m = self.B.shape
+        A, B, b, K = np.split(state, [n, n + m, n + m + 1], axis=1)
+        C, c = output[:, :n], output[:, n]
+        return Predictor(
+            self.A + A, self.B + B, self.b + b[:, 0], self.K + K, self.C + C, self.c + c
+        )
+
+    def split(self, steps: Floats) -> tuple[Floats, Floats]:
+        (p, n), rest = self.C.shape, steps.shape[1:]
+        state, output = np.split(steps, [len(steps) - p * (n + 1)])
+        return state.reshape(n, -1, *rest), output.reshape(p, n + 1, *rest)
+
+    def in_basis(self, T: Floats) -> "Predictor":
+        """The same model for the state z, with `x = T z`."""
+        to = np.linalg.inv(T)
+        return Predictor(to @ self.A @ T, to @ self.B, to @ self.b, to @ self.K, self.C @ T, self.c)
+
+    def directions(self) -> Floats:
+        """Orthonormal steps that are at right angles to every change of the state's basis or zero.
+
+        These are the data-driven local coordinates of McKelvey, Helmersson and Ribarits (2004).
+        """
+        n, idle = self.order, []
+        for change in np.eye(n * (n + 1)).reshape(-1, n, n + 1):
+            T, shift = change[:, :n], change[:, n]
+            state = -T @ np.column_stack([self.A, self.B, self.b, self.K])
+            state[:, :n] += self.A @ T
+            state[:, n + self.B.shape[1]] += self.A @ shift - shift
+            idle.append(np.append(state, self.C @ change))
+        return np.asarray(scipy.linalg.qr(np.transpose(idle))[0][:, len(idle) :])
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """One step ahead along a segment, from the initial state that fits best."""
+
+    model: Predictor
+    segment: Segment
+    states: Floats  # (rows, n)
+    errors: Floats  # (rows, p)
+    transitions: Floats  # (rows, n, n) of the state's error
+    free: Floats  # (rows p, n) an orthonormal basis of what the initial state does to white errors
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, model: Predictor, segment: Segment, whiten: Floats) -> Self:
+        """Raises `LinAlgError` if the predictor does not forget its initial state."""
+        n, seen, y = model.order, segment.seen, np.nan_to_num(segment.y - model.c)
+        each = np.einsum("ip,pj->pij", model.K, model.C).reshape(-1, n * n)
+        F = model.A - (seen @ each).reshape(-1, n, n)
+        drive = np.zeros((len(y), n, n + 1))
+        drive[0, :, :n] = np.eye(n)
+        drive[1:, :, n] = (segment.u @ model.B.T + model.b + y @ model.K.T)[:-1]
+        x = recursion(F, drive)
+        # One that grows, with its initial state chosen to match, would read the future.
+        if not np.abs(np.linalg.eigvals(x[-1, :, :n])).max() < 1:
+            raise np.linalg.LinAlgError("the predictor is unstable")
+        forecast = model.C @ x * seen[..., None]
+        forecast[..., n] -= y
+        white = (whiten @ forecast).reshape(-1, n + 1)
+        free, sizes, back = np.linalg.svd(white[:, :n], full_matrices=False)
+        shown = sizes > 1e-9 * sizes[0]
+        start = np.append(-(white[:, n] @ free[:, shown] / sizes[shown]) @ back[shown], 1)
+        return cls(model, segment, x @ start, -forecast @ start, F, free[:, shown])
+
+    def jacobian(self, directions: Floats, whiten: Floats) -> Floats:
+        """(rows p, directions) of the whitened forecasts, with the initial state following."""
+        model, x, seen = self.model, self.states, self.segment.seen
+        (rows, n), p, one = x.shape, len(model.C), np.ones((len(x), 1))
+        state, output = (part.swapaxes(0, 1) for part in model.split(directions))
+        direct = (np.hstack([x, one]) @ output.reshape(n + 1, -1)).reshape(rows, p, -1)
+        direct *= seen[..., None]
+        signals = np.hstack([x, self.segment.u, one, self.errors])
+        drive = np.zeros((rows, n, directions.shape[1]))
+        np.matmul(signals[:-1], state.reshape(len(state), -1), out=drive.reshape(rows, -1)[1:])
+        drive[1:] -= model.K @ direct[:-1]
+        direct += model.C @ recursion(self.transitions, drive)
+        white = (whiten * seen[:, None] @ direct).reshape(rows * p, -1)
+        return np.asarray(white - self.free @ (self.free.T @ white))
+
+
+def recursion(F: Floats, x: Floats) -> Floats:
+    """`x[k + 1] += F[k] @ x[k]` for each k in turn, in place.
+
+    The odd rows obey a recursion of the same form and half the length, so Python loops log k times.
+    """
+    if (rows := len(x)) > 1:
+        x[1::2] += F[: rows - 1 : 2] @ x[: rows - 1 : 2]
+        recursion(F[2 : rows - 1 : 2] @ F[1 : rows - 2 : 2], x[1::2])
+        x[2::2] += F[1 : rows - 1 : 2] @ x[1 : rows - 1 : 2]
+    return x

@@ -1,0 +1,145 @@
+"""Runs from which no model should be made, each with the test that would do instead."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+
+from dira_protocol import InputError
+from dira_protocol.arrays import Bools, Floats
+from dira_trainer.identification.predictor import Segment
+from dira_trainer.identification.run import Run
+from dira_trainer.identification.segments import SHORTEST
+from dira_trainer.identification.subspace import Past, pasts, regress
+
+# A signal with less than this share of its variance to itself has no movement of its own. That is
+# 3% of its deviation, which the rounding in a log can leave.
+OWN_SHARE = 1e-3
+_BY_CHANCE = 1e-5  # that one regression finds an effect of the inputs where there is none
+STEP_TEST = (
+    "step each input up and down by itself, several times and by well more than the noise, "
+    "and wait each time until the outputs have answered"
+)
+
+
+def listed(names: Iterable[str]) -> str:
+    *others, last = map(repr, names)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def check_length(run: Run, readings: Floats) -> None:
+    """`readings` counts each output's."""
+    signals = len(run.input_names + run.load_names + run.output_names)
+    if readings.min() < (needed := 30 + 10 * signals):
+        raise InputError(
+            f"is too short: {run.output_names[readings.argmin()]!r} has {readings.min():.0f} "
+            f"readings in stretches of {SHORTEST} rows or more, and a model of {signals} signals "
+            f"needs {needed}. Log for longer or more often, without gaps"
+        )
+
+
+def check_movement(run: Run, u: Floats, y: Floats) -> None:
+    """u has the inputs and then the loads."""
+    names, m = np.array(run.input_names + run.load_names, object), len(run.input_names)
+    still = np.ptp(u, axis=0) <= 1e-12 * np.abs(u).max(axis=0)
+    if still[:m].any():
+        raise InputError(
+            f"{listed(names[:m][still[:m]])} never moved, so the log cannot show what that does. "
+            f"Log a new test: {STEP_TEST}"
+        )
+    if still.any():
+        raise InputError(
+            f"{listed(names[still])} never moved, so the log cannot show what that does. "
+            "Log a test during which each load changes, or leave it out"
+        )
+    if (flat := np.nanmax(y, axis=0) == np.nanmin(y, axis=0)).any():
+        raise InputError(
+            f"{listed(np.array(run.output_names, object)[flat])} never moved. Check the sensor and "
+            "the column, or log a test with larger steps of the inputs"
+        )
+    if (tied := own_shares(u) < OWN_SHARE).any():
+        raise InputError(
+            f"{listed(names[tied])} only moved together, so the log cannot tell their effects "
+            f"apart. Log a new test: {STEP_TEST}"
+        )
+
+
+def own_shares(u: Floats) -> Floats:
+    """The share of each signal's variance that the others do not explain."""
+    centred = u - u.mean(axis=0)
+    gram = centred.T @ centred
+    scale = np.sqrt(gram.diagonal()) + 1e-300
+    inverse = np.linalg.inv(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram)))
+    return np.asarray(np.where(np.ptp(u, axis=0) > 0, 1 / inverse.diagonal(), 0))
+
+
+def check_feedback(run: Run, data: Sequence[Segment]) -> None:
+    """Under feedback alone, the inputs' effect cannot be told from the controller's answer."""
+    m, past = data[0].inputs, Past(1, min(pasts(data)[0].lags, 8))
+    own, heard, inputs = [], [], []
+    for segment in data:
+        now = np.hstack([segment.u[:, m:], _held(segment.y)])
+        own.append(_regressors(past, segment.u[:, :m])[past.lags :])
+        heard.append(np.hstack([now, _regressors(past, now)])[past.lags :])
+        inputs.append(segment.u[past.lags :, :m])
+    u, before = np.vstack(inputs), np.column_stack([np.vstack(own), np.ones(sum(map(len, own)))])
+    news, left = _errors(before, u), _errors(np.hstack([before, np.vstack(heard)]), u)
+    floor = 1e-12 * len(u) * np.eye(m)
+    shares, mixes = scipy.linalg.eigh(left.T @ left + floor, news.T @ news + floor)
+    if (bound := shares < OWN_SHARE).any():
+        parts = np.abs(mixes[:, bound] * np.linalg.norm(news, axis=0)[:, None]).max(axis=1)
+        names = np.array(run.input_names, object)[parts > 0.1 * parts.max()]
+        raise InputError(
+            f"{listed(names)} only followed the outputs, as in a closed loop that is left alone, "
+            "so the log shows the controller and not the plant. Log the loop again while you add "
+            "steps to each input by itself, or step each setpoint"
+        )
+
+
+def check_response(run: Run, data: Sequence[Segment], delay: int) -> None:
+    """The inputs and loads must tell something of each output that its own past does not.
+
+    That is Granger's test, which an integrating or unstable plant passes and a random walk fails.
+    """
+    data, chances = [segment.delayed(delay) for segment in data], []
+    choices = [Past(past.stride, lags) for past in pasts(data) for lags in (1, 3, past.lags)]
+    inputs = [np.vstack([_regressors(past, each.u) for each in data]) for past in choices]
+    for k in range(len(run.output_names)):
+        own, y, seen = own_past(data, k)
+        alone, least = float(np.square(_errors(own, y)).sum()), 1.0
+        for added in inputs:
+            left = np.square(_errors(np.hstack([own, added[seen]]), y)).sum()
+            if (free := len(y) - own.shape[1] - added.shape[1]) > 0:
+                share = min(1, (left + 1e-14 * len(y)) / (alone + 1e-14 * len(y)))
+                least = min(least, scipy.special.betainc(free / 2, added.shape[1] / 2, share))
+        chances.append(least)
+    if (deaf := np.array(chances) > _BY_CHANCE).any():
+        raise InputError(
+            f"no model predicts {listed(np.array(run.output_names, object)[deaf])}: the inputs "
+            f"show no effect there beyond chance. Check the columns, or log a new test: {STEP_TEST}"
+        )
+
+
+def own_past(data: Sequence[Segment], output: int) -> tuple[Floats, Floats, Bools]:
+    """Regressors from an output's own past, its readings, and the rows that those are in."""
+    y = [segment.y[:, [output]] for segment in data]
+    each = [Past(past.stride, 3) for past in pasts(data)]
+    own = np.vstack([np.hstack([_regressors(past, _held(part)) for past in each]) for part in y])
+    seen = np.concatenate([~np.isnan(part[:, 0]) & (np.cumsum(~np.isnan(part)) > 3) for part in y])
+    return np.column_stack([own, np.ones(len(own))])[seen], np.vstack(y)[seen, 0], seen
+
+
+def _regressors(past: Past, signals: Floats) -> Floats:
+    return past.of(signals).reshape(len(signals), -1)
+
+
+def _errors(regressors: Floats, targets: Floats) -> Floats:
+    return targets - regressors @ regress(regressors, targets)
+
+
+def _held(y: Floats) -> Floats:
+    """With each missing reading taken from the last one before it, or else the first."""
+    seen = ~np.isnan(y)
+    last = np.maximum.accumulate(np.where(seen, np.arange(len(y))[:, None], seen.argmax(axis=0)))
+    return np.nan_to_num(np.take_along_axis(y, last, axis=0))

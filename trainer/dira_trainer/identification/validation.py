@@ -1,0 +1,60 @@
+"""How a model does on a run, from the inputs alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dira_protocol.arrays import Floats
+from dira_trainer.identification.predictor import Forecasts, Segment, recursion
+from dira_trainer.identification.refinement import Fit
+
+_DRIFT = 0.3  # of an output's deviation: the error to be expected when a simulation is set right
+
+
+def powers(A: Floats, B: Floats, steps: int) -> Floats:
+    """(steps, n, m) B, AB, A²B and so on."""
+    x = np.zeros((steps, *B.shape))
+    x[0] = B
+    return recursion(np.broadcast_to(A, (steps, *A.shape)), x)
+
+
+def growth_steps(radius: float, most: int) -> int:
+    """Those in which an unstable mode grows tenfold, if that is sooner than `most`."""
+    return most if radius <= 1 else int(np.clip(np.log(10) / np.log(radius), 2, most))
+
+
+def horizon(fit: Fit, rows: int) -> int | None:
+    """For how many steps a simulation can be expected to follow the plant, unless for all.
+
+    Even the true model drifts from an integrating or unstable plant, and from one whose
+    disturbances only feedback kept small.
+    """
+    model, steps = fit.model, growth_steps(fit.model.radius, rows)
+    answers = model.C @ powers(model.A, model.K @ np.linalg.cholesky(fit.covariance), steps)
+    drift = np.sqrt(np.square(answers).sum(axis=2).cumsum(axis=0).max(axis=1))
+    if model.radius < 1 - 1 / rows and drift[-1] < 0.8:
+        return None
+    steps = max(2, int((drift < _DRIFT).sum()))
+    return steps if steps < rows else None
+
+
+def traces(fit: Fit, data: Sequence[Segment], every: int | None) -> tuple[Floats, Floats]:
+    """The simulated outputs, and the forecasts' errors. The first `delay` rows have neither."""
+    model, simulated, errors = fit.model, [], []
+    for segment in data:
+        along = Forecasts.of(model, segment.delayed(fit.delay), fit.whiten)
+        anew = np.arange(len(along.states)) % (every or len(segment)) == 0
+        pushes = np.roll(along.segment.u @ model.B.T + model.b, 1, axis=0)
+        x = np.where(anew[:, None], along.states, pushes)[..., None]
+        x = recursion(model.A * ~np.roll(anew, -1)[:, None, None], x)[..., 0]
+        unknown = np.full((fit.delay, len(model.C)), np.nan)
+        simulated += [unknown, x @ model.C.T + model.c]
+        errors += [unknown, np.where(along.segment.seen, along.errors, np.nan)]
+    return np.vstack(simulated), np.vstack(errors)
+
+
+def step_responses(A: Floats, B: Floats, C: Floats, delays: Sequence[int], steps: int) -> Floats:
+    """(steps, p, columns of B), with a delay for each column."""
+    rising = np.cumsum(C @ powers(A, B, steps), axis=0)
+    late = [np.pad(rising[..., k], [(1 + delay, 0), (0, 0)]) for k, delay in enumerate(delays)]
+    return np.stack([each[:steps] for each in late], axis=2)
