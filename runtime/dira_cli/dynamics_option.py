@@ -9,7 +9,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--dynamics",
         metavar="FILE.py:CLASS|FILE.fmu",
-        help="run this code as the true plant, in place of the scenario's A, B and C",
+        help="run your own simulator as the true plant; its states need not be the scenario's",
     )
 
 

@@ -1,6 +1,7 @@
 """The options and the report that `dira plant` and `dira emulate` share."""
 
 import io
+import textwrap
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -56,9 +57,11 @@ def finish(args: Namespace, run: PlantReport, *more: str) -> Report:
     elif run.steps:
         lines += [
             f"Mean cost {run.mean_cost:.4g} (perfect network: {run.perfect_network_cost:.4g})",
-            f"Ratio {run.ratio:.4g}, estimated from the regret",
+            f"Ratio {run.ratio:.4g}" + ", estimated from the regret" * (run.note is None),
         ]
-        if args.at or args.dynamics:
+        if run.note:
+            lines.append(textwrap.fill(f"Both count the start and every move. {run.note}", 100))
+        elif args.at or args.dynamics:
             lines.append("Both count the transients, and are about the linear model's equilibrium.")
         elif run.steady_error:
             lines.append("Both count the start, where the estimator still has to find the loads.")

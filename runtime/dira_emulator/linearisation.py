@@ -65,6 +65,11 @@ def linearise(
         raise InputError(f"dt is {dt:g}; give the period in seconds, above 0")
     make = load_equations(source)
     equations = make()
+    if equations.keeps_state:
+        raise InputError(
+            f"{equations.label}: only steps, so it cannot be linearised; log a step test of it "
+            "for dira identify, or give it as equations (an FMU: for Model Exchange)"
+        )
     u, input_names = _point(equations, "input", trim, "trim", "the trim")
     x, state_names = _point(equations, "state", guess, "initial_state", "a guess at the state")
     if (load_names := equations.names("load")) is None and equations.takes_loads:

@@ -64,8 +64,8 @@ class PlantProcess:
             if self._layout.tracked:
                 tally.add_error(plant.tracking_error)
             tally.end_step(*plant.advance(link.control, link.reached, link.late))
-        tally.slipped, floor = self._slipped, plant.model.perfect_network.cost
-        return tally.report(floor, plant.diverged, time.monotonic() - started, plant.limit_use)
+        tally.slipped = self._slipped
+        return tally.report(plant, time.monotonic() - started)
 
     def _send(self, step: int, y: Floats) -> None:
         """A move of the reference goes with the readings, so it acts in just that step."""

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
+from dira_emulator.true_plant import TruePlant
 from dira_plant import Scenario
 from dira_plant.channel import deliveries, node_reach
 from dira_plant.limit_use import LimitUse
@@ -38,6 +39,7 @@ class PlantReport:
     # With wireless sensors or a price on packets: each node's share of all the channels' slots.
     slots: dict[str, float] = field(default_factory=dict)
     limits: LimitUse | None = None  # with `keep_min`, `keep_max` or `input_rate`
+    note: str | None = None  # what the figures mean, if the plant was a black box
 
 
 class Tally:
@@ -82,17 +84,16 @@ class Tally:
         self._regret += regret
         self.steps += 1
 
-    def report(
-        self, floor: float, diverged: bool, seconds: float, limits: LimitUse | None
-    ) -> PlantReport:
+    def report(self, plant: TruePlant, seconds: float) -> PlantReport:
         self._count_packets()
+        diverged, box = plant.diverged, plant.black_box
         count = self.steps or np.nan
         steady = min(math.ceil(_STEADY_SHARE * self.steps), _MOST_STEADY_STEPS)
         errors = dict(zip(self._layout.tracked, np.array(self._errors)[-steady:].T, strict=False))
         return PlantReport(
             steps=self.steps,
             mean_cost=np.inf if diverged else self._cost / count,
-            perfect_network_cost=floor,
+            perfect_network_cost=box.least_cost if box else plant.model.perfect_network.cost,
             ratio=np.inf if diverged else 1 + self._regret / count,
             diverged=diverged,
             missed=self.missed,
@@ -112,5 +113,6 @@ class Tally:
                 self._layout.nodes[i]: float(self._slots[i] / len(self._sent) / max(self.steps, 1))
                 for i in self._sharing
             },
-            limits=limits,
+            limits=plant.limit_use,
+            note=box.note if box else None,
         )

@@ -38,8 +38,9 @@ class TruePlant:
                 raise InputError("a variant and dynamics each replace the plant; give one of them")
             plant = plant.varied[choose(variant, plant.varied, "variant")]
         self.model, self._script = plant, by_step(events, plant, steps)
-        make = LinearDynamics if dynamics is None else dynamics_factory(dynamics)
+        make = LinearDynamics if dynamics is None else dynamics_factory(dynamics, at_rest=False)
         self._actuated = ActuatedPlant(plant, make(plant, 1, seed), seed)
+        self.black_box = self._actuated.black_box
         self._limits = LimitTally(plant) if plant.constrained else None
         self._faults: dict[int, float] = {}  # what each faulty sensor reads
         self._setpoint = plant.operating_point

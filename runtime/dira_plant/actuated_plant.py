@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dira_plant.actuators import Actuators, as_plan
 from dira_plant.batch import PLAIN, Batch, ByRows
 from dira_plant.draws import Noise, Seed, Stream
-from dira_plant.dynamics import Dynamics, forecaster
+from dira_plant.dynamics import Dynamics, black_box, forecaster
 from dira_plant.plant import Plant
 from dira_protocol.arrays import Array, Bools, Floats
 
@@ -35,9 +35,9 @@ class ActuatedPlant:
         self._forecast = forecaster(plant, batch)
         # A step's regret, from `error_ahead` before it and `input_error` after it.
         self.regret = batch.by_plant(plant, lambda each: _regret(each, batch))
-        self._noise = Noise(
-            sensors.noise_root, rows // batch.copies, Stream.MEASUREMENT.generator(seed)
-        )
+        self.black_box = box = black_box(dynamics)
+        root = 0 * sensors.noise_root if box and box.noisy else sensors.noise_root
+        self._noise = Noise(root, rows // batch.copies, Stream.MEASUREMENT.generator(seed))
         self._draw_noise()
         self.actuators = Actuators.at_rest(plant, rows).map(batch.array)
         self.loads = np.zeros((rows, plant.E.shape[1]))
@@ -111,6 +111,8 @@ class ActuatedPlant:
         self.advance(np.where(reached[:, None, plant.owner], as_plan(control), 0.0), reached)
         u = self.actuators.acting - u_rest
         cost = (x @ plant.W * x).sum(axis=1) + (u @ plant.R * u).sum(axis=1)
+        if self.black_box:
+            return cost, cost / self.black_box.least_cost - 1
         return cost, self.regret(ahead, self.input_error)
 
     def advance(self, control: Array, reached: Bools) -> None:
@@ -120,7 +122,8 @@ class ActuatedPlant:
             plan = plan.clip(*self._limits)
         arrived = self._batch.array(arrived)
         self.actuators = self.actuators.step(plan - self._trim, arrived, self._slew)
-        self._dynamics.advance(self.actuators.acting, self.loads)
+        u = self.actuators.applied if self.black_box else self.actuators.acting
+        self._dynamics.advance(u, self.loads)
         self._draw_noise()
 
     def restart(self, state: Floats, episodes: Bools) -> None:

@@ -1,6 +1,7 @@
 """How the plant moves. States, outputs and inputs are less their values at rest."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
@@ -53,6 +54,33 @@ class Dynamics(Protocol):
 
     def place(self, episodes: Bools, x: Floats) -> None:
         """Put some episodes at a state."""
+
+
+@dataclass(frozen=True)
+class BlackBox:
+    """What is different about `Dynamics` that have only the scenario's inputs and outputs.
+
+    They take inputs as they are applied, since any delay is their own. Their regret is the plain
+    cost over `least_cost`, minus 1: the usual one has that mean only on the model's own plant.
+    """
+
+    name: str
+    noisy: bool  # whether its outputs have the sensors' noise in them
+    least_cost: float  # of the perfect network on the model, with that noise if it counts
+
+    @property
+    def note(self) -> str:
+        return (
+            f"{self.name} is matched by its inputs and outputs, and has only its own delay and "
+            f"{'noise' if self.noisy else 'process noise'}. The errors of tracked outputs are as "
+            "it gave them. Inputs and other outputs count from where the model would rest, and a "
+            "ratio is over the perfect network's cost on the model, so 1 is no floor."
+        )
+
+
+def black_box(dynamics: Dynamics) -> BlackBox | None:
+    found: BlackBox | None = getattr(dynamics, "black_box", None)
+    return found
 
 
 class LinearDynamics:

@@ -17,6 +17,10 @@ from dira_protocol import InputError, RunError
 
 SOURCES = Path(__file__).with_name("fmu")
 DESCRIPTION = (SOURCES / "tank.xml").read_text()
+FMI_3 = """<fmiModelDescription fmiVersion="3.0" modelName="tank" instantiationToken="tank">
+<CoSimulation modelIdentifier="tank"/><ModelVariables>
+<Float64 name="time" valueReference="0" causality="independent"/>
+</ModelVariables><ModelStructure/></fmiModelDescription>"""
 
 
 class Tank:
@@ -89,6 +93,22 @@ def test_it_moves_like_the_class_with_a_hidden_state_and_an_event(fmu):
     assert unit.x[:, 0] + 4 == pytest.approx([2.3, 9], abs=0.1)  # the second is spilling
 
 
+def test_either_kind_runs_against_other_states(fmu, tmp_path):
+    build("tank", tmp_path, "-DSTEPS")
+    library = tmp_path / f"tank{fmpy.sharedLibraryExtension}"
+    description = DESCRIPTION.replace("ModelExchange", "CoSimulation")
+    stepped = pack(tmp_path / "stepped.fmu", description, library)
+    plant = level_only(state_names=["z"], operating_point=0, output_point=392.4)
+    *units, twin = (dynamics_factory(s, at_rest=False)(plant, 2, 0) for s in (fmu, stepped, Tank))
+    assert twin.y[0] == pytest.approx(98.1 * (3 - 4))
+    for _ in range(10):
+        for dynamics in (*units, twin):
+            dynamics.advance(np.array([[-0.5], [1.0]]), np.zeros((2, 0)))
+        np.testing.assert_allclose([unit.y for unit in units], [twin.y] * 2, atol=0.01)
+    with pytest.raises(InputError, match=r"only steps, .* dira identify"):
+        linearise(stepped, 0.5)
+
+
 @pytest.mark.parametrize("dt", [0.1, 0.025, 0.6])
 def test_events_fire_on_time_in_each_instance_of_a_unit_that_allows_only_one(clock, dt):
     make, u = dynamics_factory(clock), np.array([[1.0], [-2], [0]])
@@ -113,7 +133,7 @@ def test_an_input_that_acts_on_an_output_at_once_is_not_linearised_away(tmp_path
 
 
 def test_a_missing_variable_is_named(fmu):
-    for key, kind in [("state", "state"), ("actuator", "input"), ("output", "output")]:
+    for key, kind in [("actuator", "input"), ("output", "output")]:
         with pytest.raises(
             InputError, match=f"tank.fmu: lacks the scenario's {kind} 'h'; it has '"
         ):
@@ -131,10 +151,10 @@ def test_a_failure_inside_it_is_one_message(fmu):
     ("description", "message"),
     [
         ("<no", "is not a valid FMU"),
-        (DESCRIPTION.replace("ModelExchange", "CoSimulation"), "for FMI 2.0 Model Exchange"),
+        (FMI_3, "is for FMI 3.0; export it for FMI 2.0"),
         (DESCRIPTION, "has no binary for"),
     ],
-    ids=["damaged", "co-simulation", "no-binary"],
+    ids=["damaged", "fmi-3", "no-binary"],
 )
 def test_one_that_cannot_be_run_is_refused(tmp_path, description, message):
     with pytest.raises(InputError, match=message):

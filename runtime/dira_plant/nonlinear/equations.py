@@ -19,6 +19,7 @@ _METHODS = ("derivative", "step", "outputs", "jump")
 _KEYWORDS = ("t", "dt", "loads")
 TOLERANCE = 1e-8  # of the integration: far below any process noise, at some 30 calls a period
 MOST_SUBSTEPS = 100_000
+_Arrays = dict[str, Floats]  # a method's positional arguments, by the names that messages use
 
 
 class Equations:
@@ -37,11 +38,11 @@ class Equations:
             for name in _METHODS
             if callable(method := getattr(self._model, name, None))
         }
-        self.continuous, self.has_outputs = (k in self._methods for k in ("derivative", "outputs"))
+        self.continuous = "derivative" in self._methods
         if self.continuous == ("step" in self._methods):
             raise InputError(
                 f"{label}: give it one of the methods derivative(x, u), for dx/dt, "
-                "and step(x, u), for the state a period later"
+                "step(x, u), for the state a period later, and step(u), if it keeps its own state"
             )
         self._keywords = {
             name: [key for key in _KEYWORDS if key in inspect.signature(method).parameters]
@@ -49,6 +50,12 @@ class Equations:
         }
         self._motion = "derivative" if self.continuous else "step"
         self.takes_loads = "loads" in self._keywords[self._motion]
+        self.sees_loads = any("loads" in keywords for keywords in self._keywords.values())
+        self.keeps_state = not self.continuous and _takes_one_array(self._methods["step"])
+        self.outputs_by_step = self.keeps_state and "outputs" not in self._methods
+        self.has_outputs = self.keeps_state or "outputs" in self._methods
+        self.noisy = bool(getattr(self._model, "noisy", False))
+        self._stepped: Any = None  # what `step(u)` last returned
 
     def names(self, kind: str) -> tuple[str, ...] | None:
         """Those of each "state", "input", "output" or "load", if the class gives them."""
@@ -68,21 +75,27 @@ class Equations:
 
     def motion(self, x: Floats, u: Floats, loads: Floats, t: float, dt: float) -> Floats:
         """dx/dt if the equations are `continuous`, and else the next state."""
-        return self._call(self._motion, len(x), (x, u), t=t, dt=dt, loads=loads)
+        return self._call(self._motion, len(x), {"x": x, "u": u}, t=t, dt=dt, loads=loads)
 
     def outputs(self, x: Floats, size: int | None, loads: Floats, t: float, dt: float) -> Floats:
-        return self._call("outputs", size, (x,), t=t, dt=dt, loads=loads)
+        if self.outputs_by_step:
+            return self._finite("step", self._stepped, size, {}, t)
+        arrays = {} if self.keeps_state else {"x": x}
+        return self._call("outputs", size, arrays, t=t, dt=dt, loads=loads)
 
     def jump(self, x: Floats, u: Floats, loads: Floats, t: float, dt: float) -> Floats:
         """The state after whatever happens in an instant, at the start of a period."""
         if "jump" not in self._methods:
             return x
-        return self._call("jump", len(x), (x, u), t=t, dt=dt, loads=loads)
+        return self._call("jump", len(x), {"x": x, "u": u}, t=t, dt=dt, loads=loads)
 
     def advance(
         self, x: Floats, u: Floats, loads: Floats, t: float, dt: float, scale: float
     ) -> Floats:
         """The state a period later. `scale` is the size of a small change of state."""
+        if self.keeps_state:
+            self._stepped = self._invoke("step", {"u": u}, t=t, dt=dt, loads=loads)
+            return x
         x = self.jump(x, u, loads, t, dt)
         if not self.continuous:
             return self.motion(x, u, loads, t, dt)
@@ -112,24 +125,27 @@ class Equations:
 
     def _not_integrable(self, x: Floats, u: Floats, t: float) -> RunError:
         return RunError(
-            f"{self.label}: derivative cannot be integrated {_where(t, (x, u))}; "
+            f"{self.label}: derivative cannot be integrated {_where(t, {'x': x, 'u': u})}; "
             "look for a jump in it, or a state that escapes to infinity"
         )
 
-    def _call(
-        self, name: str, size: int | None, arrays: tuple[Floats, ...], **offered: Any
-    ) -> Floats:
+    def _call(self, name: str, size: int | None, arrays: _Arrays, **offered: Any) -> Floats:
+        return self._finite(name, self._invoke(name, arrays, **offered), size, arrays, offered["t"])
+
+    def _invoke(self, name: str, arrays: _Arrays, **offered: Any) -> Any:
         keywords = {key: offered[key] for key in self._keywords[name]}
         try:
             with np.errstate(all="ignore"):  # what matters of that shows in the result
-                result = self._methods[name](*(array.copy() for array in arrays), **keywords)
+                return self._methods[name](*(array.copy() for array in arrays.values()), **keywords)
         except Exception as error:
             where = _where(offered["t"], arrays)
             raise RunError(f"{self.label}: {name}, {where}, {raised(error)}") from error
+
+    def _finite(self, name: str, result: Any, size: int | None, arrays: _Arrays, t: float) -> Floats:
         values = self._vector(result, size, f"{name} returned")
         if not np.isfinite(values).all():
             raise RunError(
-                f"{self.label}: {name} returned {_shown(values)} {_where(offered['t'], arrays)}; "
+                f"{self.label}: {name} returned {_shown(values)} {_where(t, arrays)}; "
                 "every value must be finite"
             )
         return values
@@ -157,9 +173,15 @@ def raised(error: Exception) -> str:
     return f"raised {type(error).__name__}: {error}{place}"
 
 
-def _where(t: float, arrays: tuple[Floats, ...]) -> str:
-    given = (f"{name} = {_shown(array)}" for name, array in zip("xu", arrays, strict=False))
-    return f"at t = {t:g} s with {' and '.join(given)}"
+def _takes_one_array(method: Callable[..., Any]) -> bool:
+    parameters = inspect.signature(method).parameters.values()
+    named = (p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD and p.name not in _KEYWORDS)
+    return sum(p.default is p.empty for p in named) == 1
+
+
+def _where(t: float, arrays: _Arrays) -> str:
+    given = " and ".join(f"{name} = {_shown(array)}" for name, array in arrays.items())
+    return f"at t = {t:g} s" + f" with {given}" * bool(given)
 
 
 def _shown(values: Floats, most: int = 12) -> str:

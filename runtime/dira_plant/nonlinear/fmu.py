@@ -1,7 +1,6 @@
 """A Functional Mock-up Unit, made to look like a plant that was written as a Python class.
 
-It must be for Model Exchange: the process noise moves the states between two periods, which
-Co-Simulation does not allow.
+One for Model Exchange is a set of equations. One for Co-Simulation only steps.
 """
 
 import shutil
@@ -16,7 +15,7 @@ from typing import Any
 
 import fmpy
 import numpy as np
-from fmpy.fmi2 import FMU2Model
+from fmpy.fmi2 import FMU2Model, FMU2Slave
 
 from dira_protocol import InputError
 from dira_protocol.arrays import Floats
@@ -37,13 +36,11 @@ class FmuFile:
         except Exception as error:  # FMPy raises the base class
             cause = " ".join(str(error).split())
             raise InputError(f"{path}: is not a valid FMU: {cause:.300}") from error
-        if description.fmiVersion != "2.0" or description.modelExchange is None:
-            kind = "Co-Simulation" if description.modelExchange is None else "Model Exchange"
-            raise InputError(
-                f"{path}: is for FMI {description.fmiVersion} {kind}; "
-                "export it for FMI 2.0 Model Exchange"
-            )
-        name = description.modelExchange.modelIdentifier + fmpy.sharedLibraryExtension
+        if description.fmiVersion != "2.0":
+            raise InputError(f"{path}: is for FMI {description.fmiVersion}; export it for FMI 2.0")
+        self.co_simulation = description.modelExchange is None
+        self.interface = description.modelExchange or description.coSimulation
+        name = self.interface.modelIdentifier + fmpy.sharedLibraryExtension
         folders = (fmpy.platform_tuple, fmpy.platform)
         libraries = (Path(self.folder, "binaries", folder, name) for folder in folders)
         if not (library := next(filter(Path.is_file, libraries), None)):
@@ -52,7 +49,7 @@ class FmuFile:
                 f"or if it has its sources, run: fmpy compile {path}"
             )
         self._library, self._copies = library, count()
-        self._alone = description.modelExchange.canBeInstantiatedOnlyOncePerProcess
+        self._alone = self.interface.canBeInstantiatedOnlyOncePerProcess
         self._companions = [
             each.name
             for each in library.parent.iterdir()
@@ -82,8 +79,8 @@ class FmuFile:
                 Path(copy).unlink()
 
 
-class Fmu:
-    """Its continuous states, and its real inputs and outputs, under the FMU's own names."""
+class _Instance:
+    """An initialised FMU, with its real inputs and outputs under its own names."""
 
     def __init__(self, file: FmuFile) -> None:
         description = file.description
@@ -91,16 +88,13 @@ class Fmu:
             [v for v in description.modelVariables if (v.causality, v.type) == (causality, "Real")]
             for causality in ("input", "output")
         )
-        self.state_names = [d.variable.derivative.name for d in description.derivatives]
         self.input_names, self.output_names = ([v.name for v in vs] for vs in (inputs, outputs))
         self._inputs, self._outputs = ([v.valueReference for v in vs] for vs in (inputs, outputs))
-        self._indicators = description.numberOfEventIndicators
-        self.next_event, self._last_event = np.inf, 0.0  # times
         with file.library() as library:
-            self._fmu = fmu = FMU2Model(
+            self._fmu = fmu = (FMU2Slave if file.co_simulation else FMU2Model)(
                 guid=description.guid,
                 unzipDirectory=file.folder,
-                modelIdentifier=description.modelExchange.modelIdentifier,
+                modelIdentifier=file.interface.modelIdentifier,
                 instanceName=file.path.stem,
                 libraryPath=str(library),
             )
@@ -109,7 +103,29 @@ class Fmu:
         fmu.setupExperiment(startTime=0.0)
         fmu.enterInitializationMode()
         fmu.exitInitializationMode()
-        self.initial_state, self.trim = self._settle_events(), fmu.getReal(self._inputs)
+        self.trim = fmu.getReal(self._inputs)
+
+
+class SteppedFmu(_Instance):
+    """For Co-Simulation."""
+
+    def step(self, u: Floats, t: float, dt: float) -> None:
+        self._fmu.setReal(self._inputs, u.tolist())
+        self._fmu.doStep(t, dt)
+
+    def outputs(self) -> Any:
+        return self._fmu.getReal(self._outputs)
+
+
+class Fmu(_Instance):
+    """For Model Exchange, which also shows the continuous states."""
+
+    def __init__(self, file: FmuFile) -> None:
+        super().__init__(file)
+        self.state_names = [d.variable.derivative.name for d in file.description.derivatives]
+        self._indicators = file.description.numberOfEventIndicators
+        self.next_event, self._last_event = np.inf, 0.0  # times
+        self.initial_state = self._settle_events()
 
     def jump(self, x: Floats, u: Floats, t: float, dt: float) -> Floats:
         """Set the input, which is an event, and handle any other that is due."""

@@ -9,8 +9,10 @@ from pathlib import Path
 
 from dira_plant.draws import Seed
 from dira_plant.dynamics import Dynamics
+from dira_plant.nonlinear.black_box import BlackBoxDynamics
 from dira_plant.nonlinear.dynamics import NonlinearDynamics
 from dira_plant.nonlinear.equations import Equations, raised
+from dira_plant.nonlinear.matching import shares_states
 from dira_plant.plant import Plant
 from dira_protocol import InputError
 from dira_protocol.files import StrPath
@@ -20,8 +22,21 @@ Source = StrPath | Callable[[], object]
 DynamicsFactory = Callable[[Plant, int, Seed], Dynamics]  # for a plant, episodes and a seed
 
 
-def dynamics_factory(source: Source) -> DynamicsFactory:
-    return partial(NonlinearDynamics, load_equations(source))
+def dynamics_factory(source: Source, at_rest: bool = True) -> DynamicsFactory:
+    """A black box is first brought to rest, unless its own start is wanted."""
+    return partial(_dynamics, load_equations(source), at_rest)
+
+
+def _dynamics(
+    make: Callable[[], Equations], at_rest: bool, plant: Plant, episodes: int, seed: Seed
+) -> Dynamics:
+    instances = [make() for _ in range(episodes)]
+    if shares_states(instances[0], plant):
+        return NonlinearDynamics(instances, plant, seed)
+    box = BlackBoxDynamics(instances, make, plant)
+    if at_rest:
+        box.come_to_rest()
+    return box
 
 
 def load_equations(source: Source) -> Callable[[], Equations]:
@@ -33,10 +48,12 @@ def load_equations(source: Source) -> Callable[[], Equations]:
     label = os.fspath(source)
     file, _, name = label.rpartition(":")
     if label.lower().endswith(".fmu"):
-        from dira_plant.nonlinear.fmu import FmuFile  # FMPy is optional
+        from dira_plant.nonlinear.fmu import FmuFile, SteppedFmu  # FMPy is optional
         from dira_plant.nonlinear.fmu_events import FmuEquations
 
-        return partial(FmuEquations, FmuFile(_existing(label)), label)
+        if (unit := FmuFile(_existing(label))).co_simulation:
+            return partial(Equations, partial(SteppedFmu, unit), label)
+        return partial(FmuEquations, unit, label)
     if not file.endswith(".py"):
         raise InputError(f"{label}: name a plant as FILE.py:CLASS or FILE.fmu")
     return partial(Equations, _load_class(_existing(file), name), label)

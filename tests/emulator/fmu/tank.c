@@ -1,5 +1,5 @@
 /* A tank behind a slow pump, as an FMI 2.0 Model Exchange unit. It spills at its rim, in an event.
- * It refuses a call in the wrong mode. */
+ * It refuses a call in the wrong mode. With STEPS it is for Co-Simulation. */
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -93,3 +93,14 @@ fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference at[], size_t n,
     }
     return change(c, EVENT, EVENT);
 }
+
+#ifdef STEPS
+fmi2Status fmi2DoStep(fmi2Component c, fmi2Real t UNUSED, fmi2Real dt, fmi2Boolean final UNUSED) {
+    for (int k = 0; k < 100000; k++) {
+        updated(c);
+        for (int i = LEVEL; i <= FLOW; i++)
+            ((Tank *)c)->value[i] += dt / 100000 * ((Tank *)c)->value[LEVEL_RATE + i];
+    }
+    return fmi2OK;
+}
+#endif

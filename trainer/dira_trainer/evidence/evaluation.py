@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from dira_plant import Scenario, load_scenario
-from dira_plant.dynamics import LinearDynamics
+from dira_plant.dynamics import LinearDynamics, black_box
 from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol import InputError, RunError, model_file
@@ -100,7 +100,7 @@ def evaluate(
         warm_up=warm_up,
         seed=seed,
         differences=tuple(changes),
-        notes=(*changes, *_caveats(case, own_plant=dynamics is not None), *notes),
+        notes=(*changes, *_caveats(case, dynamics), *notes),
         _respond=partial(step_responses, case, policy, seed=seed, dynamics=trial.dynamics),
         _render=_page,
     )
@@ -197,7 +197,7 @@ def _try_variants(case: Scenario, model: Policy, trial: _Trial) -> dict[str, Res
     return results
 
 
-def _caveats(case: Scenario, own_plant: bool) -> list[str]:
+def _caveats(case: Scenario, dynamics: DynamicsFactory | None) -> list[str]:
     notes = hold_advice(case)
     if case.plant.limited or case.plant.constrained:
         limits = "limits of any kind" if case.plant.constrained else "input limits"
@@ -207,12 +207,15 @@ def _caveats(case: Scenario, own_plant: bool) -> list[str]:
             "Methods are compared with the price of their packets, which the perfect network does "
             f"not pay. The {THINNED} sends as many as the model."
         )
-    if own_plant:
+    linear = " The variants are linear plants." * bool(case.plant.variants)
+    if dynamics and (box := black_box(dynamics(case.plant, 1, 0))):
+        notes.append(f"{box.note} Every baseline is designed on the model.{linear}")
+    elif dynamics:
         notes.append(
             "These runs used your own plant. Its true equilibrium and best cost are unknown, so "
             "the ratios, the costs and the targets of untracked outputs rest on the linear model "
             "and are approximate, as is the design of every baseline. Errors of tracked outputs "
-            "are as measured." + " The variants are linear plants." * bool(case.plant.variants)
+            f"are as measured.{linear}"
         )
     return notes
 

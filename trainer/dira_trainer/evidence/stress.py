@@ -8,7 +8,7 @@ import numpy as np
 
 from dira_plant import Scenario, Simulator, disturbances
 from dira_plant.draws import Seed, Stream
-from dira_plant.dynamics import Dynamics
+from dira_plant.dynamics import Dynamics, black_box
 from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Bools, Floats, Ints
@@ -90,6 +90,7 @@ class _WrongActuators:
 
     def __init__(self, true: Dynamics, gain: Floats, delay: Ints) -> None:
         self._true, self._gain = true, gain[:, None]
+        self.black_box = black_box(true)
         self._late = {int(steps): delay[:, None] == steps for steps in np.unique(delay) if steps}
         self._past: deque[Floats] = deque(maxlen=int(delay.max()) + 1)  # the newest first
 
