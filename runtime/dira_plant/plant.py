@@ -78,6 +78,7 @@ class Plant:
     load_point: Floats | None = None  # (d,) in the user's units, at the operating point; else 0
     load_size: Floats | None = None  # (d,) in the user's units, of a load of 1; else 1
     measured_loads: tuple[int, ...] = ()  # those whose values the controller is given, in order
+    weighs_states: bool = True  # false if its cost was given on the outputs alone
 
     def __post_init__(self) -> None:
         freeze_arrays(self)

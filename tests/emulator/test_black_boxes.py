@@ -122,7 +122,9 @@ def test_the_cost_is_that_of_the_true_outputs_however_wrong_the_model():
         error = own.actuated.exact_outputs - POINT
         outcome = step(own, u)
         assert outcome.cost == pytest.approx(error**2 @ [1, 3] + 0.1 * (u**2).sum())
-        assert 1 + outcome.regret == pytest.approx(outcome.cost / scenario.plant.perfect_network.cost)
+        assert 1 + outcome.regret == pytest.approx(
+            outcome.cost / scenario.plant.perfect_network.cost
+        )
 
 
 @pytest.mark.parametrize("noisy", [False, True])

@@ -49,14 +49,15 @@ class BlackBoxDynamics:
         seen = float(np.vdot(self._nearest.T @ plant.W @ self._nearest, plant.sensors.noise))
         self.black_box = BlackBox(first.label, first.noisy, best.cost + first.noisy * seen)
         self._estimate = np.zeros((rows, len(plant.A)))  # before this step's outputs
-        self._applied = deque([self._rest[0]] * plant.delay, maxlen=plant.delay + 1)
+        self._applied: deque[Floats] = deque([self._rest[0]] * plant.delay, maxlen=plant.delay + 1)
         self._episodes = [_Episode(equations, start) for equations in episodes]
         self.y: Floats = np.array([self._first_outputs(each) for each in self._episodes])
 
     @property
     def x(self) -> Floats:
         filtered = self._filtered
-        return filtered + (self.y - filtered @ self._plant.sensors.C.T) @ self._nearest.T
+        unexplained = self.y - filtered @ self._plant.sensors.C.T
+        return np.asarray(filtered + unexplained @ self._nearest.T)
 
     def advance(self, u: Floats, loads: Floats) -> None:
         plant, left_out = self._plant, loads * self._causes.left_out

@@ -141,7 +141,9 @@ class Equations:
             where = _where(offered["t"], arrays)
             raise RunError(f"{self.label}: {name}, {where}, {raised(error)}") from error
 
-    def _finite(self, name: str, result: Any, size: int | None, arrays: _Arrays, t: float) -> Floats:
+    def _finite(
+        self, name: str, result: Any, size: int | None, arrays: _Arrays, t: float
+    ) -> Floats:
         values = self._vector(result, size, f"{name} returned")
         if not np.isfinite(values).all():
             raise RunError(

@@ -79,6 +79,7 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
         B=B,
         noise=noise,
         W=W,
+        weighs_states="W" in weights,
         R=R,
         dt=dt,
         inputs_per_actuator=sizes,
