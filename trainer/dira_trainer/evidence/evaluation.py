@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from dira_plant import Scenario, load_scenario
-from dira_plant.dynamics import LinearDynamics, black_box
+from dira_plant.dynamics import BlackBox, LinearDynamics
 from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol import InputError, RunError, model_file
@@ -88,6 +88,7 @@ def evaluate(
         logger.info("searching for the margins")
         test = StressTest(case, quick, usual.outputs.rms, trial.dynamics)
         found = find_margins(test, effort, seed)
+    box = results[MODEL].score.black_box
     return Evaluation(
         scenario=case,
         info=controller.info,
@@ -100,7 +101,7 @@ def evaluate(
         warm_up=warm_up,
         seed=seed,
         differences=tuple(changes),
-        notes=(*changes, *_caveats(case, dynamics), *notes),
+        notes=(*changes, *_caveats(case, dynamics is not None, box), *notes),
         _respond=partial(step_responses, case, policy, seed=seed, dynamics=trial.dynamics),
         _render=_page,
     )
@@ -197,7 +198,7 @@ def _try_variants(case: Scenario, model: Policy, trial: _Trial) -> dict[str, Res
     return results
 
 
-def _caveats(case: Scenario, dynamics: DynamicsFactory | None) -> list[str]:
+def _caveats(case: Scenario, own_plant: bool, box: BlackBox | None) -> list[str]:
     notes = hold_advice(case)
     if case.plant.limited or case.plant.constrained:
         limits = "limits of any kind" if case.plant.constrained else "input limits"
@@ -208,9 +209,9 @@ def _caveats(case: Scenario, dynamics: DynamicsFactory | None) -> list[str]:
             f"not pay. The {THINNED} sends as many as the model."
         )
     linear = " The variants are linear plants." * bool(case.plant.variants)
-    if dynamics and (box := black_box(dynamics(case.plant, 1, 0))):
+    if box:
         notes.append(f"{box.note} Every baseline is designed on the model.{linear}")
-    elif dynamics:
+    elif own_plant:
         notes.append(
             "These runs used your own plant. Its true equilibrium and best cost are unknown, so "
             "the ratios, the costs and the targets of untracked outputs rest on the linear model "

@@ -14,7 +14,7 @@ from scipy.special import bdtr, stdtrit
 from dira_plant import Scenario, Simulator, disturbances
 from dira_plant.channel import reached_actuators
 from dira_plant.draws import Seed, Stream
-from dira_plant.dynamics import Dynamics, LinearDynamics
+from dira_plant.dynamics import BlackBox, Dynamics, LinearDynamics
 from dira_plant.nonlinear.sources import DynamicsFactory
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Bools, Floats, Ints
@@ -91,6 +91,7 @@ class Score:
     polling: Service  # of the wireless sensors
     trace: Trace
     signals: Signals | None = None  # if they were asked for, and no episode diverged
+    black_box: BlackBox | None = None  # if the plant was one
 
     @property
     def ratio(self) -> float:
@@ -182,6 +183,7 @@ def score(
             np.array(delivered, dtype=bool).reshape(-1, M),
         ),
         signals=tally.signals() if tally and alive.all() else None,
+        black_box=simulator.actuated.black_box,
     )
 
 
