@@ -41,6 +41,10 @@ class Layout:
     wireless: tuple[int, ...] = ()  # the sensors that are read only when polled
     carries: tuple[str, ...] = ()  # one of `CARRIES` for each channel
 
+    # The loads whose values the model takes. Models and peers that differ in them still match.
+    loads: tuple[str, ...] = ()
+    load_point: tuple[float, ...] = ()  # their values at the operating point
+
     @property
     def packet_life(self) -> int:
         """The steps for which one packet gives an actuator its input."""
@@ -62,6 +66,7 @@ class Layout:
             and {len(self.input_min), len(self.input_max), len(self.input_rate)} <= {0, m}
             and all(rate is None or rate > 0 for rate in self.input_rate)
             and len(self.output_point) == len(self.outputs)
+            and len(self.load_point) == len(self.loads)
             and outputs.issuperset(self.tracked)
             and self._sensors_fit
         )

@@ -33,6 +33,7 @@ NO_COMMAND = -3  # with wireless sensors, an override that leaves a channel free
 # Only with an estimator:
 SENSORS = "sensors"  # bool for each output: whether it has a reading. One without is still finite.
 REFERENCE = "reference"  # float64 for each tracked output, if there is one
+LOADS = "loads"  # float64 for each measured load, if there is one; NaN where it has no value
 
 # Outputs.
 SCHEDULE = "schedule"  # int64, the actuator on each channel, or IDLE
@@ -44,6 +45,9 @@ ESTIMATE = "estimate"  # the state
 TARGET = "target"  # each output where the loop is steered to: the reference, if that is in reach
 INNOVATION = "innovation"  # each reading less its forecast, in standard deviations; 0 if missing
 EXCESS = "excess"  # only with `keep_*`: how far each output is forecast to pass its bound, or 0
+# Only with measured loads, float64 for each:
+LOADS_IN_FORCE = "loads_in_force"  # the value that the model goes by: its last ones, smoothed
+LOAD_AGE = "load_age"  # the steps since a value came that was not wild, or since the start
 # Only with wireless sensors:
 POLLS = "polls"  # int64, the sensor polled on each channel, or IDLE. There the schedule is IDLE.
 
@@ -53,7 +57,7 @@ MEMORY, NEXT = "memory_", "next_"
 FORMAT_KEY, INFO_KEY, CHECKSUM_KEY = "dira.format", "dira.info", "dira.sha256"
 # A description may gain keys, which a reader passes over. If one must not be passed over, the
 # description names its feature under "requires". These are the features that this release serves.
-FEATURES: frozenset[str] = frozenset({"estimator", "plan", "polls"})
+FEATURES: frozenset[str] = frozenset({"estimator", "plan", "polls", "measured_loads"})
 UNSEALED = "0" * 64  # stands in for the checksum while it is computed
 SHORT_CHECKSUM = 12  # the digits that messages show
 _LIMITS = ("output_min", "output_max", "keep_min", "keep_max")
@@ -111,6 +115,8 @@ def tensor_lengths(layout: Layout) -> dict[str, int]:
         )
     if layout.plan_steps > 1:
         inputs[PLAN] = layout.plan_steps * len(layout.trim)
+    if layout.loads:
+        inputs |= dict.fromkeys((LOADS, LOADS_IN_FORCE, LOAD_AGE), len(layout.loads))
     if layout.wireless:
         inputs[POLLS] = M
     return inputs | {SCHEDULE: M, CONTROL: len(layout.trim)}

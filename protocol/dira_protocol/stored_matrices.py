@@ -19,6 +19,7 @@ from dira_protocol.model_file import read_metadata
 
 KEY = "dira.plant.1"
 NAMES = ("A", "B", "noise", "W", "R", "C", "measurement_noise", "loads")
+OF_LOADS = ("load_point", "load_size", "measured_loads")  # only if some are measured; by index
 
 
 def pack(matrices: Mapping[str, Any]) -> dict[str, str]:
@@ -32,7 +33,7 @@ def unpack(model: bytes, layout: Layout, source: str) -> dict[str, Floats] | Non
         return None
     try:
         with np.load(BytesIO(base64.b64decode(text)), allow_pickle=False) as file:
-            matrices = {key: file[key].astype(float) for key in NAMES if key in file}
+            matrices = {key: file[key].astype(float) for key in NAMES + OF_LOADS if key in file}
         _check(matrices, layout)
     except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{source}: its plant is malformed ({error!r:.200})") from None
@@ -41,12 +42,18 @@ def unpack(model: bytes, layout: Layout, source: str) -> dict[str, Floats] | Non
 
 def _check(matrices: Mapping[str, Floats], layout: Layout) -> None:
     n, m, p = len(layout.states), len(layout.trim), len(layout.outputs)
+    needed: dict[str, tuple[int, ...]]
     needed = {"A": (n, n), "B": (n, m), "noise": (n, n), "W": (n, n), "R": (m, m)}
     needed |= {"C": (p, n)} if p else {}
     if "measurement_noise" in matrices:
         needed["measurement_noise"] = p, p
     if "loads" in matrices:
         needed["loads"] = n, matrices["loads"].size // n
+    if layout.loads:
+        d = needed["loads"][1]
+        needed |= {"load_point": (d,), "load_size": (d,), "measured_loads": (len(layout.loads),)}
+        if not np.isin(matrices["measured_loads"], range(d)).all():
+            raise ValueError("a measured load is no column of loads")
     for key, shape in needed.items():
         if matrices[key].shape != shape or not np.isfinite(matrices[key]).all():
             raise ValueError(f"{key} is not {shape} finite numbers")

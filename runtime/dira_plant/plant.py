@@ -288,6 +288,8 @@ class Plant:
             outputs_per_sensor=self.outputs_per_sensor,
             wireless=self.wireless,
             carries=tuple(carries) if self.wireless else (),
+            loads=tuple(self.named_loads[k] for k in self.measured_loads),
+            load_point=tuple(self.load_units[0, list(self.measured_loads)].tolist()),
         )
 
 

@@ -10,6 +10,9 @@ from dira_protocol import Layout, stored_matrices
 
 def pack(plant: Plant) -> dict[str, str]:
     named = {k: v for k in stored_matrices.NAMES if (v := getattr(plant, k)) is not None}
+    if plant.measured_loads:
+        values = *plant.load_units, plant.measured_loads
+        named |= zip(stored_matrices.OF_LOADS, values, strict=True)
     return stored_matrices.pack(named)
 
 
@@ -18,7 +21,11 @@ def unpack(model: bytes, layout: Layout, source: str) -> Plant | None:
     named: dict[str, Any] | None = stored_matrices.unpack(model, layout, source)
     if named is None:
         return None
+    if measured := tuple(map(int, named.pop("measured_loads", ()))):
+        names = dict(zip(measured, layout.loads, strict=False))
+        named["load_names"] = tuple(names.get(k, f"d{k}") for k in range(len(named["load_size"])))
     return Plant(
+        measured_loads=measured,
         dt=layout.period,
         inputs_per_actuator=layout.inputs_per_actuator,
         operating_point=np.array(layout.operating_point),

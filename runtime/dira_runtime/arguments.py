@@ -16,8 +16,7 @@ def all_finite(values: Floats) -> bool:
     return isfinite(sum(values.tolist())) or bool(np.isfinite(values).all())
 
 
-def finite(values: ArrayLike, size: int, what: str, needed: Bools | None = None) -> Floats:
-    """Entries that are not `needed` may be anything, and become 0."""
+def numbers(values: ArrayLike, size: int, what: str) -> Floats:
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "fiu":
@@ -26,11 +25,26 @@ def finite(values: ArrayLike, size: int, what: str, needed: Bools | None = None)
         raise InputError(f"{what} must be {size} real numbers") from None
     if array.shape != (size,):
         raise InputError(f"{what} has shape {array.shape}, but the model needs ({size},)")
+    return array
+
+
+def finite(values: ArrayLike, size: int, what: str, needed: Bools | None = None) -> Floats:
+    """Entries that are not `needed` may be anything, and become 0."""
+    array = numbers(values, size, what)
     if needed is not None:
         array = np.where(needed, array, 0.0)
     if not all_finite(array):
         raise InputError(f"{what} is not finite at index {np.isfinite(array).argmin()}")
     return array
+
+
+def loads(values: ArrayLike, layout: Layout) -> Floats:
+    """An entry that is None has no value, like one that is NaN."""
+    if isinstance(values, list | tuple):
+        values = [np.nan if value is None else value for value in values]
+    if not layout.loads and np.size(values):
+        raise InputError("this model measures no load; give its scenario measured_loads")
+    return numbers(values, len(layout.loads), "the list of loads")
 
 
 def flags(values: ArrayLike, size: int, what: str) -> Bools:

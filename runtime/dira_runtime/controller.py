@@ -95,6 +95,7 @@ class Controller:
         self._reference_point = np.array(self.info.layout.reference_point)
         if len(self._reference) != len(self._reference_point):
             raise InputError(f"{source}: its graph takes a reference, but it tracks no output")
+        self._loads = rows.get(model_file.LOADS, np.empty(0))
         self._origin = np.array(self.info.layout.operating_point)
         self._what = "the measurement" if self.info.layout.outputs else "the state"
         self._accepted: Floats = self._origin  # the last set-point that passed its check
@@ -137,6 +138,16 @@ class Controller:
         """(p,) how far each output must pass `keep_max`, or `keep_min` if negative, as forecast."""
         return self._output(model_file.EXCESS)
 
+    @property
+    def loads_in_force(self) -> Floats | None:
+        """The value of each measured load that the last step went by."""
+        return self._output(model_file.LOADS_IN_FORCE)
+
+    @property
+    def load_age(self) -> Floats | None:
+        """For each measured load, the steps since it had a value that was not wild."""
+        return self._output(model_file.LOAD_AGE)
+
     def _output(self, name: str) -> Floats | None:
         row = self._session.rows.get(name)
         return None if row is None else row.copy()
@@ -167,6 +178,7 @@ class Controller:
         setpoint: ArrayLike | None = None,
         reference: ArrayLike | None = None,
         sensors: ArrayLike | None = None,
+        loads: ArrayLike | None = None,
         channels: ArrayLike | None = None,
         actuators: ArrayLike | None = None,
         schedule: ArrayLike | None = None,
@@ -177,6 +189,7 @@ class Controller:
         setpoint: the state to steer to, instead of the operating point.
         reference: a value for each tracked output, instead of its operating point.
         sensors: one flag for each output, false where it has no reading. Only there may x be NaN.
+        loads: the value of each measured load. One that is NaN, or left out, is estimated.
         channels, actuators: one flag each, false where it is not available.
         schedule: use this one, and compute the control for it. An idle channel may still poll, and
             N + s polls sensor s, as in `Decision.nodes`.
@@ -187,11 +200,14 @@ class Controller:
         """
         read = None if sensors is None else self._readings(sensors)
         state = arguments.finite(x, len(self._state), self._what, read)
+        values = None if loads is None else arguments.loads(loads, self.info.layout)
         if (
             not (setpoint is reference is read is channels is actuators is schedule is None)
             or skipped
         ):
             self._prepare(setpoint, reference, read, channels, actuators, schedule, skipped)
+        if values is not None:
+            self._loads[:], self._at_defaults = values, False
         self._state[:] = state
         self._session.run()
         if not self._at_defaults:
@@ -324,6 +340,7 @@ class Controller:
 
     def _restore_defaults(self) -> None:
         self._reference[:] = self._reference_point
+        self._loads.fill(np.nan)
         self._sensors.fill(True)
         self._setpoint[:] = self._origin
         self._override.fill(FREE)

@@ -18,6 +18,8 @@ REPORTS = {
     model_file.TARGET: ("OUTPUTS", "the outputs that it steers to"),
     model_file.INNOVATION: ("OUTPUTS", "each reading less its forecast, in standard deviations"),
     model_file.EXCESS: ("OUTPUTS", "how far each must pass keep_max, or keep_min if negative"),
+    model_file.LOADS_IN_FORCE: ("LOADS", "the value of each measured load that it goes by"),
+    model_file.LOAD_AGE: ("LOADS", "the steps since each had a value that was not wild"),
 }
 # In terms of the parameters of `decide`, in controller.c.
 _ADDRESSES = {
@@ -28,6 +30,7 @@ _ADDRESSES = {
     model_file.OVERRIDE: "request->forced",
     model_file.ACTUATOR_UP: "request->actuator_up",
     model_file.SENSORS: "request->sensors",
+    model_file.LOADS: "request->loads",
     model_file.SCHEDULE: "schedule",
     model_file.POLLS: "memory->polls",
     model_file.CONTROL: "plan",

@@ -224,6 +224,8 @@ def decode_layout(fields: Any) -> Layout:
         outputs_per_sensor=typed_list(get("outputs_per_sensor", []), int),
         wireless=typed_list(get("wireless", []), int),
         carries=typed_list(get("carries", []), str),
+        loads=typed_list(get("loads", []), str),
+        load_point=typed_list(get("load_point", []), float),
     )
     if not layout.consistent:
         raise Malformed

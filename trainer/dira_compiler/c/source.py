@@ -144,6 +144,7 @@ def _initialisers(info: ModelInfo, constants: Constants, single: bool) -> dict[s
         "STATE": layout.states,
         "OUTPUT": layout.measured,
         "TRACKED": layout.tracked,
+        "LOAD": layout.loads,
         "INPUT": input_names(layout.actuators, layout.inputs_per_actuator),
         "ACTUATOR": layout.actuators,
         "SENSOR": layout.sensors,
@@ -152,6 +153,7 @@ def _initialisers(info: ModelInfo, constants: Constants, single: bool) -> dict[s
     numbers = {
         "FIRST_INPUTS": (0, *accumulate(layout.inputs_per_actuator)),
         "FIRST_OUTPUTS": (0, *accumulate(layout.outputs_per_sensor)) if layout.sensors else (),
+        "LOAD_POINT": layout.load_point,
         "WIRELESS": [int(s in layout.wireless) for s in range(len(layout.sensors))],
         "OPERATING_POINT": layout.operating_point,
         "OUTPUT_POINT": layout.measured_point,

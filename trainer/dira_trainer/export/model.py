@@ -63,6 +63,7 @@ def export(
     )
     scale = plant.perfect_network.state_scale
     features = {"estimator": estimates, "plan": plant.plan_steps > 1, "polls": plant.wireless}
+    features["measured_loads"] = plant.measured_loads
     info = ModelInfo(
         name=scenario.name,
         method=method,
@@ -106,6 +107,8 @@ def _graph(step: Step[Any], layout: Layout) -> onnx.GraphProto:
         given[model_file.SENSORS] = torch.ones(1, len(layout.outputs), dtype=torch.bool)
     if layout.tracked:
         given[model_file.REFERENCE] = torch.zeros(1, len(layout.tracked), dtype=torch.float64)
+    if layout.loads:
+        given[model_file.LOADS] = torch.zeros(1, len(layout.loads), dtype=torch.float64)
     memory = step.blank_memory(1)
 
     def run() -> dict[str, Tensor]:
@@ -172,11 +175,17 @@ def _agreed_steps(
     controller.reset()
     reference.reset(1)
     steps = []
-    for _ in range(_CHECK_STEPS):
-        x, came = simulator.outputs[0], simulator.came
+    for k in range(_CHECK_STEPS):
+        x, came, loads = simulator.outputs[0], simulator.came, None
+        if plant.measured_loads and k >= _EXAMPLES:  # an example has none
+            for each in (simulator, twin):
+                each.disturb(k / _CHECK_STEPS)
+            loads = simulator.actuated.measured_loads
         read = twin.outputs if came is None else np.where(came, twin.outputs, np.nan)
-        schedule, control = reference.step(read)
-        decision = controller.step(x, sensors=None if came is None else came[0])
+        schedule, control = reference.step(read, None, loads)
+        decision = controller.step(
+            x, sensors=None if came is None else came[0], loads=None if loads is None else loads[0]
+        )
         sent = np.isin(plant.owner, schedule)
         size = np.abs(control - plant.trim).max()
         if not np.array_equal(decision.nodes(plant.actuators), schedule[0]) or not np.allclose(

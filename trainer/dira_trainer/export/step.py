@@ -34,6 +34,7 @@ class Request:
     observed: Tensor | None = None
     sensors: Tensor | None = None
     reference: Tensor | None = None
+    loads: Tensor | None = None
 
     def left_free(self, polling: bool) -> Tensor:
         """Which channels the model gives out. One that is `polling` also has `NO_COMMAND`."""
@@ -91,13 +92,15 @@ class StepPolicy:
         self._memory = self._step.blank_memory(episodes)
         self._observed: Tensor | None = torch.zeros(episodes, 1, dtype=torch.float64)
 
-    def step(self, states: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
-        moved = None if reference is None else tensor(reference)
+    def step(
+        self, states: Floats, reference: Floats | None = None, loads: Floats | None = None
+    ) -> tuple[Ints, Floats]:
+        moved, d = (None if each is None else tensor(each) for each in (reference, loads))
         missing, came = np.isnan(states), None
         if missing.any():
             states, came = np.where(missing, 0, states), torch.from_numpy(~missing)
         read = torch.from_numpy(states)
-        request = Request(read, observed=self._observed, sensors=came, reference=moved)
+        request = Request(read, observed=self._observed, sensors=came, reference=moved, loads=d)
         with torch.inference_mode():
             response = self._step(request, self._memory)
         self._memory, self._observed = response.memory, None

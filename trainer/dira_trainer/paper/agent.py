@@ -48,7 +48,7 @@ class Agent:
     def reset(self, episodes: int) -> None:
         """It remembers nothing."""
 
-    def step(self, states: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
+    def step(self, states: Floats, *_: Floats | None) -> tuple[Ints, Floats]:
         x = states - self.plant.operating_point
         schedule = self.schedule(x)
         return schedule, self.control(x, schedule)

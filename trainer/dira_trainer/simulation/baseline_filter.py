@@ -113,12 +113,19 @@ class BaselineFilter:
         self._plant, self._gains = plant, gains
         self._x: Floats = np.zeros((episodes, len(plant.A)))
         self.loads: Floats = np.zeros((episodes, gains.push.shape[1]))
+        self._known: Floats | float = 0.0  # the push of the measured loads
         self.actuators = Actuators.at_rest(plant, episodes)
         self._covariance = _Covariance(plant, gains, episodes) if plant.wireless else None
 
-    def read(self, outputs: Floats, reference: Floats | None) -> tuple[Floats, Floats]:
+    def read(
+        self, outputs: Floats, reference: Floats | None, measured: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """The state's expected error when an input sent now will act, and the input at rest."""
         plant, y = self._plant, outputs - self._plant.sensors.point
+        if measured is not None:
+            which = list(plant.measured_loads)
+            point, size = plant.load_units[:, which]
+            self._known = (measured - point) / size @ plant.E.T[which]
         innovation, n = y - self._x @ plant.sensors.C.T, len(plant.A)
         if self._covariance:
             step = self._covariance.update(innovation, ~np.isnan(y))
@@ -130,7 +137,7 @@ class BaselineFilter:
         if plant.disturbed:
             point = plant.sensors.point[list(plant.track)]
             move = (point if reference is None else reference) - point
-            x_rest, u_rest = plant.equilibrium.at(self.loads @ self._gains.push.T, move)
+            x_rest, u_rest = plant.equilibrium.at(self._push, move)
             error = error - x_rest
         under_way = (u - u_rest for u in self.actuators.under_way)
         return forecast(plant.A, plant.B, error, under_way), u_rest
@@ -144,5 +151,9 @@ class BaselineFilter:
             self._covariance.predict(change, chances)
         self.actuators = self.actuators.step(sent - plant.trim, chances, plant.slew)
         moved = forecast(plant.A, plant.B, self._x, [self.actuators.acting])
-        self._x = moved + self.loads @ self._gains.push.T
+        self._x = moved + self._push
         return np.asarray(sent)
+
+    @property
+    def _push(self) -> Floats:
+        return self.loads @ self._gains.push.T + self._known

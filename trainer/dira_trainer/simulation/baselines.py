@@ -170,7 +170,9 @@ class _Lqg:
     def tell(self, loads: Floats) -> None:
         self._filter.loads = loads
 
-    def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
+    def step(
+        self, outputs: Floats, reference: Floats | None = None, loads: Floats | None = None
+    ) -> tuple[Ints, Floats]:
         error, u_rest = self._filter.read(outputs, reference)
         control = self._filter.send(u_rest - error @ self._plant.perfect_network.gain.T, 1.0)
         return np.tile(np.arange(self._plant.actuators), (len(outputs), 1)), control
@@ -199,9 +201,11 @@ class _Baseline:
         self._rng, self._step = Stream.SCHEDULE.generator(self._seed), 0
         self._filter = BaselineFilter(self._plant, self._gains, episodes)
 
-    def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
+    def step(
+        self, outputs: Floats, reference: Floats | None = None, loads: Floats | None = None
+    ) -> tuple[Ints, Floats]:
         plant, actuators = self._plant, self._filter.actuators
-        held, (error, u_rest) = actuators.held, self._filter.read(outputs, reference)
+        held, (error, u_rest) = actuators.held, self._filter.read(outputs, reference, loads)
         g = urgent = self._slope(error, held, u_rest)
         if plant.disturbed and plant.queues:
             # A queue that runs out drops the load, so it is renewed in time for a few tries.

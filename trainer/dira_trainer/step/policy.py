@@ -106,7 +106,9 @@ class Derived:
     ) -> tuple[Estimate[Any], Aim]:
         """Where the plant is, and where it should be."""
         polled = None if memory.polled is None else memory.polled - 1
-        measured = Measurement(request.state, request.sensors, request.observed, polled)
+        measured = Measurement(
+            request.state, request.sensors, request.observed, polled, request.loads
+        )
         wanted = self.target.wanted(request)
         estimate = self.estimator.update(measured, memory.sent, memory.estimator, wanted)
         return estimate, self.target.aim(request, estimate, memory.target, mpc)

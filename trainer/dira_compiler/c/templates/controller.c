@@ -43,6 +43,9 @@ struct request {
 {% if layout.outputs %}
     whole sensors[CTL_OUTPUTS];
 {% endif %}
+{% if layout.loads %}
+    real loads[CTL_LOADS];
+{% endif %}
 };
 
 {{ routines }}
@@ -165,6 +168,9 @@ static void set_defaults(struct request *request, int skipping)
 {% if layout.outputs %}
     for (int i = 0; i < CTL_OUTPUTS; i++) request->sensors[i] = !skipping;
 {% endif %}
+{% if layout.loads %}
+    for (int i = 0; i < CTL_LOADS; i++) request->loads[i] = (real)NAN;
+{% endif %}
 }
 
 static void take_in(struct request *request, const ctl_options *options)
@@ -187,6 +193,9 @@ static void take_in(struct request *request, const ctl_options *options)
     for (int i = 0; options->sensors && i < CTL_OUTPUTS; i++) {
         request->sensors[i] = options->sensors[i] != 0;
     }
+{% endif %}
+{% if layout.loads %}
+    if (options->loads) memcpy(request->loads, options->loads, sizeof request->loads);
 {% endif %}
 }
 
@@ -230,7 +239,7 @@ int ctl_reset_from(ctl_memory *memory, const ctl_real *inputs)
 int ctl_step(ctl_memory *memory, const ctl_real *y, const ctl_options *options,
              int16_t *schedule, ctl_real *plan)
 {
-    static const ctl_options usual = {NULL, NULL, NULL, NULL, NULL, NULL, 0};
+    static const ctl_options usual = {NULL, NULL, NULL, NULL, NULL, NULL, 0{{ ", NULL" if layout.loads }}};
     const ctl_options *given = options ? options : &usual;
     const uint32_t most_skipped = {{ most_skipped }}u; /* more would tell it nothing new */
     const int status = refusal(y, given);
@@ -294,7 +303,7 @@ int ctl_self_test(ctl_memory *memory)
     {{ declare("int16_t schedules[]", examples | map(attribute="nodes") | list) }}
     {{ declare("real controls[]", examples | map(attribute="control") | list) }}
     {{ declare("real tolerances[]", tolerances) }}
-    ctl_options options = {NULL, NULL, NULL, NULL, NULL, NULL, 0};
+    ctl_options options = {NULL, NULL, NULL, NULL, NULL, NULL, 0{{ ", NULL" if layout.loads }}};
     int16_t schedule[CTL_CHANNELS];
     real plan[CTL_PLAN_STEPS * CTL_INPUTS];
     int sound = 1, close = 0;

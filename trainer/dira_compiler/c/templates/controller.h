@@ -38,6 +38,7 @@ typedef {{ "float" if single else "double" }} ctl_real;
 #define CTL_STATES {{ layout.states | length }}
 #define CTL_OUTPUTS {{ layout.measured | length }} /* what is measured in each step */
 #define CTL_TRACKED {{ layout.tracked | length }} /* the outputs that follow a reference */
+#define CTL_LOADS {{ layout.loads | length }} /* those that are measured */
 #define CTL_INPUTS {{ layout.trim | length }}
 #define CTL_ACTUATORS {{ layout.actuators | length }}
 #define CTL_SENSORS {{ layout.sensors | length }} /* 0 unless some are wireless */
@@ -100,6 +101,9 @@ typedef struct {
                                /* CTL_ACTUATORS + s polls sensor s; an idle channel may poll any */
 {% endif %}
     uint32_t skipped;          /* periods since the last step in which nothing was read or sent */
+{% if layout.loads %}
+    const ctl_real *loads;     /* [CTL_LOADS] one that is NaN is estimated, and with NULL all are */
+{% endif %}
 } ctl_options;
 
 /* Forget the past. Call it before the first step. */

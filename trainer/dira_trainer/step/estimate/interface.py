@@ -19,9 +19,8 @@ class Measurement:
     values: Tensor  # (p,) in the user's units; finite even where none came
     came: Tensor | None = None  # (p,) flags; None if all did
     consecutive: Tensor | None = None  # (1,) 1 if the last step was a period ago, else 0; None is 1
-    polled: Tensor | None = (
-        None  # (M,) with wireless sensors: the one that each channel asked, or -1
-    )
+    polled: Tensor | None = None  # (M,) with wireless sensors: whom each channel asked, or -1
+    loads: Tensor | None = None  # the measured ones, in the user's units; NaN or None if missing
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,7 @@ class PollStakes:
         read = 1 - members @ (wireless * (1 - rates[N:].clip(_RAREST, 1)))
         kept = 1 - rates[plant.owner].clip(1 / plant.packet_life, 1)  # of a held input, in a step
         F = model.A + model.B * kept @ model.held.T
-        own = blocks(model.B @ model.inputs.T)
-        noise = blocks(model.noise) + ARRIVAL_NOISE * own @ own.transpose(0, 2, 1)
+        noise = model.noise_with(ARRIVAL_NOISE)
         same, C, V = blocks(members @ members.T), blocks(model.C), blocks(model.V)
         each = zip(
             *(blocks(F), C, noise, V, same, read.reshape(polled.shape), polled),

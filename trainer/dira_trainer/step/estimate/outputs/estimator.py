@@ -12,6 +12,7 @@ from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.channels import ChannelFilter
 from dira_trainer.step.estimate.interface import Estimate, Measurement, Uncertainty
 from dira_trainer.step.estimate.outputs.kalman import Action, FilterMemory, KalmanFilter
+from dira_trainer.step.estimate.outputs.measured_loads import LoadMemory, MeasuredLoads
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.outages import OutageMemory, OutageTest
 from dira_trainer.step.estimate.outputs.validation import magnitude
@@ -34,6 +35,7 @@ class OutputMemory:
     sensors: SilenceMemory | None  # with wireless ones
     unread: Tensor | None  # with those and loads: the steps since each output's last reading
     ramp: Ramp | None  # with an `input_rate`
+    loads: LoadMemory | None  # with `measured_loads`
 
 
 class OutputEstimator:
@@ -57,6 +59,9 @@ class OutputEstimator:
         self._C, self._point = tensor(plant.sensors.C.T), tensor(plant.sensors.point)
         self._origin = tensor(plant.operating_point)
         self.push = tensor(model.loads @ model.push.T) * self._state_unit
+        self._loads = MeasuredLoads(plant, model) if plant.measured_loads else None
+        if self._loads:
+            self.push = torch.cat([self.push, tensor(plant.E.T[list(plant.measured_loads)])])
 
     def blank_memory(self, episodes: int) -> OutputMemory:
         belief = self._channels.blank_memory(episodes)
@@ -68,6 +73,7 @@ class OutputEstimator:
             self._silence.blank_memory(episodes) if self._silence else None,
             zeros(episodes, len(self._output_of)) if self._patience else None,
             None if self._slew is None else Ramp.blank(episodes, len(self._slew)),
+            self._loads.blank_memory(episodes) if self._loads else None,
         )
 
     def update(
@@ -83,7 +89,15 @@ class OutputEstimator:
             # Where the plans that it may be on are far apart, its ramp may be a step off.
             apart = queues.queue_variance.narrow(1, 0, 1).squeeze(1) - self._slew**2
             action = replace(action, variance=apart.clamp(max=self._slew**2) / self._input_unit**2)
+        if loads := memory.loads:
+            action = replace(action, loads=loads.in_force)
         filtered, correction = self._filter.step(memory.filtered, measured, wanted, action)
+        pushes, reports = filtered.mean, {}
+        if self._loads and loads:
+            shift, loads = self._loads.step(loads, measured.loads, filtered.mean)
+            filtered = replace(filtered, mean=filtered.mean + shift)
+            pushes = torch.cat([filtered.mean, loads.in_force], 1)
+            reports = self._loads.reports(loads)
         state = filtered.mean.index_select(1, self._state_at) * self._state_unit
         outages, belief, sensors = memory.outages, memory.belief, memory.sensors
         acks, uncertainty, unread = None, None, memory.unread
@@ -118,7 +132,7 @@ class OutputEstimator:
             held = held if self._slew is None else ramped(held, inputs[-1], self._slew)
         planned = latest if isinstance(latest, PlannedInputs) else None
         return Estimate(
-            OutputMemory(filtered, queues, outages, belief, sensors, unread, ramp),
+            OutputMemory(filtered, queues, outages, belief, sensors, unread, ramp, loads),
             self._channels.quality(belief, len(state), gives_up=True),
             state,
             inputs[1:],
@@ -128,11 +142,12 @@ class OutputEstimator:
             applied=applied * self._input_unit,
             last=inputs[-1],
             variance=self._variance(filtered) if self._plant.constrained else None,
-            loads=filtered.mean,
+            loads=pushes,
             uncertainty=uncertainty,
             reports={
                 model_file.ESTIMATE: state + self._origin,
                 model_file.INNOVATION: correction.normalised.index_select(1, self._output_at),
+                **reports,
             },
         )
 

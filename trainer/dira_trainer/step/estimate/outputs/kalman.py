@@ -57,6 +57,7 @@ class Action:
     chance: Tensor  # of that
     slope: Tensor  # of the mean, in the input before it
     variance: Tensor | None = None  # that comes of not knowing which plan an actuator is on
+    loads: Tensor | None = None  # (episodes, measured loads) which acted with them
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,13 @@ class KalmanFilter:
         self._noise, self._settled = tensor(blocks(model.noise)), tensor(blocks(model.settled))
         self._forgotten = tensor(blocks(_FORGOTTEN * model.states @ model.states.T))
         self._by_inputs, self._by_outputs = (tensor(X.T) for X in model.at_rest)
+        self._E, self._by_loads = tensor(model.E.T), tensor(model.at_rest_by_loads.T)
         self._as_guessed = tensor(_AS_GUESSED * model.innovation_scale)
         self._inflation = by_precision(*((1 + r * np.eye(model.size)) / 2 for r in _ROUNDING))
         self._validator = Validator(plant.settle_steps, self._sparse)
         self._jumps = LoadJumpTest(model, plant.settle_steps, self._sparse)
         # While readings come, the bound must not bind: the filter might then be unstable.
-        own = blocks(model.B @ model.inputs.T)
-        noise = blocks(model.noise) + _ARRIVAL_VARIANCE[1] * own @ own.transpose(0, 2, 1)
+        noise = model.noise_with(_ARRIVAL_VARIANCE[1])
         A, C, V = map(blocks, (model.A, model.C, model.V))
         each = zip(A, C, noise + self._jumps.most_drift, V, strict=True)
         read = np.array([kalman(*block)[0].diagonal() for block in each])[..., None]
@@ -125,7 +126,7 @@ class KalmanFilter:
         elif self._sparse:
             came = came[None]
         first = came * (1 - memory.validation.heard)
-        mean = self._forecast(memory, reading, first, self._scaled(wanted), action.mean)
+        mean = self._forecast(memory, reading, first, self._scaled(wanted), action)
         innovation = torch.addmm(reading, mean, self._C)
         with torch.no_grad():
             P, anchored = self._predict(self.covariance(memory), action)
@@ -165,7 +166,7 @@ class KalmanFilter:
         return memory.covariance + self._settled
 
     def _forecast(
-        self, memory: FilterMemory, reading: Tensor, first: Tensor, guess: Tensor, applied: Tensor
+        self, memory: FilterMemory, reading: Tensor, first: Tensor, guess: Tensor, action: Action
     ) -> Tensor:
         """ξ before the readings. A plant is taken to be at rest where it is first seen.
 
@@ -173,10 +174,13 @@ class KalmanFilter:
         reading says otherwise. So the noise of one reading is not taken for a load.
         """
         running, started = (_spread(memory.started, each) > 0 for each in (memory.mean, reading))
-        mean = torch.addmm(memory.mean @ self._A, applied, self._B)
+        mean = torch.addmm(memory.mean @ self._A, action.mean, self._B)
+        rest = action.mean @ self._by_inputs
+        if action.loads is not None:
+            mean, rest = mean + action.loads @ self._E, rest + action.loads @ self._by_loads
         off = torch.where(started, torch.addmm(reading, mean, self._C), reading - guess)
         move = torch.where(magnitude(off) > self._as_guessed, first * off, 0)
-        mean = torch.where(running, mean, applied @ self._by_inputs)
+        mean = torch.where(running, mean, rest)
         return torch.addmm(mean, torch.where(started, move, move + guess), self._by_outputs)
 
     def _predict(self, P: Tensor, action: Action) -> tuple[Tensor, Tensor]:

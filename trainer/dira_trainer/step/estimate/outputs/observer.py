@@ -20,7 +20,10 @@ LOAD_QUICKNESS = 2.0
 
 
 class ObserverModel:
-    """`ξ' = A ξ + B u + w` and `y = C ξ + v`, for the applied input u and the padded outputs y."""
+    """`ξ' = A ξ + B u + E d + w` and `y = C ξ + v`.
+
+    Here u is the applied input, d the measured loads, and y the padded outputs.
+    """
 
     def __init__(self, plant: Plant) -> None:
         self.scaled = scaled = ScaledPlant.of(plant)
@@ -56,6 +59,7 @@ class ObserverModel:
         self.push = joined([load.push for load in loads], 0, 1)  # (n, loads)
         self.A = x @ (scaled.A @ x.T + self.push @ d.T) + d @ d.T
         self.B = x @ scaled.B + self.held
+        self.E = x @ scaled.E[:, list(plant.measured_loads)]
         self.C = self.outputs @ scaled.C @ x.T
         self.V = self.outputs @ scaled.V @ self.outputs.T + np.diag(1 - self.outputs.sum(axis=1))
         drift = (LOAD_QUICKNESS / plant.settle_steps) ** 2
@@ -66,12 +70,15 @@ class ObserverModel:
         self.usual_loads = d @ joined([load.usual for load in loads], 1, 1) @ d.T
         self._settle()
 
+    def noise_with(self, arrival: float) -> Floats:
+        """(blocks, size, size) the covariance of w, with each input's `arrival` variance in it."""
+        own = self.diagonal(self.B @ self.inputs.T)
+        return np.asarray(self.diagonal(self.noise) + arrival * own @ own.transpose(0, 2, 1))
+
     def _settle(self) -> None:
         """The filter when every reading comes and no load jumps, at the usual loss."""
-        own = self.diagonal(self.B @ self.inputs.T)
-        noise = self.diagonal(self.noise) + ARRIVAL_NOISE * own @ own.transpose(0, 2, 1)
         A, C, V = map(self.diagonal, (self.A, self.C, self.V))
-        each = zip(A, C, noise, V, strict=True)
+        each = zip(A, C, self.noise_with(ARRIVAL_NOISE), V, strict=True)
         filters = [kalman(*block) for block in each]
         P, gain = (scipy.linalg.block_diag(*parts) for parts in zip(*filters, strict=True))
         self.settled = P - gain @ self.C @ P  # the covariance after a reading
@@ -79,6 +86,7 @@ class ObserverModel:
         # Its forecast of ξ if the inputs and the readings had always been the same, by each.
         fading = np.eye(len(P)) - self.A + self.A @ gain @ self.C
         self.at_rest = [np.linalg.solve(fading, drive) for drive in (self.B, self.A @ gain)]
+        self.at_rest_by_loads = np.linalg.solve(fading, self.E)
 
     def diagonal(self, matrix: Floats) -> Floats:
         """(blocks, rows, columns) the blocks on a padded matrix's diagonal."""
