@@ -41,7 +41,7 @@ class Layout:
     wireless: tuple[int, ...] = ()  # the sensors that are read only when polled
     carries: tuple[str, ...] = ()  # one of `CARRIES` for each channel
 
-    # The loads whose values the model takes. Models and peers that differ in them still match.
+    # The loads whose values the model takes. A layout that has none matches any.
     loads: tuple[str, ...] = ()
     load_point: tuple[float, ...] = ()  # their values at the operating point
 
@@ -154,6 +154,8 @@ class Layout:
             ours, theirs = getattr(self, kind), getattr(other, kind)
             if len(ours) != len(theirs):
                 yield f"{len(ours)} {kind}" + " outputs" * (kind == "tracked"), f"{len(theirs)}"
+        if self.loads and other.loads and self.loads != other.loads:
+            yield f"measured_loads is {list(self.loads)}", f"{list(other.loads)}"
         for kind in ("inputs_per_actuator", "outputs_per_sensor", "wireless", "carries"):
             if (ours := list(getattr(self, kind))) != (theirs := list(getattr(other, kind))):
                 yield f"{kind} {ours}", f"{theirs}"

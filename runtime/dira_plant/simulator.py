@@ -21,11 +21,14 @@ class Policy(Protocol):
     def reset(self, episodes: int) -> None:
         """Forget the past, and expect this many rows from now on."""
 
-    def step(self, outputs: Floats, reference: Floats | None = None, /) -> tuple[Ints, Floats]:
+    def step(
+        self, outputs: Floats, reference: Floats | None = None, loads: Floats | None = None, /
+    ) -> tuple[Ints, Floats]:
         """The schedules (episodes, M) and the controls (episodes, m), or plans of them.
 
-        A reference (episodes, t) is given only if the plant has tracked outputs. A schedule names
-        nodes, so it may poll sensors. A wireless one's outputs are NaN unless a poll got through.
+        A reference (episodes, t) is given only if the plant has tracked outputs, and loads only if
+        some are measured. A schedule names nodes, so it may poll sensors. A wireless one's outputs
+        are NaN unless a poll got through.
         """
 
 
@@ -85,6 +88,9 @@ class Simulator:
         """What a policy decides in this step."""
         reference = self.actuated.reference
         read = self.outputs if self.came is None else np.where(self.came, self.outputs, np.nan)
+        if self._plant.measured_loads:
+            loads = self.actuated.measured_loads
+            return policy.step(read, reference if reference.size else None, loads)
         return policy.step(read, reference) if reference.size else policy.step(read)
 
     def step(self, schedule: Ints, control: Floats) -> Outcome:

@@ -44,6 +44,14 @@ def test_loads_are_read_in_the_users_units_and_order():
     assert moved[0] == pytest.approx(np.array(LOADS["loads"]) @ [-2.5 - 7.5, 2 - 1])
 
 
+def test_a_variants_loads_are_written_like_the_plants():
+    variants = [{"name": "gusty", "loads": [[0, 1], [3, 0]]}]
+    keys = CART | LOADS | {"load_size": [10, 2], "time": "continuous", "dt": 0.1}
+    varied = make_scenario(**keys, variants=variants).plant.varied["gusty"]
+    alone = make_scenario(**keys | {"loads": variants[0]["loads"]}).plant
+    assert varied.E.tolist() == alone.E.tolist()
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

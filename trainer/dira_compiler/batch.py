@@ -43,13 +43,16 @@ class CompiledPolicy:
         self.memories = np.zeros((episodes, self._code.batch_memory_bytes()), np.uint8)
         self._code.batch_reset(episodes, self.memories.ctypes.data)
 
-    def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
+    def step(
+        self, outputs: Floats, reference: Floats | None = None, loads: Floats | None = None
+    ) -> tuple[Ints, Floats]:
         layout, rows = self._layout, len(self.memories)
         y = _rows(outputs, rows, len(layout.measured))
         r = None if reference is None else _rows(reference, rows, len(layout.tracked))
+        d = _rows(loads, rows, len(layout.loads)) if layout.loads and loads is not None else None
         schedule = np.empty((rows, len(layout.channels)), np.int64)
         plan = np.empty((rows, layout.plan_steps, len(layout.trim)))
-        arrays = self.memories, y, r, schedule, plan
+        arrays = self.memories, y, r, d, schedule, plan
         self._code.batch_step(rows, *(None if a is None else a.ctypes.data for a in arrays))
         return schedule, plan if layout.plan_steps > 1 else plan[:, 0]
 
@@ -70,5 +73,5 @@ def _built(files: dict[str, str]) -> ctypes.CDLL:
     code.batch_self_test.argtypes = [array]
     code.batch_memory_bytes.restype = count
     code.batch_reset.argtypes = [count, array]
-    code.batch_step.argtypes = [count, *[array] * 5]
+    code.batch_step.argtypes = [count, *[array] * 6]
     return code

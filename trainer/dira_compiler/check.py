@@ -116,10 +116,13 @@ def _closed_loop(pair: _Pair, graph: Controller, scenario: Scenario, seed: int) 
     for k in range(_STEPS):
         reference = info.layout.reference_point + course.legs[k * len(course.legs) // _STEPS][0]
         keywords = _upsets(info.layout, k) | ({"reference": reference} if plant.track else {})
+        loads = course.loads / (2 if plant.measured_loads and k < _STEPS // 2 else 1)
         for side, (simulator, decide) in enumerate(loops):
-            if not k or len(course.legs) > 1:
-                simulator.disturb(course.loads, reference)
-            came = {}
+            if not k or len(course.legs) > 1 or plant.measured_loads:
+                simulator.disturb(loads, reference)
+            came: dict[str, Any] = {}
+            if info.layout.loads and plant.measured_loads:
+                came["loads"] = simulator.actuated.measured_loads[0] if k % 50 < 40 else None
             if simulator.came is not None:
                 came["sensors"] = simulator.came[0] & keywords.get("sensors", True)
             decision = decide(simulator.outputs[0], **keywords | came)

@@ -73,10 +73,12 @@ def _variables(info: ModelInfo, reports: dict[str, str]) -> list[_Variable]:
     inputs = input_names(layout.actuators, layout.inputs_per_actuator)
     later = [f"{each}, {k} steps on" for k in range(1, layout.plan_steps) for each in inputs]
     names = {"CHANNELS": layout.channels, "STATES": layout.states, "OUTPUTS": layout.measured}
+    names["LOADS"] = layout.loads
     groups = [
         ("y", "Real", "input", layout.measured, layout.measured_point),
         ("setpoint", "Real", "input", layout.states, layout.operating_point),
         ("reference", "Real", "input", layout.tracked, layout.reference_point),
+        ("load", "Real", "input", layout.loads, layout.load_point),
         ("control", "Real", "output", inputs, None),
         ("later", "Real", "output", later, None),
         *((key, "Real", "output", names[length], None) for key, length in reports.items()),
@@ -86,6 +88,7 @@ def _variables(info: ModelInfo, reports: dict[str, str]) -> list[_Variable]:
         ("sensor_up", "Boolean", "input", layout.measured, ["true"] * len(layout.measured)),
         ("channel_up", "Boolean", "input", layout.channels, ["true"] * len(layout.channels)),
         ("actuator_up", "Boolean", "input", layout.actuators, ["true"] * len(layout.actuators)),
+        ("load_up", "Boolean", "input", layout.loads, ["true"] * len(layout.loads)),
     ]
     for group, kind, causality, labels, starts in groups:
         first = sum(variable.type == kind for variable in found)

@@ -23,7 +23,7 @@ PLANT_KEYS = (
     *(*LOAD_KEYS, *OUTPUT_KEYS, *SENSOR_KEYS),
 )
 COST_KEYS = ("W", "R", "outputs", "packet")
-VARIANT_KEYS, MAX_VARIANTS = ("name", "A", "B"), 32
+VARIANT_KEYS, MAX_VARIANTS = ("name", "A", "B", "loads"), 32
 DEFAULT_DT = 0.01
 DEFAULT_HOLD, MAX_HOLD, DEFAULT_PLAN, MAX_DELAY = 10, 200, 10, 32
 
@@ -95,7 +95,9 @@ def build_plant(plant: object, cost: object, read: Matrices, variants: object = 
         loads=E,
         input_rate=_input_rate(keys, m, read),
         packet_cost=packet_cost,
-        variants=_variants(variants, matrices, dt if continuous else None, read),
+        variants=_variants(
+            variants, matrices, dt if continuous else None, loads.get("load_size"), read
+        ),
         **loads,
         **outputs,
     )
@@ -157,7 +159,7 @@ def _sampled(A: Floats, B: Floats, E: Floats | None, dt: float) -> _Matrices:
 
 
 def _variants(
-    tables: object, nominal: _Matrices, dt: float | None, read: Matrices
+    tables: object, nominal: _Matrices, dt: float | None, load_size: Floats | None, read: Matrices
 ) -> tuple[Variant, ...]:
     """They are in the plant's own time base: `dt` is given if that is continuous."""
     entries = tables if isinstance(tables, list | tuple) else [] if tables is None else [tables]
@@ -172,7 +174,12 @@ def _variants(
             A, B = (
                 _like(keys, key, own, read) for key, own in (("A", nominal[0]), ("B", nominal[1]))
             )
-            matrices = (A, B, None) if dt is None else _sampled(A, B, nominal[2], dt)
+            E = None if dt is None else nominal[2]  # with None, it has the plant's
+            if "loads" in keys:
+                if nominal[2] is None:
+                    raise InputError("has loads, but the plant has none; add plant.loads")
+                E = _like(keys, "loads", nominal[2], read) * (1 if load_size is None else load_size)
+            matrices = (A, B, E) if dt is None else _sampled(A, B, E, dt)
             variants.append(Variant(fields.name(keys["name"]), *matrices))
     with at("variant.name"):
         fields.names(["nominal", *(v.name for v in variants)], 1 + len(variants), "plants")

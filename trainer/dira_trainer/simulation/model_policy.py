@@ -42,7 +42,9 @@ class ModelPolicy:
         self._controller.reset()
         self._memories = [self._controller.snapshot()] * episodes
 
-    def step(self, outputs: Floats, reference: Floats | None = None) -> tuple[Ints, Floats]:
+    def step(
+        self, outputs: Floats, reference: Floats | None = None, loads: Floats | None = None
+    ) -> tuple[Ints, Floats]:
         controller, layout = self._controller, self._controller.info.layout
         schedule = np.full((len(outputs), len(layout.channels)), IDLE)
         control = np.full((len(outputs), layout.plan_steps, len(layout.trim)), np.nan)
@@ -53,6 +55,7 @@ class ModelPolicy:
                 decision = controller.step(
                     y,
                     reference=None if reference is None else reference[k],
+                    loads=loads[k] if layout.loads and loads is not None else None,
                     sensors=~np.isnan(y) if layout.wireless else None,
                 )
                 schedule[k], control[k] = decision.nodes(len(layout.actuators)), decision.plan

@@ -12,24 +12,28 @@ void batch_reset(size_t rows, ctl_memory *memories)
     for (size_t k = 0; k < rows; k++) ctl_reset(memories + k);
 }
 
-/* `references` may be NULL. A step that fails leaves a plan of NaN. As in the simulator, a
- * schedule names polled sensors too, and their outputs are NaN where no reading came. */
+/* `references` and `loads` may be NULL. A step that fails leaves a plan of NaN. As in the simulator,
+ * a schedule names polled sensors too, and their outputs are NaN where no reading came. */
 void batch_step(size_t rows, ctl_memory *memories, const double *outputs, const double *references,
-                int64_t *schedules, double *plans)
+                const double *loads, int64_t *schedules, double *plans)
 {
-    ctl_real y[CTL_OUTPUTS], reference[CTL_TRACKED + 1], plan[PLAN];
+    ctl_real y[CTL_OUTPUTS], reference[CTL_TRACKED + 1], d[CTL_LOADS + 1], plan[PLAN];
     int16_t schedule[CTL_CHANNELS];
     uint8_t came[CTL_OUTPUTS];
     ctl_options options;
 
     memset(&options, 0, sizeof options);
     if (references) options.reference = reference;
+#if CTL_LOADS
+    if (loads) options.loads = d;
+#endif
     if (CTL_SENSORS) options.sensors = came;
     for (size_t k = 0; k < rows; k++) {
         int status;
         for (int i = 0; CTL_SENSORS && i < CTL_OUTPUTS; i++) came[i] = !isnan(outputs[i]);
         for (int i = 0; i < CTL_OUTPUTS; i++) y[i] = (ctl_real)*outputs++;
         for (int i = 0; references && i < CTL_TRACKED; i++) reference[i] = (ctl_real)*references++;
+        for (int i = 0; loads && i < CTL_LOADS; i++) d[i] = (ctl_real)*loads++;
         status = ctl_step(memories + k, y, &options, schedule, plan);
         add_polls(memories + k, schedule);
         for (int j = 0; j < CTL_CHANNELS; j++) *schedules++ = schedule[j];

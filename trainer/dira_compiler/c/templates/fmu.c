@@ -54,14 +54,16 @@ typedef struct {
 enum {
     SETPOINT = CTL_OUTPUTS,
     REFERENCE = SETPOINT + CTL_STATES,
-    PLAN = REFERENCE + CTL_TRACKED,
+    LOAD = REFERENCE + CTL_TRACKED,
+    PLAN = LOAD + CTL_LOADS,
     REPORTS = PLAN + CTL_PLAN_STEPS * CTL_INPUTS,
     INITIAL = REPORTS{% for length in reports.values() %} + CTL_{{ length }}{% endfor %},
     REALS = INITIAL + CTL_INPUTS,
     INTEGERS = {{ 2 if info.layout.wireless else 1 }} * CTL_CHANNELS, /* the schedule, and then any polls */
     CHANNEL_UP = CTL_OUTPUTS,
     ACTUATOR_UP = CHANNEL_UP + CTL_CHANNELS,
-    FLAGS = ACTUATOR_UP + CTL_ACTUATORS
+    LOAD_UP = ACTUATOR_UP + CTL_ACTUATORS,
+    FLAGS = LOAD_UP + CTL_LOADS
 };
 
 struct state {
@@ -107,7 +109,7 @@ static fmi2Status sample(struct unit *unit)
         "the reference is not finite", "this model has no estimator, so it needs every reading",
         "", "the control is not finite: the readings are too large for this model"};
     struct state *now = &unit->now;
-    ctl_options options = {NULL, NULL, NULL, NULL, NULL, NULL, 0};
+    ctl_options options = {NULL, NULL, NULL, NULL, NULL, NULL, 0{{ ", NULL" if info.layout.loads }}};
     ctl_real values[REPORTS];
     double *out = now->reals + PLAN;
     int status;
@@ -118,6 +120,12 @@ static fmi2Status sample(struct unit *unit)
     options.sensors = now->flags;
     options.channels = now->flags + CHANNEL_UP;
     options.actuators = now->flags + ACTUATOR_UP;
+{% if info.layout.loads %}
+    for (int i = 0; i < CTL_LOADS; i++) {
+        if (!now->flags[LOAD_UP + i]) values[LOAD + i] = (ctl_real)NAN;
+    }
+    options.loads = values + LOAD;
+{% endif %}
     now->next = now->memory;
     if (!now->samples && begin(now) != CTL_OK) return fail(unit, "initial_control is not finite");
     status = ctl_step(&now->next, values, &options, now->integers, values + PLAN);

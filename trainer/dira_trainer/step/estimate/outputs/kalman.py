@@ -175,11 +175,13 @@ class KalmanFilter:
         """
         running, started = (_spread(memory.started, each) > 0 for each in (memory.mean, reading))
         mean = torch.addmm(memory.mean @ self._A, action.mean, self._B)
-        rest = action.mean @ self._by_inputs
         if action.loads is not None:
-            mean, rest = mean + action.loads @ self._E, rest + action.loads @ self._by_loads
+            mean = torch.addmm(mean, action.loads, self._E)
         off = torch.where(started, torch.addmm(reading, mean, self._C), reading - guess)
         move = torch.where(magnitude(off) > self._as_guessed, first * off, 0)
+        rest = action.mean @ self._by_inputs
+        if action.loads is not None:
+            rest = torch.addmm(rest, action.loads, self._by_loads)
         mean = torch.where(running, mean, rest)
         return torch.addmm(mean, torch.where(started, move, move + guess), self._by_outputs)
 
