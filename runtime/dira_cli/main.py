@@ -20,6 +20,7 @@ with exit_on_interrupt():
 COMMANDS = {
     "demo": ("train an example and run it over real sockets", "train"),
     "new": ("write a commented scenario, or an example, to start from", "emulate"),
+    "identify": ("write a scenario from a logged run of the plant", "emulate"),
     "fit": ("fit channel tables to a packet log", "emulate"),
     "check": ("say whether the channels can stabilise the plant", "emulate"),
     "train": ("learn a controller and export it to ONNX", "train"),
@@ -45,6 +46,8 @@ OPTIONAL = {
     "dask": "cluster",
     "distributed": "cluster",
     "fmpy": "fmu",
+    "jinja2": "train",
+    "matplotlib": "train",
     "prometheus_client": "metrics",
 }
 # A process that is being replaced lets go of its port well within this time.

@@ -1,4 +1,4 @@
-"""The workstation side: check a scenario, train a model and evaluate it."""
+"""The workstation side: identify a plant, check a scenario, train a model and evaluate it."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dira_trainer.evidence.evaluation import evaluate
     from dira_trainer.export.model import Model
+    from dira_trainer.identification.from_log import identify
     from dira_trainer.methods import train
     from dira_trainer.stabilisability import check
 
-__all__ = ["Model", "check", "evaluate", "train"]
+__all__ = ["Model", "check", "evaluate", "identify", "train"]
 
-# LoadedModel on first use, so that what needs no torch works without it.
+# Loaded on first use, so that what needs no torch works without it.
 _HOMES = {
     "Model": "export.model",
     "check": "stabilisability",
     "evaluate": "evidence.evaluation",
+    "identify": "identification.from_log",
     "train": "methods",
 }
 

@@ -3,17 +3,17 @@
 import json
 import math
 import shlex
-import textwrap
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 from itertools import combinations
 from typing import Any
 
 from dira_cli.report import Report, table
-from dira_plant.reading.fields import MAX_NAME, shown
+from dira_plant.reading.fields import shown
 from dira_plant.reading.logs.link import Link
 from dira_plant.reading.logs.options import KINDS
 from dira_plant.reading.packet_log import PacketLog, read_log
+from dira_plant.toml_text import comment, free_name
 from dira_protocol.arrays import Bools, Floats
 from dira_trainer.channels.bursts import BurstMatch, match_bursts
 from dira_trainer.channels.fit import fit_log
@@ -48,7 +48,7 @@ def run(args: Namespace) -> Report:
     links: dict[str, Bools] = {}
     fits, blocks = [], []
     for link in log.links:
-        name, delivered = _channel_name(link.name, links), link.delivered
+        name, delivered = free_name(link.name, links, "link"), link.delivered
         links[name] = delivered
         channel = fit_log(delivered, name)
         bursts, lost = match_bursts(channel, delivered), int((~delivered).sum())
@@ -71,7 +71,7 @@ def run(args: Namespace) -> Report:
     notes = _shared_losses(links)
     unused = ", ".join(map(shown, log.passed_over))
     closing = [f"Columns not read as links: {unused}."] if unused else []
-    text = "\n\n".join([*blocks, *map(_comment, closing + notes)])
+    text = "\n\n".join([*blocks, *map(comment, closing + notes)])
     data = {"channels": fits, "notes": notes, "by": log.by, "passed_over": log.passed_over}
     return Report(data, text)
 
@@ -96,9 +96,9 @@ def _toml(fit: dict[str, Any], bursts: BurstMatch) -> str:
     if states > 1:
         lines.append(f"transition = {fit['transition']}")
     lines.append(f"loss = {fit['loss'] if states > 1 else fit['loss'][0]}")
-    lines.append(_comment(fit["reading"]))
+    lines.append(comment(fit["reading"]))
     lines.append(
-        _comment(f"{lost} of {packets} packets were lost ({lost / packets:.1%}); {memory}.")
+        comment(f"{lost} of {packets} packets were lost ({lost / packets:.1%}); {memory}.")
     )
     if bursts.bins:
         spans = [
@@ -114,8 +114,8 @@ def _toml(fit: dict[str, Any], bursts: BurstMatch) -> str:
             rows.append(["without memory", *(f"{b.memoryless:.1f}" for b in bursts.bins), mean])
         lines += [f"#   {line}" for line in table(["bursts of", *spans, "mean"], rows).splitlines()]
         match = f"The fitted and logged distributions are at most {bursts.gap:.1%} apart."
-        lines.append(_comment(f"{match} The longest burst is {bursts.longest}."))
-    return "\n".join([*lines, *map(_comment, fit["notes"])])
+        lines.append(comment(f"{match} The longest burst is {bursts.longest}."))
+    return "\n".join([*lines, *map(comment, fit["notes"])])
 
 
 def _warnings(bursts: BurstMatch, lost: int, packets: int) -> list[str]:
@@ -150,17 +150,6 @@ def _shared_losses(links: dict[str, Bools]) -> list[str]:
     return notes
 
 
-def _channel_name(heading: str, taken: dict[str, Bools]) -> str:
-    """A column's heading, as a name that a scenario accepts."""
-    words = "".join(c if c.isprintable() else " " for c in heading).split()
-    name = " ".join(words)[:MAX_NAME].strip() or "link"
-    stem, copy = name[: MAX_NAME - 8], 1
-    while name in taken:
-        copy += 1
-        name = f"{stem} {copy}"
-    return name
-
-
 def _rounded(chance: float) -> float:
     """To three digits of its distance from 0 or 1, so that it never becomes either."""
     return round(float(chance), 2 - math.floor(math.log10(min(chance, 1 - chance) or 1)))
@@ -171,7 +160,3 @@ def _row(chances: Floats) -> list[float]:
     row, largest = [_rounded(chance) for chance in chances], int(chances.argmax())
     row[largest] = round(1 - (sum(row) - row[largest]), 13)
     return row
-
-
-def _comment(text: str) -> str:
-    return textwrap.fill(text, 100, initial_indent="# ", subsequent_indent="# ")

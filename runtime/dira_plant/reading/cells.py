@@ -1,9 +1,9 @@
 """A table's cells as numbers or times. A cell that holds none gives NaN."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 
 import numpy as np
 
@@ -27,7 +27,9 @@ NUMERIC = re.compile(r"[+-]?([.,]?\d[\d.,]*(e[+-]?\d+)?|inf|infinity|nan)", re.I
 TIME_OF_DAY = re.compile(r"(?<![\d:.])(\d\d?):([0-5]\d)(?::(\d\d(?:[.,]\d+)?))?(?![\d:])", re.A)
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_DAY = 86_400  # seconds
+DAY = 86_400  # seconds
+_EPOCH = datetime(1970, 1, 1)
+_FIRST = 20  # cells in which a decimal comma is looked for, before the slow way
 
 
 def to_number(cell: str) -> float | None:
@@ -36,9 +38,14 @@ def to_number(cell: str) -> float | None:
 
 def numbers(cells: Sequence[str], separator: str) -> Floats:
     """The cells settle the decimal mark between them. `InputError` if they leave it open."""
-    if "_" not in "".join(cells):  # which Python alone takes for a part of a number
+    joined = "\n".join(cells)
+    if "_" not in joined:  # which Python alone takes for a part of a number
+        commas = "." not in joined and "," in decimal_marks(cells[:_FIRST])
+        plain = joined.replace(",", ".").split("\n") if commas else cells
         with suppress(ValueError):
-            return np.array([cell or "nan" for cell in cells], dtype=float)
+            return np.array([cell or "nan" for cell in plain], dtype=float)
+        if commas or "," not in joined:  # then all that is left is to pass over the words
+            return np.array(list(map(_float, plain)))
     numeric = list(filter(NUMERIC.fullmatch, dict.fromkeys(cells)))
     decimal, group = ",." if _has_decimal_commas(numeric, separator) else ".,"
     values = {}
@@ -49,14 +56,25 @@ def numbers(cells: Sequence[str], separator: str) -> Floats:
     return np.array(list(map(values.get, cells)), dtype=float)
 
 
-def _has_decimal_commas(numeric: list[str], separator: str) -> bool:
-    # A mark is surely the decimal one in a cell where it cannot be grouping thousands.
+def _float(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return np.nan
+
+
+def decimal_marks(cells: Iterable[str]) -> dict[str, str]:
+    """Each mark that is surely the decimal one, with a cell where it cannot group thousands."""
     proof = {}
-    for cell in numeric:
+    for cell in filter(NUMERIC.fullmatch, cells):
         mark = "," if cell.rfind(",") > cell.rfind(".") else "."
         if cell.count(mark) == 1 and not _GROUPED[mark].fullmatch(cell):
             proof[mark] = cell
-    if len(proof) == 2:
+    return proof
+
+
+def _has_decimal_commas(numeric: list[str], separator: str) -> bool:
+    if len(proof := decimal_marks(numeric)) == 2:
         both = " and ".join(map(shown, proof.values()))
         raise InputError(f"mixes decimal points and commas ({both}); use one of them")
     if proof or not (unsure := [cell for cell in numeric if cell.count(",") == 1]):
@@ -71,23 +89,23 @@ def _has_decimal_commas(numeric: list[str], separator: str) -> bool:
 
 def seconds(cells: Sequence[str]) -> Floats:
     """Of ISO dates, or else of times of day, which may pass midnight."""
-    if np.isfinite(dates := np.array(list(map(_date, cells)))).any():
+    if np.isfinite(dates := np.array(list(map(iso_date, cells)))).any():
         return dates
-    times = np.array(list(map(_time_of_day, cells)))
+    times = np.array(list(map(time_of_day, cells)))
     known = np.isfinite(times)
-    times[known] = np.unwrap(times[known], period=_DAY)
+    times[known] = np.unwrap(times[known], period=DAY)
     return times
 
 
-def _date(cell: str) -> float:
+def iso_date(cell: str) -> float:
     try:
         moment = datetime.fromisoformat(cell)
     except ValueError:
         return np.nan
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
 
 
-def _time_of_day(cell: str) -> float:
+def time_of_day(cell: str) -> float:
     parts = TIME_OF_DAY.search(cell)
     if not parts or not (parts[3] or parts.start() > 5):  # with no date, 12:30 may be minutes
         return np.nan

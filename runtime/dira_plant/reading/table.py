@@ -7,7 +7,7 @@ import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 from dira_plant.reading.cells import BOOLEANS, FLAG_WORDS, NUMERIC, OUTCOMES
 from dira_plant.reading.fields import shown
@@ -17,12 +17,13 @@ from dira_protocol import InputError
 _COMMENT = re.compile(r"%|//|```|#(?![NDRV])|(?i:sep=)")  # but not a spreadsheet's #N/A or #DIV/0!
 _NO_VALUE = re.compile(r"[+-]?\.?\d\S*|n/?a|null|none|#\S+", re.I)
 _SLIP = re.compile(r"^(n/?a|#\S+|)$|\d\W\d", re.I)
-_UNIT = re.compile(r"-*|\[.*\]|\(.*\)")
+_UNIT = re.compile(r"-*|\[.*\]|\(.*\)|%|°\w|ms|sec|hh:mm.*")
 _TOTAL = re.compile(r"(total|sum|mean|average)s?:?", re.I)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.I)
 _SAMPLE = 2000  # lines at the end, which show the separator
+_TALLEST = 8  # lines of one quoted cell
 
-_Row = list[str]
+Row = list[str]
 
 
 @dataclass(frozen=True)
@@ -36,30 +37,28 @@ class Table:
     empty: tuple[str, ...] = ()  # the header's names for the columns that were left out
 
 
+@dataclass(frozen=True)
+class Head:
+    """What the start of a file settles. `rows_of` splits the rest of a long one."""
+
+    separator: str
+    header: Row | None  # the last row of words, which may yet be a title
+    header_line: str
+    above: list[str]  # every line above the data, comments too
+
+
 def parse_table(text: str, width: int | None = None) -> Table:
     """Separated values. The expected `width` settles whether "1,5" is one cell or two."""
-    every_line = text.split("\n")
-    lines = {
-        k: line
-        for k, line in enumerate(every_line, 1)
-        if (bare := line.strip(' \t,;|"')) and not _COMMENT.match(bare)
-    }
-    separator = _separator(list(lines.values())[-_SAMPLE:], width)
-    rows = {k: _split(line, separator, k) for k, line in lines.items()}
-    header, header_line = _take_headings(rows, lines)
-    if len(rows) > 1 and any(map(_TOTAL.fullmatch, next(reversed(rows.values())))):
-        rows.popitem()
-    rows = {k: row for k, row in rows.items() if row != header and any(row)}  # joined files
-    if not rows:
-        raise InputError("has no rows of numbers")
+    head, rows = parse_head(text, width)
+    separator, header = head.separator, head.header
     if max(map(len, rows.values())) * len(rows) > MAX_CELLS:
         raise InputError(f"over the limit of {MAX_CELLS:,} cells")
     columns = list(zip_longest(*rows.values(), fillvalue=""))
     if header is None:
-        header = _commented_header(every_line[: next(iter(rows)) - 1], separator, len(columns))
+        header = commented_header(head.above, separator, len(columns))
     elif separator == " " and len(columns) == 1:
         header = [" ".join(header)]
-    elif len(header) == len(columns) - 1 and _leaves_a_corner(header_line, columns[0]):
+    elif len(header) == len(columns) - 1 and leaves_a_corner(head.header_line, columns[0]):
         header = ["", *header]
     used = {j: column for j, column in enumerate(columns) if any(column)}
     if not header or len(header) <= max(used) or (separator == " " and len(header) != len(columns)):
@@ -68,9 +67,46 @@ def parse_table(text: str, width: int | None = None) -> Table:
     return Table([header[j] for j in used], list(used.values()), list(rows), separator, empty)
 
 
+def parse_head(text: str, width: int | None = None) -> tuple[Head, dict[int, Row]]:
+    """With the rows of data, by their lines."""
+    lines = _lines(text, 1)
+    separator = _separator(list(lines.values())[-_SAMPLE:], width)
+    rows = _split(lines, separator)
+    header, header_line = _take_headings(rows, lines)
+    if len(rows) > 1 and any(map(_TOTAL.fullmatch, next(reversed(rows.values())))):
+        rows.popitem()
+    rows = {k: row for k, row in rows.items() if row != header and any(row)}  # joined files
+    if not rows:
+        raise InputError("has no rows of numbers")
+    above = text.split("\n", next(iter(rows)) - 1)[:-1]
+    return Head(separator, header, header_line, above), rows
+
+
+def rows_of(text: str, separator: str, first_line: int = 1) -> dict[int, Row]:
+    return _split(_lines(text, first_line), separator)
+
+
 def counts_rows(cells: Sequence[str]) -> bool:
     """Whether a column reads 0, 1, 2... or 1, 2, 3..."""
     return cells[0] in ("0", "1") and all(c == str(k) for k, c in enumerate(cells, int(cells[0])))
+
+
+def _lines(text: str, first: int) -> dict[int, str]:
+    """Those that hold anything but a comment. A quoted cell of several lines is joined."""
+    every_line = text.split("\n")
+    unclosed = [k for k, line in enumerate(every_line) if line.count('"') % 2] * ('"' in text)
+    for start, end in pairwise(unclosed):
+        # What begins with a digit is the next row, which a stray quote must not swallow.
+        rest = every_line[start + 1 : end + 1] if end - start < _TALLEST else []
+        opens = re.search(r'(^|[,;\t|])"[^"]+$', every_line[start])
+        closes = rest and re.match(r'[^"]*[^",;\t|]"([,;\t|]|$)', rest[-1])
+        if opens and closes and not any(line[:1].isdigit() for line in rest):
+            every_line[start : end + 1] = [" ".join([every_line[start], *rest]), *[""] * len(rest)]
+    return {
+        k: line
+        for k, line in enumerate(every_line, first)
+        if (bare := line.strip(' \t,;|"')) and (bare[0].isdigit() or not _COMMENT.match(bare))
+    }
 
 
 def _separator(lines: list[str], width: int | None) -> str:
@@ -103,21 +139,23 @@ def _one_column(lines: list[str], width: int | None) -> bool:
     )
 
 
-def _split(line: str, separator: str, k: int) -> _Row:
+def _split(lines: dict[int, str], separator: str) -> dict[int, Row]:
     """A line at a time, so that a stray quote cannot swallow the rows below it."""
-    line = " ".join(line.split()) if separator == " " else line
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"line {k}: {error}") from None
-    return [cell.strip() for cell in cells]
+    rows, dialect = {}, csv.reader([], delimiter=separator, skipinitialspace=True).dialect
+    for k, line in lines.items():
+        line = " ".join(line.split()) if separator == " " else line
+        try:
+            rows[k] = list(map(str.strip, next(csv.reader([line], dialect))))
+        except csv.Error as error:
+            raise InputError(f"line {k}: {error}") from None
+    return rows
 
 
 def _is_value(cell: str) -> bool:
     return bool(NUMERIC.fullmatch(cell)) or cell.casefold() in FLAG_WORDS
 
 
-def _take_headings(rows: dict[int, _Row], lines: dict[int, str]) -> tuple[_Row | None, str]:
+def _take_headings(rows: dict[int, Row], lines: dict[int, str]) -> tuple[Row | None, str]:
     """Remove the titles, names and units above the data. Returns the names, and their line."""
     header, header_line, last = None, "", next(reversed(rows.values()), [])
     for k, line in lines.items():
@@ -131,7 +169,7 @@ def _take_headings(rows: dict[int, _Row], lines: dict[int, str]) -> tuple[_Row |
     return header, header_line
 
 
-def _is_heading(row: _Row, last: _Row, line: str) -> bool:
+def _is_heading(row: Row, last: Row, line: str) -> bool:
     """Whether a leading row is unlike the last. A row of data with a typing slip is not."""
     cells = list(filter(None, row))
     if not any(map(NUMERIC.fullmatch, cells)):
@@ -147,7 +185,7 @@ def _is_heading(row: _Row, last: _Row, line: str) -> bool:
     return worded and len(cells) != len(list(filter(None, last)))
 
 
-def _lacks_numbers(row: _Row, last: _Row) -> bool:
+def _lacks_numbers(row: Row, last: Row) -> bool:
     """Whether it is a first row of data, with words such as "timeout" or a label beside a slip."""
     if row[0][:1].isalpha() and last[0][:1].isalpha() and not _is_value(last[0]):
         return any(b and _SLIP.search(a) for a, b in zip(row[1:], last[1:], strict=False))
@@ -155,7 +193,7 @@ def _lacks_numbers(row: _Row, last: _Row) -> bool:
     return worded and not all(cell.casefold() in ("0", "1", *BOOLEANS) for cell in last)
 
 
-def _commented_header(above: list[str], separator: str, width: int) -> _Row | None:
+def commented_header(above: list[str], separator: str, width: int) -> Row | None:
     """numpy.savetxt and gnuplot put the header in a comment. It has a name for each column."""
     for line in reversed([line.strip() for line in above[-20:]]):
         if line.startswith(("#", "%", "//")):
@@ -169,7 +207,7 @@ def _commented_header(above: list[str], separator: str, width: int) -> _Row | No
     return None
 
 
-def _leaves_a_corner(line: str, labels: Sequence[str]) -> bool:
+def leaves_a_corner(line: str, labels: Sequence[str]) -> bool:
     """Whether a header is one cell short because it names no row labels, unlike a title.
 
     pandas indents it over the labels when it prints, and R quotes it.

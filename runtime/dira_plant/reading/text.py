@@ -1,6 +1,8 @@
 """A file's bytes as text."""
 
+import io
 import json
+from collections.abc import Iterator
 from pathlib import Path
 
 from dira_plant.reading.fields import at
@@ -9,6 +11,7 @@ from dira_protocol.files import read_bounded
 
 MAX_TEXT_BYTES = 32 * 2**20
 MAX_LINES, MAX_CELLS = 1_000_000, 8_000_000
+_BLOCK = 2**20  # characters
 
 _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""}
 
@@ -17,6 +20,15 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     data = read_bounded(path, limit)
     with at(path):
         return decode(data)
+
+
+def read_blocks(file: io.BufferedReader) -> Iterator[str]:
+    """`read_text` in runs of whole lines, for a file whose cells would not fit in memory."""
+    encoding = json.detect_encoding(file.peek(4)[:4])
+    kept = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+    with io.TextIOWrapper(file, encoding, kept, newline="") as stream:
+        while block := stream.read(_BLOCK) + stream.readline(_BLOCK):
+            yield decode(block.encode(errors=kept))
 
 
 def decode(data: bytes) -> str:

@@ -21,10 +21,12 @@ def periods_between(waits: Floats) -> Floats:
     """The whole periods in each wait between two rows, where no counter gives the period."""
     if not (waits > 0).any():
         return np.zeros_like(waits)
-    # Most rows are a period apart, or nearly a third are even if 70% of the packets are lost.
-    shortest = np.quantile(waits[waits > 0], 0.25, method="lower")
-    period = waits[(waits > 0) & (waits < 1.5 * shortest)].mean()
-    return np.asarray((waits / period).round())
+    return np.asarray((waits / period_of(waits[waits > 0])).round())
+
+
+def period_of(waits: Floats) -> float:
+    """Most rows are a period apart, or nearly a third are even if 70% of them are lost."""
+    return float(waits[waits < 1.5 * np.quantile(waits, 0.25, method="lower")].mean())
 
 
 def clock_of(times: Floats, steps: Ints) -> Clock | None:

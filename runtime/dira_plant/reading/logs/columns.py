@@ -68,8 +68,7 @@ class Column:
 
     @cached_property
     def words(self) -> str:
-        apart = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", self.name[:200])
-        return " ".join(re.findall(r"[^\W\d_]+|\d+", apart.lower()))
+        return words_of(self.name)
 
     def named(self, *meanings: str) -> bool:
         return any(re.search(meaning, self.words) for meaning in meanings)
@@ -159,10 +158,8 @@ class Column:
         if self.holds is Holds.LATENCIES:  # only a clock that rounds to whole units shows a real 0
             rounded = np.isin((1, 2, 3), levels).any() and (np.floor(levels) == levels).all()
             known &= self.values >= 0 if rounded else self.values > 0
-        if len(levels) > 4 and not rises(self.steps):
-            for end, rest in ((levels[0], levels[1:]), (levels[-1], levels[:-1])):
-                if end in _PLACEHOLDERS and 2 * np.abs(rest - end).min() > np.ptp(rest):
-                    known &= self.values != end
+        if not rises(self.steps):
+            known &= ~np.isin(self.values, placeholders(levels))
         rest = self.values[known & (self.values != 0)]
         if (self.values == 0).sum() > 1 and (rest % 1).any() and (np.diff(rest) > 0).all():
             known &= self.values != 0  # times of arrival, where nothing arrived
@@ -228,6 +225,18 @@ class Column:
             k = int(good.argmin())
             found = shown(self.cells[k]) if self.cells[k] else "an empty cell"
             raise InputError(f"line {self.lines[k]}: {found} is not {what}")
+
+
+def words_of(name: str) -> str:
+    apart = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name[:200])
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", apart.lower()))
+
+
+def placeholders(levels: Floats) -> list[float]:
+    """Those of a column's distinct values, rising, that stand for none: far off, and like -999."""
+    ends = ((levels[0], levels[1:]), (levels[-1], levels[:-1])) if len(levels) > 4 else ()
+    far = (end for end, rest in ends if 2 * np.abs(rest - end).min() > np.ptp(rest))
+    return [float(end) for end in far if end in _PLACEHOLDERS]
 
 
 def holding(columns: list[Column], *sorts: Holds) -> list[Column]:

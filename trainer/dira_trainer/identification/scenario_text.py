@@ -1,0 +1,184 @@
+"""An identified plant as a commented scenario, which lacks only its channels."""
+
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dira_plant.plant import Plant
+from dira_plant.reading.matrices import Matrices
+from dira_plant.reading.modes import check_solvable
+from dira_plant.reading.plants import build_plant
+from dira_plant.toml_text import comment, matrix, row, strings
+from dira_protocol import InputError, Layout
+from dira_protocol.arrays import Floats
+from dira_trainer.identification.result import Identified
+from dira_trainer.identification.run import Run
+
+# Bryson's rule weighs each signal by its spread in the log. With inputs this much cheaper, a
+# first-order loop is about three times as quick as its plant, which a fitted model can bear.
+_EFFORT = 0.1
+# Past this condition number, a reference within the log's range can take inputs far outside it.
+_MOST_COUPLING = 30
+_DIGITS = 12  # slow poles lie so close to 1 that the steady gain is in the last digits
+
+
+def scenario_text(
+    model: Identified, run: Run, remarks: Sequence[str], served: Layout | None = None
+) -> tuple[str, Plant]:
+    """The text, and its plant. `served` is the loop that a recording was made in."""
+    track = _can_track(model, run)
+    text = _text(model, run, remarks, served, track)
+    tables = tomllib.loads(text)
+    try:
+        plant = build_plant(
+            tables["plant"], tables["cost"], Matrices(Path()), tables.get("variant")
+        )
+        check_solvable(plant)
+    except InputError as error:
+        raise InputError(f"gives a model that cannot be controlled ({error})") from None
+    return text, plant
+
+
+def _text(
+    model: Identified, run: Run, remarks: Sequence[str], served: Layout | None, track: bool
+) -> str:
+    outputs, radius = run.output_names, np.abs(np.linalg.eigvals(model.A)).max()
+    low, high = (row(limit) for limit in _input_limits(model, run, served))
+    least, most = (row(f(run.outputs, axis=0), 6) for f in (np.nanmin, np.nanmax))
+    rates = [rate or np.inf for rate in served.input_rate] if served else []
+    # A hold of a stale input lets an unstable plant run on, within a few steps if it is this quick.
+    on_loss = "plan" if radius > 1.01 else "hold"
+    header = "\n".join(map(comment, remarks))
+    return f"""\
+{header}
+#
+# Add the channels, with `dira fit PACKETS >> FILE` or by hand as at the end. Then run:
+#     dira train FILE -o model.onnx
+# docs/reference/scenario.md describes every setting.
+format = 1
+
+[plant]
+dt = {model.dt:.12g}  # seconds in a step; for another, identify again with --dt
+delay = {model.delay}  # whole steps before the plant feels an input
+{_actuators(run, served)}
+output_names = {strings(outputs)}
+
+# An actuator that hears nothing for long falls to the trim. Make sure that this is safe.
+trim = {row(model.trim)}
+output_point = {row(model.output_point)}  # where the outputs rest under it
+{_other_trim(model, run) if radius < 1 else ""}\
+on_loss = "{on_loss}"  # until then; docs/design.md compares "zero", "hold" and "plan"
+
+# No input is sent beyond these. Widen them from the log's range to what the actuators can do.
+input_min = {low}
+input_max = {high}
+{"" if rates else "# "}input_rate = {row(np.array(rates or _fastest(run)), 6)}  \
+# the most that each moves in a second
+
+# The outputs that follow a reference, which is the output_point until you move it.
+{"" if track else comment(_why_untracked(model)) + chr(10) + "# "}\
+track = {strings(outputs if track else outputs[:1])}
+# These are the log's ranges, outside which the model is untried.
+# keep_min = {least}  # the controller keeps the outputs within these
+# keep_max = {most}
+# output_min = {least}  # and raises an alarm beyond these, which belong further out
+# output_max = {most}
+{_loads(model, run)}
+# x' = A x + B u + w and y = C x + v, around the trim. The states have no meaning of their own.
+A = {matrix(model.A, _DIGITS)}
+B = {matrix(model.B, _DIGITS)}
+C = {matrix(model.C, _DIGITS)}
+noise = {matrix(model.noise, _DIGITS)}  # the covariance of w
+measurement_noise = {matrix(model.measurement_noise, _DIGITS)}  # and of v
+
+[cost]
+outputs = {row(1 / np.nanvar(run.outputs, axis=0), 3)}  # 1 over each output's variance in the log
+R = {row(_EFFORT / run.inputs.var(axis=0), 3)}  # {_EFFORT} over each input's; raise it for gentler inputs
+{_variants(model)}
+# [[channel]]  # carries one packet a step, to one actuator
+# loss = 0.1
+
+"""
+
+
+def _actuators(run: Run, served: Layout | None) -> str:
+    if served is None or len(served.actuators) == len(run.input_names):
+        return f"actuator_names = {strings(run.input_names)}"
+    sizes = list(served.inputs_per_actuator)
+    return f"actuator_names = {strings(served.actuators)}\ninputs_per_actuator = {sizes}"
+
+
+def _input_limits(model: Identified, run: Run, served: Layout | None) -> list[Floats]:
+    """What the log shows to be safe, or the limits that a recording was made under."""
+    seen = np.vstack([run.inputs, model.trim])
+    limits = [seen.min(axis=0), seen.max(axis=0)]
+    for limit, own in zip(
+        limits, (served.input_min, served.input_max) if served else (), strict=False
+    ):
+        for k, value in enumerate(own):
+            limit[k] = limit[k] if value is None else value
+    return [np.minimum(limits[0], model.trim), np.maximum(limits[1], model.trim)]
+
+
+def _fastest(run: Run) -> Floats:
+    return np.asarray(np.abs(np.diff(run.inputs, axis=0)).max(axis=0) / run.dt)
+
+
+def _other_trim(model: Identified, run: Run) -> str:
+    """For a heater, say, where off is safer than the middle of its range."""
+    lowest = run.inputs.min(axis=0)
+    move = np.linalg.solve(np.eye(len(model.A)) - model.A, model.B @ (lowest - model.trim))
+    return (
+        "# The two move together. To fall to the log's lowest inputs, write in their place:\n"
+        f"# trim = {row(lowest)}\n# output_point = {row(model.output_point + model.C @ move, 6)}\n"
+    )
+
+
+def _can_track(model: Identified, run: Run) -> bool:
+    """Whether inputs like the log's set each output at rest, and alike in every variant.
+
+    A rest solves `[I − A, −B; C, 0] [x; u] = [0; y]`, which also holds for an integrator.
+    """
+    (p, n), m = model.C.shape, len(model.trim)
+    if p > m:
+        return False
+    C, spread = model.C / np.nanstd(run.outputs, axis=0)[:, None], run.inputs.std(axis=0)
+    rests = [
+        np.block([[np.eye(n) - plant.A, -plant.B * spread], [C, np.zeros((p, m))]])
+        for plant in (model, *model.variants)
+    ]
+    inverse = np.linalg.pinv(rests[0], 1e-13)
+    # A gain whose sign is in doubt would make the integral action push the wrong way.
+    alike = all(np.linalg.det(rest @ inverse) > 1e-3 for rest in rests)
+    return alike and bool(np.linalg.norm(inverse[n:, n:], 2) < _MOST_COUPLING)
+
+
+def _why_untracked(model: Identified) -> str:
+    if len(model.C) > len(model.trim):
+        return f"Choose up to {len(model.trim)}, as many as there are inputs:"
+    return "The log does not show that the inputs can hold them all, so choose among them:"
+
+
+def _loads(model: Identified, run: Run) -> str:
+    if not run.load_names:
+        return ""
+    return f"""
+# What is measured and not controlled. Give their values in each step, in the log's units.
+load_names = {strings(run.load_names)}
+measured_loads = {strings(run.load_names)}
+load_point = {row(model.load_point)}  # at the output_point
+load_size = {row(np.ptp(run.loads, axis=0) / 2, 3)}  # a large change: half of the log's range
+loads = {matrix(model.E, _DIGITS)}  # what a unit of each adds to x'
+"""
+
+
+def _variants(model: Identified) -> str:
+    tables = [
+        f"[[variant]]\nname = {strings([variant.name])[1:-1]}\n"
+        f"A = {matrix(variant.A, _DIGITS)}\nB = {matrix(variant.B, _DIGITS)}\n"
+        for variant in model.variants
+    ]
+    lead = "\n# Other plants that the log leaves possible. The controller must hold each of them.\n"
+    return lead + "\n".join(tables) if tables else ""
