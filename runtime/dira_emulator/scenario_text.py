@@ -46,7 +46,8 @@ loss = 0.1  # a guess; dira fit makes these tables from a packet log
 def _loads(model: Linearisation) -> str:
     if not model.load_names:
         return ""
-    return f"loads = {matrix(model.loads, _DIGITS)}  # a column for each of {strings(model.load_names)}\n"
+    names = strings(model.load_names)
+    return f"loads = {matrix(model.loads, _DIGITS)}  # a column for each of {names}\n"
 
 
 def _outputs(model: Linearisation) -> str:

@@ -95,7 +95,7 @@ measurement_noise = {matrix(model.measurement_noise, _DIGITS)}  # and of v
 
 [cost]
 outputs = {row(1 / np.nanvar(run.outputs, axis=0), 3)}  # 1 over each output's variance in the log
-R = {row(_EFFORT / run.inputs.var(axis=0), 3)}  # {_EFFORT} over each input's; raise it for gentler inputs
+R = {row(_EFFORT / run.inputs.var(axis=0), 3)}  # {_EFFORT} over each input's; more is gentler
 {_variants(model)}
 # [[channel]]  # carries one packet a step, to one actuator
 # loss = 0.1
@@ -146,8 +146,8 @@ def _can_track(model: Identified, run: Run) -> bool:
         return False
     C, spread = model.C / np.nanstd(run.outputs, axis=0)[:, None], run.inputs.std(axis=0)
     rests = [
-        np.block([[np.eye(n) - plant.A, -plant.B * spread], [C, np.zeros((p, m))]])
-        for plant in (model, *model.variants)
+        np.block([[np.eye(n) - A, -B * spread], [C, np.zeros((p, m))]])
+        for A, B in [(model.A, model.B), *((each.A, each.B) for each in model.variants)]
     ]
     inverse = np.linalg.pinv(rests[0], 1e-13)
     # A gain whose sign is in doubt would make the integral action push the wrong way.

@@ -30,10 +30,8 @@ class Grid:
 def on_grid(samples: Samples, dt: float | None = None) -> Grid:
     """At the period of the most frequent output, or at `dt`. It changes `samples.values`."""
     notes = _without_placeholders(samples)
-    held, order = len(samples.inputs) + len(samples.loads), np.arange(len(samples.times))
-    if newest_first(np.diff(samples.times)):
-        order = order[::-1]
-    order, times = _in_order(samples, order, notes)
+    held = len(samples.inputs) + len(samples.loads)
+    order, times = _in_order(samples, notes)
     filled = np.isfinite(samples.values)[order]
     beat = filled[:, held + filled[:, held:].sum(axis=0).argmax()]
     _check_clock(samples, order[beat], times[beat])
@@ -49,7 +47,7 @@ def on_grid(samples: Samples, dt: float | None = None) -> Grid:
     if even and abs(stride - round(stride)) < 0.01 * stride:
         stride = round(stride)
     signals = [(order[rows], steps[rows]) for rows in filled.T]
-    spans = _spans(samples, signals[:held], steps, np.ptp(samples.times) / period)
+    spans = _spans(samples, signals[:held], steps, float(np.ptp(samples.times)) / period)
     spans = [(start, end) for start, end in spans if end - start >= _SHORTEST * stride]
     if not spans:
         raise InputError(
@@ -94,8 +92,9 @@ def _without_placeholders(samples: Samples) -> list[str]:
     return notes
 
 
-def _in_order(samples: Samples, order: Ints, notes: list[str]) -> tuple[Ints, Floats]:
+def _in_order(samples: Samples, notes: list[str]) -> tuple[Ints, Floats]:
     """Rows a little out of order are sorted. Where the clock was set back, a gap is put instead."""
+    order = np.arange(len(samples.times))[:: -1 if newest_first(np.diff(samples.times)) else 1]
     times = samples.times[order]
     usual = _period(times)[0]
     backs = np.flatnonzero(np.diff(times) < -_BRIDGE * usual) + 1
@@ -108,8 +107,8 @@ def _in_order(samples: Samples, order: Ints, notes: list[str]) -> tuple[Ints, Fl
     for start, back in pairwise([0, *backs]):
         # Exports that overlap repeat their rows, which must not be both fitted and held out.
         again = np.count_nonzero(times[start:back] >= times[back])
-        pair = (samples.values[order[k : k + again]] for k in (back - again, back))
-        if np.array_equal(*pair, equal_nan=True):
+        first, second = (samples.values[order[k : k + again]] for k in (back - again, back))
+        if np.array_equal(first, second, equal_nan=True):
             kept[back : back + again] = False
         else:
             times[back:] += usual * round((times[back - 1] - times[back] + pause) / usual)
@@ -156,16 +155,16 @@ def _snapped(times: Floats, beats: Floats, period: float) -> Floats:
     beats = np.unique(beats)
     steps = np.interp(times, beats, np.append(0, (np.diff(beats) / period).round().cumsum()))
     steps += (times - times.clip(beats[0], beats[-1])) / period
-    return np.where(np.abs(steps - steps.round()) < _JITTER, steps.round(), steps)
+    return np.asarray(np.where(np.abs(steps - steps.round()) < _JITTER, steps.round(), steps))
 
 
 def _changes(samples: Samples, k: int, rows: Ints, at: Floats) -> Floats:
-    return at[1:][np.diff(samples.values[rows, k]) != 0]
+    return np.asarray(at[1:][np.diff(samples.values[rows, k]) != 0])
 
 
 def _spans(
     samples: Samples, held: list[tuple[Ints, Floats]], steps: Floats, longest: float
-) -> list[list[float]]:
+) -> list[tuple[float, float]]:
     """The first and last step of each stretch in which the inputs and loads are known.
 
     A column that is mostly empty is logged when it changes, so any row shows that it has not.
@@ -184,7 +183,7 @@ def _spans(
         gaps += np.column_stack([start, end])[unknown].tolist()
     opens, closes = np.array(sorted(gaps)).T
     closes = np.maximum.accumulate(closes)
-    return [[start, end] for start, end in zip(closes, opens[1:], strict=False) if start < end]
+    return [(start, end) for start, end in zip(closes, opens[1:], strict=False) if start < end]
 
 
 def _segment(start: float, end: float, stride: float, changes: Floats) -> Floats:
@@ -221,4 +220,4 @@ def _read(signal: Floats, at: Floats, grid: Floats, stride: float, even: bool) -
     close = (early + late < (1.5 if even else 2.5)) & (at[before] < grid) & (grid < at[after])
     close &= stride > 0.9
     values[close] = np.interp(grid[close], at, signal)
-    return values
+    return np.asarray(values)

@@ -172,7 +172,8 @@ class _Reader:
         times = np.interp(rows, rows[known], times[known] - times[known][0], np.nan, np.nan)[data]
         if not (known := np.isfinite(times)).all():  # before the first time, or after the last
             times, values = times[known], values[known]
-        return Samples(times, values, lines[data][known], *self._names(), tuple(notes))
+        inputs, loads, outputs = self._names()
+        return Samples(times, values, lines[data][known], inputs, loads, outputs, tuple(notes))
 
     def _cells(self, rows: list[Row]) -> list[tuple[str, ...]]:
         cells = list(zip_longest(*rows, fillvalue=""))

@@ -93,7 +93,7 @@ class Stamps:
             return times
         known, of_row = np.isfinite(times), np.array(self._of_row)
         dates, zones = zip(*map(_date_and_zone, self._dates), strict=True)
-        times, days = times.copy(), np.zeros(len(dates))
+        times, days = times.copy(), np.asarray([0.0])
         if len(set(dates)) > 1:
             days = _days(dates, lines[known][np.unique(of_row, return_index=True)[1]])
         elif times[known].max() <= DAY:
@@ -143,6 +143,6 @@ def _days(dates: Sequence[str], lines: Ints) -> Floats:
     if len(daily or readings) > 1:
         k = int(np.ptp(list(readings), axis=0).nonzero()[0][0])
         raise InputError(
-            f"line {lines[k]}: the date {shown(dates[k])} may have the day or the month first; {mend}"
+            f"line {lines[k]}: {shown(dates[k])} may have the day or the month first; {mend}"
         )
     return np.array((daily or readings).pop(), float)
