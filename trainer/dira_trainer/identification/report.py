@@ -1,6 +1,7 @@
 """The page of `dira identify`. Its figures are embedded, and have a bounded number of points."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -137,14 +138,14 @@ def _seconds(run: Run, model: Identified) -> Floats:
     return np.arange(len(model.evidence.rows)) * model.evidence.averaged * run.dt
 
 
-def _trace(axes: Axes, run: Run, model: Identified, signal: Floats, **style: object) -> None:
+def _trace(axes: Axes, run: Run, model: Identified, signal: Floats, **style: Any) -> None:
     """A long one keeps the least and the greatest value of each stretch, so no peak is lost."""
     seconds, known = _seconds(run, model), np.flatnonzero(np.isfinite(signal))
     if len(known) > _POINTS:
         parts = np.array_split(known, _POINTS // 2)
         known = np.unique([(k[signal[k].argmin()], k[signal[k].argmax()]) for k in parts])
     cuts = np.unique(np.searchsorted(known, _breaks(run, model)))
-    axes.plot(*(np.insert(a[known], cuts, np.nan) for a in (seconds, signal)), **style)  # type: ignore[arg-type]
+    axes.plot(*(np.insert(a[known], cuts, np.nan) for a in (seconds, signal)), **style)
 
 
 def _mark_held_out(axes: Axes, run: Run, model: Identified) -> None:

@@ -3,9 +3,11 @@
 import base64
 import io
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -29,11 +31,20 @@ STYLE: dict[str, Any] = {
 }
 
 
-def panels(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
+def drawn(plots: Mapping[str, Callable[..., Figure | None]], *of: object) -> dict[str, str | None]:
+    """Each figure's address by name, or None where there is nothing to draw."""
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        return {name: address(plot(*of)) for name, plot in plots.items()}
+
+
+def panels(
+    titles: Sequence[str], columns: int = 0, height: float = 1.35
+) -> tuple[Figure, list[Axes]]:
     """A panel for each title, with time in seconds along the bottom."""
-    columns = min(2 if len(titles) <= 16 else 4, len(titles))
+    columns = columns or min(2 if len(titles) <= 16 else 4, len(titles))
     rows = math.ceil(len(titles) / columns)
-    figure = Figure((WIDTH, 0.6 + 1.35 * rows))
+    figure = Figure((WIDTH, 0.6 + height * rows))
     all_axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(titles))]
     for k, (axes, title) in enumerate(zip(all_axes, titles, strict=True)):
         axes.set_title(shortened(title))

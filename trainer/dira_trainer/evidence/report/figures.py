@@ -1,9 +1,7 @@
 """The report's figures, as SVG images in data addresses."""
 
 import math
-import warnings
 
-import matplotlib.style
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap
@@ -17,9 +15,8 @@ from dira_trainer.evidence.report.drawing import (
     INK,
     ORANGE,
     RED,
-    STYLE,
     WIDTH,
-    address,
+    drawn,
     shortened,
 )
 from dira_trainer.evidence.results import MODEL, Evaluation
@@ -40,9 +37,7 @@ def draw(evaluation: Evaluation) -> dict[str, str | None]:
         "large_moves": signal_figures.large_moves,
         "rates": signal_figures.rates,
     }
-    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        return {name: address(plot(evaluation)) for name, plot in plots.items()}
+    return drawn(plots, evaluation)
 
 
 def _costs(evaluation: Evaluation) -> Figure:

@@ -1,9 +1,5 @@
 """The HTML report. Its figures are embedded, and it has no script."""
 
-from importlib.resources import files
-
-import jinja2
-
 from dira_trainer.evidence.report import (
     figures,
     limit_tables,
@@ -12,15 +8,14 @@ from dira_trainer.evidence.report import (
     signal_tables,
     wording,
 )
+from dira_trainer.evidence.report.templates import filled
 from dira_trainer.evidence.results import MODEL, Evaluation
 
 
 def render(evaluation: Evaluation) -> str:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    source = files("dira_trainer.evidence.report").joinpath("page.html").read_text(encoding="utf-8")
-    return environment.from_string(source).render(
+    return filled(
+        "dira_trainer.evidence.report",
+        "page.html",
         evaluation=evaluation,
         layout=evaluation.scenario.layout,
         training=evaluation.info.training,
