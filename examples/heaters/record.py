@@ -1,0 +1,25 @@
+"""Write the two logs that a real rig would give: a step test, and which packets a radio passed."""
+
+import random
+
+from heaters import Heaters
+
+DT = 5  # seconds between two rows
+# The heaters' settings in turn, for six minutes each. One moves at a time.
+STEPS = [(30, 30), (55, 30), (55, 60), (15, 60), (15, 10), (45, 10), (45, 45), (25, 45), (25, 20)]
+
+rig, t = Heaters(), 0
+with open("steps.csv", "w") as log:
+    print("time,Q1,Q2,T1,T2", file=log)
+    for setting in STEPS:
+        for _ in range(360 // DT):
+            print(t, *setting, *(f"{y:.2f}" for y in rig.outputs()), sep=",", file=log)
+            rig.step(setting, t, DT)
+            t += DT
+
+fading = False
+with open("packets.csv", "w") as log:
+    print("seq,delivered", file=log)
+    for seq in range(2000):
+        fading = random.random() < (0.6 if fading else 0.05)
+        print(seq, int(random.random() > (0.8 if fading else 0.01)), sep=",", file=log)
