@@ -1,6 +1,7 @@
 """Write the two logs that a real rig would give: a step test, and which packets a radio passed."""
 
 import random
+from pathlib import Path
 
 from heaters import Heaters
 
@@ -9,7 +10,7 @@ DT = 5  # seconds between two rows
 STEPS = [(30, 30), (55, 30), (55, 60), (15, 60), (15, 10), (45, 10), (45, 45), (25, 45), (25, 20)]
 
 rig, t = Heaters(), 0
-with open("steps.csv", "w") as log:
+with Path("steps.csv").open("w") as log:
     print("time,Q1,Q2,T1,T2", file=log)
     for setting in STEPS:
         for _ in range(360 // DT):
@@ -18,7 +19,7 @@ with open("steps.csv", "w") as log:
             t += DT
 
 fading = False
-with open("packets.csv", "w") as log:
+with Path("packets.csv").open("w") as log:
     print("seq,delivered", file=log)
     for seq in range(2000):
         fading = random.random() < (0.6 if fading else 0.05)
