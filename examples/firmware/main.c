@@ -8,8 +8,8 @@
  *
  *     to the board                           its answer
  *                                            T, the self-test's status, once at the start
- *     Y, the readings, the reference         D, ticks, stack, status, the schedule, the polls,
- *        (NaN for one that did not come)        the plan
+ *     Y, the readings, the reference, the    D, ticks, stack, status, the schedule, the polls,
+ *        loads (NaN for what did not come)      the plan
  *     P, the time, a datagram from the air
  *     U, the time                            U, the inputs that the actuators apply
  *     M, the time, what there is to measure  R and a datagram for each reading that is due, then M
@@ -24,8 +24,9 @@
 
 enum {
     VALUES = CTL_PLAN_STEPS * CTL_INPUTS,
+    GIVEN = CTL_OUTPUTS + CTL_TRACKED + CTL_LOADS,
     /* More than any frame holds. */
-    ROOM = 16 + 4 * CTL_CHANNELS + 8 * (CTL_OUTPUTS + CTL_TRACKED) + DIRA_COMMAND_BYTES(VALUES),
+    ROOM = 16 + 4 * CTL_CHANNELS + 8 * GIVEN + DIRA_COMMAND_BYTES(VALUES),
     RESERVE_US = 2000000
 };
 
@@ -50,7 +51,7 @@ static void send(void)
 /* ---- The controller ---- */
 
 static ctl_memory memory;
-static ctl_real given[CTL_OUTPUTS + CTL_TRACKED], plan[VALUES];
+static ctl_real given[GIVEN], plan[VALUES];
 static int16_t schedule[CTL_CHANNELS];
 static int32_t status;
 
@@ -62,6 +63,9 @@ static void step(void)
 
     for (int i = 0; i < CTL_OUTPUTS; i++) came[i] = !isnan(given[i]);
     options.sensors = came;
+#endif
+#if CTL_LOADS
+    options.loads = given + CTL_OUTPUTS + CTL_TRACKED;
 #endif
     if (CTL_TRACKED > 0) options.reference = given + CTL_OUTPUTS;
     status = ctl_step(&memory, given, &options, schedule, plan);

@@ -127,10 +127,10 @@ class Rig:
                     read[layout.outputs_of(answer.reading.sensor)] = answer.reading.values
         return read
 
-    def decide(self, read, reference):
+    def decide(self, read, reference, loads):
         """The node on each channel, the plan, and the step's ticks and stack."""
         layout, M = self._layout, len(self._layout.channels)
-        self._board.send(b"Y" + np.r_[read, reference].astype("<f4").tobytes())
+        self._board.send(b"Y" + np.r_[read, reference, loads].astype("<f4").tobytes())
         ticks, stack, status = struct.unpack_from("<IIi", said := self._board.answer())
         if status:
             raise RunError(f"the controller refused a step with status {status}")
@@ -179,7 +179,7 @@ def closed_loop(rig, scenario, start, loads, moves, seed):
         plant.disturb(loads, reference)
         read = rig.read(measured := plant.outputs[0], k * rig.period)
         wanted = measured if air.came is None else np.where(air.came[0], measured, np.nan)
-        nodes, plan, ticks, stack = rig.decide(read, reference)
+        nodes, plan, ticks, stack = rig.decide(read, reference, plant.actuated.measured_loads[0])
         modelled = air.step(nodes[None], plan[None])
         delivered = {j: int(nodes[j]) for j in np.flatnonzero(modelled.delivered[0]).tolist()}
         outcome = plant.step(np.arange(N)[None], rig.act(k, delivered, plan)[None])

@@ -57,6 +57,11 @@ def warnings(s: dict[str, Any]) -> Iterator[str]:
         if side := s.get("giving_way", {}).get(o["name"]):
             by = _value(abs(o["excess"]))
             yield f"{o['name']!r} cannot be kept within its {side} of {_value(o[side])}, by {by}"
+    for d in s.get("loads", ()):
+        if d["wild"]:
+            yield f"the load {d['name']!r} reads {_value(d['value'])}, which is ignored as wild"
+        elif d["value"] is None and s["steps"]:
+            yield f"no value of the load {d['name']!r} has come, so it is only estimated"
 
 
 def counters(s: dict[str, Any]) -> str:
@@ -108,6 +113,9 @@ def _signals(s: dict[str, Any]) -> Iterator[str]:
         columns["Innovation (σ)"] = "innovation"
     rows = ((o["name"], *(_value(o[key]) for key in columns.values())) for o in s["outputs"])
     yield table(("Output" if estimate else "State", *columns), rows)
+    if loads := s.get("loads"):
+        values = ((d["name"], _value(d["value"]), _number(d["since_read"])) for d in loads)
+        yield table(("Measured load", "Reading", "Since read (s)"), values)
     if inputs := s.get("inputs"):
         yield table(("Input", "In force"), ((name, _value(u)) for name, u in inputs.items()))
     if estimate:

@@ -22,14 +22,16 @@ class Event:
     """A change that holds from `step` on. Steps count from 0."""
 
     step: int
-    loads: Sequence[float] | None = None  # one for each column of the scenario's `loads`
+    loads: Sequence[float] | None = (
+        None  # one for each column of the scenario's `loads`, in its units
+    )
     reference: Mapping[str, float] = field(default_factory=dict)  # for tracked outputs, by name
-    # "missing", "stuck" or "ok", by the name of an output, or of a sensor for all of its outputs.
+    # "missing", "stuck" or "ok", by the name of an output, a measured load, or a whole sensor.
     sensors: Mapping[str, str] = field(default_factory=dict)
 
 
 def by_step(events: Iterable[Event], plant: Plant, steps: int | None) -> dict[int, list[Event]]:
-    """The events of each step in their order, checked, and with names as the plant spells them."""
+    """The events of each step in their order, checked, with the plant's own names and units."""
     script = defaultdict(list)
     for event in events:
         if not isinstance(event, Event):
@@ -42,8 +44,14 @@ def by_step(events: Iterable[Event], plant: Plant, steps: int | None) -> dict[in
     return dict(script)
 
 
+def read_names(plant: Plant) -> list[str]:
+    """All that a plant has readings of: its outputs, and then its measured loads."""
+    return [*plant.sensors.names, *(plant.named_loads[k] for k in plant.measured_loads)]
+
+
 def _checked(event: Event, plant: Plant) -> Event:
     outputs, count = plant.sensors.names, plant.E.shape[1]
+    point, size = plant.load_units
     if event.loads is not None:
         if not count:
             raise InputError("the scenario has no loads; give it plant.loads")
@@ -54,11 +62,12 @@ def _checked(event: Event, plant: Plant) -> Event:
         raise InputError("the scenario tracks no output; give it plant.track")
     _check_finite(event.reference.values())
     tracked = [outputs[k] for k in plant.track]
-    named = {name: [name] for name in outputs}
+    named = {name: [name] for name in read_names(plant)}
     for s, name in enumerate(plant.sensor_names):
         named.setdefault(name, [outputs[k] for k in np.flatnonzero(plant.sensor_of == s)])
     return replace(
         event,
+        loads=None if event.loads is None else ((event.loads - point) / size).tolist(),
         reference={choose(k, tracked, "tracked output"): v for k, v in event.reference.items()},
         sensors={
             output: choose(state, SENSOR_STATES, "state of a sensor")

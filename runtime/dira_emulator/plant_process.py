@@ -78,7 +78,7 @@ class PlantProcess:
                 self._node_link.sample(client.run or 0, step - 1, fade, y, client.lockstep)
             y = np.where(self._wired, y, np.nan)
         client.step = step
-        client.send(y, reference)
+        client.send(y, reference, self._plant.measured_loads if self._layout.loads else None)
 
     def _with_polls(self, schedule: tuple[int, ...]) -> tuple[int, ...]:
         """The node on each channel."""

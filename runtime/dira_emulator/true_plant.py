@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dira_emulator.events import MISSING, OK, Event, by_step
+from dira_emulator.events import MISSING, OK, Event, by_step, read_names
 from dira_plant import Plant
 from dira_plant.actuated_plant import ActuatedPlant
 from dira_plant.divergence import within_bounds
@@ -46,6 +46,7 @@ class TruePlant:
         self._setpoint = plant.operating_point
         self._step, self._allowance = 0, 1.0
         self.diverged = False
+        self.measured_loads: Floats = np.empty(0)  # their readings, as of `begin`
 
     @property
     def state(self) -> Floats:
@@ -64,7 +65,8 @@ class TruePlant:
 
     def begin(self) -> tuple[Floats, dict[str, float]]:
         """Let this step's events happen. Returns the readings, and the references that moved."""
-        readings: Floats = self._actuated.outputs[0]
+        outputs = self._actuated.outputs[0]
+        readings: Floats = np.append(outputs, self._actuated.measured_loads)
         moves: dict[str, float] = {}
         for event in self._script.pop(self._step, ()):
             moves |= event.reference
@@ -72,11 +74,13 @@ class TruePlant:
                 self._actuated.disturb(loads=event.loads)
                 self._allow_for_transient()
             for name, state in event.sensors.items():
-                self._faults.pop(k := self.model.sensors.names.index(name), None)
+                self._faults.pop(k := read_names(self.model).index(name), None)
                 if state != OK:
                     self._faults[k] = np.nan if state == MISSING else readings[k]
+        readings[len(outputs) :] = self._actuated.measured_loads[0]
         for k, reading in self._faults.items():
             readings[k] = reading
+        readings, self.measured_loads = np.split(readings, [len(outputs)])
         return readings, moves
 
     def follow(self, setpoint: Floats, reference: Floats) -> None:

@@ -52,6 +52,10 @@ class OperatorClient:
         """Values by name. A tracked output that is left out keeps its reference."""
         return self._request("reference", outputs={k: float(v) for k, v in outputs.items()})
 
+    def give_loads(self, loads: Mapping[str, float]) -> dict[str, Any]:
+        """New values of measured loads by name, for those that the plant does not send."""
+        return self._request("loads", loads={k: float(v) for k, v in loads.items()})
+
     def set_sensor(self, name: str, in_service: bool) -> dict[str, Any]:
         """The readings of an output that is out of service are ignored. It needs an estimator."""
         return self._request("sensor", name=name, in_service=bool(in_service))

@@ -63,12 +63,15 @@ class PlantClient(Client):
         """The current run, or None while the runtime is away."""
         return self._link.welcome.run if self._link.welcome else None
 
-    def send(self, state: ArrayLike, reference: ArrayLike | None = None) -> bool:
+    def send(
+        self, state: ArrayLike, reference: ArrayLike | None = None, loads: ArrayLike | None = None
+    ) -> bool:
         """Send the measurement of `step`, in the user's units, and count the step.
 
         For a model with an estimator, NaN means "no reading", and the outputs of wireless sensors
         are passed over. A `reference` has a value for each tracked output, and holds from this step
-        until the plant or an operator moves it again.
+        until the plant or an operator moves it again. `loads` has a value for each of the model's
+        measured loads, or NaN for one that has none. A model that measures none passes them over.
 
         The step begins with this call, so make it as soon as the sensors are read.
 
@@ -82,6 +85,7 @@ class PlantClient(Client):
         kind, body, moved = messages.STATE, values.tobytes(), None
         if reference is not None and (moved := self._checked(reference)).size:
             kind, body = messages.STATE_AND_REFERENCE, body + moved.tobytes()
+        known = None if loads is None else self._checked_loads(loads)
         link = self._link
         if link.keep_alive():
             link.await_welcome(_REJOIN_SECONDS)
@@ -93,6 +97,8 @@ class PlantClient(Client):
         flags = messages.LOCKSTEP * self.lockstep
         if link.welcome and link.welcome.timed and not flags:
             flags, body = messages.TIMED, body + messages.TIME.pack(began)
+        if run and known is not None:
+            link.send(messages.encode(messages.LOADS, known.tobytes(), run, step))
         sent = bool(run) and link.send(messages.encode(kind, body, run, step, flags))
         if sent and moved is not None:
             self.reference, self._moved = moved, self._sent
@@ -124,6 +130,12 @@ class PlantClient(Client):
             raise InputError(
                 f"the reference must be one finite number for each tracked output: {list(tracked)}"
             )
+        return values
+
+    def _checked_loads(self, loads: ArrayLike) -> Floats:
+        values, names = np.asarray(loads, "<f8"), self.layout.loads
+        if values.shape != (len(names) or values.size,):  # a later model may take them
+            raise InputError(f"the loads must be one number for each measured load: {list(names)}")
         return values
 
     def _note(self, message: Message) -> None:

@@ -52,6 +52,7 @@ CAUSES = (
 _UNMETERED = {
     messages.STATE,
     messages.STATE_AND_REFERENCE,
+    messages.LOADS,
     messages.ACK,
     messages.READING,
     messages.DRIVE,

@@ -21,7 +21,7 @@ CHUNK_BYTES = 64 * 2**10  # models and experience travel in pieces that hold no 
 # Plain integers: an enum's lookups would show in the latency.
 HELLO, WELCOME, REFUSE, BEAT, WHO, BYE, CLOCK = 1, 2, 3, 4, 5, 6, 7
 STATE, SCHEDULE, COMMAND, ACK, SETPOINT, REFERENCE, STATE_AND_REFERENCE = 16, 17, 18, 19, 20, 21, 22
-POLL, READING = 23, 24
+POLL, READING, LOADS = 23, 24, 25
 REQUEST, REPLY, CHUNK, FETCH, EXPERIENCE, OUTPUT_EXPERIENCE = 32, 33, 34, 35, 36, 37
 TICK, DRIVE = 48, 49  # between an emulated plant and its actuators; they stand for physics
 

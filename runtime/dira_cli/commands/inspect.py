@@ -79,13 +79,15 @@ def _describe(path: str, facts: dict[str, Any]) -> str:
 
 
 def _further(facts: dict[str, Any], inputs: Sequence[str]) -> dict[str, str]:
-    """The rows that only a model with rates, kept bounds or wireless sensors has."""
+    """The rows that only a model with rates, kept bounds, measured loads or polls has."""
     layout, rows = facts["layout"], {}
     rates = zip(inputs, layout["input_rate"], strict=False)
     if limited := [f"{name}={rate:g}" for name, rate in rates if rate is not None]:
         rows["input rates, per s"] = _some(limited)
     if facts["keep_min"] or facts["keep_max"]:
         rows["kept within"] = _ranges(layout["outputs"], facts["keep_min"], facts["keep_max"])
+    if layout["loads"]:
+        rows["measured loads"] = _some(layout["loads"])
     if wireless := [layout["sensors"][s] for s in layout["wireless"]]:
         rows["wireless sensors"] = f"{len(wireless)} of {len(layout['sensors'])}: {_some(wireless)}"
         rows["channels carry"] = _some(layout["carries"])

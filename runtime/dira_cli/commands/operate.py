@@ -5,6 +5,7 @@ swap MODEL, rollback       put another model in service, or the last one back
 channel-out NAME           take a channel out of service; channel-in NAME puts it back
 setpoint [NAME=VALUE ...]  move the set-point; a state left out is at its operating point
 reference NAME=VALUE ...   move the reference of tracked outputs; the others keep theirs
+loads NAME=VALUE ...       give new values of measured loads that the plant does not send
 sensor-out NAME            ignore an output's or a sensor's readings; sensor-in NAME undoes it
 limit NAME=LOW:HIGH ...    set alarm limits; a side may be empty, and NAME=default undoes it
 stop                       put every actuator at its trim
@@ -33,6 +34,7 @@ _ACTIONS = {
     "channel-in": "NAME",
     "setpoint": "[NAME=VALUE ...]",
     "reference": "NAME=VALUE ...",
+    "loads": "NAME=VALUE ...",
     "sensor-out": "NAME",
     "sensor-in": "NAME",
     "limit": "NAME=LOW:HIGH ...",
@@ -64,7 +66,7 @@ def run(args: Namespace) -> Report:
     status = _act(operator, args)
     done = " ".join([args.action, *args.words])
     unsaved = bool(status["state_file"] and status["state_file"]["error"])
-    unsaved &= args.action not in ("learning", "deployment")
+    unsaved &= args.action not in ("learning", "deployment", "loads")
     unsaved |= args.action in ("swap", "rollback") and bool(status["model"]["save_error"])
     verdict = "In force, but NOT SAVED, so a restart would undo it" if unsaved else "Done"
     return Report(status, f"{verdict}: {done}\n{summaries.headline(status)}", int(unsaved))
@@ -86,6 +88,8 @@ def _act(operator: OperatorClient, args: Namespace) -> dict[str, Any]:
             return operator.set_setpoint(_moves(moves))
         case ["reference", *moves] if moves:
             return operator.set_reference(_moves(moves))
+        case ["loads", *values] if values:
+            return operator.give_loads(_moves(values))
         case ["sensor-out" | "sensor-in" as action, name]:
             return operator.set_sensor(name, action == "sensor-in")
         case ["limit", *limits] if limits:

@@ -15,8 +15,8 @@ from dira_runtime.recording.format import Step
 class CsvExport:
     """One row a step. Users' names stand only behind a prefix, so no cell can be a formula."""
 
-    def __init__(self, file: BinaryIO, compared: bool) -> None:
-        self._file, self._compared = file, compared
+    def __init__(self, file: BinaryIO, compared: bool, loads: list[str]) -> None:
+        self._file, self._compared, self._loads = file, compared, loads
         self._layout: Layout | None = None
 
     def add(self, layout: Layout, step: Step, decision: Decision, differs: bool) -> None:
@@ -42,6 +42,9 @@ class CsvExport:
             row += (
                 np.asarray(step.keywords.get("reference", layout.reference_point)).tolist() + read
             )
+        given = zip(layout.loads, step.keywords.get("loads", ()), strict=True)
+        known = {name: float(value) for name, value in given if np.isfinite(value)}
+        row += [known.get(name, "") for name in self._loads]
         for each in (step.sent, decision) if self._compared else (step.sent,):
             row += each.schedule.tolist() + each.polls.tolist() * bool(layout.wireless)
             row += each.plan.ravel().tolist()
@@ -51,6 +54,7 @@ class CsvExport:
         inputs = input_names(layout.actuators, layout.inputs_per_actuator)
         groups = {"output" if layout.outputs else "state": layout.measured}
         groups |= {"setpoint": layout.states, "reference": layout.tracked, "sensor": layout.outputs}
+        groups["load"] = tuple(self._loads)
         for prefix in ("", "other_") if self._compared else ("",):
             groups[f"{prefix}schedule"] = layout.channels
             groups[f"{prefix}poll"] = layout.channels * bool(layout.wireless)

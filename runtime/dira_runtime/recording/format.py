@@ -129,6 +129,8 @@ def steps(kind: int, contents: bytes, layout: Layout) -> Iterator[Step]:
         decision = take_plan(schedule)
         sent = take_plan(schedule) if kind == OVERRIDDEN else decision
         keywords = {"skipped": skipped}
+        if layout.loads:
+            keywords["loads"] = take("<f8", len(layout.loads))
         for k, ((name, dtype), size) in enumerate(zip(KEYWORDS, sizes, strict=True)):
             if flags >> k & 1:
                 keywords[name] = take(dtype, size)

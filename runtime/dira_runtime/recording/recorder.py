@@ -91,6 +91,9 @@ class Recorder:
             kind = fmt.STEPS
             if sent is not None and sent is not decision:
                 kind, parts = fmt.OVERRIDDEN, [*parts, sent.plan]
+            if count := len(controller.info.layout.loads):
+                loads = keywords.get("loads")
+                parts.append(np.full(count, np.nan if loads is None else np.asarray(loads, "<f8")))
             for k, (name, dtype) in enumerate(fmt.KEYWORDS):
                 if (value := keywords.get(name)) is not None:
                     flags |= 1 << k

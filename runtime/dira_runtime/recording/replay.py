@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -67,7 +67,7 @@ def replay(
         if export is not None:
             check_writable(export)
             spreadsheet = CsvExport(
-                stack.enter_context(replacing(export)), compared=model is not None
+                stack.enter_context(replacing(export)), model is not None, _measured_loads(folder)
             )
         player = _Player(folder, model, library, found)
         for layout, step, decision in player.play():
@@ -81,6 +81,15 @@ def replay(
         if library is not None and not player.library_used:
             raise InputError(f"{library}: is of no model that this replay runs")
     return found
+
+
+def _measured_loads(folder: Path) -> list[str]:
+    """Those of all its models, since a swap may bring or drop some."""
+    names: list[str] = []
+    for path in sorted(folder.glob("model-*.onnx")):
+        with suppress(InputError):  # if it is needed, playing it gives the cause
+            names += read_info(read_bounded(path, MAX_MODEL_BYTES), str(path)).layout.loads
+    return list(dict.fromkeys(names))
 
 
 class _Player:
@@ -171,12 +180,13 @@ class _Player:
         self._single = step.single or controller.single_precision
         before, layout = controller.snapshot(), controller.info.layout
         nodes = recorded.nodes(N := len(layout.actuators))
+        keywords = step.keywords if layout.loads else step.keywords | {"loads": None}
         try:
-            decision = followed = controller.step(step.state, **step.keywords)
+            decision = followed = controller.step(step.state, **keywords)
             if not np.array_equal(decision.nodes(N), nodes):
                 # The next state came from the recorded schedule, so that is the one to remember.
                 controller.restore(before)
-                forced: dict[str, Any] = step.keywords | {"schedule": nodes}
+                forced: dict[str, Any] = keywords | {"schedule": nodes}
                 if layout.wireless:
                     forced["channels"] = nodes >= 0  # or an idle one could still poll
                 followed = controller.step(step.state, **forced)

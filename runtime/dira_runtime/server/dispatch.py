@@ -17,6 +17,7 @@ from dira_protocol.wire.messages import (
     ACK,
     CHUNK,
     FETCH,
+    LOADS,
     READING,
     REFERENCE,
     REQUEST,
@@ -37,7 +38,7 @@ from dira_runtime.server.status import describe
 
 _STATES, _REQUESTS = frozenset({STATE, STATE_AND_REFERENCE}), frozenset({REQUEST, CHUNK, FETCH})
 _KINDS = {
-    PLANT: _STATES,
+    PLANT: _STATES | {LOADS},
     ACTUATOR: frozenset({ACK, READING}),
     SENSOR: frozenset({READING}),
     LEARNER: _REQUESTS,
@@ -104,6 +105,8 @@ class Server:
             try:
                 if message.kind in _STATES:
                     return self._take_state(peer, message, now)
+                if message.kind == LOADS:
+                    return self._take_loads(peer, message)
                 if message.kind == ACK:
                     return self._loop.ack_log.acknowledge(peer, message)
                 if message.kind == READING:
@@ -155,6 +158,13 @@ class Server:
             self._passed = 0
         began = None if lockstep else plant.when(measured, now)
         self._waiting, self._newest = State(plant, run, step, x, began, now), (run, step)
+
+    def _take_loads(self, plant: Peer, message: Message) -> None:
+        if message.run != plant.welcome.run:
+            raise Malformed("stale")
+        self._loop.decider.loads.from_plant(self._loop.models.current.layout, message.body)
+        if self._clock() < self._backlog_ends:
+            self._passed = 0  # its state is next in the queue
 
     def _take_readings(self, peer: Peer, message: Message, now: float) -> None:
         if channels := self._loop.polls.take(peer, message, now):

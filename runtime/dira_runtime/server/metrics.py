@@ -101,6 +101,8 @@ def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
         ("output", "limit_high", "The alarm limit above", "max"),
         ("output", "excess", "How far it is forecast to pass a kept bound", "excess"),
         ("output", "in_service", "Whether the sensor is in service", "in_service"),
+        ("load", "value", "The last value of the measured load", "value"),
+        ("load", "since_read_seconds", "Time since one that was not wild", "since_read"),
         ("channel", "in_service", "Whether the channel is in service", "in_service"),
         ("channel", "quality", "The model's estimate of the delivery chance", "quality"),
         ("channel", "ack_rate", "The share of packets acknowledged", "ack_rate"),

@@ -142,6 +142,9 @@ class RequestHandler:
                 changed = state.with_reference(moves := typed(get("outputs"), dict))
                 vetting.check_reference(changed, moves, limits, model)
                 loop.change(changed)
+            case "loads":  # as frequent as a sensor, and so not logged
+                loop.decider.loads.from_operator(model.layout, typed(get("loads"), dict))
+                return True
             case "limits":
                 loop.change(state.with_limits(typed(get("outputs"), dict)))
             case "on_alarm":

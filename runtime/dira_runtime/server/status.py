@@ -66,6 +66,7 @@ def describe(
         "unreachable": [layout.tracked[k] for k in monitor.unreachable],
         "estimate": dict(zip(layout.states, estimate, strict=True)) if layout.outputs else {},
         "outputs": outputs,
+        "loads": loop.decider.loads.describe(model.controller),
         "giving_way": {
             o["name"]: "keep_max" if o["excess"] > 0 else "keep_min" for o in outputs if o["excess"]
         },

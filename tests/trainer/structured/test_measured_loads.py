@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import compiled
+from cold_room import room
 from dira_compiler.batch import CompiledPolicy
-from dira_emulator import Simulator, load_scenario
+from dira_emulator import Simulator
 from dira_protocol import InputError, model_file
 from dira_runtime import Controller
 from dira_trainer.simulation import baselines
@@ -19,14 +19,6 @@ STEPS, SNAP, LATE = 400, 80, 260
 K = np.arange(STEPS)
 MILD, COLD = np.full(STEPS, 7.5), np.where(K < SNAP, 7.5, -2.5)
 NOISE = np.random.default_rng(0).standard_normal(STEPS)
-
-
-@cache
-def room(measured=True):
-    scenario = load_scenario(Path(__file__).parents[3] / "benchmarks/loads/room.toml")
-    plant = replace(scenario.plant, settle=6000, measured_loads=(0,) * measured)
-    scenario = replace(scenario, plant=plant)
-    return scenario, compiled.write_model(scenario, compiled.scratch() / "room.onnx").read_bytes()
 
 
 @cache

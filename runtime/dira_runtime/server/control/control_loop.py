@@ -313,7 +313,8 @@ class ControlLoop:
         """Returns the channels' quality, as the model now sees it."""
         controller = self.models.current.controller
         self.decider.remember((self.run, self.step), y, decided, sent)
-        self.monitor.see_commands(self._in_force.tick, y, sent, quality := controller.quality)
+        quality = controller.quality
+        self.monitor.see_commands(self._in_force.tick, y, sent, quality, controller.loads_in_force)
         if self.layout.outputs and (target := controller.target) is not None:
             self.target = target
         return quality

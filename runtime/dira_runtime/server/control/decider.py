@@ -8,6 +8,7 @@ from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Floats
 from dira_runtime.controller import Controller, Decision
 from dira_runtime.recording.recorder import Recorder
+from dira_runtime.server.control.loads import LoadValues
 from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.operating_state import travel_steps
 
@@ -21,7 +22,7 @@ class Decider:
     """Call `decide` for each state, then send, and then call `remember`."""
 
     def __init__(self, layout: Layout, recorder: Recorder | None) -> None:
-        self.recorder = recorder
+        self.recorder, self.loads = recorder, LoadValues()
         self.controller: Controller | None = None  # the one that made the last decision
         self._decided: int | None = None  # the last step that the controller's memory holds
         self._start: Floats | None = None  # the inputs to reset it with
@@ -56,6 +57,8 @@ class Decider:
             self.recorder.start(controller, model.data)
         if model.layout.outputs and (missing := np.isnan(y)).any():
             keywords = keywords | {"sensors": ~missing}
+        if model.layout.loads:
+            keywords = keywords | {"loads": self.loads.due(model.layout)}
         try:
             decision = controller.step(y, **keywords)
         except InputError:
@@ -78,6 +81,7 @@ class Decider:
     def remember(self, key: tuple[int, int], y: Floats, decided: Decision, sent: Decision) -> None:
         """`key` is the run and the step."""
         assert self.controller is not None
+        self.loads.spend(self.controller)
         if sent is not decided:
             self.controller.amend(decided, sent)
         if self.recorder:

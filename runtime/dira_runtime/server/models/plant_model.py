@@ -28,6 +28,7 @@ class PlantModel:
     B: Floats
     C: Floats
     E: Floats  # has no column if the model expects no loads
+    by_measured: Floats  # the columns of its measured loads, for one of the user's units
     noise: Floats  # the covariance of w
     measurement_noise: Floats  # and of v
     state_scale: Floats
@@ -42,12 +43,15 @@ class PlantModel:
         C = matrices.get("C", np.eye(len(A))) * x.T / y
         unnamed = B if info.layout.tracked else B[:, :0]  # loads are then taken to act as inputs
         E = matrices["loads"] / x if "loads" in matrices else unnamed
+        measured = E[:, :0]
+        if info.layout.loads:
+            measured = (E / matrices["load_size"])[:, matrices["measured_loads"].astype(int)]
         noises = matrices["noise"] / x / x.T, matrices.get("measurement_noise", 0) / y / y.T
         with np.errstate(over="ignore", invalid="ignore"):
             late = np.linalg.matrix_power(A, _FOR_EVER)
             # A chain of two integrators doubles in twice the time.
             bounded = bool(np.abs(late @ late).max() < 1.5 * np.abs(late).max() + _FAINT)
-        return cls(info.layout, A, B, C, E, *noises, x[:, 0], y[:, 0], bounded)
+        return cls(info.layout, A, B, C, E, measured, *noises, x[:, 0], y[:, 0], bounded)
 
     def outputs_at(self, state: Floats) -> Floats:
         """Both are in the user's units."""

@@ -151,12 +151,14 @@ class Monitor:
         for kind, findings in self.links.findings(table, self._state, now).items():
             self.alarms.update(kind, findings)
 
-    def see_commands(self, tick: int, y: Floats, sent: Decision, quality: Floats | None) -> None:
+    def see_commands(
+        self, tick: int, y: Floats, sent: Decision, quality: Floats | None, loads: Floats | None
+    ) -> None:
         self._control = sent.control
         self.links.see_quality(quality)
         if self.links.responses:
             lost = not _OF_A_LOST_PLANT.isdisjoint(self.alarms.by_kind)
-            self.links.responses.see(tick, y, sent, quality, lost)
+            self.links.responses.see(tick, y, sent, quality, lost, loads)
 
     def see_polls(self, tick: int, unread: Bools, fates: list[tuple[int, int, bool]]) -> None:
         """With wireless sensors, call it before `see`."""

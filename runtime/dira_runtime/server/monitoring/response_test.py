@@ -11,6 +11,9 @@ A block whose few packets may well all have been lost counts for little.
 
 With wireless sensors, the filter's gain changes from step to step, and a load leaves no straight
 line. So the filter is also run on steady and on steadily growing loads, and those are left out.
+
+A measured load gets a column of G too. Its gain is fitted and then ignored, so its sensor's scale
+and the model's E need not be right.
 """
 
 from collections.abc import Iterator, Sequence
@@ -41,6 +44,8 @@ _PRODUCTS_A_SECOND = 1e9  # of a small core
 _LINE = np.linalg.qr(np.vander(np.arange(BLOCK_STEPS), 2))[0]
 _LESS_LINE = np.eye(BLOCK_STEPS) - _LINE @ _LINE.T
 
+_Seen = tuple[Floats, Decision, Floats]  # a step's readings, what was sent, and the measured loads
+
 
 def can_test(plant: PlantModel) -> bool:
     """Whether a block's filters take less than a period."""
@@ -59,10 +64,11 @@ class ResponseTest:
         self._zeros: Floats = np.zeros(N)  # the blocks with no effect, since one that had some
         self._suspicion: Floats = np.zeros(N)  # the same, by a test that a moving load can fool
         self._earlier: Floats | None = None  # the first of a pair of blocks
-        self._columns = np.eye(N, N + 1).repeat(layout.inputs_per_actuator, axis=0)
+        self._columns = np.eye(N).repeat(layout.inputs_per_actuator, axis=0)
+        self._measured: Floats = np.array(layout.load_point)  # the loads in force
         self._loads = np.hstack([plant.B, plant.E]) if layout.wireless else np.empty((n, 0))
-        # For each steady load, each growing one and each actuator, and last for the readings.
-        self._filters: Floats = np.zeros((n, 2 * self._loads.shape[1] + N + 1))
+        # For each steady load, growing one, actuator and measured load, and last for the readings.
+        self._filters: Floats = np.zeros((n, 2 * self._loads.shape[1] + N + len(layout.loads) + 1))
         # The expected inputs less the trim: those on their way to the plant, and then those queued.
         # Beside each stands the chance that it comes from a packet, and is not the trim.
         self._queue: Floats = np.zeros((layout.delay + layout.packet_life, 2 * len(layout.trim)))
@@ -73,7 +79,7 @@ class ResponseTest:
         self._last_readings: Floats = np.full(p, np.nan)
         idle = np.full(len(layout.channels), -1), np.tile(layout.trim, (layout.plan_steps, 1))
         self._unseen = np.full(p, np.nan), Decision.from_plan(*idle)
-        self._block: list[tuple[Floats, Decision]] = []
+        self._block: list[_Seen] = []
         self._stages: Iterator[None] = iter(())
         self._tick, self._size, self._lost = 0, np.inf, False
 
@@ -84,12 +90,26 @@ class ResponseTest:
             self._queue[:] = [*self._applied, *np.ones(len(inputs))]
             self._tick = 0
 
-    def see(self, tick: int, y: Floats, sent: Decision, quality: Floats | None, lost: bool) -> None:
+    def see(
+        self,
+        tick: int,
+        y: Floats,
+        sent: Decision,
+        quality: Floats | None,
+        lost: bool,
+        loads: Floats | None = None,
+    ) -> None:
         """`tick` counts the plant's steps. `lost` says that it is far from its target."""
         if self._tick and tick > self._tick + 1:
-            self._block += [self._unseen] * min(tick - self._tick - 1, BLOCK_STEPS)
+            self._block += [(*self._unseen, self._measured)] * min(
+                tick - self._tick - 1, BLOCK_STEPS
+            )
         self._tick, self._lost = tick, lost
-        self._block.append((y, sent))
+        if (
+            loads is not None and loads.shape == self._measured.shape
+        ):  # a test can outlast its model
+            self._measured = loads
+        self._block.append((y, sent, self._measured))
         next(self._stages, None)
         while len(self._block) >= BLOCK_STEPS:
             for _ in self._stages:  # what a gap in the steps has left undone
@@ -97,13 +117,13 @@ class ResponseTest:
             self._stages = self._test(self._block[:BLOCK_STEPS], quality)
             del self._block[:BLOCK_STEPS]
 
-    def _test(self, block: list[tuple[Floats, Decision]], quality: Floats | None) -> Iterator[None]:
+    def _test(self, block: list[_Seen], quality: Floats | None) -> Iterator[None]:
         """In stages, one after each step, so that none holds the next step up."""
-        readings, sent = zip(*block, strict=True)
+        readings, sent, loads = zip(*block, strict=True)
         inputs = self._expected_inputs(sent, quality)
         yield
         with suppress(np.linalg.LinAlgError):  # it has run away, or no sensor shows a mode
-            innovations, came = self._innovations(np.array(readings), inputs)
+            innovations, came = self._innovations(np.array(readings), inputs, np.array(loads))
             yield
             self._judge(innovations, came)
 
@@ -136,7 +156,7 @@ class ResponseTest:
         return np.array(inputs[1:])
 
     @np.errstate(all="ignore")
-    def _innovations(self, y: Floats, inputs: Floats) -> tuple[Floats, Bools]:
+    def _innovations(self, y: Floats, inputs: Floats, loads: Floats) -> tuple[Floats, Bools]:
         """(steps, p, ·) those of `_filters`, with the readings' own negated; which came."""
         plant, came = self._plant, np.isfinite(y)
         # A reading that repeats itself may be stuck, and then seems to answer nothing.
@@ -151,7 +171,8 @@ class ResponseTest:
             gain, whiten = plant.kalman_filter(read)
         y = np.where(came, (y - self._layout.measured_point) / plant.output_scale, 0)
         C, pushes = plant.C * came[:, :, None], plant.B @ (inputs[:, :, None] * self._columns)
-        pushes[:, :, -1:] = gain @ y[:, :, None]
+        measured = plant.by_measured * (loads - self._layout.load_point)[:, None]
+        pushes = np.concatenate([pushes, measured, gain @ y[:, :, None]], axis=2)
         if d := self._loads.shape[1]:
             steady = np.tile(self._loads, (BLOCK_STEPS, 1, 1))
             growing = steady * np.arange(BLOCK_STEPS)[:, None, None] / BLOCK_STEPS
@@ -168,12 +189,12 @@ class ResponseTest:
 
     @np.errstate(all="ignore")
     def _judge(self, innovations: Floats, came: Bools) -> None:
-        before, standing, weights = self._zeros, self.dead, self._weights
+        before, standing, weights, N = self._zeros, self.dead, self._weights, len(self.dead)
         loads, innovations = np.split(innovations, [2 * self._loads.shape[1]], axis=2)
         if loads.size:
-            gains, deviations = _gains(*_less_loads(innovations, loads, came))
+            gains, deviations = _gains(N, *_less_loads(innovations, loads, came))
         else:
-            gains, deviations = _gains(np.tensordot(_LESS_LINE, innovations, 1))
+            gains, deviations = _gains(N, np.tensordot(_LESS_LINE, innovations, 1))
         answered = gains > _SOME + 2 * deviations
         zeros = np.where(
             standing, before - 2 * answered, _added(before, weights, gains, deviations)
@@ -182,7 +203,7 @@ class ResponseTest:
             self._earlier = None if loads.size else innovations
         else:  # a slow plant shows more in two blocks, with their line left in
             both, self._earlier = np.vstack([self._earlier, innovations]), None
-            self._suspicion = _added(self._suspicion, weights, *_gains(both - both.mean(axis=0)))
+            self._suspicion = _added(self._suspicion, weights, *_gains(N, both - both.mean(axis=0)))
         self._suspicion[answered & standing] = 0
         last, self._size = self._size, float(np.linalg.norm(self._filters[:, -1]))
         if self._lost:
@@ -211,8 +232,10 @@ def _added(zeros: Floats, weights: Floats, gains: Floats, deviations: Floats) ->
     return np.where(refuted, 0, total.clip(0, _BLOCKS))
 
 
-def _gains(innovations: Floats, freedom: Floats | None = None) -> tuple[Floats, Floats]:
-    """θ by least squares, and its standard deviation. The innovations' noise is 1."""
+def _gains(
+    actuators: int, innovations: Floats, freedom: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Their θ by least squares, and its standard deviation. The innovations' noise is 1."""
     steps, rows = len(innovations), innovations.reshape(-1, innovations.shape[2])
     G, y = rows[:, :-1], -rows[:, -1]
     information = G.T @ G
@@ -224,4 +247,4 @@ def _gains(innovations: Floats, freedom: Floats | None = None) -> tuple[Floats, 
     readings = steps if freedom is None else freedom
     excess = (np.square(y - G @ gains).reshape(steps, -1).sum(axis=0) / readings - 1).clip(0)
     deviations = np.sqrt(variance + np.tile(excess, steps) @ np.square(weights))
-    return gains - _BIAS * np.sqrt(variance), deviations
+    return (gains - _BIAS * np.sqrt(variance))[:actuators], deviations[:actuators]
