@@ -28,7 +28,7 @@ from link_rig import LOSS, PERIOD, Hosts
 
 from dira_compiler import compile_model
 from dira_emulator import Simulator, load_scenario
-from dira_emulator.inlet import nodes_of
+from dira_emulator.nodes.inlet import nodes_of
 from dira_protocol import OperatorClient
 from dira_protocol.gateway.pair import pair
 from dira_protocol.gateway.routes import routes_text

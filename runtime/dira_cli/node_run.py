@@ -7,9 +7,9 @@ from functools import partial
 
 from dira_cli import lifetime, network_options, node_options, options
 from dira_cli.report import Report
-from dira_emulator.datagram_inlet import CommandInlet, PollInlet
-from dira_emulator.inlet import Inlet, ZeroMqInlet, nodes_of
-from dira_emulator.node_process import run_nodes
+from dira_emulator.nodes.datagram_inlet import CommandInlet, PollInlet
+from dira_emulator.nodes.inlet import Inlet, ZeroMqInlet, nodes_of
+from dira_emulator.nodes.process import run_nodes
 from dira_plant.reading.scenarios import load_unsolved
 from dira_protocol import InputError, Keys, Layout
 from dira_protocol.transport.link import JOIN_TIMEOUT

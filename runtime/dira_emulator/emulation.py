@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from dira_emulator.events import Event
-from dira_emulator.node_group import LINKS, start_over_udp, start_over_zeromq
-from dira_emulator.node_link import NodeLink
+from dira_emulator.nodes.group import LINKS, start_over_udp, start_over_zeromq
+from dira_emulator.nodes.link import NodeLink
 from dira_emulator.one_core import FAST_PERIOD, one_core
 from dira_emulator.plant_process import PlantProcess
 from dira_emulator.plant_report import PlantReport

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dira_emulator.node_link import NodeLink
+from dira_emulator.nodes.link import NodeLink
 from dira_emulator.one_core import let_peers_finish
 from dira_emulator.plant_report import PlantReport, Tally
 from dira_emulator.true_plant import TruePlant

@@ -14,7 +14,7 @@ import zmq
 import rigs
 import wire_rig
 from dira_emulator import Simulator, emulate, load_scenario
-from dira_emulator.inlet import StepFilter
+from dira_emulator.nodes.inlet import StepFilter
 from dira_protocol import InputError
 from dira_protocol.wire import messages
 from dira_runtime import Controller

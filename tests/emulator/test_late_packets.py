@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import wire_rig
-from dira_emulator import datagram_inlet
-from dira_emulator.inlet import StepFilter, hello_of
-from dira_emulator.node_link import NodeLink
+from dira_emulator.nodes import datagram_inlet
+from dira_emulator.nodes.inlet import StepFilter, hello_of
+from dira_emulator.nodes.link import NodeLink
 from dira_emulator.true_plant import TruePlant
 from dira_protocol.datagrams.pairing import Pairing
 from dira_protocol.datagrams.sender import Sender

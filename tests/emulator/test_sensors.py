@@ -10,8 +10,9 @@ import pytest
 
 from dira_cli import plant_run
 from dira_cli.main import main
-from dira_emulator import Event, Simulator, datagram_inlet, emulate, load_scenario
+from dira_emulator import Event, Simulator, emulate, load_scenario
 from dira_emulator.examples import example_path
+from dira_emulator.nodes import datagram_inlet
 from dira_plant.nonlinear.sources import dynamics_factory
 from dira_protocol.datagrams.pairing import SensorPairing
 from dira_protocol.datagrams.poller import Answer, Poller

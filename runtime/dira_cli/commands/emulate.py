@@ -7,7 +7,7 @@ from dira_cli import event_option, options, plant_run, summaries
 from dira_cli.options import count, positive
 from dira_cli.report import Report, table
 from dira_emulator import emulate
-from dira_emulator.node_group import LINKS
+from dira_emulator.nodes.group import LINKS
 
 _MOST_ALARMS = 10
 

@@ -8,7 +8,7 @@ from dira_cli import event_option, lifetime, network_options, plant_run
 from dira_cli.options import count
 from dira_cli.report import Report, table
 from dira_emulator import load_scenario
-from dira_emulator.node_link import NodeLink
+from dira_emulator.nodes.link import NodeLink
 from dira_emulator.plant_process import PlantProcess
 from dira_emulator.true_plant import TruePlant
 from dira_protocol import PlantClient

@@ -26,7 +26,7 @@ class NodeLink:
         self.reached = np.zeros((1, len(layout.actuators)), dtype=bool)
         self.late = np.zeros(len(layout.actuators), dtype=int)  # steps, where `reached`
         self.delivered = 0  # packets that got through in their own step, which is this one
-        self._life = layout.plan_steps + layout.hold_steps
+        self._life = layout.packet_life
         self._newest = [(0, -1)] * len(layout.actuators)  # the run and step of each one's packet
         self._listener = listener
         spans = map(layout.inputs_of, range(len(layout.actuators)))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
-from dira_emulator.inlet import Arrival, Inlet
+from dira_emulator.nodes.inlet import Arrival, Inlet
 from dira_plant import Scenario
 from dira_plant.channel import node_reach
 from dira_protocol import Keys, RunError

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from dira_emulator.inlet import nodes_of
+from dira_emulator.nodes.inlet import nodes_of
 from dira_emulator.subprocesses import ProcessGroup
 from dira_protocol import Layout
 from dira_protocol.gateway.pair import GATEWAY_FILE, pair

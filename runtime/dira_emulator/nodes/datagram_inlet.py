@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Generic, NamedTuple
 
-from dira_emulator.inlet import Arrival, Physics, hello_of
+from dira_emulator.nodes.inlet import Arrival, Physics, hello_of
 from dira_protocol import Layout
 from dira_protocol.datagrams import format as fmt
 from dira_protocol.datagrams.counters import RESERVE_US, MarkFile

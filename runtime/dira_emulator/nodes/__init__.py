@@ -1,0 +1,1 @@
+"""Emulated actuators and sensors: their processes, how packets reach them, and the plant's link."""
