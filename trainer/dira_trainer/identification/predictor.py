@@ -17,17 +17,20 @@ class Segment:
     y: Floats  # (rows, p) NaN where missing
     inputs: int  # m
     first: int  # the run's row at which it starts
+    rest: Floats | None = None  # (p,) the outputs, if they and the inputs had long stood still
 
     def __len__(self) -> int:
         return len(self.u)
 
     def cut(self, start: int, stop: int) -> Self:
-        return replace(self, u=self.u[start:stop], y=self.y[start:stop], first=self.first + start)
+        u, y, rest = self.u[start:stop], self.y[start:stop], None if start else self.rest
+        return replace(self, u=u, y=y, first=self.first + start, rest=rest)
 
     def delayed(self, delay: int) -> Self:
         """With the inputs as the plant feels them, from the first row at which they are known."""
-        later, m = self.cut(delay, len(self)), self.inputs
-        return replace(later, u=np.hstack([self.u[: len(later), :m], later.u[:, m:]]))
+        felt, m = self.u[np.maximum(np.arange(len(self)) - delay, 0)], self.inputs
+        late = replace(self, u=np.hstack([felt[:, :m], self.u[:, m:]]))
+        return late.cut(delay if self.rest is None else 0, len(self))
 
     @property
     def seen(self) -> Bools:
@@ -52,6 +55,10 @@ class Predictor:
     @property
     def radius(self) -> float:
         return float(np.abs(np.linalg.eigvals(self.A)).max())
+
+    def settled(self, push: Floats) -> Floats:
+        """The state that the forecasts come to under a steady push."""
+        return np.linalg.solve(np.eye(self.order) - self.A + self.K @ self.C, push)
 
     def moved(self, step: Floats) -> "Predictor":
         """With `step` added to the entries of `[A B b K]` and then `[C c]`, row by row."""
@@ -90,7 +97,7 @@ class Predictor:
 
 @dataclass(frozen=True, eq=False)
 class Forecasts:
-    """One step ahead along a segment, from the initial state that fits best."""
+    """One step ahead along a segment, from rest or else from the initial state that fits best."""
 
     model: Predictor
     segment: Segment
@@ -109,6 +116,9 @@ class Forecasts:
         drive = np.zeros((len(y), n, n + 1))
         drive[0, :, :n] = np.eye(n)
         drive[1:, :, n] = (segment.u @ model.B.T + model.b + y @ model.K.T)[:-1]
+        if segment.rest is not None:
+            push = model.B @ segment.u[0] + model.b + model.K @ (segment.rest - model.c)
+            drive[0, :, n] = model.settled(push)
         x = recursion(F, drive)
         # One that grows, with its initial state chosen to match, would read the future.
         if not np.abs(np.linalg.eigvals(x[-1, :, :n])).max() < 1:
@@ -117,7 +127,7 @@ class Forecasts:
         forecast[..., n] -= y
         white = (whiten @ forecast).reshape(-1, n + 1)
         free, sizes, back = np.linalg.svd(white[:, :n], full_matrices=False)
-        shown = sizes > 1e-9 * sizes[0]
+        shown = (sizes > 1e-9 * sizes[0]) & (segment.rest is None)
         start = np.append(-(white[:, n] @ free[:, shown] / sizes[shown]) @ back[shown], 1)
         return cls(model, segment, x @ start, -forecast @ start, F, free[:, shown])
 
@@ -132,6 +142,10 @@ class Forecasts:
         drive = np.zeros((rows, n, directions.shape[1]))
         np.matmul(signals[:-1], state.reshape(len(state), -1), out=drive.reshape(rows, -1)[1:])
         drive[1:] -= model.K @ direct[:-1]
+        if self.segment.rest is not None:
+            signals[0, -p:] = self.segment.rest - model.c - model.C @ x[0]
+            seeing = model.K @ np.tensordot(np.append(x[0], 1), output, 1)
+            drive[0] = model.settled(np.tensordot(signals[0], state, 1) - seeing)
         direct += model.C @ recursion(self.transitions, drive)
         white = (whiten * seen[:, None] @ direct).reshape(rows * p, -1)
         return np.asarray(white - self.free @ (self.free.T @ white))

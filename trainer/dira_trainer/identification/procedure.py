@@ -15,7 +15,7 @@ from dira_trainer.identification.predictor import Predictor, Segment
 from dira_trainer.identification.refinement import Fit, attempt, refine
 from dira_trainer.identification.result import Evidence, Identified
 from dira_trainer.identification.run import Run
-from dira_trainer.identification.search import Search, first_delay
+from dira_trainer.identification.search import search, first_delay
 from dira_trainer.identification.subspace import regress
 
 _LONGEST_DELAY = 32  # a scenario's
@@ -59,6 +59,7 @@ class Units:
 
 
 def _identify(run: Run, data: list[Segment], units: Units, factor: int) -> Identified:
+    data[0] = segments.rested(data[0])
     sample = segments.sample(data)
     kept, held_out = _split(sample)
     longest = min(_LONGEST_DELAY // factor, max(map(len, kept)) // 4)
@@ -69,16 +70,17 @@ def _identify(run: Run, data: list[Segment], units: Units, factor: int) -> Ident
     kept = [s for s in kept if len(s) > longest + 8]
     refusals.check_feedback(run, sample)
     refusals.check_response(run, sample, first_delay(sample, longest))
-    trial = Search(kept, longest).run()
+    trial = (tried := search(kept, longest)).best
     span = max(map(len, sample))
     horizon = validation.horizon(trial, span)
-    simulated, residuals = validation.traces(trial, sample, horizon)
+    simulated, residuals = validation.traces(trial, [replace(sample[0], rest=tried.data[0].rest), *sample[1:]], horizon)
     y = np.vstack([segment.y for segment in sample])
     fit, forecast_fit = (_fit(errors[held_out]) for errors in (y - simulated, residuals))
     _check_prediction(run, sample, held_out, fit, residuals)
 
-    search = Search(sample, longest)
-    final, rows = search.run(trial), sum(map(len, data))
+    found = search(sample, longest, trial)
+    final, rows, sample = found.best, sum(map(len, data)), list(found.data)
+    data[0] = replace(data[0], rest=sample[0].rest)
     data = segments.pieces(data)
     if rows > sum(map(len, sample)) and (
         whole := attempt(final.model, final.delay, data, final.whiten)
@@ -110,7 +112,7 @@ def _identify(run: Run, data: list[Segment], units: Units, factor: int) -> Ident
         fit=fit,
         forecast_fit=forecast_fit,
         step_responses=np.array([validation.step_responses(*p, C, delays, steps) for p in plants]),
-        orders=search.orders,
+        orders=found.orders,
     )
     trim, point = _rest(model, m)
     (A, B), *others = plants

@@ -1,6 +1,7 @@
 """The order and the delay with the least Bayesian information criterion."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Search:
     """It goes along the orders and along the delays in turn, until neither brings a better fit."""
 
     def __init__(self, data: Sequence[Segment], longest_delay: int) -> None:
-        self._data, self._longest_delay = data, longest_delay
+        self.data, self._longest_delay = data, longest_delay
         self._fits: dict[tuple[int, int], Fit] = {}  # by order and delay
         self._first: dict[int, list[Reduction]] = {}  # by delay
         self._tried: set[tuple[int, int]] = set()
@@ -40,7 +41,7 @@ class Search:
     def run(self, start: Fit | None = None) -> Fit:
         """Raises `LinAlgError` if no model has forecasts that stay bounded."""
         if start is None or not self._refine([start.model], start.delay):
-            self._begin(first_delay(self._data, self._longest_delay))
+            self._begin(first_delay(self.data, self._longest_delay))
         last = None
         while self.best is not last:
             last = self.best
@@ -68,7 +69,7 @@ class Search:
             order -= 1
             self._try_order(order, delay)
             if (order, delay) in self._fits and (above := self._fits.get((order + 1, delay))):
-                self._refine([lower_orders(above, self._data).model(order)], delay, True)
+                self._refine([lower_orders(above, self.data).model(order)], delay, True)
 
     def _try_order(self, order: int, delay: int) -> None:
         if (order, delay) not in self._tried:
@@ -86,6 +87,7 @@ class Search:
                     stride, self.best.delay if way < 0 else self._longest_delay - self.best.delay
                 )
         self._try_delay(0)
+        self._try_order(self.best.model.order, 0)
 
     def _try_delay(self, delay: int) -> bool:
         last = self.best
@@ -102,11 +104,11 @@ class Search:
 
     def _first_models(self, order: int, delay: int) -> list[Predictor | None]:
         if delay not in self._first:
-            self._first = {delay: [first_models(self._data, delay, p) for p in pasts(self._data)]}
+            self._first = {delay: [first_models(self.data, delay, p) for p in pasts(self.data)]}
         return [reduction.model(order) for reduction in self._first[delay]]
 
     def _likeliest(self, models: Sequence[Predictor | None], delay: int) -> Fit | None:
-        fits = (attempt(model, delay, self._data) for model in models if model)
+        fits = (attempt(model, delay, self.data) for model in models if model)
         return min(filter(None, fits), key=lambda fit: fit.score, default=None)
 
     def _refine(self, models: Sequence[Predictor | None], delay: int, again: bool = False) -> bool:
@@ -115,10 +117,23 @@ class Search:
         key = fit.model.order, delay
         if again and fit.score > self._fits[key].score and self._fits[key] is self.best:
             return False
-        fit = refine(fit, self._data, rival=self.best.score if self._fits else np.inf)
+        fit = refine(fit, self.data, rival=self.best.score if self._fits else np.inf)
         if key not in self._fits or fit.score < self._fits[key].score - 1:
             self._fits[key] = fit
         return True
+
+
+def search(data: Sequence[Segment], longest_delay: int, start: Fit | None = None) -> Search:
+    """A start from rest tells much of a step test, and is believed unless the data deny it."""
+    found = Search(data, longest_delay)
+    fit = found.run(start)
+    if data[0].rest is not None:
+        loose = [replace(data[0], rest=None), *data[1:]]
+        freed = refine(Fit.of(fit.model, fit.delay, loose, fit.whiten), loose)
+        if fit.misfit - freed.misfit > 3 * fit.price * fit.model.order:
+            found = Search(loose, longest_delay)
+            found.run(freed)
+    return found
 
 
 def first_delay(data: Sequence[Segment], longest: int) -> int:

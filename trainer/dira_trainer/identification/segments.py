@@ -84,6 +84,15 @@ def _mean(values: Floats, axis: int) -> Floats:
         return np.asarray(np.nansum(values, axis) / (~np.isnan(values)).sum(axis))
 
 
+def rested(segment: Segment) -> Segment:
+    """As one that starts from rest, if nothing but noise moves until the inputs first do."""
+    y = segment.y[: np.argmax((segment.u != segment.u[0]).any(axis=1)) + 1]
+    readings = [column[~np.isnan(column)] for column in y.T]
+    if all(len(each) > 1 and each.var() < np.mean(np.diff(each) ** 2) + 0.05**2 for each in readings):
+        return replace(segment, rest=_mean(y, 0))
+    return segment
+
+
 def pieces(data: Sequence[Segment]) -> list[Segment]:
     """With none longer than memory allows."""
     edges = [np.linspace(0, len(each), 2 + len(each) // _LONGEST).astype(int) for each in data]

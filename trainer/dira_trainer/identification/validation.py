@@ -39,7 +39,7 @@ def horizon(fit: Fit, rows: int) -> int | None:
 
 
 def traces(fit: Fit, data: Sequence[Segment], every: int | None) -> tuple[Floats, Floats]:
-    """The simulated outputs, and the forecasts' errors. The first `delay` rows have neither."""
+    """The simulated outputs, and the forecasts' errors. Both are NaN until the inputs are known."""
     model, simulated, errors = fit.model, [], []
     for segment in data:
         along = Forecasts.of(model, segment.delayed(fit.delay), fit.whiten)
@@ -47,7 +47,7 @@ def traces(fit: Fit, data: Sequence[Segment], every: int | None) -> tuple[Floats
         pushes = np.roll(along.segment.u @ model.B.T + model.b, 1, axis=0)
         x = np.where(anew[:, None], along.states, pushes)[..., None]
         x = recursion(model.A * ~np.roll(anew, -1)[:, None, None], x)[..., 0]
-        unknown = np.full((fit.delay, len(model.C)), np.nan)
+        unknown = np.full((len(segment) - len(x), len(model.C)), np.nan)
         simulated += [unknown, x @ model.C.T + model.c]
         errors += [unknown, np.where(along.segment.seen, along.errors, np.nan)]
     return np.vstack(simulated), np.vstack(errors)
