@@ -30,7 +30,7 @@ class Segment:
         """With the inputs as the plant feels them, from the first row at which they are known."""
         felt, m = self.u[np.maximum(np.arange(len(self)) - delay, 0)], self.inputs
         late = replace(self, u=np.hstack([felt[:, :m], self.u[:, m:]]))
-        return late.cut(delay if self.rest is None else 0, len(self))
+        return late.cut(min(delay, len(self) - 2) if self.rest is None else 0, len(self))
 
     @property
     def seen(self) -> Bools:

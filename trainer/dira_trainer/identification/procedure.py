@@ -12,14 +12,13 @@ from dira_trainer.identification import refusals, segments, validation
 from dira_trainer.identification.doubt import Doubt
 from dira_trainer.identification.noises import noises
 from dira_trainer.identification.predictor import Predictor, Segment
-from dira_trainer.identification.refinement import Fit, attempt, refine
+from dira_trainer.identification.refinement import Linearisation, refine
 from dira_trainer.identification.result import Evidence, Identified
 from dira_trainer.identification.run import Run
-from dira_trainer.identification.search import search, first_delay
+from dira_trainer.identification.search import first_delay, search
 from dira_trainer.identification.subspace import regress
 
 _LONGEST_DELAY = 32  # a scenario's
-_MOST_DOUBT = 0.5
 
 
 def identify(run: Run) -> Identified:
@@ -61,36 +60,27 @@ class Units:
 def _identify(run: Run, data: list[Segment], units: Units, factor: int) -> Identified:
     data[0] = segments.rested(data[0])
     sample = segments.sample(data)
-    kept, held_out = _split(sample)
+    kept, held_out = segments.split(sample)
     longest = min(_LONGEST_DELAY // factor, max(map(len, kept)) // 4)
-    data, sample, kept = (
-        [s for s in each if len(s) > longest + 8] for each in (data, sample, kept)
-    )
-    kept, held_out = _split(sample)
-    kept = [s for s in kept if len(s) > longest + 8]
     refusals.check_feedback(run, sample)
     refusals.check_response(run, sample, first_delay(sample, longest))
-    trial = (tried := search(kept, longest)).best
+    trial = search(kept, None, longest).best.on(sample)
     span = max(map(len, sample))
     horizon = validation.horizon(trial, span)
-    simulated, residuals = validation.traces(trial, [replace(sample[0], rest=tried.data[0].rest), *sample[1:]], horizon)
+    simulated, residuals = validation.traces(trial, horizon)
     y = np.vstack([segment.y for segment in sample])
     fit, forecast_fit = (_fit(errors[held_out]) for errors in (y - simulated, residuals))
     _check_prediction(run, sample, held_out, fit, residuals)
 
-    found = search(sample, longest, trial)
-    final, rows, sample = found.best, sum(map(len, data)), list(found.data)
-    data[0] = replace(data[0], rest=sample[0].rest)
-    data = segments.pieces(data)
-    if rows > sum(map(len, sample)) and (
-        whole := attempt(final.model, final.delay, data, final.whiten)
-    ):
-        final = refine(whole, data, steps=max(1, 100_000 // rows))
+    found = search(sample, trial, longest)
+    final, rows = found.best, sum(map(len, data))
+    if rows > final.rows:
+        final = refine(final.on(segments.pieces(data)), steps=max(1, 100_000 // rows))
     sizes, axes = np.linalg.eigh(final.spread)
-    final = Fit.of(final.model.in_basis(axes * np.sqrt(sizes)), final.delay, data, final.whiten)
-    model, m = final.model, len(run.input_names)
-    directions, information, _ = final.curvature(sample)
-    doubt = Doubt.of(final, directions, information * rows / sum(map(len, sample)), rows)
+    model, m = final.model.in_basis(axes * np.sqrt(sizes)), len(run.input_names)
+    final = replace(final, model=model)
+    line = Linearisation(final.on(sample))
+    doubt = Doubt.of(final, line.directions, line.information * rows / trial.rows, rows)
     noise, measurement_noise = noises(final, rows)
     variants = doubt.variants(trial.model, (noise, measurement_noise), rows)
 
@@ -114,7 +104,7 @@ def _identify(run: Run, data: list[Segment], units: Units, factor: int) -> Ident
         step_responses=np.array([validation.step_responses(*p, C, delays, steps) for p in plants]),
         orders=found.orders,
     )
-    trim, point = _rest(model, m)
+    trim, point = _rest(model, _centre(data))
     (A, B), *others = plants
     return Identified(
         dt=run.dt,
@@ -134,23 +124,6 @@ def _identify(run: Run, data: list[Segment], units: Units, factor: int) -> Ident
         ),
         evidence=evidence,
     )
-
-
-def _split(data: Sequence[Segment]) -> tuple[list[Segment], Bools]:
-    """The latest quarter without which each input still moves by itself."""
-
-    def least_movement(part: Sequence[Segment]) -> float:
-        if not part:
-            return 0.0
-        u = np.vstack([s.u[: -len(s) // 10] - s.u[: -len(s) // 10].mean(axis=0) for s in part])
-        read = np.sum([s.seen.sum(axis=0) for s in part], axis=0) / np.sum(
-            [s.seen.sum(axis=0) for s in data], axis=0
-        )
-        return float(np.linalg.eigvalsh(u.T @ u)[0]) * bool(read.min() > 0.5 and read.max() < 0.95)
-
-    choices = list(segments.splits(data))
-    movements = np.array([least_movement(kept) for kept, _ in choices])
-    return choices[int(np.argmax(movements >= 0.2 * movements.max()))]
 
 
 def _fit(errors: Floats) -> Floats:
@@ -173,15 +146,27 @@ def _check_prediction(
             )
 
 
-def _rest(model: Predictor, m: int) -> tuple[Floats, Floats]:
-    """The inputs and outputs at the rest that is nearest to their means, under the mean loads."""
-    n, p = model.order, len(model.C)
+def _centre(data: Sequence[Segment]) -> Floats:
+    """The inputs about which the test was made: those of its first rest, or else the middle."""
+    u = np.vstack([segment.u[:, : segment.inputs] for segment in data])
+    low, high = np.quantile(u, [0.01, 0.99], axis=0)
+    amid = data[0].rest is not None and (np.abs(2 * u[0] - low - high) < (high - low) / 2).all()
+    return np.asarray(u[0] if amid else (low + high) / 2)
+
+
+def _rest(model: Predictor, centre: Floats) -> tuple[Floats, Floats]:
+    """The inputs and outputs at the rest nearest to `centre`, under the mean loads.
+
+    The outputs' means count a little too, which settles where an integrator stands.
+    """
+    (p, n), m = model.C.shape, len(centre)
     balance = np.hstack([model.A - np.eye(n), model.B[:, :m]])
     signals = np.block([[np.zeros((m, n)), np.eye(m)], [model.C, np.zeros((p, m))]])
     some, free = np.linalg.lstsq(balance, -model.b)[0], np.linalg.svd(balance)[2][n:].T
-    off = signals @ some + np.append(np.zeros(m), model.c)
-    nearest = off - signals @ free @ np.linalg.lstsq(signals @ free, off)[0]
-    return nearest[:m], nearest[m:]
+    off, weights = signals @ some + np.append(-centre, model.c), np.repeat([1, 0.03], [m, p])
+    moves = signals @ free
+    off -= moves @ np.linalg.lstsq(weights[:, None] * moves, weights * off)[0]
+    return centre + off[:m], off[m:]
 
 
 def _finer(model: Predictor, factor: int) -> tuple[Floats, Floats]:

@@ -3,8 +3,10 @@
 It stays unbiased under feedback, since an input cannot depend on an error that is yet to come.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,98 +18,131 @@ from dira_trainer.identification.predictor import Forecasts, Predictor, Segment
 # be spent on a simulator's rounding.
 RESOLUTION = 1e-4
 _SETTLED = 0.2  # nats: a smaller gain is far within the estimate's own spread
+_KEPT_ROWS = 20_000  # up to which the derivatives stay in memory
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A model on some data."""
+
     model: Predictor
     delay: int
-    covariance: Floats  # (p, p) of the errors
+    data: Sequence[Segment]
+    errors: list[Floats]  # of each segment's forecasts
+    covariance: Floats  # (p, p) of those
     spread: Floats  # (n, n) the mean square of the states
     readings: Floats  # (p,) how many each output has
     misfit: float  # the negative log-likelihood, less a constant
 
     @classmethod
+    @np.errstate(all="ignore")
     def of(
         cls, model: Predictor, delay: int, data: Sequence[Segment], whiten: Floats | None = None
     ) -> Self:
+        """`whiten` weighs the outputs for the initial states. It may raise `LinAlgError`."""
         p = len(model.C)
-        squares, spread, used = np.zeros((p, p)), np.zeros_like(model.A), np.zeros(p)
+        errors, spread, used = [], np.zeros_like(model.A), np.zeros(p)
         for segment in data:
-            along = Forecasts.of(
-                model, segment.delayed(delay), np.eye(p) if whiten is None else whiten
-            )
-            squares += along.errors.T @ along.errors
+            late = segment.delayed(delay)
+            along = Forecasts.of(model, late, np.eye(p) if whiten is None else whiten)
+            errors.append(along.errors)
             spread += along.states.T @ along.states
-            used += along.segment.seen.sum(axis=0)
+            used += late.seen.sum(axis=0)
+        squares = np.sum([each.T @ each for each in errors], axis=0)
         covariance = squares / np.sqrt(np.outer(used, used)) + RESOLUTION**2 * np.eye(p)
         # Every delay is scored for the same number of readings, though it leaves some unused.
         readings = np.sum([segment.seen.sum(axis=0) for segment in data], axis=0)
-        logs = np.log(np.diag(covariance))
-        shared = np.linalg.slogdet(covariance)[1] - logs.sum()
-        misfit = float(readings @ logs + readings.min() * shared) / 2
-        return cls(model, delay, covariance, spread / sum(map(len, data)), readings, misfit)
+        logs = np.log(covariance.diagonal())
+        shared = 2 * np.log(np.linalg.cholesky(covariance).diagonal()).sum() - logs.sum()
+        if not np.isfinite(misfit := float(readings @ logs + readings.min() * shared) / 2):
+            raise np.linalg.LinAlgError("the forecasts diverge")
+        spread /= sum(map(len, data))
+        return cls(model, delay, data, errors, covariance, spread, readings, misfit)
+
+    def on(self, data: Sequence[Segment]) -> "Fit":
+        """The same model on other data, which start from rest only if these did."""
+        if self.data[0].rest is None:
+            data = [replace(data[0], rest=None), *data[1:]]
+        return Fit.of(self.model, self.delay, data, self.whiten)
 
     @property
+    def rows(self) -> int:
+        return sum(map(len, self.data))
+
+    @cached_property
     def whiten(self) -> Floats:
         return np.linalg.inv(np.linalg.cholesky(self.covariance))
 
     @property
     def price(self) -> float:
-        """Of one parameter, in the Bayesian information criterion."""
-        return float(np.log(self.readings.mean())) / 2
+        """Of one parameter, in nats. Hannan and Quinn's is the least that finds a true order."""
+        return float(np.log(np.log(self.readings.mean())))
 
     @property
     def score(self) -> float:
-        """Half of that criterion. Any delay is one parameter more than none."""
+        """The misfit, and the price of the parameters. Any delay is one more than none."""
         (n, m), p = self.model.B.shape, len(self.model.C)
         return self.misfit + self.price * int(n * (m + 2 * p + 1) + (self.delay > 0))
 
-    def curvature(self, data: Sequence[Segment]) -> tuple[Floats, Floats, Floats]:
-        """The model's directions, and along them the information matrix and the slope."""
-        directions, whiten = self.model.directions(), self.whiten
-        size = directions.shape[1]
-        information, slope = np.zeros((size, size)), np.zeros(size)
-        for segment in data:
-            along = Forecasts.of(self.model, segment.delayed(self.delay), whiten)
-            jacobian = along.jacobian(directions, whiten)
-            information += jacobian.T @ jacobian
-            slope += (along.errors @ whiten.T).ravel() @ jacobian
-        return directions, information, slope
+    def forecasts(self) -> Iterator[Forecasts]:
+        for segment in self.data:
+            yield Forecasts.of(self.model, segment.delayed(self.delay), self.whiten)
 
 
-def refine(fit: Fit, data: Sequence[Segment], steps: int = 30, rival: float = np.inf) -> Fit:
+class Linearisation:
+    """A fit's whitened errors as a linear function of a step along its model's `directions`."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._jacobians, self.directions = fit, [], fit.model.directions()
+        size = self.directions.shape[1]
+        self.information, self.slope = np.zeros((size, size)), np.zeros(size)
+        for along in fit.forecasts():
+            jacobian = along.jacobian(self.directions, fit.whiten)
+            self.information += jacobian.T @ jacobian
+            self.slope += (along.errors @ fit.whiten.T).ravel() @ jacobian
+            self._jacobians += [jacobian] * (fit.rows <= _KEPT_ROWS)
+        sizes, self._axes = np.linalg.eigh(self.information)
+        self._sizes = sizes.clip(1e-15 * sizes[-1])
+
+    def solve(self, slope: Floats, damping: float) -> Floats:
+        damped = self._sizes + damping * np.median(self._sizes)
+        return np.asarray(self._axes @ (slope @ self._axes / damped))
+
+    def descend(self, damping: float) -> Fit | None:
+        """A better fit, if a step with this damping finds one.
+
+        Slow poles and their gains make long, bent valleys. So a step that falls short of its
+        promise is bent by what the line did not foresee (Transtrum's geodesic acceleration).
+        """
+        fit, step = self._fit, self.solve(self.slope, damping)
+        with suppress(np.linalg.LinAlgError):
+            trial = self._after(step)
+            if self._jacobians and fit.misfit - trial.misfit < step @ self.slope / 4:
+                pairs = zip(trial.errors, self._jacobians, strict=True)
+                slope = sum((errors @ fit.whiten.T).ravel() @ each for errors, each in pairs)
+                unforeseen = slope - self.slope + self.information @ step
+                bent = self._after(step + self.solve(unforeseen, damping))
+                trial = min(trial, bent, key=lambda each: each.misfit)
+            if trial.misfit < fit.misfit:
+                return trial
+        return None
+
+    def _after(self, step: Floats) -> Fit:
+        fit = self._fit
+        return Fit.of(fit.model.moved(self.directions @ step), fit.delay, fit.data, fit.whiten)
+
+
+def refine(fit: Fit, steps: int = 30, rival: float = np.inf) -> Fit:
     """It gives up once, at its pace, the steps that are left would not beat the score `rival`."""
-    damping = 1e-6
+    damping = 1e-5
     for left in reversed(range(steps)):
-        directions, information, slope = fit.curvature(data)
-        sizes, axes = np.linalg.eigh(information)
-        sizes, along = sizes.clip(0), slope @ axes
-        unit, last = np.median(sizes), fit
-        while fit is last:
-            step = along / (sizes + damping * unit + 1e-15 * sizes[-1])
-            if not step @ along > _SETTLED / 10:
+        line, better = Linearisation(fit), None
+        while better is None:
+            if not line.solve(line.slope, damping) @ line.slope > _SETTLED / 2:
                 return fit
-            trial = attempt(
-                fit.model.moved(directions @ (axes @ step)), fit.delay, data, fit.whiten
-            )
-            if trial is not None and trial.misfit < fit.misfit:
-                fit, damping = trial, damping / 10
-            else:
-                damping *= 10
-        gain = last.misfit - fit.misfit
-        if (gain < _SETTLED and damping < 1e-3) or fit.score - 2 * gain * left > rival:
+            better = line.descend(damping)
+            damping *= 0.2 if better else 8
+        gain, fit = fit.misfit - better.misfit, better
+        if gain < _SETTLED / 4 or fit.score - gain * left > rival:
             break
     return fit
-
-
-def attempt(
-    model: Predictor, delay: int, data: Sequence[Segment], whiten: Floats | None = None
-) -> Fit | None:
-    """Its fit, unless its forecasts diverge."""
-    try:
-        with np.errstate(all="ignore"):
-            fit = Fit.of(model, delay, data, whiten)
-            return fit if np.isfinite(fit.misfit + fit.whiten.sum()) else None
-    except np.linalg.LinAlgError:
-        return None

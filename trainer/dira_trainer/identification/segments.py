@@ -1,6 +1,6 @@
 """From a run to the segments that are fitted: scaled, thinned out, sampled and split."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -88,7 +88,9 @@ def rested(segment: Segment) -> Segment:
     """As one that starts from rest, if nothing but noise moves until the inputs first do."""
     y = segment.y[: np.argmax((segment.u != segment.u[0]).any(axis=1)) + 1]
     readings = [column[~np.isnan(column)] for column in y.T]
-    if all(len(each) > 1 and each.var() < np.mean(np.diff(each) ** 2) + 0.05**2 for each in readings):
+    if all(
+        len(each) > 1 and each.var() < np.mean(np.diff(each) ** 2) + 0.05**2 for each in readings
+    ):
         return replace(segment, rest=_mean(y, 0))
     return segment
 
@@ -124,10 +126,18 @@ def sample(data: Sequence[Segment]) -> list[Segment]:
     return [part for each, at in zip(data, kept, strict=True) for part in where(each, at)]
 
 
-def splits(data: Sequence[Segment]) -> Iterator[tuple[list[Segment], Bools]]:
-    """What is left to fit, and which rows are held out: each quarter in turn, from the last."""
-    ends = np.cumsum([len(segment) for segment in data])
-    quarter = 4 * np.arange(ends[-1]) // ends[-1]
+def split(data: Sequence[Segment]) -> tuple[list[Segment], Bools]:
+    """What is left to fit, and the rows held out: the last quarter that the fit can do without."""
+    ends, choices, movements = np.cumsum([len(segment) for segment in data]), [], []
+    quarter, seen = 4 * np.arange(ends[-1]) // ends[-1], np.vstack([each.seen for each in data])
     for held_out in (quarter == k for k in (3, 2, 1, 0)):
-        kept = zip(data, np.split(~held_out, ends[:-1]), strict=True)
-        yield [part for segment, rows in kept for part in where(segment, rows)], held_out
+        pairs = zip(data, np.split(~held_out, ends[:-1]), strict=True)
+        kept = [part for segment, rows in pairs for part in where(segment, rows)]
+        # A move at the very end of a stretch shows nothing.
+        early = [part.u[: -len(part) // 10] for part in kept]
+        u = np.vstack([each - each.mean(axis=0) for each in early])
+        share = seen[held_out].sum(axis=0) / seen.sum(axis=0)
+        fair = share.min() > 0.05 and share.max() < 0.6
+        choices.append((kept, held_out))
+        movements.append(np.linalg.eigvalsh(u.T @ u)[0] * fair)
+    return choices[int(np.argmax(np.array(movements) >= 0.2 * max(movements)))]

@@ -15,7 +15,7 @@ import scipy.signal
 
 from dira_plant.equations import kalman
 from dira_protocol.arrays import Floats
-from dira_trainer.identification.predictor import Forecasts, Predictor, Segment
+from dira_trainer.identification.predictor import Predictor, Segment
 from dira_trainer.identification.refinement import RESOLUTION, Fit
 
 MOST_STATES = 24
@@ -92,13 +92,12 @@ def first_models(data: Sequence[Segment], delay: int, past: Past) -> "Reduction"
     return Reduction.of(before, after, u, y, _ahead(whiten @ weights.T, F, past.reach))
 
 
-def lower_orders(fit: Fit, data: Sequence[Segment]) -> "Reduction":
+def lower_orders(fit: Fit) -> "Reduction":
     """From a refined model's own states, which are better than a regression's."""
     model, parts = fit.model, []
-    for segment in (each.delayed(fit.delay) for each in data):
-        along = Forecasts.of(model, segment, fit.whiten)
+    for along in fit.forecasts():
         x, y = along.states, along.states @ model.C.T + model.c + along.errors
-        parts.append((x[:-1], x[1:], segment.u[:-1], y[:-1]))
+        parts.append((x[:-1], x[1:], along.segment.u[:-1], y[:-1]))
     before, after, u, y = map(np.vstack, zip(*parts, strict=True))
     shown = _ahead(fit.whiten @ model.C, model.A - model.K @ model.C, 8 * _LAGS)
     return Reduction.of(before, after, u, y, shown)

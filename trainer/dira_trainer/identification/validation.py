@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dira_protocol.arrays import Floats
-from dira_trainer.identification.predictor import Forecasts, Segment, recursion
+from dira_trainer.identification.predictor import recursion
 from dira_trainer.identification.refinement import Fit
 
 _DRIFT = 0.3  # of an output's deviation: the error to be expected when a simulation is set right
@@ -38,11 +38,10 @@ def horizon(fit: Fit, rows: int) -> int | None:
     return steps if steps < rows else None
 
 
-def traces(fit: Fit, data: Sequence[Segment], every: int | None) -> tuple[Floats, Floats]:
+def traces(fit: Fit, every: int | None) -> tuple[Floats, Floats]:
     """The simulated outputs, and the forecasts' errors. Both are NaN until the inputs are known."""
     model, simulated, errors = fit.model, [], []
-    for segment in data:
-        along = Forecasts.of(model, segment.delayed(fit.delay), fit.whiten)
+    for segment, along in zip(fit.data, fit.forecasts(), strict=True):
         anew = np.arange(len(along.states)) % (every or len(segment)) == 0
         pushes = np.roll(along.segment.u @ model.B.T + model.b, 1, axis=0)
         x = np.where(anew[:, None], along.states, pushes)[..., None]
