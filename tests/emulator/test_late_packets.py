@@ -55,7 +55,7 @@ def test_a_late_datagram_keeps_its_own_step(late, steps, tmp_path, monkeypatch):
     layout = wire_rig.scenario(PLAN).layout
     (path := tmp_path / "pump.pairing").write_text((pairing := Pairing.new(layout, 0)).to_toml())
     port, clock, sender = Mock(), Mock(), Sender([pairing], 1, 0)
-    monkeypatch.setattr(datagram_inlet, "open_port", lambda *_, **__: port)
+    monkeypatch.setattr("dira_protocol.datagrams.ports.open_port", lambda *_, **__: port)
     monkeypatch.setattr(datagram_inlet, "clocks", clock)
     with closing(datagram_inlet.CommandInlet(layout, [path], ["udp://127.0.0.1:0"])) as inlet:
         for step, arrives in ((0, 0), (1, 1), (2, 2), (5, 5 + late)):

@@ -132,7 +132,7 @@ def test_in_real_time_a_poll_is_answered_only_as_its_step_ends(
     gateway = Poller([SensorPairing.load(paths[1])], 1, 0, 20_000)
     gateway.begin(1, 5, 100_000, 0)
     port.receive.side_effect = [[(gateway.seal(Reading(1, 2), 100_000), None)], []]
-    monkeypatch.setattr(datagram_inlet, "open_port", lambda *_, **__: port)
+    monkeypatch.setattr("dira_protocol.datagrams.ports.open_port", lambda *_, **__: port)
     with closing(datagram_inlet.PollInlet(layout, paths, ["udp://127.0.0.1:0"])) as inlet:
         for step in ticks:
             inlet.tick(Message(TICK, 0, 1, step, b""))
