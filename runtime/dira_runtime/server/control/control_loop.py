@@ -57,7 +57,7 @@ class ControlLoop:
         if settings.start_stopped:
             self.state = self.state.with_stop(self.state.stopped or "operator")
         self.stats, self.ack_log = StepStatistics(layout.period), AckLog(layout)
-        self.commands, self.decider = Commands(layout, table), Decider(layout, recorder)
+        self.commands, self.decider = Commands(layout, table), Decider(layout, recorder, clock)
         self.polls = Polls(layout, table)
         self.monitor = Monitor(models, settings, self.state)
         swap = self.state.swap
@@ -78,7 +78,7 @@ class ControlLoop:
         self._resources, self._trim = 0, np.array(layout.trim)
         self._unreachable: list[int] = []  # as the log knows them
         if state_file:
-            state_file.inputs.attach(self._in_force, clock)
+            state_file.inputs.attach(self._in_force, self.decider.recent, clock)
         self._follow_mode()
         self._keep_swap()
 
@@ -218,9 +218,7 @@ class ControlLoop:
     def _take_over(self, outgoing: LoadedModel, gently: bool) -> None:
         model, self._owners = self.models.current, None
         if not self.decider.take_over(model, outgoing):
-            self._start_afresh(inputs := self._in_force.inputs(self._clock()))
-            if gently and model.bears_loads:
-                self._ramp_from(inputs)
+            self._start_afresh(self._in_force.inputs(self._clock()), gently)
             if self.layout.outputs:
                 self.monitor.restart()  # the estimate of the loads is lost
         self.monitor.adopt(self.models)
@@ -229,19 +227,18 @@ class ControlLoop:
     def _begin_run(self, sent: State) -> None:
         self.run, self.step, model = sent.run, sent.step - 1, self.models.current
         first = Moment(sent.arrived, sent.step, sent.began is None)
+        self.decider.recent.begin_run(first, self._in_force.moment, sent.plant is None)
         inputs = self._in_force.begin_run(first, model.plant if model.bears_loads else None)
-        self._start_afresh(inputs)
-        if model.bears_loads and (inputs != self._trim).any():
-            self._ramp_from(inputs)
+        self._start_afresh(inputs, gently=bool((inputs != self._trim).any()))
         self.monitor.restart()
         self.monitor.links.start_from(self._in_force.inputs(first.time))
 
-    def _start_afresh(self, inputs: Floats) -> None:
-        self.decider.start_afresh(inputs)
+    def _start_afresh(self, inputs: Floats, gently: bool) -> None:
         model, off_trim = self.models.current, differing_actuators(self.layout, inputs, self._trim)
-        # The actuators of a plant that runs away by itself hear from it soon enough.
-        needed = self.layout.packet_life > 1 and model.bears_loads and model.bounded
-        self._owed = RENEWALS * off_trim if needed else None
+        # A plant that runs away by itself cannot wait, and its actuators hear from it soon enough.
+        calm = model.bears_loads and model.bounded
+        self.decider.start_afresh(inputs, gently and calm)
+        self._owed = RENEWALS * off_trim if calm and self.layout.packet_life > 1 else None
 
     def _follow_mode(self) -> None:
         state, now = self.state, self._clock()
@@ -250,7 +247,8 @@ class ControlLoop:
             self._fixed = FixedInputs(self.layout, wanted, self._in_force.queued(now), now)
             self.send_if_due(now)
         elif self._fixed:
-            self._ramp_from(self._applied())
+            if self.models.current.bounded:  # one that runs away cannot wait for its control
+                self.decider.ramp_from(self._applied())
             self._fixed = None
 
     def _applied(self) -> Floats:
@@ -258,11 +256,6 @@ class ControlLoop:
         if self._fixed and not any(self.layout.input_rate):
             return self._fixed.inputs
         return self._in_force.inputs(self._clock())
-
-    def _ramp_from(self, inputs: Floats) -> None:
-        """A plant that runs away by itself cannot wait for its control."""
-        if self.models.current.bounded:
-            self.decider.ramp_from(inputs)
 
     def _answer_in_control(self, sent: State, y: Floats) -> bool:
         """Returns whether the control was finite."""

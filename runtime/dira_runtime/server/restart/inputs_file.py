@@ -1,4 +1,4 @@
-"""The inputs in force, kept on disk for a restart.
+"""The inputs in force as a line of JSON, and then the last steps, kept on disk for a restart.
 
 They change in every step, so a thread writes them in place and never syncs: the system's cache
 outlasts a crash, and reaches the disk too seldom to wear it out. After a power cut the file may be
@@ -11,6 +11,7 @@ import math
 import os
 import threading
 import time
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -22,6 +23,7 @@ from dira_protocol.files import read_bounded
 from dira_protocol.wire.messages import Malformed, typed, unpack_json
 from dira_runtime.server.in_force import InForce, Moment
 from dira_runtime.server.operating_state import OperatingState, inputs_named
+from dira_runtime.server.recent_steps import RecentSteps
 
 _PAUSE_SECONDS = 0.05
 _CLOSE_SECONDS = 1.0
@@ -41,18 +43,18 @@ def open_in_place(path: Path) -> int:
 class InputsFile:
     def __init__(self, path: Path, layout: Layout) -> None:
         self._path, self._layout = path, layout
+        self._loop_checksum = zlib.crc32(repr(layout).encode())
         self._closing = threading.Event()
         self._thread: threading.Thread | None = None
 
-    def attach(self, in_force: InForce, clock: Callable[[], float]) -> None:
-        """Give `in_force` what the last server left, and keep the file up to date with it."""
+    def attach(self, in_force: InForce, recent: RecentSteps, clock: Callable[[], float]) -> None:
+        """Give both what the last server left, and keep the file up to date with them."""
         if self._layout.packet_life == 1 and not self._layout.outputs:
             return  # no input outlasts its step, and none bears a load
         with suppress(InputError, Malformed, KeyError):
-            self._restore(in_force, clock())
-        self._thread = threading.Thread(
-            target=self._follow, args=(in_force, clock, in_force.moment), name="inputs", daemon=True
-        )
+            self._restore(in_force, recent, clock())
+        args = in_force, recent, clock, in_force.moment
+        self._thread = threading.Thread(target=self._follow, args=args, name="inputs", daemon=True)
         self._thread.start()
 
     def close(self) -> None:
@@ -60,8 +62,9 @@ class InputsFile:
         if self._thread:
             self._thread.join(_CLOSE_SECONDS)
 
-    def _restore(self, in_force: InForce, now: float) -> None:
-        fields, layout = unpack_json(read_bounded(self._path, _MAX_BYTES)), self._layout
+    def _restore(self, in_force: InForce, recent: RecentSteps, now: float) -> None:
+        line, _, steps = read_bounded(self._path, _MAX_BYTES + recent.most_bytes).partition(b"\n")
+        fields, layout = unpack_json(line), self._layout
         blank, trim = OperatingState.initial(layout), np.array(layout.trim)
         inputs = blank.with_manual(trim, typed(fields["inputs"], dict)).manual
         assert inputs is not None
@@ -72,22 +75,26 @@ class InputsFile:
         age = max(ages) if min(ages) >= 0 else math.inf
         step, lockstep = typed(fields["step"], int), typed(fields["lockstep"], bool)
         in_force.restore(inputs, queued, Moment(now - age, step, lockstep))
+        if fields["steps_crc"] == self._checksum(steps):
+            recent.restore(steps)
 
-    def _follow(self, in_force: InForce, clock: Callable[[], float], written: Moment) -> None:
+    def _follow(
+        self, in_force: InForce, recent: RecentSteps, clock: Callable[[], float], written: Moment
+    ) -> None:
         last = False
         try:
             with os.fdopen(open_in_place(self._path), "wb", buffering=0) as file:
-                size = os.fstat(file.fileno()).st_size
                 while not last:
                     last = self._closing.wait(_PAUSE_SECONDS)
                     if (moment := in_force.moment) is not written and math.isfinite(moment.time):
-                        text = self._text(in_force, moment, clock()).encode().ljust(size)
                         file.seek(0)
-                        written, size = moment, file.write(text)
+                        file.write(self._contents(in_force, recent.to_bytes(), moment, clock()))
+                        file.truncate()
+                        written = moment
         except OSError as error:
             log.warning("a restart will begin from the trim: %s: %s", self._path, error.strerror)
 
-    def _text(self, in_force: InForce, moment: Moment, now: float) -> str:
+    def _contents(self, in_force: InForce, steps: bytes, moment: Moment, now: float) -> bytes:
         inputs, queued = (
             dict(zip(inputs_named(self._layout), values(moment.time).tolist(), strict=True))
             for values in (in_force.inputs, in_force.queued)
@@ -99,5 +106,10 @@ class InputsFile:
             "lockstep": moment.lockstep,
             "clock": moment.time,
             "time": time.time() - (now - moment.time),
+            "steps_crc": self._checksum(steps),
         }
-        return f"{json.dumps(fields)}\n"
+        return f"{json.dumps(fields)}\n".encode() + steps
+
+    def _checksum(self, steps: bytes) -> int:
+        """It also tells the steps of another loop from these."""
+        return zlib.crc32(steps, self._loop_checksum)
