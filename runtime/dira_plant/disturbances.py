@@ -56,6 +56,15 @@ def within_room(plant: Plant, loads: Floats, moves: Floats) -> tuple[Floats, Flo
     return room.split(room.fit(np.hstack([loads, moves]) / room.sizes))
 
 
+def clear_of_near_limits(plant: Plant, moves: Floats) -> Floats:
+    """The nearest moves of the references, of any size, that take nothing towards a near limit."""
+    room = _Room(plant)
+    loads = plant.E.shape[1]
+    near, sizes = room.near[:, loads:], room.sizes[loads:]
+    change = least_distance(near, -(moves / sizes) @ near[:, : len(sizes)].T)
+    return np.asarray(moves + change[:, : len(sizes)] * sizes)
+
+
 def single_steps(plant: Plant) -> tuple[Floats, Floats]:
     """A row for each load and then each reference: a step in that one, the way that has room.
 
@@ -92,15 +101,15 @@ class _Room:
         self._room = np.where(near.any(axis=0), np.where(near, np.inf, room), room.min(axis=0))
         rather = _RATHER * np.abs(by_draw).max() / (np.abs(by_free).max(initial=0) or 1)
         self._signals = np.hstack([by_draw, rather * by_free])
-        self._near = np.vstack([self._signals[near[0]], -self._signals[near[1]]])
+        self.near = np.vstack([self._signals[near[0]], -self._signals[near[1]]])
 
     def mirror(self, draws: Floats) -> Floats:
-        near = self._near[:, : len(self.sizes)]
+        near = self.near[:, : len(self.sizes)]
         return draws + 2 * least_distance(near, -draws @ near.T)
 
     def fit(self, draws: Floats) -> Floats:
         count = len(self.sizes)
-        both = least_distance(self._near, -draws @ self._near[:, :count].T)
+        both = least_distance(self.near, -draws @ self.near[:, :count].T)
         both[:, :count] += draws
         moved = both @ self._signals.T
         taken = np.hstack([moved / self._room[0], -moved / self._room[1], np.abs(both[:, :count])])

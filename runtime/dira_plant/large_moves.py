@@ -101,6 +101,8 @@ def _wanted_sizes(plant: Plant, rests: Floats) -> Floats:
 
 def _within_limits(plant: Plant, rests: Floats, loads: Floats, moves: Floats) -> Floats:
     """Each row of `moves`, scaled down until the plant can rest there."""
+    if plant.track:  # no scale would do for one that needs a heater to go below off
+        moves = disturbances.clear_of_near_limits(plant, moves)
     n, point, inputs = len(plant.A), plant.sensors.point, plant.input_room
     if not plant.track and plant.unstable:
         # The actuators start at their trim, and have to catch the plant as it falls from its rest.

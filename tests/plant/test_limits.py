@@ -111,6 +111,16 @@ def test_large_moves_end_within_the_limits_and_take_a_linear_law_past_them(name)
     assert name not in ("crane", "a cart's set-point") or use.worst.reach > 1.9
 
 
+def test_heaters_that_are_off_at_rest_and_warm_each_other_still_make_large_moves():
+    A, limits = [[0.9, 0.04], [0.04, 0.9]], {"input_min": 0, "input_max": 9, "keep_max": 30}
+    keys = {"noise": 1e-4, "W": 1, "R": 1, "track": [0, 1], "channels": [0]}
+    plant = make_scenario(A, 0.5 * np.eye(2), **keys, **limits).plant
+    there, across, _ = large_moves.draw(plant, 16, np.random.default_rng(0)).legs
+    assert np.maximum(there, across).max(axis=1) == pytest.approx(0.85 * 30, rel=0.15)
+    inputs = np.vstack([there, across]) @ (np.eye(2) - A) / 0.5
+    assert inputs.min() > -1e-6 and inputs.max() < 9
+
+
 def test_the_tally_counts_by_hand():
     tally = LimitTally(tanks(keep_min={"low": 8}, keep_max=[11, 3], input_rate=[2, INF]).plant)
     tally.add(np.array([[10, 2], [11.5, 3.2]]), np.array([[3, 4], [3, 4]]))
