@@ -84,6 +84,20 @@ def test_a_signal_that_is_rightly_constant_is_not_stuck(heat, settings, stuck):
     assert raised(bench.status()) == ({"stuck": 1} if stuck else {})
 
 
+@pytest.mark.parametrize(
+    ("step", "off", "alarms"), [(1, 0.4, False), (1, 1.4, True), (1e-3, 0.4, True)]
+)
+def test_coarse_sensors_may_rest_within_a_step_of_their_targets(step, off, alarms):
+    bench = Bench().join_all()
+    for k in range(250):
+        bench.ask(REST + step * (off + (k < 80) * (k % 2)))
+    assert bool(raised(bench.status())) == alarms
+    bench.request("setpoint", states={"level": 8})
+    for _ in range(50):  # a new target has its own time to be answered
+        bench.ask(REST + step * off)
+    assert alarms or not raised(bench.status())
+
+
 def test_loads_moves_and_a_weak_pump_raise_no_alarm_but_a_shaking_level_is_a_misfit():
     loop = rig()
     loop.B, loop.load[0] = 0.8 * loop.B, 1

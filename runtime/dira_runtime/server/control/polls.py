@@ -14,6 +14,7 @@ from dira_protocol.wire import messages
 from dira_protocol.wire.messages import Malformed, Message, Reading
 from dira_runtime.server.control.commands import dated
 from dira_runtime.server.control.state import State
+from dira_runtime.server.monitoring.silence import Fate
 
 # Whatever the delays' distribution, one step in this many is slower than all those before it.
 _REMEMBERED = 100
@@ -24,9 +25,7 @@ class Joined(NamedTuple):
 
     y: Floats
     unread: Bools  # the wireless outputs whose sensor has not answered, or was not asked
-    fates: list[
-        tuple[int, int, bool]
-    ]  # each poll's channel and sensor, and whether it was answered
+    fates: list[Fate]
 
 
 @dataclass
@@ -125,7 +124,9 @@ class Polls:
             self.answered[j, s] += 1
             self.read_at[s] = arrived
         if follows:
-            joined.fates.extend((j, s, j in asked.answers) for j, (s, _) in asked.polled.items())
+            joined.fates.extend(
+                Fate(j, s, j in asked.answers) for j, (s, _) in asked.polled.items()
+            )
         if asked.answers and asked.due is not None:
             self._delays.append(max(0, max(at for _, at in asked.answers.values()) - asked.due))
         return joined

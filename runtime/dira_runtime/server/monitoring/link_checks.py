@@ -11,7 +11,7 @@ from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.monitoring.alarms import ACTUATOR, OUTAGE, SENSOR, SLOW, Findings
 from dira_runtime.server.monitoring.response_test import ResponseTest, can_test
 from dira_runtime.server.monitoring.signal_checks import BLOCK_STEPS
-from dira_runtime.server.monitoring.silence import SilenceCheck
+from dira_runtime.server.monitoring.silence import Fate, SilenceCheck
 from dira_runtime.server.operating_state import OperatingState
 
 PATIENCE_SECONDS = 2.0  # in which a peer that has restarted joins again
@@ -53,8 +53,8 @@ class LinkChecks:
         if self.responses:
             self.responses.start_from(inputs)
 
-    def see_polls(self, tick: int, fates: list[tuple[int, int, bool]]) -> None:
-        for channel, sensor, answered in sorted(fates, key=lambda fate: fate[2]):
+    def see_polls(self, tick: int, fates: list[Fate]) -> None:
+        for channel, sensor, answered in sorted(fates, key=lambda fate: fate.answered):
             if answered:
                 self._silence.forget(sensor)
             else:

@@ -28,6 +28,7 @@ from dira_runtime.server.monitoring.signal_checks import (
     Spell,
     StuckCheck,
 )
+from dira_runtime.server.monitoring.silence import Fate
 from dira_runtime.server.monitoring.trial import Trial
 from dira_runtime.server.operating_state import (
     OperatingState,
@@ -77,10 +78,9 @@ class Monitor:
         self._off_target = OffTargetCheck(scale, settings.off_target, window)
         self._misfit = MisfitCheck(p, settings.misfit, settings.settling_steps)
         self._out_of_reach = Spell(len(self._tracked), _UNREACHABLE_STEPS)
-        self._clipped: list[
-            int
-        ] = []  # tracked outputs whose reference lies past a limit or a bound
-        self._out_of_range: list[int] = []  # and those that the inputs cannot take there
+        # Tracked outputs whose reference lies past a limit or a bound, or past the inputs' reach.
+        self._clipped: list[int] = []
+        self._out_of_range: list[int] = []
         self._block, self._innovations = np.zeros((2, BLOCK_STEPS, p))
         self._row = 0
         self._unpolled: Bools | None = None  # the wireless signals with no answer in this step
@@ -160,7 +160,7 @@ class Monitor:
             lost = not _OF_A_LOST_PLANT.isdisjoint(self.alarms.by_kind)
             self.links.responses.see(tick, y, sent, quality, lost, loads)
 
-    def see_polls(self, tick: int, unread: Bools, fates: list[tuple[int, int, bool]]) -> None:
+    def see_polls(self, tick: int, unread: Bools, fates: list[Fate]) -> None:
         """With wireless sensors, call it before `see`."""
         self._unpolled = unread & self._state.sensors
         self.links.see_polls(tick, fates)
@@ -286,15 +286,16 @@ class Monitor:
 
     def _check_block(self, target: Floats, reference: Floats, driven: bool) -> None:
         self._row, block, update = 0, self._block, self.alarms.update
-        low, high = np.fmin.reduce(block), np.fmax.reduce(block)
-        stuck = self._stuck.see(low, high, target, self._answers, self._state.sensors, driven)
+        stuck = self._stuck.see(block, target, self._answers, self._state.sensors, driven)
         self._answers.fill(BLOCK_STEPS)
+        if (self._stuck.resting | ~self._state.sensors).all():  # as coarse sensors may
+            self._repeats = 0
         if FROZEN not in self.alarms.by_kind:  # that says it of all of them
             update(alarms.STUCK, self._with_losses(stuck))
         if not driven:
             return
         transient = _OVERSHOOT * self._settling.transient * math.sqrt(len(target))
-        far = self._off_target.see(low, high, target, transient)
+        far = self._off_target.see(block, target, transient)
         self._update_symptom(alarms.OFF_TARGET, self._with_saturation(far))
         if self._state.layout.outputs:
             self._update_symptom(alarms.MISFIT, self._misfit.see(block, self._innovations))

@@ -1,7 +1,7 @@
 """Checks of each measured signal on its own. docs/operate.md says what each is for.
 
 All but the limits look at a block of steps at once, which costs a step next to nothing. In a
-block, a row is a step and NaN is a missing reading. `low` and `high` are a block's extremes.
+block, a row is a step and NaN is a missing reading.
 A wireless signal's time passes in the steps in which its sensor answers.
 """
 
@@ -80,12 +80,16 @@ class RunawayCheck:
 
 
 class StuckCheck:
-    """A signal that has stopped changing, or arriving."""
+    """A signal that has stopped changing, or arriving.
+
+    A coarse sensor, whose smallest step is above its scale, rightly rests next to its target.
+    """
 
     def __init__(self, scale: Floats, steps: Sequence[int]) -> None:
         """`steps` is each signal's longest pause, or 0 for no check."""
         self._scale, self._steps = scale, np.where(steps, steps, np.inf)
-        self._value = np.full(len(scale), np.nan)
+        self._value, self._resolution = np.full((2, len(scale)), np.nan)
+        self.resting = np.zeros(len(scale), bool)  # the coarse ones within a step of their target
         self._pause, self._longest, self._lively, self._last_change = np.zeros((4, len(scale)))
         self._stuck, self._missing = np.zeros((2, len(scale)), bool)
 
@@ -93,21 +97,19 @@ class StuckCheck:
         self._pause.fill(0)
 
     def see(
-        self,
-        low: Floats,
-        high: Floats,
-        target: Floats,
-        steps: Ints,
-        in_service: Bools,
-        driven: bool,
+        self, block: Floats, target: Floats, steps: Ints, in_service: Bools, driven: bool
     ) -> Findings:
         """`steps` counts those of the block in which each signal could have been read.
 
         A plant that is not `driven` may come to rest, so then only silence makes a pause.
         """
-        change = high - low
+        low, high = np.fmin.reduce(block), np.fmax.reduce(block)
+        gaps = np.diff(np.sort(np.vstack([self._value, block]), axis=0), axis=0)
+        least = np.fmin.reduce(np.where(gaps > 0, gaps, np.nan))
+        self._resolution, change = np.fmin(self._resolution, least), high - low
         if np.count_nonzero(change > 0) == len(change) and not np.count_nonzero(self._pause):
             self._value, self._last_change, self._lively = high, change, self._lively + 1
+            self.resting.fill(False)
             return {}
         change = np.fmax(change, np.abs(high - self._value))
         changed = change > 0
@@ -117,9 +119,12 @@ class StuckCheck:
         ended = changed & ~self._stuck & (self._lively > 1)
         self._longest = np.where(ended, np.maximum(self._longest, self._pause), self._longest)
         counts = driven | np.isnan(high)
-        self._pause = np.where(changed | ~in_service, 0, self._pause + counts * steps)
-        halted = (self._lively >= _LIVELY_BLOCKS) & (self._last_change > _ROUNDING * self._scale)
-        pushed = np.abs(self._value - target) > _PUSHED * self._scale
+        lively, error = self._lively >= _LIVELY_BLOCKS, np.abs(self._value - target)
+        halted = lively & (self._last_change > _ROUNDING * self._scale)
+        pushed = error > _PUSHED * self._scale
+        self.resting = lively & (self._resolution > np.maximum(self._scale, error)) & (high == low)
+        excused = changed | self.resting | ~in_service
+        self._pause = np.where(excused, 0, self._pause + counts * steps)
         overdue = self._pause >= np.maximum(self._steps, _COARSE * self._longest)
         self._missing = np.where(steps, np.isnan(high), self._missing)
         self._stuck = overdue & (halted | pushed | self._missing)
@@ -159,9 +164,9 @@ class OffTargetCheck:
         self._scale, self._factor = scale, factor or np.inf
         self._peak = np.zeros(len(scale))
 
-    def see(self, low: Floats, high: Floats, target: Floats, transient: float) -> Findings:
+    def see(self, block: Floats, target: Floats, transient: float) -> Findings:
         """`transient` is the distance, in scales, that a start or a move accounts for."""
-        gap = np.maximum(high - target, target - low)  # the peak, since it may swing through
+        gap = np.fmax.reduce(np.abs(block - target))  # the peak, since it may swing through
         far = gap > (self._factor + transient) * self._scale
         if not (np.count_nonzero(far) or np.count_nonzero(self.spell.count)):
             return {}

@@ -6,6 +6,7 @@ polls far apart count in full, and a sensor that is not polled adds nothing.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from dira_runtime.server.models.delivery import Delivery
 
 _FALSE_ALARM = 1e-9  # for each run of losses: once in a year, at 30 of those a second
 _LEAST_LOSS = 0.25  # since a channel may be much worse than it was fitted, and readings late
+
+
+class Fate(NamedTuple):
+    """Of one poll."""
+
+    channel: int
+    sensor: int
+    answered: bool
 
 
 @dataclass
