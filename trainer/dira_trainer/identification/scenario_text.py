@@ -169,7 +169,7 @@ def _loads(model: Identified, run: Run) -> str:
 load_names = {strings(run.load_names)}
 measured_loads = {strings(run.load_names)}
 load_point = {row(model.load_point)}  # at the output_point
-load_size = {row(np.ptp(run.loads, axis=0) / 2, 3)}  # a large change: half of the log's range
+load_size = {row(np.ptp(run.loads, axis=0), 3)}  # the largest change to expect: the log's range
 loads = {matrix(model.E, _DIGITS)}  # what a unit of each adds to x'
 """
 
@@ -178,6 +178,7 @@ def _variants(model: Identified) -> str:
     tables = [
         f"[[variant]]\nname = {strings([variant.name])[1:-1]}\n"
         f"A = {matrix(variant.A, _DIGITS)}\nB = {matrix(variant.B, _DIGITS)}\n"
+        + ("" if variant.loads is None else f"loads = {matrix(variant.loads, _DIGITS)}\n")
         for variant in model.variants
     ]
     lead = "\n# Other plants that the log leaves possible. The controller must hold each of them.\n"

@@ -13,6 +13,7 @@ from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats, Ints
 
 _JITTER = 0.1  # periods by which a row may be off, and still be taken as on the grid
+_SLACK = 1 - _JITTER
 _BRIDGE = 4.5  # periods over which an input is always held: a few lost rows are no gap
 _SHORTEST = 10  # steps in a segment; its own initial state would explain a shorter one
 _MOST_RESTARTS = 100
@@ -35,19 +36,16 @@ def on_grid(samples: Samples, dt: float | None = None) -> Grid:
     filled = np.isfinite(samples.values)[order]
     beat = filled[:, held + filled[:, held:].sum(axis=0).argmax()]
     _check_clock(samples, order[beat], times[beat])
-    if dt is not None and dt < 0.9 * (finest := _period(times)[0]):
-        raise InputError(
-            f"its rows are {finest:.3g} s apart, and show nothing of a period of {dt:g} s; "
-            "log faster, or give a longer period"
-        )
-    period, even = _period(times[beat])
-    steps = _snapped(times, times[beat], period) if even else times / period
-    period = _rounded(period, np.diff(times[beat]), even)
+    beats = _beats(times, times[beat], dt, samples.lapses)
+    period, even = _period(beats)
+    steps = _snapped(times, beats, period) if even else times / period
+    longest = 1.0 if samples.lapses else float(np.ptp(samples.times)) / period
+    period = _rounded(period, np.diff(beats), even)
     stride = 1 if dt is None else dt / period
     if even and abs(stride - round(stride)) < 0.01 * stride:
         stride = round(stride)
     signals = [(order[rows], steps[rows]) for rows in filled.T]
-    spans = _spans(samples, signals[:held], steps, float(np.ptp(samples.times)) / period)
+    spans = _spans(samples, signals[:held], steps, longest)
     spans = [(start, end) for start, end in spans if end - start >= _SHORTEST * stride]
     if not spans:
         raise InputError(
@@ -96,7 +94,7 @@ def _in_order(samples: Samples, notes: list[str]) -> tuple[Ints, Floats]:
     """Rows a little out of order are sorted. Where the clock was set back, a gap is put instead."""
     order = np.arange(len(samples.times))[:: -1 if newest_first(np.diff(samples.times)) else 1]
     times = samples.times[order]
-    usual = _period(times)[0]
+    usual = _period(np.sort(times))[0]
     backs = np.flatnonzero(np.diff(times) < -_BRIDGE * usual) + 1
     if len(backs) > min(_MOST_RESTARTS, 1 + len(times) / (2 * _SHORTEST)):
         raise InputError(
@@ -111,7 +109,7 @@ def _in_order(samples: Samples, notes: list[str]) -> tuple[Ints, Floats]:
         if np.array_equal(first, second, equal_nan=True):
             kept[back : back + again] = False
         else:
-            times[back:] += usual * round((times[back - 1] - times[back] + pause) / usual)
+            times[back:] += times[back - 1] - times[back] + pause
     if not kept.all():
         notes.append(f"{np.count_nonzero(~kept)} rows stand twice, and were read once.")
     rising = np.flatnonzero(kept)[times[kept].argsort(kind="stable")]
@@ -129,6 +127,18 @@ def _check_clock(samples: Samples, rows: Ints, times: Floats) -> None:
             f"on {len(differ) - 1} more lines. Keep one rig to a file. If the clock is too coarse, "
             "number the rows, and give that column as the time, with such as --time-unit 0.1s"
         )
+
+
+def _beats(rows: Floats, readings: Floats, dt: float | None, stepped: bool) -> Floats:
+    """The times that set the grid: the readings', unless the rows' are more even or are needed."""
+    (period, even), (finest, rows_even) = _period(readings), _period(rows)
+    if dt is not None and dt < _SLACK * finest:
+        raise InputError(
+            f"its rows are {finest:.3g} s apart, and show nothing of a period of {dt:g} s; "
+            "log faster, or give a longer period"
+        )
+    finer = dt is not None and dt < _SLACK * period
+    return rows if stepped or finer or (rows_even and not even) else readings
 
 
 def _period(times: Floats) -> tuple[float, bool]:
@@ -168,7 +178,7 @@ def _spans(
     """The first and last step of each stretch in which the inputs and loads are known.
 
     A column that is mostly empty is logged when it changes, so any row shows that it has not.
-    Only a restart leaves a pause of over the `longest`.
+    No input is taken to last through a pause of over the `longest`.
     """
     gaps = [[-np.inf, max(at[0] for _, at in held)], [steps[-1], np.inf]]
     for k, (rows, at) in enumerate(held):
@@ -176,7 +186,7 @@ def _spans(
         seen = at if 2 * len(at) > len(steps) else steps
         # An input that is the same after a pause shorter than its usual stay has not moved.
         stay = np.median(np.diff(changes)) if len(changes) > 1 else (steps[-1] - steps[0]) / 4
-        pauses = np.flatnonzero(np.diff(seen, append=steps[-1]) > _BRIDGE)
+        pauses = np.flatnonzero(np.diff(seen, append=steps[-1]) > min(_BRIDGE, longest))
         start, end = seen[pauses], np.append(seen, steps[-1])[pauses + 1]
         before, after = (signal[np.searchsorted(at, t, "right") - 1] for t in (start, end))
         unknown: Bools = (before != after) | (end - start > min(stay, longest))
@@ -218,6 +228,5 @@ def _read(signal: Floats, at: Floats, grid: Floats, stride: float, even: bool) -
     values = np.where(early <= late, signal[before], signal[after])
     values[np.minimum(early, late) >= stride / 2] = np.nan
     close = (early + late < (1.5 if even else 2.5)) & (at[before] < grid) & (grid < at[after])
-    close &= stride > 0.9
     values[close] = np.interp(grid[close], at, signal)
     return np.asarray(values)

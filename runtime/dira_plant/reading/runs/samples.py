@@ -60,6 +60,7 @@ class Samples:
     loads: tuple[str, ...]
     outputs: tuple[str, ...]
     notes: tuple[str, ...] = ()  # how the file was understood
+    lapses: bool = False  # whether each row is a step, and its inputs last for that one alone
 
 
 def read_samples(path: Path, choose: Callable[[Row], Choice], unit: float | None = None) -> Samples:
