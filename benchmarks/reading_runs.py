@@ -16,20 +16,21 @@ import time
 from pathlib import Path
 
 import numpy as np
-import scipy.signal
 
 COLUMNS = ["--time=0", "--inputs=1,2,3,4", "--outputs=5,6,7,8"]
 READ = """
 import sys
 from pathlib import Path
-from dira_plant.reading.runs.samples import Choice
-from dira_trainer.identification.from_log import read_run
-read_run(Path(sys.argv[1]), Choice("0", "1234", "5678"))
+from dira_plant.reading.runs.grid import on_grid
+from dira_plant.reading.runs.samples import Choice, read_samples
+on_grid(read_samples(Path(sys.argv[1]), Choice("0", "1234", "5678").complete))
 """
 FORMS = ("seconds", "ISO times", "day first, decimal commas, #N/A", "numpy.savetxt")
 
 
 def write(path: Path, rows: int, form: str) -> None:
+    import scipy.signal  # here, to keep the parent small
+
     rng = np.random.default_rng(0)
     u = rng.uniform(0, 100, (rows // 20 + 1, 4)).repeat(20, axis=0)[:rows]
     y = scipy.signal.lfilter([0, 0.05], [1, -0.95], u @ (np.eye(4) + 0.2), axis=0)

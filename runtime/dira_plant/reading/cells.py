@@ -43,7 +43,7 @@ def numbers(cells: Sequence[str], separator: str) -> Floats:
         commas = "." not in joined and "," in decimal_marks(cells[:_FIRST])
         plain = joined.replace(",", ".").split("\n") if commas else cells
         with suppress(ValueError):
-            return np.array([cell or "nan" for cell in plain], dtype=float)
+            return np.fromiter(map(float, plain), float, len(plain))
         if commas or "," not in joined:  # then all that is left is to pass over the words
             return np.array(list(map(_float, plain)))
     numeric = list(filter(NUMERIC.fullmatch, dict.fromkeys(cells)))
@@ -58,7 +58,7 @@ def numbers(cells: Sequence[str], separator: str) -> Floats:
 
 def _float(cell: str) -> float:
     try:
-        return float(cell)
+        return float(cell or "nan")
     except ValueError:
         return np.nan
 

@@ -142,12 +142,15 @@ def _one_column(lines: list[str], width: int | None) -> bool:
 def _split(lines: dict[int, str], separator: str) -> dict[int, Row]:
     """A line at a time, so that a stray quote cannot swallow the rows below it."""
     rows, dialect = {}, csv.reader([], delimiter=separator, skipinitialspace=True).dialect
+    longest = csv.field_size_limit()
     for k, line in lines.items():
         line = " ".join(line.split()) if separator == " " else line
         try:
-            rows[k] = list(map(str.strip, next(csv.reader([line], dialect))))
+            plain = '"' not in line and len(line) < longest  # and then much quicker
+            cells = line.split(separator) if plain else next(csv.reader([line], dialect))
         except csv.Error as error:
             raise InputError(f"line {k}: {error}") from None
+        rows[k] = list(map(str.strip, cells))
     return rows
 
 

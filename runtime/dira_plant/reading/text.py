@@ -11,7 +11,7 @@ from dira_protocol.files import read_bounded
 
 MAX_TEXT_BYTES = 32 * 2**20
 MAX_LINES, MAX_CELLS = 1_000_000, 8_000_000
-_BLOCK = 2**20  # characters
+_BLOCK = 2**18  # characters
 
 _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""}
 

@@ -108,7 +108,7 @@ def read_run(
     """The run, notes on how it was read, and the loop that it was recorded in, if it says."""
     samples, served = _samples(log, choice, unit)
     grid, m, d = on_grid(samples, dt), len(samples.inputs), len(samples.loads)
-    inputs, loads, outputs = map(np.ascontiguousarray, np.hsplit(grid.values, [m, m + d]))
+    inputs, loads, outputs = np.hsplit(grid.values, [m, m + d])
     names = samples.inputs, samples.loads, samples.outputs
     run = Run(grid.dt, inputs, loads, outputs, *names, grid.starts)
     return run, samples.notes + grid.notes, served

@@ -44,7 +44,7 @@ def on_grid(samples: Samples, dt: float | None = None) -> Grid:
     stride = 1 if dt is None else dt / period
     if even and abs(stride - round(stride)) < 0.01 * stride:
         stride = round(stride)
-    signals = [(order[rows], steps[rows]) for rows in filled.T]
+    signals = [(order, steps) if rows.all() else (order[rows], steps[rows]) for rows in filled.T]
     spans = _spans(samples, signals[:held], steps, longest)
     spans = [(start, end) for start, end in spans if end - start >= _SHORTEST * stride]
     if not spans:

@@ -136,7 +136,6 @@ class _Reader:
         self._analogue: set[int] = set()  # columns with other numbers than a switch's 0 and 1
 
     def add(self, rows: dict[int, Row]) -> None:
-        rows = {k: row for k, row in rows.items() if row != self._columns.names}
         if not rows:
             return
         lines, cells = np.array(list(rows)), self._cells(list(rows.values()))
@@ -148,7 +147,7 @@ class _Reader:
         for k in np.flatnonzero(~np.isfinite(times)).tolist():
             numeric = any(NUMERIC.fullmatch(cells[j][k]) for j in self._signals)
             data[k] = numeric and bool(_MISSING.fullmatch(stamps[k]))
-            if numeric and re.search(r"\d", stamps[k]):
+            if numeric and rows[lines[k]] != self._columns.names and re.search(r"\d", stamps[k]):
                 raise InputError(f"line {lines[k]}: {self._no_time(stamps[k])}")
         if len(set(map(len, rows.values())) - {self._columns.width}):
             self._check_widths({k: rows[k] for k in lines[data].tolist()})
