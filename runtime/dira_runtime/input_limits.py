@@ -1,4 +1,4 @@
-"""The input limits of a model whose file does not state them, found from what it computes."""
+"""A model's limits on its inputs. Where its file states none, they are found from its graph."""
 
 from dataclasses import replace
 
@@ -12,6 +12,13 @@ from dira_runtime.controller import Controller
 # for states of both sizes is at a limit, while one without a limit grows with the state.
 _HUGE, _HUGER = 1e12, 1e15
 _DIRECTIONS = 3  # each with both signs. An input that follows the state at all follows any one.
+
+
+def input_slews(layout: Layout) -> Floats | None:
+    """The most that each input moves in a step. None if none has a rate."""
+    if not any(layout.input_rate):
+        return None
+    return np.array([(rate or np.inf) * layout.period for rate in layout.input_rate])
 
 
 def with_input_limits(controller: Controller) -> Layout:

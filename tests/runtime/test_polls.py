@@ -13,10 +13,10 @@ from dira_protocol import Experience
 from dira_protocol.wire import messages as m
 from dira_protocol.wire.experience import unpack_rows
 from dira_protocol.wire.handshake import Hello
+from dira_runtime.delivery import Chain, Delivery
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.recording.replay import replay
 from dira_runtime.server.metrics import StatusCollector
-from dira_runtime.server.models.delivery import Chain, Delivery
 from dira_runtime.server.monitoring.silence import SilenceCheck
 from server_bench import Bench, ClosedLoop
 from structured_policies import untrained_model

@@ -7,7 +7,8 @@ import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise, zip_longest
+from itertools import pairwise, repeat, zip_longest
+from typing import Self
 
 from dira_plant.reading.cells import BOOLEANS, FLAG_WORDS, NUMERIC, OUTCOMES
 from dira_plant.reading.fields import shown
@@ -20,6 +21,7 @@ _SLIP = re.compile(r"^(n/?a|#\S+|)$|\d\W\d", re.I)
 _UNIT = re.compile(r"-*|\[.*\]|\(.*\)|%|°\w|ms|sec|hh:mm.*")
 _TOTAL = re.compile(r"(total|sum|mean|average)s?:?", re.I)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.I)
+_NO_NUMBER_FIRST = re.compile(r"\n[^\d-]")
 _SAMPLE = 2000  # lines at the end, which show the separator
 _TALLEST = 8  # lines of one quoted cell
 
@@ -39,12 +41,26 @@ class Table:
 
 @dataclass(frozen=True)
 class Head:
-    """What the start of a file settles. `rows_of` splits the rest of a long one."""
+    """What the start of a file settles. `block_of` splits the rest of a long one."""
 
     separator: str
     header: Row | None  # the last row of words, which may yet be a title
     header_line: str
     above: list[str]  # every line above the data, comments too
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows of a long file."""
+
+    lines: Sequence[int]
+    columns: Sequence[Sequence[str]]  # all of one length
+    widths: Sequence[int]  # each row's own cells
+
+    @classmethod
+    def of(cls, rows: dict[int, Row]) -> Self:
+        columns = list(zip_longest(*rows.values(), fillvalue=""))
+        return cls(list(rows), columns, list(map(len, rows.values())))
 
 
 def parse_table(text: str, width: int | None = None) -> Table:
@@ -84,6 +100,19 @@ def parse_head(text: str, width: int | None = None) -> tuple[Head, dict[int, Row
 
 def rows_of(text: str, separator: str, first_line: int = 1) -> dict[int, Row]:
     return _split(_lines(text, first_line), separator)
+
+
+def block_of(text: str, separator: str, first_line: int) -> Block:
+    """As `rows_of`. Lines that are all alike are split at once, which is five times as quick."""
+    lines = text.removesuffix("\n").split("\n")
+    counts = set(map(str.count, lines, repeat(separator)))
+    if len(counts) > 1 or separator == " " or '"' in text or _NO_NUMBER_FIRST.search(f"\n{text}"):
+        return Block.of(rows_of(text, separator, first_line))
+    cells, width = separator.join(lines).split(separator), counts.pop() + 1
+    if " " in text or (separator != "\t" and "\t" in text):
+        cells = list(map(str.strip, cells))
+    numbers = range(first_line, first_line + len(lines))
+    return Block(numbers, [cells[j::width] for j in range(width)], [width] * len(lines))
 
 
 def counts_rows(cells: Sequence[str]) -> bool:
@@ -142,15 +171,12 @@ def _one_column(lines: list[str], width: int | None) -> bool:
 def _split(lines: dict[int, str], separator: str) -> dict[int, Row]:
     """A line at a time, so that a stray quote cannot swallow the rows below it."""
     rows, dialect = {}, csv.reader([], delimiter=separator, skipinitialspace=True).dialect
-    longest = csv.field_size_limit()
     for k, line in lines.items():
         line = " ".join(line.split()) if separator == " " else line
         try:
-            plain = '"' not in line and len(line) < longest  # and then much quicker
-            cells = line.split(separator) if plain else next(csv.reader([line], dialect))
+            rows[k] = list(map(str.strip, next(csv.reader([line], dialect))))
         except csv.Error as error:
             raise InputError(f"line {k}: {error}") from None
-        rows[k] = list(map(str.strip, cells))
     return rows
 
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from dira_protocol import InputError, Layout
 from dira_protocol.layout import input_names
+from dira_protocol.model_file import ModelInfo
 from dira_runtime.controller import Decision
 from dira_runtime.recording.format import Step
+from dira_runtime.recording.timeline import Timeline
 
 
 class CsvExport:
@@ -18,8 +20,10 @@ class CsvExport:
     def __init__(self, file: BinaryIO, compared: bool, loads: list[str]) -> None:
         self._file, self._compared, self._loads = file, compared, loads
         self._layout: Layout | None = None
+        self._timeline = Timeline()
 
-    def add(self, layout: Layout, step: Step, decision: Decision, differs: bool) -> None:
+    def add(self, info: ModelInfo, step: Step, decision: Decision, differs: bool) -> None:
+        layout = info.layout
         if self._layout is None:
             header = io.StringIO()
             csv.writer(header, csv.unix_dialect).writerow(self._header(layout))
@@ -48,7 +52,9 @@ class CsvExport:
         for each in (step.sent, decision) if self._compared else (step.sent,):
             row += each.schedule.tolist() + each.polls.tolist() * bool(layout.wireless)
             row += each.plan.ravel().tolist()
-        self._file.write(",".join(map(str, [*row, int(differs)])).encode() + b"\n")
+        (seconds,), (expected,) = self._timeline.add(info, [step])
+        row += [int(differs), f"{seconds:.15g}", *(u if u == u else "" for u in expected.tolist())]
+        self._file.write(",".join(map(str, row)).encode() + b"\n")
 
     def _header(self, layout: Layout) -> list[str]:
         inputs = input_names(layout.actuators, layout.inputs_per_actuator)
@@ -62,4 +68,5 @@ class CsvExport:
             groups |= {f"{prefix}plan{k}": inputs for k in range(1, layout.plan_steps)}
         # A spreadsheet in another locale splits at semicolons, even inside quotes.
         named = [f"{kind}:{name}" for kind, names in groups.items() for name in names]
-        return ["run", "step", "time", "skipped", *(n.replace(";", " ") for n in named), "differs"]
+        named += ["differs", "seconds", *(f"expected:{name}" for name in inputs)]
+        return ["run", "step", "time", "skipped", *(name.replace(";", " ") for name in named)]

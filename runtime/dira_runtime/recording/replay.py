@@ -12,7 +12,7 @@ import numpy as np
 from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.files import StrPath, check_writable, read_bounded, replacing
-from dira_protocol.model_file import MAX_MODEL_BYTES, checksum, read_info
+from dira_protocol.model_file import MAX_MODEL_BYTES, ModelInfo, checksum, read_info
 from dira_runtime import library_session, rounding
 from dira_runtime.controller import Controller, Decision
 from dira_runtime.recording import format as fmt
@@ -70,17 +70,23 @@ def replay(
                 stack.enter_context(replacing(export)), model is not None, _measured_loads(folder)
             )
         player = _Player(folder, model, library, found)
-        for layout, step, decision in player.play():
+        for info, step, decision in player.play():
             found.runs += step.run != run
             run = step.run
-            differs = _compare(found, layout, step, decision, player.tolerance(step))
+            differs = _compare(found, info.layout, step, decision, player.tolerance(step))
             if spreadsheet is not None:
-                spreadsheet.add(layout, step, decision, differs)
+                spreadsheet.add(info, step, decision, differs)
         if not found.steps:
             raise InputError(f"{folder}: holds no readable step; record while a plant is running")
         if library is not None and not player.library_used:
             raise InputError(f"{library}: is of no model that this replay runs")
     return found
+
+
+def recorded_steps(folder: Path) -> Iterator[tuple[ModelInfo, Step]]:
+    """Each readable step with the model that was in service, which is not run."""
+    for info, step, _ in _Player(folder, None, None, Replay()).play(decide=False):
+        yield info, step
 
 
 def _measured_loads(folder: Path) -> list[str]:
@@ -109,7 +115,7 @@ class _Player:
         self._digest = b""
         self._unbroken = False  # whether the last step played came right before the next
 
-    def play(self) -> Iterator[tuple[Layout, Step, Decision]]:
+    def play(self, decide: bool = True) -> Iterator[tuple[ModelInfo, Step, Decision]]:
         for number in fmt.segment_numbers(self._folder):
             path = fmt.segment_path(self._folder, number)
             try:
@@ -124,7 +130,7 @@ class _Player:
             blocks, left = fmt.blocks(data) if digest else ([], len(data))
             try:
                 for kind, contents in blocks:
-                    yield from self._play_block(kind, contents)
+                    yield from self._play_block(kind, contents, decide)
             except InputError:
                 raise
             except (ValueError, struct.error):
@@ -160,13 +166,15 @@ class _Player:
         if self._other and (fault := self._other[1].info.layout.mismatch(recorded, sides)):
             raise InputError(f"{self._other_path}: does not fit the recording: {fault}")
 
-    def _play_block(self, kind: int, contents: bytes) -> Iterator[tuple[Layout, Step, Decision]]:
-        layout, controller = self._own.info.layout, self._own
+    def _play_block(
+        self, kind: int, contents: bytes, decide: bool
+    ) -> Iterator[tuple[ModelInfo, Step, Decision]]:
+        info, controller = self._own.info, self._own
         if self._other and self._other[0] != self._checksum:
             controller = self._other[1]
         if kind in (fmt.STEPS, fmt.OVERRIDDEN):
-            for step in fmt.steps(kind, contents, layout):
-                yield layout, step, self._decide(controller, step)
+            for step in fmt.steps(kind, contents, info.layout):
+                yield info, step, self._decide(controller, step) if decide else step.decision
         elif controller is self._own:
             controller.restore(contents)
         elif kind == fmt.BEGIN or not self._unbroken:

@@ -8,8 +8,9 @@ import numpy as np
 from dira_protocol import Layout
 from dira_protocol.arrays import Floats
 from dira_runtime.controller import Decision
+from dira_runtime.input_limits import input_slews
 from dira_runtime.server.models.plant_model import PlantModel
-from dira_runtime.server.operating_state import input_limits, input_slews
+from dira_runtime.server.operating_state import input_limits
 
 
 class Sent(NamedTuple):

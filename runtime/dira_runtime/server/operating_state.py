@@ -10,6 +10,7 @@ from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.layout import input_names
 from dira_protocol.wire.messages import Malformed, typed, typed_limits, typed_list
+from dira_runtime.input_limits import input_slews
 
 Limits = tuple[float | None, float | None]  # the lowest and the highest; None is an open side
 
@@ -162,13 +163,6 @@ def outputs_named(layout: Layout, name: str) -> slice:
         return layout.outputs_of(layout.sensors.index(name))
     k = index_of(name, layout.outputs, "output or sensor" if layout.sensors else "output")
     return slice(k, k + 1)
-
-
-def input_slews(layout: Layout) -> Floats | None:
-    """The most that each input moves in a step. None if none has a rate."""
-    if not any(layout.input_rate):
-        return None
-    return np.array([(rate or np.inf) * layout.period for rate in layout.input_rate])
 
 
 def travel_steps(layout: Layout) -> Floats:

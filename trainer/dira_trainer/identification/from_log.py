@@ -12,11 +12,12 @@ import numpy as np
 from dira_plant.plant import Plant
 from dira_plant.reading.fields import at
 from dira_plant.reading.runs.grid import on_grid
-from dira_plant.reading.runs.samples import Choice, Samples, read_samples
+from dira_plant.reading.runs.samples import Choice
 from dira_plant.reading.runs.times import unit_in
 from dira_protocol import InputError, Layout
 from dira_protocol.files import StrPath, check_writable, write_atomically
 from dira_trainer.identification import procedure
+from dira_trainer.identification.recordings import read_folder, read_table
 from dira_trainer.identification.result import Identified
 from dira_trainer.identification.run import Run
 from dira_trainer.identification.scenario_text import scenario_text
@@ -59,8 +60,8 @@ class Identification:
             "fit": evidence.fit.tolist(),
             "forecast_fit": evidence.forecast_fit.tolist(),
             "horizon": evidence.horizon,
-            "trim": model.trim.tolist(),
-            "output_point": model.output_point.tolist(),
+            "trim": self.plant.trim.tolist(),
+            "output_point": self.plant.sensors.point.tolist(),
             "track": [run.output_names[k] for k in self.plant.track],
             "variants": [variant.name for variant in model.variants],
             "notes": list(self.notes),
@@ -106,7 +107,9 @@ def read_run(
     log: Path, choice: Choice, dt: float | None = None, unit: float | None = None
 ) -> tuple[Run, tuple[str, ...], Layout | None]:
     """The run, notes on how it was read, and the loop that it was recorded in, if it says."""
-    samples, served = _samples(log, choice, unit)
+    samples, served = (
+        read_folder(log, choice) if log.is_dir() else (read_table(log, choice, unit), None)
+    )
     grid, m, d = on_grid(samples, dt), len(samples.inputs), len(samples.loads)
     inputs, loads, outputs = np.hsplit(grid.values, [m, m + d])
     names = samples.inputs, samples.loads, samples.outputs
@@ -122,10 +125,6 @@ def check_output(path: StrPath, log: StrPath, force: bool) -> None:
             raise InputError(f"{path}: would overwrite the log; name a new file")
     if os.path.lexists(path) and not force:
         raise InputError(f"{path}: already exists; give another name, or --force to replace it")
-
-
-def _samples(log: Path, choice: Choice, unit: float | None) -> tuple[Samples, Layout | None]:
-    return read_samples(log, lambda header: choice.complete(header), unit), None
 
 
 def _listed(columns: Columns) -> list[str]:

@@ -20,12 +20,12 @@ def headline(model: Identified) -> str:
 
 def fits(run: Run, model: Identified) -> tuple[list[str], list[list[str]]]:
     evidence, noise = model.evidence, np.sqrt(np.diag(model.measurement_noise))
-    columns = run.output_names, evidence.fit, evidence.forecast_fit, noise, model.output_point
+    columns = run.output_names, evidence.fit, evidence.forecast_fit, noise
     rows = [
-        [name, f"{fit:.1f}%", f"{ahead:.1f}%", f"{sigma:.3g}", f"{rest:.5g}"]
-        for name, fit, ahead, sigma, rest in zip(*columns, strict=True)
+        [name, f"{fit:.1f}%", f"{ahead:.1f}%", f"{sigma:.3g}"]
+        for name, fit, ahead, sigma in zip(*columns, strict=True)
     ]
-    return ["Output", "Held-out fit", "A step ahead", "Sensor noise", "At rest"], rows
+    return ["Output", "Held-out fit", "A step ahead", "Sensor noise"], rows
 
 
 def method(model: Identified) -> str:

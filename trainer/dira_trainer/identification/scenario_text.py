@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,8 @@ from dira_trainer.identification.run import Run
 _EFFORT = 0.1
 # Past this condition number, a reference within the log's range can take inputs far outside it.
 _MOST_COUPLING = 30
+_QUICK = 1.01  # a pole with which a plant drifts by a tenth under one hold, and so needs a plan
+_SHOWN = 8  # digits of a value in the user's units, enough for a ripple on a large offset
 _DIGITS = 12  # slow poles lie so close to 1 that the steady gain is in the last digits
 
 
@@ -28,6 +31,8 @@ def scenario_text(
     model: Identified, run: Run, remarks: Sequence[str], served: Layout | None = None
 ) -> tuple[str, Plant]:
     """The text, and its plant. `served` is the loop that a recording was made in."""
+    if served is not None:  # its trim was chosen to be safe
+        model = _under(np.array(served.trim), model, run) or model
     track = _can_track(model, run)
     text = _text(model, run, remarks, served, track)
     tables = tomllib.loads(text)
@@ -44,12 +49,11 @@ def scenario_text(
 def _text(
     model: Identified, run: Run, remarks: Sequence[str], served: Layout | None, track: bool
 ) -> str:
-    outputs, radius = run.output_names, np.abs(np.linalg.eigvals(model.A)).max()
-    low, high = (row(limit) for limit in _input_limits(model, run, served))
-    least, most = (row(f(run.outputs, axis=0), 6) for f in (np.nanmin, np.nanmax))
+    outputs = run.output_names
+    low, high = (row(limit, _SHOWN) for limit in _input_limits(model, run, served))
+    least, most = (row(f(run.outputs, axis=0), _SHOWN) for f in (np.nanmin, np.nanmax))
     rates = [rate or np.inf for rate in served.input_rate] if served else []
-    # A hold of a stale input lets an unstable plant run on, within a few steps if it is this quick.
-    on_loss = "plan" if radius > 1.01 else "hold"
+    source = "the recording's" if served else "the log's range"
     header = "\n".join(map(comment, remarks))
     return f"""\
 {header}
@@ -66,12 +70,11 @@ delay = {model.delay}  # whole steps before the plant feels an input
 output_names = {strings(outputs)}
 
 # An actuator that hears nothing for long falls to the trim. Make sure that this is safe.
-trim = {row(model.trim)}
-output_point = {row(model.output_point)}  # where the outputs rest under it
-{_other_trim(model, run) if radius < 1 else ""}\
-on_loss = "{on_loss}"  # until then; docs/design.md compares "zero", "hold" and "plan"
+trim = {row(model.trim, _SHOWN)}
+output_point = {row(model.output_point, _SHOWN)}  # where the outputs rest under it
+{_other_trim(model, run)}{_on_loss(model, served)}
 
-# No input is sent beyond these. Widen them from the log's range to what the actuators can do.
+# No input is sent beyond these. They are {source}: widen them to what the actuators can do.
 input_min = {low}
 input_max = {high}
 {"" if rates else "# "}input_rate = {row(np.array(rates or _fastest(run)), 6)}  \
@@ -126,13 +129,36 @@ def _fastest(run: Run) -> Floats:
     return np.asarray(np.abs(np.diff(run.inputs, axis=0)).max(axis=0) / run.dt)
 
 
+def _on_loss(model: Identified, served: Layout | None) -> str:
+    """A recording's actuators go on as they did."""
+    choice = '  # until then; docs/design.md compares "zero", "hold" and "plan"'
+    if served is None:
+        return f'on_loss = "{"plan" if _radius(model) > _QUICK else "hold"}"{choice}'
+    if served.packet_life == 1:
+        return f'on_loss = "zero"{choice}'
+    kind = "hold" if served.hold_steps else "plan"
+    return f'on_loss = "{kind}"{choice}\n{kind}_steps = {served.hold_steps or served.plan_steps}'
+
+
+def _radius(model: Identified) -> float:
+    return float(np.abs(np.linalg.eigvals(model.A)).max())
+
+
+def _under(trim: Floats, model: Identified, run: Run) -> Identified | None:
+    """The same plant about another trim, if it comes to rest within the run's length."""
+    if (1 - _radius(model)) * len(run.inputs) < 1:
+        return None
+    rest = np.linalg.solve(np.eye(len(model.A)) - model.A, model.B @ (trim - model.trim))
+    return replace(model, trim=trim, output_point=model.output_point + model.C @ rest)
+
+
 def _other_trim(model: Identified, run: Run) -> str:
     """For a heater, say, where off is safer than the middle of its range."""
-    lowest = run.inputs.min(axis=0)
-    move = np.linalg.solve(np.eye(len(model.A)) - model.A, model.B @ (lowest - model.trim))
+    if (other := _under(run.inputs.min(axis=0), model, run)) is None:
+        return ""
     return (
         "# The two move together. To fall to the log's lowest inputs, write in their place:\n"
-        f"# trim = {row(lowest)}\n# output_point = {row(model.output_point + model.C @ move, 6)}\n"
+        f"# trim = {row(other.trim, _SHOWN)}\n# output_point = {row(other.output_point, _SHOWN)}\n"
     )
 
 
@@ -168,7 +194,7 @@ def _loads(model: Identified, run: Run) -> str:
 # What is measured and not controlled. Give their values in each step, in the log's units.
 load_names = {strings(run.load_names)}
 measured_loads = {strings(run.load_names)}
-load_point = {row(model.load_point)}  # at the output_point
+load_point = {row(model.load_point, _SHOWN)}  # at the output_point
 load_size = {row(np.ptp(run.loads, axis=0), 3)}  # the largest change to expect: the log's range
 loads = {matrix(model.E, _DIGITS)}  # what a unit of each adds to x'
 """

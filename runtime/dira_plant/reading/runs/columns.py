@@ -3,11 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import Self
 
 from dira_plant.reading.fields import choose, shown
-from dira_plant.reading.table import Head, Row, commented_header, leaves_a_corner, rows_of
+from dira_plant.reading.table import Block, Head, Row, commented_header, leaves_a_corner, rows_of
 from dira_protocol import InputError
 
 _MOST_HEADINGS = 20  # lines above the data that may hold its names
@@ -21,10 +20,9 @@ class Columns:
     filled: list[bool]  # whether each column holds anything
 
     @classmethod
-    def of(cls, head: Head, rows: Sequence[Row], wanted: Sequence[str]) -> Self:
+    def of(cls, head: Head, rows: Block, wanted: Sequence[str]) -> Self:
         """Of several rows of words, the header is the one with most of the `wanted` names."""
-        width = Counter(map(len, rows)).most_common(1)[0][0]
-        cells = list(zip_longest(*rows, fillvalue=""))
+        width, cells = Counter(rows.widths).most_common(1)[0][0], rows.columns
         filled = list(map(any, cells))
         needed = max(j for j in range(width) if filled[j] or not j) + 1
         header = head.header or commented_header(head.above, head.separator, width) or []

@@ -182,6 +182,7 @@ def _spans(
     """
     gaps = [[-np.inf, max(at[0] for _, at in held)], [steps[-1], np.inf]]
     for k, (rows, at) in enumerate(held):
+        longest = longest if k < len(samples.inputs) else np.inf
         signal, changes = samples.values[rows, k], _changes(samples, k, rows, at)
         seen = at if 2 * len(at) > len(steps) else steps
         # An input that is the same after a pause shorter than its usual stay has not moved.

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, zip_longest
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
@@ -14,7 +14,7 @@ from dira_plant.reading.cells import BOOLEANS, NUMERIC, decimal_marks, numbers
 from dira_plant.reading.fields import at, listed, shown
 from dira_plant.reading.runs.columns import Columns
 from dira_plant.reading.runs.times import Stamps, bare_unit, stated_unit
-from dira_plant.reading.table import Row, parse_head, rows_of
+from dira_plant.reading.table import Block, Row, block_of, parse_head
 from dira_plant.toml_text import free_name
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats, Ints
@@ -103,20 +103,21 @@ def _read(blocks: Iterator[str], choose: Callable[[Row], Choice], unit: float | 
     first = next(blocks, "")
     head, rows = parse_head(first, width=2)  # a run has a time and more
     choice = choose(head.header or [])
-    columns = Columns.of(head, list(rows.values()), [*choice.time, *choice.signals])
-    reader = _Reader(columns, choice, head.separator, list(rows.values())[:_SAMPLE], unit)
-    reader.add(rows)
+    block = Block.of(rows)
+    columns = Columns.of(head, block, [*choice.time, *choice.signals])
+    reader = _Reader(columns, choice, head.separator, block, unit)
+    reader.add(block)
     lines, size = first.count("\n"), len(first)
-    for block in blocks:
-        reader.add(rows_of(block, head.separator, lines + 1))
-        lines, size = lines + block.count("\n"), size + len(block)
+    for more in blocks:
+        reader.add(block_of(more, head.separator, lines + 1))
+        lines, size = lines + more.count("\n"), size + len(more)
         check_length(lines, len(choice.signals), size)
     return reader.finish()
 
 
 class _Reader:
     def __init__(
-        self, columns: Columns, choice: Choice, separator: str, first: list[Row], unit: float | None
+        self, columns: Columns, choice: Choice, separator: str, first: Block, unit: float | None
     ) -> None:
         self._columns, self._choice, self._separator = columns, choice, separator
         self._time = list(map(columns.find, choice.time))
@@ -125,7 +126,7 @@ class _Reader:
         for j, wanted in zip(chosen, [*choice.time, *choice.signals], strict=True):
             if chosen.count(j) > 1:
                 raise InputError(f"column {shown(wanted)} is chosen twice; give it one role")
-        cells = self._cells(first)
+        cells = [column[:_SAMPLE] for column in self._cells(first)]
         # A cell that shows the decimal mark goes before each column, since most leave it open.
         self._mark = list(decimal_marks(chain(*(cells[j] for j in self._signals))).values())[:1]
         self._unit = unit or stated_unit(columns.headings(self._time[-1]))
@@ -135,10 +136,10 @@ class _Reader:
         self._blocks: list[tuple[Floats, Floats, Ints, Bools]] = []
         self._analogue: set[int] = set()  # columns with other numbers than a switch's 0 and 1
 
-    def add(self, rows: dict[int, Row]) -> None:
-        if not rows:
+    def add(self, block: Block) -> None:
+        if not block.lines:
             return
-        lines, cells = np.array(list(rows)), self._cells(list(rows.values()))
+        lines, cells = np.array(block.lines), self._cells(block)
         stamps = self._times(cells)
         with at(self._label(self._time[-1])):
             times = self._stamps.read(stamps) if self._stamps else self._numbers(stamps)
@@ -147,10 +148,9 @@ class _Reader:
         for k in np.flatnonzero(~np.isfinite(times)).tolist():
             numeric = any(NUMERIC.fullmatch(cells[j][k]) for j in self._signals)
             data[k] = numeric and bool(_MISSING.fullmatch(stamps[k]))
-            if numeric and rows[lines[k]] != self._columns.names and re.search(r"\d", stamps[k]):
+            if numeric and stamps[k] not in self._columns.names and re.search(r"\d", stamps[k]):
                 raise InputError(f"line {lines[k]}: {self._no_time(stamps[k])}")
-        if len(set(map(len, rows.values())) - {self._columns.width}):
-            self._check_widths({k: rows[k] for k in lines[data].tolist()})
+        self._check_widths(block, data)
         values = np.column_stack([self._values(j, cells[j], lines, data) for j in self._signals])
         self._blocks.append((times, values[data], lines, data))
 
@@ -175,11 +175,11 @@ class _Reader:
         inputs, loads, outputs = self._names()
         return Samples(times, values, lines[data][known], inputs, loads, outputs, tuple(notes))
 
-    def _cells(self, rows: list[Row]) -> list[tuple[str, ...]]:
-        cells = list(zip_longest(*rows, fillvalue=""))
-        return cells + [("",) * len(rows)] * (max(self._time + self._signals) + 1 - len(cells))
+    def _cells(self, block: Block) -> list[Sequence[str]]:
+        lacking = max(self._time + self._signals) + 1 - len(block.columns)
+        return [*block.columns, *[[""] * len(block.lines)] * lacking]
 
-    def _times(self, cells: list[tuple[str, ...]]) -> Sequence[str]:
+    def _times(self, cells: list[Sequence[str]]) -> Sequence[str]:
         if len(self._time) == 1:
             return cells[self._time[0]]
         return [
@@ -208,15 +208,15 @@ class _Reader:
                 )
         return values
 
-    def _check_widths(self, rows: dict[int, Row]) -> None:
+    def _check_widths(self, block: Block, data: Bools) -> None:
         """A remark may follow a row, but a number there may have been pushed out of its column."""
-        width = self._columns.width
-        for k, row in rows.items():
-            short = len(row) < width and self._separator == " "
-            if short or any(map(NUMERIC.fullmatch, row[width:])):
+        width, widths = self._columns.width, np.array(block.widths)
+        for k in np.flatnonzero(data & (widths != width)).tolist():
+            short = widths[k] < width and self._separator == " "
+            if short or any(NUMERIC.fullmatch(column[k]) for column in block.columns[width:]):
                 raise InputError(
-                    f"line {k}: has {len(row)} cells where the others have {width}, so its "
-                    "columns are in doubt; mend or remove it"
+                    f"line {block.lines[k]}: has {widths[k]} cells where the others have {width}, "
+                    "so its columns are in doubt; mend or remove it"
                 )
 
     def _no_time(self, cell: str) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 from dira_protocol import InputError, Layout, model_file, stored_matrices
 from dira_protocol.files import StrPath
 from dira_runtime.controller import Controller
+from dira_runtime.delivery import Delivery
 from dira_runtime.input_limits import with_input_limits
-from dira_runtime.server.models.delivery import Delivery
 from dira_runtime.server.models.plant_model import PlantModel
 from dira_runtime.server.operating_state import Limits
 

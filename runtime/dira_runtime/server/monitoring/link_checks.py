@@ -6,7 +6,7 @@ from dira_protocol import Layout
 from dira_protocol.arrays import Floats
 from dira_protocol.layout import COMMANDS, READINGS
 from dira_protocol.transport.peers import Peer, PeerTable
-from dira_runtime.server.models.delivery import Delivery
+from dira_runtime.delivery import Delivery
 from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.monitoring.alarms import ACTUATOR, OUTAGE, SENSOR, SLOW, Findings
 from dira_runtime.server.monitoring.response_test import ResponseTest, can_test

@@ -23,10 +23,10 @@ import numpy as np
 
 from dira_protocol.arrays import Bools, Floats
 from dira_runtime.controller import Decision
-from dira_runtime.server.models.delivery import Delivery
+from dira_runtime.delivery import Delivery
+from dira_runtime.expected_inputs import ExpectedInputs, miss_chances
 from dira_runtime.server.models.plant_model import PlantModel
 from dira_runtime.server.monitoring.signal_checks import BLOCK_STEPS
-from dira_runtime.server.operating_state import input_slews
 
 # Chosen so that gains from 0.6 to 1.5, under stepping, wandering and swinging loads, are never
 # taken for 0.
@@ -69,11 +69,7 @@ class ResponseTest:
         self._loads = np.hstack([plant.B, plant.E]) if layout.wireless else np.empty((n, 0))
         # For each steady load, growing one, actuator and measured load, and last for the readings.
         self._filters: Floats = np.zeros((n, 2 * self._loads.shape[1] + N + len(layout.loads) + 1))
-        # The expected inputs less the trim: those on their way to the plant, and then those queued.
-        # Beside each stands the chance that it comes from a packet, and is not the trim.
-        self._queue: Floats = np.zeros((layout.delay + layout.packet_life, 2 * len(layout.trim)))
-        self._slew = input_slews(layout)
-        self._applied: Floats = np.zeros(len(layout.trim))  # by slow actuators, less the trim
+        self._inputs = ExpectedInputs(layout, layout.delay)
         self._weights: Floats = np.ones(N)  # of each actuator's evidence in this block
         self._covariance: Floats | None = None  # of the filters, with wireless sensors
         self._last_readings: Floats = np.full(p, np.nan)
@@ -85,10 +81,9 @@ class ResponseTest:
 
     def start_from(self, inputs: Floats) -> None:
         """Slow actuators are at these inputs now, whatever came before."""
-        if self._slew is not None:
-            self._applied, self._block, self._stages = inputs - self._layout.trim, [], iter(())
-            self._queue[:] = [*self._applied, *np.ones(len(inputs))]
-            self._tick = 0
+        if self._inputs.slew is not None:
+            self._inputs.hold(inputs - self._layout.trim)
+            self._block, self._stages, self._tick = [], iter(()), 0
 
     def see(
         self,
@@ -129,31 +124,10 @@ class ResponseTest:
 
     def _expected_inputs(self, sent: Sequence[Decision], quality: Floats | None) -> Floats:
         """(steps, m) that acted if every actuator works, given that packets are lost."""
-        layout, schedules = self._layout, np.array([each.schedule for each in sent])
-        chances = self._delivery.chances(quality)[np.arange(schedules.shape[1]), schedules]
-        missed, steps = np.ones((BLOCK_STEPS, len(self.dead))), np.arange(BLOCK_STEPS)[:, None]
-        np.multiply.at(missed, (steps, schedules), 1 - chances * (schedules >= 0))
+        missed = miss_chances(sent, self._delivery.chances(quality))
         nats = -np.log(missed.prod(axis=0).clip(_ALL_LOST))
         self._weights = (_BLOCKS * nats / -np.log(_ALL_LOST)).clip(max=1)
-        missed = np.tile(missed.repeat(layout.inputs_per_actuator, axis=1), 2)
-        plans = np.array([each.plan for each in sent]) - layout.trim
-        arriving = np.concatenate([plans, np.ones_like(plans)], 2) * (1 - missed[:, None])
-        inputs, life = np.vstack([self._queue, np.zeros_like(missed)]), layout.packet_life
-        for k, (kept, new) in enumerate(zip(missed, arriving, strict=True), layout.delay):
-            inputs[k : k + life] = inputs[k : k + life] * kept + new
-        self._queue = inputs[BLOCK_STEPS:]
-        return self._ramped(*np.hsplit(inputs[:BLOCK_STEPS], 2))
-
-    def _ramped(self, queued: Floats, in_force: Floats) -> Floats:
-        """An actuator ramps towards its packet's input if it has one, and else towards the trim."""
-        if (slew := self._slew) is None:
-            return queued
-        inputs = [self._applied]
-        for goal, chance in zip(queued / in_force.clip(1e-12), in_force, strict=True):
-            low, high = inputs[-1] - slew, inputs[-1] + slew
-            inputs.append(chance * goal.clip(low, high) + (1 - chance) * np.clip(0, low, high))
-        self._applied = inputs[-1]
-        return np.array(inputs[1:])
+        return self._inputs.ramped(*self._inputs.queued(sent, missed))
 
     @np.errstate(all="ignore")
     def _innovations(self, y: Floats, inputs: Floats, loads: Floats) -> tuple[Floats, Bools]:

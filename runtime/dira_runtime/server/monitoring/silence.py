@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dira_protocol.arrays import Floats
-from dira_runtime.server.models.delivery import Delivery
+from dira_runtime.delivery import Delivery
 
 _FALSE_ALARM = 1e-9  # for each run of losses: once in a year, at 30 of those a second
 _LEAST_LOSS = 0.25  # since a channel may be much worse than it was fitted, and readings late
