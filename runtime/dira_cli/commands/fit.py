@@ -10,10 +10,11 @@ from typing import Any
 
 from dira_cli.report import Report, table
 from dira_plant.reading.fields import shown
+from dira_plant.reading.labels import free_name
 from dira_plant.reading.logs.link import Link
 from dira_plant.reading.logs.options import KINDS
 from dira_plant.reading.packet_log import PacketLog, read_log
-from dira_plant.toml_text import comment, free_name
+from dira_plant.toml_text import comment
 from dira_protocol.arrays import Bools, Floats
 from dira_trainer.channels.bursts import BurstMatch, match_bursts
 from dira_trainer.channels.fit import fit_log

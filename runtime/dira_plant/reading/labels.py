@@ -1,8 +1,8 @@
 """The names on a table's rows and columns, held against the other names in its scenario."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
-from dira_plant.reading.fields import shown
+from dira_plant.reading.fields import MAX_NAME, shown
 from dira_protocol import InputError
 
 
@@ -27,3 +27,17 @@ class Labels:
                         f"here and {other.index(order[k])} there; put them in one order"
                     )
         self._orders[f"the {axis} of {file}"] = order
+
+
+def printable(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def free_name(heading: str, taken: Collection[str], otherwise: str) -> str:
+    """A column's heading, as a name that a scenario accepts."""
+    name = printable(heading)[:MAX_NAME].strip() or otherwise
+    stem, copy = name[: MAX_NAME - 8], 1
+    while name in taken:
+        copy += 1
+        name = f"{stem} {copy}"
+    return name

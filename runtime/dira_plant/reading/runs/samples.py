@@ -12,10 +12,10 @@ import numpy as np
 from dira_plant.reading import text
 from dira_plant.reading.cells import BOOLEANS, NUMERIC, decimal_marks, numbers
 from dira_plant.reading.fields import at, listed, shown
+from dira_plant.reading.labels import free_name
 from dira_plant.reading.runs.columns import Columns
 from dira_plant.reading.runs.times import Stamps, bare_unit, stated_unit
 from dira_plant.reading.table import Block, Row, block_of, parse_head
-from dira_plant.toml_text import free_name
 from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats, Ints
 
