@@ -23,8 +23,9 @@ from dira_trainer.step.estimate.outputs.observer import LOAD_QUICKNESS, Observer
 # How far a value may lie beyond both the operating point and the filter's own estimate. It is well
 # over a swing from one large load to the opposite one, and under a thermometer's error codes.
 _GATE = 5.0
-_BEYOND_NOISE = 4.0  # deviations of the sensor's noise, past which a change is taken at once
-_WINDOWS = 8.0  # a lesser change is taken by a running mean that forgets so often within `settle`
+# Deviations of the sensor's noise, past which a change is taken at once. A lesser one is taken at
+# the pace at which the filter learns loads.
+_BEYOND_NOISE = 4.0
 _NOISE_VALUES = 50.0  # over which the noise's variance is averaged: it is then known to a fifth
 _ZIGZAG = 0.68  # of white noise's variance: the mean square of the lesser of two opposed changes
 _LEAST_NOISE = 0.1  # a noise of up to this size is learned at once, and a greater one by degrees
@@ -47,7 +48,6 @@ class MeasuredLoads:
     def __init__(self, plant: Plant, model: ObserverModel) -> None:
         self._point, self._size = tensor(plant.load_units[:, list(plant.measured_loads)])
         self._learning = plant.settle_steps / LOAD_QUICKNESS  # the filter's time constant
-        self._smoothing = min(0.5, _WINDOWS / plant.settle_steps)
         self._at_rest = tensor(model.at_rest_by_loads.T)
         # Each load by itself, as the filter's loads would stand in for it. They may not at all.
         stand_in = -model.loads @ model.loads.T @ model.at_rest_by_loads
@@ -77,12 +77,12 @@ class MeasuredLoads:
         noise = memory.value_noise + (zigzag - memory.value_noise) / seen
         error = value - held
         clear = 1 - _BEYOND_NOISE**2 * noise / (error * error + 1e-30)
-        least = torch.maximum(self._smoothing * (age + 1), 1 - heard)
-        move = error * torch.maximum(clear, least).clamp(max=1)
+        gap = (age + 1) / self._learning
+        move = error * torch.maximum(clear, torch.maximum(gap, 1 - heard)).clamp(max=1)
 
         # Over a long gap, the load is unlikely to have changed so late that it does not yet show.
         learned = _shared(move, left_over - memory.left_over) * age.clamp(max=1)
-        news = (move - learned) * heard * (self._learning / (age + 1)).clamp(max=1)
+        news = (move - learned) * heard / gap.clamp(min=1)
         shift = (move - news) @ self._at_rest
         return shift, LoadMemory(
             held + move,
