@@ -65,10 +65,10 @@ def carts(channels=(0.1, 0.3), **keys):
 
 
 def wireless():
-    """The carts with a wireless sensor each, slow motors, a rail's end and a price on packets."""
+    """The carts with wireless sensors, slow motors, a rail's end, a price and a measured load."""
     losses = {"both": 0.1, "commands": 0.3, "readings": 0.2}
     channels = [{"loss": loss, "carries": kind} for kind, loss in losses.items()]
-    return carts(channels, input_rate=20, keep_max=[2.2, np.inf], packet=1e-6)
+    return carts(channels, input_rate=20, keep_max=[2.2, np.inf], packet=1e-6, measured_loads=[1])
 
 
 def rings(actuators=30, channels=26):

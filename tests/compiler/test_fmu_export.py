@@ -129,8 +129,11 @@ def test_it_polls_and_says_which_bound_gives_way_as_onnx_runtime_does(tmp_path):
         came = simulator.came[0]
         unit.fmu.setReal(unit["y"], y := np.where(came, simulator.outputs[0], np.nan))
         unit.fmu.setBoolean(unit["sensor_up"], came.tolist())
+        unit.fmu.setReal(unit["load"], [k / 100])
+        unit.fmu.setBoolean(unit["load_up"], [known := k % 10 < 7])
         unit.fmu.doStep(0.1 * k, 0.1)
-        expected, (schedule, plan) = controller.step(y, sensors=came), unit.decision()
+        expected = controller.step(y, sensors=came, loads=[k / 100] if known else None)
+        schedule, plan = unit.decision()
         polls, excess = unit.fmu.getInteger(unit["polls"]), unit.fmu.getReal(unit["excess"])
         assert [*schedule, *polls] == [*expected.schedule, *expected.polls]
         np.testing.assert_allclose([*plan, excess], [*expected.plan, controller.excess], atol=1e-6)
