@@ -7,7 +7,7 @@ from heaters import Heaters
 
 DT = 5  # seconds between two rows
 # The heaters' settings in turn, for six minutes each. One moves at a time.
-STEPS = [(30, 30), (55, 30), (55, 60), (15, 60), (15, 10), (45, 10), (45, 45), (25, 45), (25, 20)]
+STEPS = [(0, 0), (40, 0), (40, 80), (80, 80), (80, 30), (10, 30), (10, 60), (55, 60), (55, 10)]
 
 rig, t = Heaters(), 0
 with Path("steps.csv").open("w") as log:
