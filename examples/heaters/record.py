@@ -20,7 +20,7 @@ with Path("steps.csv").open("w") as log:
 
 fading = False
 with Path("packets.csv").open("w") as log:
-    print("seq,delivered", file=log)
+    print("seq,radio", file=log)
     for seq in range(2000):
         fading = random.random() < (0.6 if fading else 0.05)
         print(seq, int(random.random() > (0.8 if fading else 0.01)), sep=",", file=log)
