@@ -1,114 +1,100 @@
 """The tutorial and the demo, run as the page gives them."""
 
-import json
 import re
+import runpy
 import shlex
 import shutil
-import subprocess
-import sys
 import tomllib
-from contextlib import ExitStack, chdir
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+from tclab import TCLabModel
 
 import brief
 import rigs
-import wire_rig
 from dira_cli.main import main
-from dira_emulator import load_scenario
-from dira_protocol import OperatorClient
-from dira_runtime import Controller
+from dira_compiler import check, toolchain
 from dira_trainer.simulation import scoring
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/tutorial.md").read_text("utf-8")
+SHORTER = {"evaluate": ["--episodes", "2", "--steps", "100", "--warm-up", "0", "--no-margins"]}
 
 
 def blocks(language):
     return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
 
 
-def follow(folder, capsys):
-    """Run the page's commands, on free ports. Returns what each subcommand last printed."""
-    server, plant = wire_rig.free_addresses(2)
-    peer = ["--connect", server, "--timeout", "120"]
-    options = {
-        "evaluate": ["--episodes", "2", "--steps", "200", "--no-margins"],  # a shorter run
-        "serve": ["--bind", server],
-        "actuator": [*peer, "--plant", plant],
-        "plant": [*peer, "--bind", plant],
-        "operate": peer,
-        "status": [*peer, "--json"],
-    }
+def edit(scenario, lines):
+    """Put these keys under [plant], in place of any that it has."""
+    keys = "|".join(tomllib.loads(lines))
+    text = re.sub(rf"^({keys}) = .*\n", "", scenario.read_text("utf-8"), flags=re.M)
+    scenario.write_text(text.replace("[plant]\n", f"[plant]\n{lines}"), "utf-8")
+
+
+def follow(capsys):
+    """Do what the page says, in this process, which spares imports. Returns what each printed."""
     said = {}
-    with ExitStack() as jobs:
-        for line in "".join(blocks("sh")).replace("\\\n", "").splitlines():
-            dira, name, *words = shlex.split(line.removesuffix("&"))
-            assert dira == "dira"
-            words = [name, *words, *options.get(name, ())]
-            if line.endswith("&"):
-                job = subprocess.Popen([sys.executable, "-m", "dira_cli", *words], cwd=folder)
-                jobs.enter_context(job)
-                jobs.callback(job.terminate)
-                continue
-            if name == "status":  # once the level is on its way up from 12.26
-                with OperatorClient(server, timeout=120) as operator:
-                    wire_rig.until(lambda: (operator.status()["outputs"][0]["value"] or 0) > 12.6)
-            if name != "emulate":  # in this process, which spares importing torch again
-                with chdir(folder), brief.training():
-                    assert main(words) == 0, (line, capsys.readouterr().err)
-                said[name] = capsys.readouterr().out
-                continue
-            result = rigs.dira(*words, cwd=folder)
-            assert result.returncode == 0, (line, result.stderr)
-            said[name] = result.stdout
+    for language, block in re.findall(r"```(sh|toml)\n(.*?)```", PAGE, re.DOTALL):
+        if language == "toml":
+            edit(Path("rig.toml"), block)
+            continue
+        for line in block.replace("\\\n", "").splitlines():
+            command, _, appended = line.partition(" >> ")
+            program, name, *words = shlex.split(command)
+            if program == "python":
+                runpy.run_path(name)
+            else:
+                assert program == "dira"
+                status = main([name, *words, *SHORTER.get(name, ())])
+                assert status == 0, (line, capsys.readouterr().err)
+            said[name] = capsys.readouterr().out
+            if appended:
+                with Path(appended).open("a", encoding="utf-8") as file:
+                    file.write(said[name])
     return said
 
 
 def test_the_tutorial(tmp_path, capsys, monkeypatch):
+    folder = shutil.copytree(ROOT / "examples/heaters", tmp_path / "heaters")
+    monkeypatch.chdir(folder)
+    monkeypatch.syspath_prepend(folder)
     monkeypatch.setattr(scoring, "unrecovered", partial(scoring.unrecovered, steps=60))
-    folder = shutil.copytree(ROOT / "examples/quadruple-tank", tmp_path / "tank")
-    said = follow(folder, capsys)
-    linearised, scenario = (load_scenario(folder / name) for name in ("rig.toml", "tank.toml"))
-    plant, written = scenario.plant, tomllib.loads((folder / "tank.toml").read_text())
-    for key in ("A", "B", "C", "loads", "operating_point", "trim"):
-        np.testing.assert_allclose(getattr(plant, key), getattr(linearised.plant, key), rtol=1e-6)
-    assert tomllib.loads(said["fit"])["channel"] == written["channel"]
-    assert tomllib.loads(blocks("toml")[0]).items() <= written["plant"].items()
-    assert blocks("python")[0] in (folder / "tank.py").read_text()
-    assert said["check"].startswith("tank: stabilisable")
-    ratios = dict(re.findall(r"^(model|round robin) +(\S+)", said["evaluate"], re.M))
-    assert 1 < float(ratios["model"]) < float(ratios["round robin"])
-    assert all(words in (folder / "tank.html").read_text() for words in ("pump1", "Large moves"))
+    monkeypatch.setattr(check, "_STEPS", 60)
+    monkeypatch.setattr(toolchain, "_SHARED", (*toolchain._SHARED, "-O0"))  # quicker to build
+    # The simulator's own temperatures, which neither its sensors' noise nor the product has touched.
+    true, update = [], TCLabModel.update
 
-    report, readings = said["emulate"], np.load(folder / "levels.npy")
-    rows = dict(re.findall(r"^(h1|h2|radio) +(.*)", report, re.M))
-    noise, level = np.sqrt(plant.measurement_noise[0, 0]), plant.sensors.point
-    raised = np.array([16.5, 16.5])
-    assert raised - level == pytest.approx([4, 4], abs=0.3)
-    furthest = re.findall(r"^h\d +keep_max 17 +0.00% +(\S+)", report, re.M)
-    assert len(furthest) == 2 and all(16.5 < float(height) < 17 for height in furthest)
-    assert len(re.findall(r"^pump\d +0.1 +0.1 ", report, re.M)) == 2  # each reached its rate
-    assert all(abs(float(rows[name].split()[0])) < noise for name in ("h1", "h2"))
-    np.testing.assert_allclose(readings[-160:].mean(axis=0), raised, atol=noise)
-    assert "\n0 ACKs" in report and "No alarm was raised" in report
+    def watched(lab, t=None):
+        update(lab, t)
+        if t is not None:
+            true.append((lab._T1, lab._T2, lab._Q1, lab._Q2))
 
-    # The same readings give the same memory, so this is the quality that the server had.
-    controller, quality = Controller.load(folder / "tank.onnx"), []
-    for k, y in enumerate(readings):
-        controller.step(y, reference=raised if k >= 400 else level)
-        quality.append(controller.quality[0])
-    truth, mean_quality = map(float, rows["radio"].split())
-    assert np.mean(quality) == pytest.approx(mean_quality, abs=1e-3)
-    assert np.abs(np.array(quality) - truth).max() < 0.1
+    monkeypatch.setattr(TCLabModel, "update", watched)
+    with brief.training():
+        said = follow(capsys)
 
-    status = json.loads(said["status"])
-    assert status["reference"]["h1"] == 13
-    assert [pump["connected"] for pump in status["actuators"]] == [True, True]
-    assert "STOPPED" in said["operate"]
+    assert blocks("python")[0] in (folder / "heaters.py").read_text("utf-8")
+    assert "Order 4" in said["identify"]
+    fits = re.findall(r"^T\d +([\d.]+)%", said["identify"], re.M)
+    assert len(fits) == 2 and min(map(float, fits)) > 98
+    assert "(10.7%)" in said["fit"]
+    assert "kept every bound" in " ".join(said["evaluate"].split())
+
+    temperatures, heaters = np.hsplit(np.array(true[-400:]), 2)
+    assert temperatures[0] == pytest.approx(21, abs=0.1)
+    for steady, reference in [(slice(160, 200), [40, 35]), (slice(360, 400), [49, 40])]:
+        assert np.abs(temperatures[steady] - reference).max() < 0.5
+    assert temperatures.max() < 50
+    assert np.abs(np.diff(heaters, axis=0)).max(axis=0) == pytest.approx(0.2 * 5)
+    assert "No alarm was raised" in said["emulate"]
+    assert "reproduces every decision" in said["replay"]
+
+    made = ("fit.html", "rig.html", "run.png", "firmware/ctl.c", "firmware/q2_pairing.h")
+    assert all((folder / name).stat().st_size for name in made)
+    assert "ctl_step" in (folder / "firmware/ctl.h").read_text("utf-8")
 
 
 def test_the_demo_from_any_folder(tmp_path):

@@ -128,6 +128,15 @@ def test_the_quadruple_tanks_linearisation_is_the_analytic_one():
     np.testing.assert_allclose(model.C, np.eye(2, 4), atol=1e-10)
 
 
+def test_the_tanks_scenario_is_what_its_head_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(Path(TANK).parent)
+    words = re.search(r"dira new rig.toml (.*)", Path("tank.toml").read_text())[1].split()
+    assert main(["new", str(tmp_path / "rig.toml"), *words]) == 0
+    written, made = load_plant("tank.toml"), load_plant(tmp_path / "rig.toml")
+    for key in ("A", "B", "C", "loads", "operating_point", "trim"):
+        np.testing.assert_allclose(getattr(written, key), getattr(made, key), rtol=1e-6)
+
+
 def test_a_free_state_rests_at_its_guess_and_a_discrete_plant_stays_discrete(tmp_path):
     (tmp_path / "cart.py").write_text(
         "class Cart:\n"
