@@ -64,7 +64,7 @@ def test_the_tutorial(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(scoring, "unrecovered", partial(scoring.unrecovered, steps=60))
     monkeypatch.setattr(check, "_STEPS", 60)
     monkeypatch.setattr(toolchain, "_SHARED", (*toolchain._SHARED, "-O0"))  # quicker to build
-    # The simulator's own temperatures, which neither its sensors' noise nor the product has touched.
+    # The simulator's own temperatures, untouched by its sensors and by the product.
     true, update = [], TCLabModel.update
 
     def watched(lab, t=None):
