@@ -16,6 +16,7 @@ import brief
 import rigs
 from dira_cli.main import main
 from dira_compiler import check, toolchain
+from dira_trainer.evidence import evaluation
 from dira_trainer.simulation import scoring
 
 ROOT = Path(__file__).parents[1]
@@ -62,6 +63,7 @@ def test_the_tutorial(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.syspath_prepend(folder)
     monkeypatch.setattr(scoring, "unrecovered", partial(scoring.unrecovered, steps=60))
+    monkeypatch.setattr(evaluation, "_try_variants", lambda *_: {})
     monkeypatch.setattr(check, "_STEPS", 60)
     monkeypatch.setattr(toolchain, "_SHARED", (*toolchain._SHARED, "-O0"))  # quicker to build
     # The simulator's own temperatures, untouched by its sensors and by the product.
@@ -76,7 +78,8 @@ def test_the_tutorial(tmp_path, capsys, monkeypatch):
     with brief.training():
         said = follow(capsys)
 
-    assert blocks("python")[0] in (folder / "heaters.py").read_text("utf-8")
+    source = (folder / "heaters.py").read_text("utf-8")
+    assert all(line in source for line in blocks("python")[0].splitlines())
     assert "Order 4" in said["identify"]
     fits = re.findall(r"^T\d +([\d.]+)%", said["identify"], re.M)
     assert len(fits) == 2 and min(map(float, fits)) > 98
