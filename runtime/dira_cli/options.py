@@ -52,6 +52,12 @@ def add_library(parser: ArgumentParser) -> None:
     parser.add_argument("--library", metavar="FILE", help=meaning)
 
 
+def add_workers(parser: ArgumentParser, jobs: str) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", metavar="J", type=count, help=jobs)
+    where.add_argument("--cluster", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+
+
 def add_settings(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--set", metavar="KEY=VALUE", type=_setting, action="append", default=[], help=_SET

@@ -13,6 +13,7 @@ from dira_cli.main import main
 from dira_emulator import make_scenario
 from dira_protocol import InputError
 from dira_runtime import Controller
+from dira_trainer import workers
 from dira_trainer.benchmark import figures, jobs, runner
 from dira_trainer.benchmark.folder import Folder
 from dira_trainer.benchmark.jobs import Result
@@ -100,7 +101,7 @@ def test_local_processes_and_a_cluster_agree(write, benchmark, tmp_path):
 
 
 def test_a_cluster_that_is_not_there_is_named(write, benchmark, monkeypatch):
-    monkeypatch.setattr(runner, "CLUSTER_TIMEOUT", 0.2)
+    monkeypatch.setattr(workers, "CLUSTER_TIMEOUT", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

@@ -101,7 +101,7 @@ def test_a_rigs_report_shows_every_watched_output_and_every_variant(tmp_path, mo
     result = evaluate(
         case, model, episodes=2, steps=40, warm_up=0, dynamics=own_plant, margins=False
     )
-    assert len(made) == 2 * len(result.results)  # each method's score and far starts
+    assert len(made) == 2 * len(result.results) + 1  # each score and far starts; the failures
     assert all(np.array_equal(each, B) for each in made)
     figures = result.to_dict()
     assert [v["diverged"] for v in figures["variants"].values()] == [0, 2]

@@ -56,6 +56,15 @@ class CompiledPolicy:
         self._code.batch_step(rows, *(None if a is None else a.ctypes.data for a in arrays))
         return schedule, plan if layout.plan_steps > 1 else plan[:, 0]
 
+    def select(self, rows: Ints) -> None:
+        self.memories = self.memories[rows]
+
+    @property
+    def estimates(self) -> Floats:
+        estimates = np.zeros((len(self.memories), len(self._layout.states)))
+        self._code.batch_estimates(len(estimates), self.memories.ctypes.data, estimates.ctypes.data)
+        return estimates
+
 
 def _rows(values: Floats, *shape: int) -> Floats:
     """As C will read them. Another size raises `ValueError`."""
@@ -73,5 +82,6 @@ def _built(files: dict[str, str]) -> ctypes.CDLL:
     code.batch_self_test.argtypes = [array]
     code.batch_memory_bytes.restype = count
     code.batch_reset.argtypes = [count, array]
+    code.batch_estimates.argtypes = [count, array, array]
     code.batch_step.argtypes = [count, *[array] * 6]
     return code

@@ -29,11 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--method", choices=LEARNERS, action="append", help="may be repeated (default: structured)")
     add("--seeds", metavar="K", type=options.count, default=1, help="seeds 0 to K-1 (default: 1)")
     options.add_settings(parser)
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument(
-        "--jobs", metavar="J", type=options.count, help="runs at a time (default: one a core)"
-    )
-    where.add_argument("--cluster", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    options.add_workers(parser, "runs at a time (default: one a core)")
     add("--figures", action="store_true", help="draw the learning curves and the final costs")
 
 

@@ -1,7 +1,8 @@
-"""Score a model beside simpler loops, on each variant and in large moves, and find its margins."""
+"""Say if a model is proved stable, how often it crosses a limit, what it costs, and its margins."""
 
 import textwrap
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from dira_cli.report import Report, table
 from dira_protocol import InputError
 from dira_protocol.files import check_writable
 from dira_trainer.evidence.evaluation import evaluate
-from dira_trainer.evidence.report import limit_tables, wording
+from dira_trainer.evidence.report import answers, limit_tables, wording
 from dira_trainer.evidence.results import MODEL
 
 _MOST_ROWS = 20  # of a table by name
@@ -28,6 +29,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     option("--warm-up WARM_UP", whole, 200, "steps before those")
     option("--seed SEED", whole, 0, "")
     add("--no-margins", action="store_true", help="skip the search for margins, to save time")
+    add(
+        "--failure-steps",
+        metavar="STEPS",
+        type=_steps,
+        help="to simulate on each plant for its time to failure, such as 1e8; 0 skips it "
+        "(default: up to 30 for each scored step)",
+    )
+    options.add_workers(parser, "processes for the time to failure (default: 1)")
     dynamics_option.add_arguments(parser)
 
 
@@ -46,8 +55,18 @@ def run(args: Namespace) -> Report:
         dynamics=dynamics_option.factory(args),
         margins=not args.no_margins,
         library=args.library,
+        failure_steps=args.failure_steps,
+        jobs=args.jobs or 1,
+        cluster=args.cluster,
     )
-    parts = [
+    parts = ["\n".join(_wrapped(" ".join(pair)) for pair in answers.answers(evaluation))]
+    if assumptions := evaluation.certificate.assumptions:
+        parts.append("\n".join(["The proof assumes:", *(_wrapped(f"- {a}") for a in assumptions)]))
+    if evaluation.times_to_failure:
+        parts.append(table(*answers.times(evaluation)))
+        sentences = filter(None, [answers.cause(evaluation), answers.method(evaluation)])
+        parts.append("\n".join(map(_wrapped, sentences)))
+    parts += [
         f"{evaluation.scenario.name}: {wording.headline(evaluation)}",
         table(*wording.comparison(evaluation)),
         "\n".join(map(_wrapped, [wording.method(evaluation), *evaluation.notes])),
@@ -73,6 +92,14 @@ def run(args: Namespace) -> Report:
         evaluation.write_report(args.report)
         parts.append(f"Wrote {args.report}")
     return Report(evaluation.to_dict(), "\n\n".join(parts))
+
+
+def _steps(text: str) -> int:
+    """So many are easier to write with an exponent."""
+    with suppress(ValueError):
+        if float(text).is_integer() and float(text) >= 0:
+            return int(float(text))
+    raise ArgumentTypeError(f"{text!r} is not a whole number, such as 1000000 or 1e6")
 
 
 def _wrapped(text: str) -> str:

@@ -1,23 +1,21 @@
 """Hand a benchmark's jobs to joblib, on local cores or a Dask cluster, and keep each result."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 
-from joblib import Parallel, delayed, parallel_config
+from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from dira_plant import Scenario
-from dira_protocol import InputError, RunError
+from dira_protocol import InputError
 from dira_trainer.benchmark.folder import Folder
 from dira_trainer.benchmark.jobs import LEARNERS, PERFECT, RANDOM_AGENT, SUPERFRAME, Job, perform
 from dira_trainer.paper import PaperSettings
 from dira_trainer.structured import StructuredSettings
 from dira_trainer.training.settings import make_settings
+from dira_trainer.workers import workers
 
 MAX_RUNS = 100_000
-CLUSTER_TIMEOUT = 10  # seconds to wait for the scheduler, and again for its first worker
 _SETTINGS = {"structured": StructuredSettings, "paper": PaperSettings}
 
 
@@ -56,47 +54,7 @@ def run_jobs(jobs: Sequence[Job], folder: Folder, cores: int, cluster: str | Non
         return
     # A cluster's workers need not share this file system, so they keep no checkpoints.
     calls = [delayed(perform)(j, None if cluster else folder.checkpoint(j.blank)) for j in jobs]
-    with _on_cluster(cluster) if cluster else _on_cores(min(cores, len(jobs))):
+    with workers(min(cores, len(jobs)), cluster, again="the same command resumes"):
         finished = Parallel(return_as="generator_unordered", batch_size=1)(calls)
         for result, model in tqdm(finished, "benchmark", len(jobs), unit="run"):
             folder.keep(result, model)
-
-
-@contextmanager
-def _on_cores(cores: int) -> Iterator[None]:
-    try:
-        with parallel_config("loky", n_jobs=cores, inner_max_num_threads=1):
-            yield
-    except BrokenExecutor:
-        raise RunError(
-            "a worker was killed, perhaps for want of memory; run again with fewer --jobs to resume"
-        ) from None
-
-
-@contextmanager
-def _on_cluster(address: str) -> Iterator[None]:
-    from distributed import Client, KilledWorker
-
-    try:
-        client = Client(address, timeout=CLUSTER_TIMEOUT)  # type: ignore[no-untyped-call]
-    except ValueError as error:
-        raise InputError(
-            f"--cluster {address}: {error}; give an address such as tcp://HOST:8786"
-        ) from None
-    except OSError:
-        raise RunError(f"no Dask scheduler answered at {address} in {CLUSTER_TIMEOUT} s") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=CLUSTER_TIMEOUT)
-        except TimeoutError:
-            raise RunError(f"the cluster at {address} has no worker; start dask worker") from None
-        try:
-            with parallel_config("dask", n_jobs=-1) as config:
-                # Where it counts a single core, joblib would do the work here instead.
-                cores = config["backend"].effective_n_jobs
-                config["backend"].effective_n_jobs = lambda n_jobs: max(2, cores(n_jobs))
-                yield
-        except (KilledWorker, CancelledError) as error:
-            raise RunError(
-                f"the cluster at {address} lost a run ({error}); the same command resumes"
-            ) from None

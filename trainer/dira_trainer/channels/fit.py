@@ -7,7 +7,7 @@ keeps each probability off 0 and 1.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -41,6 +41,14 @@ def fit_log(delivered: Bools, name: str) -> Channel:
     """The channel for one link's packets, in the order in which they were sent."""
     acks = delivered[None, :, None]
     return fit_channels(np.zeros(acks.shape, dtype=np.int8), acks, 1, [name])[0]
+
+
+def as_chain(channel: Channel) -> Channel:
+    """Itself, or if it replays a log, the chain that fits that."""
+    if channel.replay is None:
+        return channel
+    fitted = fit_log(channel.replay, channel.name)
+    return replace(fitted, reach=channel.reach, carries=channel.carries)
 
 
 class _Record:

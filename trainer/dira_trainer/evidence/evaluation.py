@@ -15,6 +15,8 @@ from dira_protocol.errors import check_whole
 from dira_protocol.files import StrPath
 from dira_runtime import Controller
 from dira_trainer.evidence.differences import SIDES, differences
+from dira_trainer.evidence.failure import study
+from dira_trainer.evidence.failure.limits import has_alarm_limits
 from dira_trainer.evidence.margins import Effort
 from dira_trainer.evidence.margins import margins as find_margins
 from dira_trainer.evidence.responses import step_responses
@@ -25,6 +27,8 @@ from dira_trainer.simulation.model_policy import ModelPolicy, quickest
 from dira_trainer.simulation.moves import make_moves
 from dira_trainer.simulation.runs import settling_steps
 from dira_trainer.simulation.tracking_cost import hold_advice
+from dira_trainer.stabilisability import check_model
+from dira_trainer.workers import workers
 
 if TYPE_CHECKING:
     from dira_trainer.export.model import Model
@@ -49,12 +53,17 @@ def evaluate(
     dynamics: DynamicsFactory | None = None,
     margins: bool = True,
     library: StrPath | None = None,
+    failure_steps: int | None = None,
+    jobs: int = 1,
+    cluster: str | None = None,
 ) -> Evaluation:
     """Run a model's file, and each baseline, on the same noise and fades.
 
     dynamics: `dynamics(plant, episodes, seed)` makes a plant to run in place of the linear model.
     margins: whether to search for the gain, delay, loss and outage that the model survives.
     library: the model's compiled code, to score in place of the file.
+    failure_steps: to simulate on each plant for its time to failure; 0 skips that.
+    jobs, cluster: the local processes for those steps, or the address of a Dask scheduler.
 
     Raises `ValueError` if the model was made for other states, actuators or channels.
     """
@@ -64,6 +73,9 @@ def evaluate(
             f"{episodes} episodes of {steps} steps are too many: the limits are "
             f"{MAX_EPISODES} episodes and {MAX_SAMPLES:,} steps in all"
         )
+    check_whole(failure_steps=(failure_steps or 0, 0), jobs=(jobs, 1))
+    if (failure_steps or 0) > study.MAX_STEPS:
+        raise InputError(f"the time to failure takes at most {study.MAX_STEPS:,} steps on a plant")
     data = model.data if hasattr(model, "data") else model_file.read(model)
     source = "the model" if hasattr(model, "data") else str(model)
     controller = Controller(data, source, library=library)
@@ -77,11 +89,26 @@ def evaluate(
     effort = Effort.of(case.plant, episodes, steps, own_plant=dynamics is not None)
     # Large moves take about three times as long as the settling does.
     length = steps + settling_steps(case.plant) * (1 + 3 * case.plant.constrained)
-    quick = quickest(data, episodes * length * (library is None) + effort.steps * margins, library)
+    budget = (
+        study.usual_steps(case.plant, episodes * steps) if failure_steps is None else failure_steps
+    )
+    budget *= has_alarm_limits(case.plant)
+    in_all = episodes * length * (library is None) + effort.steps * margins + budget
+    build = partial(quickest, data, in_all, controller.single_precision)
+    quick = build(library)
     policy = quick if library is None else ModelPolicy(data, library)
     trial = _Trial(episodes, steps, warm_up, seed, dynamics or LinearDynamics)
     unlearned = controller.info.training.get("chosen") == UNTRAINED and not changes
-    results, notes = _compare(case, policy, trial, unlearned)
+    times: list[study.TimeToFailure] = []
+    with workers(jobs, cluster, again="try again"):  # so that a wrong address is found at once
+        results, notes = _compare(case, policy, trial, unlearned)
+        if budget:
+            # Compiled code cannot be sent to a worker, which builds its own.
+            make = build if cluster or jobs > 1 else lambda: quick
+            times = study.times_to_failure(case, make, budget, seed)
+    if times and dynamics:
+        own = failure_steps or episodes * steps
+        times.append(study.on_own_plant(case, quick, dynamics, times[0].rest, own, seed))
     variants = _try_variants(case, policy, trial)
     found, usual = None, results[MODEL].score.signals
     if margins and usual:
@@ -93,6 +120,8 @@ def evaluate(
         scenario=case,
         info=controller.info,
         checksum=model_file.checksum(data),
+        certificate=check_model(case, data),
+        times_to_failure=tuple(times),
         results=results,
         variants=variants,
         margins=found,

@@ -71,11 +71,15 @@ class Effort:
 
         A user's own plant is stepped one episode at a time, and gets what the score got.
         """
-        # A step's cost grows about so. At the default sizes, this allows a test some ten seconds.
-        multiple = 1 if own_plant else 40_000 / (sum(plant.B.shape) + 8) ** 2
+        multiple = 1 if own_plant else affordable(plant)
         wanted = _EVIDENCE * max(GOAL / plant.dt, _LEAST_GOAL)
         most = math.ceil(min(wanted, multiple * episodes * steps))
         return cls(most, episodes if own_plant else _MOST_RUNS)
+
+
+def affordable(plant: Plant) -> float:
+    """The steps of a long test, for each scored one: some ten seconds at the default sizes."""
+    return 40_000 / (sum(plant.B.shape) + 8) ** 2  # a step's cost grows about so
 
 
 def margins(test: StressTest, effort: Effort, seed: int) -> Margins:

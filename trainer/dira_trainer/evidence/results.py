@@ -10,10 +10,12 @@ from dira_plant import Plant, Scenario
 from dira_plant.limit_use import LimitUse
 from dira_protocol.files import StrPath, write_atomically
 from dira_protocol.model_file import ModelInfo
+from dira_trainer.evidence.failure.study import TimeToFailure
 from dira_trainer.evidence.margins import CONFIDENCE, Margins
 from dira_trainer.evidence.responses import Response
 from dira_trainer.simulation.moves import Moves
 from dira_trainer.simulation.scoring import Estimate, Score, Standing
+from dira_trainer.stabilisability import ModelCheck
 
 MODEL, PERFECT = "model", "perfect network"
 RECOVERY_RUNS = 8
@@ -43,6 +45,8 @@ class Evaluation:
     scenario: Scenario
     info: ModelInfo
     checksum: str  # of the model
+    certificate: ModelCheck
+    times_to_failure: tuple[TimeToFailure, ...]  # for each plant; none without alarm limits
     results: dict[str, Result]
     variants: dict[str, Result]
     margins: Margins | None  # None if they were not asked for, or if the model diverged
@@ -54,6 +58,11 @@ class Evaluation:
     notes: tuple[str, ...]  # those, and what else a reader should know
     _respond: Callable[[], list[Response]]
     _render: Callable[["Evaluation"], str]
+
+    @property
+    def time_to_failure(self) -> TimeToFailure | None:
+        """The one with the least lower bound, which therefore holds for every plant."""
+        return min(self.times_to_failure, key=lambda time: time.low, default=None)
 
     @property
     def ratio(self) -> float:
@@ -84,9 +93,14 @@ class Evaluation:
     def to_dict(self) -> dict[str, Any]:
         """What `dira evaluate --json` prints."""
         plant, model = self.scenario.plant, self.results[MODEL]
+        worst, times = self.time_to_failure, [*map(_time, self.times_to_failure)]
         return {
             "scenario": self.scenario.name,
             "checksum": self.checksum,
+            "certificate": {
+                key: getattr(self.certificate, key) for key in ("verdict", "reason", "assumptions")
+            },
+            "time_to_failure": worst and _time(worst) | {"confidence": CONFIDENCE, "plants": times},
             **_figures(model),
             "perfect_network_cost": plant.perfect_network.cost,
             **{key: getattr(self, key) for key in ("episodes", "steps", "warm_up", "seed")},
@@ -127,6 +141,22 @@ def _figures(result: Result) -> dict[str, Any]:
     if result.score.signals and result.score.signals.limits:
         figures["limits"] = _limits(result.score.signals.limits)
     return figures | {"unrecovered": result.unrecovered, "offset": result.offset}
+
+
+def _time(time: TimeToFailure) -> dict[str, Any]:
+    keys = "low", "estimate", "high", "variant", "own_plant", "method", "steps"
+    (loads, reference), pattern = time.rest.by_name, None
+    if found := time.pattern:
+        pattern = dict(
+            zip(("output", "side", "limit"), time.rest.limit(found.limit), strict=True)
+        ) | {
+            "share": found.share,
+            "cause": "losses" if found.losses else "noise",
+            "steps": found.steps if found.losses else 0,
+            "losses": [asdict(each) for each in found.losses],
+        }
+    figures = {key: getattr(time, key) for key in keys}
+    return figures | {"loads": loads, "reference": reference, "pattern": pattern}
 
 
 def _limits(use: LimitUse) -> dict[str, Any]:

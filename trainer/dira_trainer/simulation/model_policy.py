@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import suppress
+from typing import Protocol
 
 import numpy as np
 
@@ -18,21 +19,34 @@ _WORTH_COMPILING = 10_000  # steps, which take ONNX Runtime about as long as com
 logger = logging.getLogger(__name__)
 
 
-def quickest(data: bytes, steps: int, library: StrPath | None = None) -> Policy:
+class FilePolicy(Policy, Protocol):
+    """A model file as a `Policy`, whose episodes can be cloned."""
+
+    def select(self, rows: Ints) -> None:
+        """Go on with copies of these episodes."""
+
+    @property
+    def estimates(self) -> Floats:
+        """(episodes, n) the state as the last step estimated it; zeros with no estimator."""
+
+
+def quickest(
+    data: bytes, steps: int, single: bool = False, library: StrPath | None = None
+) -> FilePolicy:
     """A model file for about so many steps in all: compiled here, if that pays and can be done.
 
-    It has the precision of the model's `library`, which otherwise runs in place of ONNX Runtime.
+    Its code is then in `single` precision or double. Else its `library` runs, or ONNX Runtime.
     """
     if steps >= _WORTH_COMPILING:
         try:
-            return CompiledPolicy(data, Controller(data, library=library).single_precision)
+            return CompiledPolicy(data, single)
         except (InputError, RunError) as error:
             logger.warning("simulating the model uncompiled, which may take minutes (%s)", error)
     return ModelPolicy(data, library)
 
 
 class ModelPolicy:
-    """A model file as a `Policy`: one `Controller`, with a memory for each episode."""
+    """A `FilePolicy` of one `Controller`, with a memory for each episode."""
 
     def __init__(self, data: bytes, library: StrPath | None = None) -> None:
         self._controller = Controller(data, library=library)
@@ -41,6 +55,10 @@ class ModelPolicy:
     def reset(self, episodes: int) -> None:
         self._controller.reset()
         self._memories = [self._controller.snapshot()] * episodes
+        self.estimates = np.zeros((episodes, len(self._controller.info.layout.states)))
+
+    def select(self, rows: Ints) -> None:
+        self._memories, self.estimates = [self._memories[k] for k in rows], self.estimates[rows]
 
     def step(
         self, outputs: Floats, reference: Floats | None = None, loads: Floats | None = None
@@ -60,4 +78,6 @@ class ModelPolicy:
                 )
                 schedule[k], control[k] = decision.nodes(len(layout.actuators)), decision.plan
             self._memories[k] = controller.snapshot()
+            if layout.outputs:
+                self.estimates[k] = controller.estimate
         return schedule, control if layout.plan_steps > 1 else control[:, 0]

@@ -12,6 +12,16 @@ void batch_reset(size_t rows, ctl_memory *memories)
     for (size_t k = 0; k < rows; k++) ctl_reset(memories + k);
 }
 
+/* Without an estimator, it leaves them as they are. */
+void batch_estimates(size_t rows, const ctl_memory *memories, double *estimates)
+{
+#if CTL_ESTIMATOR
+    for (size_t k = 0; k < rows; k++) {
+        for (int i = 0; i < CTL_STATES; i++) *estimates++ = (double)memories[k].estimate[i];
+    }
+#endif
+}
+
 /* `references` and `loads` may be NULL. A step that fails leaves a plan of NaN. As in the simulator,
  * a schedule names polled sensors too, and their outputs are NaN where no reading came. */
 void batch_step(size_t rows, ctl_memory *memories, const double *outputs, const double *references,

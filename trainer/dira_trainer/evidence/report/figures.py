@@ -1,27 +1,20 @@
 """The report's figures, as SVG images in data addresses."""
 
-import math
-
 import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
-from dira_trainer.evidence.report import signal_figures
+from dira_trainer.evidence.report import packet_figures, signal_figures
 from dira_trainer.evidence.report.drawing import (
     BLUE,
     GREY,
     INK,
-    ORANGE,
     RED,
     WIDTH,
     drawn,
-    shortened,
 )
 from dira_trainer.evidence.results import MODEL, Evaluation
-
-_MOST_LABELS = 32
 
 
 def draw(evaluation: Evaluation) -> dict[str, str | None]:
@@ -29,7 +22,8 @@ def draw(evaluation: Evaluation) -> dict[str, str | None]:
     plots = {
         "costs": _costs,
         "learning": _learning,
-        "schedule": _schedule,
+        "schedule": packet_figures.schedule,
+        "failures": packet_figures.failures,
         "outputs": signal_figures.outputs,
         "inputs": signal_figures.inputs,
         "reference_steps": signal_figures.reference_steps,
@@ -99,33 +93,6 @@ def _learning(evaluation: Evaluation) -> Figure | None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="training step", ylabel="cost over the perfect network's")
     axes.grid(axis="y")
-    return figure
-
-
-def _schedule(evaluation: Evaluation) -> Figure | None:
-    trace, plant = evaluation.results[MODEL].score.trace, evaluation.scenario.plant
-    steps, names = len(trace.schedule), (*plant.actuator_names, *plant.wireless_names)
-    if not steps:
-        return None
-    raster, N = np.zeros((plant.nodes, steps)), len(names)
-    for value, packets in ((1, trace.schedule >= 0), (2, trace.delivered)):
-        raster[trace.schedule[packets], packets.nonzero()[0]] = value
-    figure = Figure((WIDTH, 0.7 + min(0.22 * N, 3.5 + N / 50, 10)))
-    axes = figure.subplots()
-    axes.imshow(
-        raster[[*range(plant.actuators), *(plant.actuators + s for s in plant.wireless)]],
-        cmap=ListedColormap(["white", ORANGE, BLUE]),
-        vmin=0,
-        vmax=2,
-        aspect="auto",
-        interpolation="none",
-        extent=(0, steps * plant.dt, N - 0.5, -0.5),
-    )
-    labelled = range(0, N, math.ceil(N / _MOST_LABELS))
-    if labelled.step == 1:
-        axes.hlines(np.arange(N + 1) - 0.5, 0, steps * plant.dt, color="white", linewidth=3)
-    axes.set_yticks(labelled, [shortened(names[i]) for i in labelled])
-    axes.set_xlabel("seconds")
     return figure
 
 

@@ -1,6 +1,7 @@
 """The HTML report. Its figures are embedded, and it has no script."""
 
 from dira_trainer.evidence.report import (
+    answers,
     figures,
     limit_tables,
     listing,
@@ -20,6 +21,7 @@ def render(evaluation: Evaluation) -> str:
         layout=evaluation.scenario.layout,
         training=evaluation.info.training,
         wording=wording,
+        answers=answers,
         figures=figures.draw(evaluation),
         plant=evaluation.scenario.plant,
         listing=listing,

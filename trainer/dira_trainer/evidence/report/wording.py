@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dira_plant import Plant
 from dira_trainer.evidence.margins import CONFIDENCE, GOAL, LADDERS, Margin, Margins
 from dira_trainer.evidence.report import limit_tables
+from dira_trainer.evidence.report.answers import duration
 from dira_trainer.evidence.report.limit_tables import Table
 from dira_trainer.evidence.report.signal_tables import passed_limits
 from dira_trainer.evidence.results import MODEL, PERFECT, RECOVERY_RUNS, Evaluation, Result
@@ -106,12 +107,12 @@ def margin_rows(margins: Margins, dt: float) -> list[tuple[str, ...]]:
 
 def _claim(margin: Margin) -> str:
     if margin.holds_for is not None:
-        return f"holds for {_duration(margin.holds_for)}"
+        return f"holds for {duration(margin.holds_for, down=True)}"
     return f"at most {math.ceil(100 * (margin.failure_chance or 0))}% fail"
 
 
 def margin_method(margins: Margins, dt: float) -> str:
-    total = _duration(margins.runs * margins.steps * dt)
+    total = duration(margins.runs * margins.steps * dt, down=True)
     text = (
         "Margins are simulated, with one change at a time. A run fails if an output passes an "
         f"alarm limit or {MOST_PEAK} times its usual RMS error, or ends above {MOST_RMS} times "
@@ -125,13 +126,6 @@ def margin_method(margins: Margins, dt: float) -> str:
             "smaller margins. More episodes or steps lengthen the test."
         )
     return text
-
-
-def _duration(seconds: float) -> str:
-    """Rounded down, since it is a lower bound."""
-    units = (("days", 86400), ("h", 3600), ("min", 60))
-    unit, size = next((each for each in units if seconds >= 2 * each[1]), ("s", 1))
-    return f"{seconds // size:.0f} {unit}" if seconds >= 2 else f"{seconds * 1000 // 1:.0f} ms"
 
 
 def _ratio(result: Result) -> str:

@@ -1,0 +1,111 @@
+"""How likely each run is to fail soon, and by which way.
+
+A *way* is an outage that begins now, a time after it, and one limit. Its chance is the outage's
+times `exp(−z²/2)`, where z is the forecast's distance to the limit, in standard deviations.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dira_plant import Plant
+from dira_plant.actuators import Actuators
+from dira_plant.disturbances import output_scale
+from dira_protocol.arrays import Floats, Ints
+from dira_trainer.evidence.failure.forecasts import Recoveries, Step, through_outage
+from dira_trainer.evidence.failure.limits import Rest, sides
+from dira_trainer.evidence.failure.outages import Outages
+
+FAR = 1e3  # standard deviations, at which a distance is cut off
+_NO_LIMIT = 1e9  # in an input's usual size
+_CUTS = 2  # that are followed for each limit: of its commands, say, and of its readings
+
+
+@dataclass(frozen=True)
+class Ways:
+    """Arrays have a column for each. The distances are `offset − state @ by_state`."""
+
+    outage: Ints  # as `Outages` numbers them
+    offset: Floats
+    by_state: Floats
+    by_noise: Floats  # how much this step's noise takes off the distance
+    queued: int  # the steps of the queues that are in the state
+
+    def distances(self, x: Floats, estimate: Floats, actuators: Actuators) -> Floats:
+        """The state and its estimate are less the operating point."""
+        ahead = np.arange(self.queued)
+        queues = actuators.plan[:, (ahead + 1).clip(max=actuators.plan.shape[1] - 1)]
+        queues = queues * (actuators.left[:, None] > ahead[:, None])
+        state = np.hstack([x, estimate, *actuators.under_way, queues.reshape(len(x), -1)])
+        return np.asarray(np.fmin(np.fmax(self.offset - state @ self.by_state, 0), FAR))
+
+
+class Danger:
+    """Every way for one plant, under a controller that was made for the `nominal` one."""
+
+    def __init__(self, plant: Plant, nominal: Plant, outages: Outages) -> None:
+        self._plant, self._outages = plant, outages
+        outputs, signs = sides(plant)
+        N, ends = plant.actuators, []
+        for silenced in outages.silenced:
+            heard = np.ones(len(plant.sensors.C), dtype=bool)
+            if plant.wireless:
+                heard = ~(silenced[N + plant.sensor_of] & np.isin(plant.sensor_of, plant.wireless))
+            step = Step.of(plant, nominal, ~silenced[plant.owner], heard)
+            ends.append(through_outage(step, silenced[plant.owner], outages.lengths))
+        self._ends, covariances = map(np.array, zip(*ends, strict=True))
+        after = Recoveries.of(plant, nominal, signs[:, None] * plant.sensors.C[outputs])
+        carried = (after.by_state @ covariances[:, :, None] * after.by_state).sum(axis=-1)
+        variance = np.fmax(carried + after.variance, (1e-6 * output_scale(plant)[outputs]) ** 2)
+        self._after, self._noises = after, after.by_noise.shape[-1]
+        self._deviation = np.sqrt(variance)  # (cuts, lengths, recoveries, limits)
+        self._queued = min(plant.packet_life - 1, int(outages.lengths[-1]))
+
+    def at_rest(self, rest: Rest) -> float:
+        """The logarithm of the likeliest way's chance."""
+        return float(self._chances(self._distances(rest)).max())
+
+    def ways(self, rest: Rest) -> Ways:
+        """Those with no outage, and for each limit and outage two times after it.
+
+        One is when its last input acts. The other is the worst after the shortest outage that
+        takes the forecast to the limit.
+        """
+        after, z = self._after, self._distances(rest)
+        chances, rungs = self._chances(z), len(self._outages.lengths)
+        at_once = int(np.flatnonzero(after.steps == self._plant.delay)[0])
+        chosen = np.zeros(z.shape, dtype=bool)
+        chosen[0, 0, after.steps > 0] = True
+        for k in range(z.shape[-1]):
+            for cut in np.argsort(-chances[:, 1:, :, k].max(axis=(1, 2)))[:_CUTS]:
+                own = z[cut, 1:, :, k]
+                worst = own[own.min(axis=1).clip(0).argmin()].argmin()
+                chosen[cut, 1:, [at_once, worst], k] = True
+        chosen &= np.isfinite(self._deviation)
+        cut, rung, recovery, limit = chosen.nonzero()
+        ways = zip(cut, rung, after.by_state[recovery, limit], strict=True)
+        gains = np.array([by_state @ self._ends[c, r] for c, r, by_state in ways])
+        gains[rung == 0, : self._noises] = after.by_noise[recovery, limit][rung == 0]
+        gains = (gains / self._deviation[chosen][:, None]).T
+        state = self._resting_state(rest)
+        by_noise, by_state = gains[: self._noises], gains[self._noises :][: len(state)]
+        return Ways(
+            cut * rungs + rung, z[chosen] + state @ by_state, by_state, by_noise, self._queued
+        )
+
+    def _resting_state(self, rest: Rest) -> Floats:
+        x, u = rest.state_and_input
+        return np.concatenate([x, x, np.tile(u, self._plant.delay + self._queued)])
+
+    def _distances(self, rest: Rest) -> Floats:
+        """(cuts, lengths, recoveries, limits) from rest, with full queues."""
+        plant, after, u = self._plant, self._after, rest.state_and_input[1]
+        emptied = self._ends[..., self._noises + len(self._resting_state(rest)) :]
+        ends = emptied @ np.tile(-u, emptied.shape[-1] // len(u))
+        most = _NO_LIMIT * plant.perfect_network.input_scale
+        limits = (plant.input_room[::-1] - u).clip(-most, most)
+        moved = np.tensordot(ends, after.by_state, (2, 2)) + after.by_limits @ limits.ravel()
+        return np.asarray(np.nan_to_num((rest.room - moved) / self._deviation, nan=FAR))
+
+    def _chances(self, z: Floats) -> Floats:
+        return np.asarray(self._outages.usual_chances[..., None, None] - z.clip(0, FAR) ** 2 / 2)
