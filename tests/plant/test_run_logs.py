@@ -108,6 +108,8 @@ def test_it_reads_like_a_clean_one(read, form):
         (table(lambda k: 20 * k, header="Time (100 ms),u,y"), NUMBERED, None),
         (table(lambda k: k, header="step,u,y"), NUMBERED, 2.0),
         (table(header="TIME,U,Y"), NAMED, None),
+        (table(header="seconds of day,u,y"), NUMBERED, None),
+        (table(header="Logged in one day, at rig A, by hand\nSecond try"), NUMBERED, None),
         (dated("%d.%m.%Y,%H:%M:%S").replace("time", "d,t"), Choice(["d", "t"], ["u"], ["3"]), None),
     ],
 )
@@ -147,6 +149,13 @@ def test_a_segment_ends_where_the_inputs_are_unknown(read, content, kept):
     grid = read(content)
     assert grid.starts == (0, 30)
     np.testing.assert_array_equal(grid.values, CLEAN[kept])
+
+
+def test_a_pause_is_bridged_only_if_the_input_is_unlikely_to_have_moved_in_it(read):
+    rows = np.delete(K, range(22, 28))
+    assert read(table(u=lambda k: 10 * (k > 40) + 0.1 * (k % 2), rows=rows)).starts == (0,)
+    assert read(table(u=lambda k: 10 * (k % 7 < 3), rows=rows)).starts == (0, 22)
+    assert read(table(u=lambda k: 10 * (k > 25), rows=rows)).starts == (0, 22)
 
 
 def test_uneven_times_keep_the_area_under_the_input(read):
@@ -191,6 +200,7 @@ def test_a_slow_output_sets_the_period_unless_one_is_given(read):
         (table(lambda k: f"{k // 60}:{k % 60:02}"), NAMED, "line 2: '0:00' may be hours or min"),
         (table(lambda k: 45000 + k / 43200), NAMED, "a spreadsheet's days"),
         (table(header="step,u,y"), NUMBERED, "'step' names no unit"),
+        (table(header="Logged for 2 h, rig A, by hand"), NUMBERED, "unit of time in doubt"),
         (table(header="time (m),u,y"), NUMBERED, "names no unit"),
         (
             table(lambda k: f"0{1 + k // 40 * 3}/02/2024 10:{k % 40:02}:00"),

@@ -18,7 +18,7 @@ from dira_protocol import InputError
 _COMMENT = re.compile(r"%|//|```|#(?![NDRV])|(?i:sep=)")  # but not a spreadsheet's #N/A or #DIV/0!
 _NO_VALUE = re.compile(r"[+-]?\.?\d\S*|n/?a|null|none|#\S+", re.I)
 _SLIP = re.compile(r"^(n/?a|#\S+|)$|\d\W\d", re.I)
-_UNIT = re.compile(r"-*|\[.*\]|\(.*\)|%|°\w|ms|sec|hh:mm.*")
+_UNIT = re.compile(r"-*|\[.*\]|\(.*\)|%|°\w|m?s|sec|min|hh:mm.*")
 _TOTAL = re.compile(r"(total|sum|mean|average)s?:?", re.I)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.I)
 _NO_NUMBER_FIRST = re.compile(r"\n[^\d-]")

@@ -11,6 +11,7 @@ import numpy as np
 
 from dira_plant.plant import Plant
 from dira_plant.reading.fields import at
+from dira_plant.reading.labels import printable
 from dira_plant.reading.runs.grid import on_grid
 from dira_plant.reading.runs.samples import Choice
 from dira_plant.reading.runs.times import unit_in
@@ -44,7 +45,9 @@ class Identification:
         from dira_trainer.identification.report import render  # which alone needs matplotlib
 
         check_output(path, self.log, force=True)
-        write_atomically(path, render(self.log.name, self.run, self.model, self.notes).encode())
+        write_atomically(
+            path, render(printable(self.log.name), self.run, self.model, self.notes).encode()
+        )
 
     def to_dict(self) -> dict[str, Any]:
         run, model, evidence = self.run, self.model, self.model.evidence

@@ -10,6 +10,7 @@ from dira_plant.reading.table import Block, Head, Row, commented_header, leaves_
 from dira_protocol import InputError
 
 _MOST_HEADINGS = 20  # lines above the data that may hold its names
+_PROSE = 24  # characters, which no unit has
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,8 @@ class Columns:
                     "mend that, or give each column's position, from 0"
                 )
             names = []  # it was a title
-        if names in above:
-            above = above[above.index(names) + 1 :]
-        units = [row for row in above if row != names and len(row) >= needed]
+        below = above[above.index(names) + 1 :] if names in above else []
+        units = [row for row in below if len(row) >= needed and max(map(len, row)) < _PROSE]
         return cls(names, units, max(width, len(names)), filled)
 
     def name(self, j: int) -> str:

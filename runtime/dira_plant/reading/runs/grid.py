@@ -15,6 +15,7 @@ from dira_protocol.arrays import Bools, Floats, Ints
 _JITTER = 0.1  # periods by which a row may be off, and still be taken as on the grid
 _SLACK = 1 - _JITTER
 _BRIDGE = 4.5  # periods over which an input is always held: a few lost rows are no gap
+_MOVE = 0.25  # of a signal's deviation: less is its noise, or too little to matter in a pause
 _SHORTEST = 10  # steps in a segment; its own initial state would explain a shorter one
 _MOST_RESTARTS = 100
 _REAL = (0, -1, 255)  # placeholders in a reading, but ordinary values of an input
@@ -182,19 +183,28 @@ def _spans(
     """
     gaps = [[-np.inf, max(at[0] for _, at in held)], [steps[-1], np.inf]]
     for k, (rows, at) in enumerate(held):
-        longest = longest if k < len(samples.inputs) else np.inf
-        signal, changes = samples.values[rows, k], _changes(samples, k, rows, at)
-        seen = at if 2 * len(at) > len(steps) else steps
-        # An input that is the same after a pause shorter than its usual stay has not moved.
-        stay = np.median(np.diff(changes)) if len(changes) > 1 else (steps[-1] - steps[0]) / 4
-        pauses = np.flatnonzero(np.diff(seen, append=steps[-1]) > min(_BRIDGE, longest))
-        start, end = seen[pauses], np.append(seen, steps[-1])[pauses + 1]
-        before, after = (signal[np.searchsorted(at, t, "right") - 1] for t in (start, end))
-        unknown: Bools = (before != after) | (end - start > min(stay, longest))
-        gaps += np.column_stack([start, end])[unknown].tolist()
+        most = longest if k < len(samples.inputs) else np.inf
+        seen = np.append(at if 2 * len(at) > len(steps) else steps, steps[-1])
+        pauses = np.flatnonzero(np.diff(seen) > min(_BRIDGE, most))
+        start, end = seen[pauses], seen[pauses + 1]
+        stayed = _stayed(samples.values[rows, k], at, start, end, steps) & (end - start <= most)
+        gaps += np.column_stack([start, end])[~stayed].tolist()
     opens, closes = np.array(sorted(gaps)).T
     closes = np.maximum.accumulate(closes)
     return [(start, end) for start, end in zip(closes, opens[1:], strict=False) if start < end]
+
+
+def _stayed(signal: Floats, at: Floats, start: Floats, end: Floats, steps: Floats) -> Bools:
+    """Whether it is where it was after each pause, and seldom moves within so short a time."""
+
+    def moved(first: Floats, last: Floats) -> Bools:
+        before, after = (signal[np.searchsorted(at[1:], t, "right")] for t in (first, last))
+        return np.asarray(np.abs(after - before) > _MOVE * signal.std())
+
+    probes, lags = steps[:: 1 + len(steps) // 1000], 2.0 ** np.arange(40)
+    often = moved(probes, probes + lags[:, None]).mean(axis=1) > 1 / 4
+    stay = lags[often.argmax()] if often.any() else len(steps) / 4
+    return ~moved(start, end) & (end - start < stay)
 
 
 def _segment(start: float, end: float, stride: float, changes: Floats) -> Floats:

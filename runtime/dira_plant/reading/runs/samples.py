@@ -70,7 +70,7 @@ def read_samples(path: Path, choose: Callable[[Row], Choice], unit: float | None
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
     with file:
-        if file.seekable():  # to refuse a file that is too long before the work
+        if path.is_file():  # to refuse a file that is too long before the work
             size, lines = file.seek(0, 2), 0
             file.seek(0)
             while size <= MAX_BYTES and (data := file.read(2**22)):

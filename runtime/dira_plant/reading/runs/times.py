@@ -23,8 +23,8 @@ _UNITS = SECONDS | {
     **dict.fromkeys(["d", "day", "days"], float(DAY)),
 }
 _CLOCK_UNITS = {"mm:ss": 1.0, "h:mm": 60.0}  # of the last part of a time such as 12:30
-_COUNTS = r"\b(steps?|samples?|index|ticks?|rows?|counter|k|n)\b|^$"
-_EPOCHS = {1e-3: "ms", 1e-6: "us", 1e-9: "ns"}
+_COUNTS = r"(steps?|samples?|index|ticks?|\brows?|count(er)?|number|\b(k|n|no|nr|id)|^)$"
+_EPOCHS = 1e-3, 1e-6, 1e-9  # the other units that Unix times come in
 _UNIX_TIMES = 1e9, 4e9  # seconds, from 2001 to 2096
 _SPREADSHEET_DAYS = 36_526, 73_051  # from 2000 to 2100
 _ASK = "give its unit, as in --time-unit ms, or --time-unit 0.1s if it counts periods"
@@ -52,9 +52,12 @@ def stated_unit(headings: Sequence[str]) -> float | None:
         for form, unit in _CLOCK_UNITS.items():
             if form in heading.lower():
                 return unit
-        if named := [word for word in words_of(heading).split() if word in _UNITS]:
-            factor = re.search(rf"[(\[]\s*(\d*\.?\d+) ?{named[-1]}\b", heading, re.I)
-            return _UNITS[named[-1]] * (float(factor[1]) if factor else 1)
+        words = re.sub(r"\bof (the )?\w+|\bsince\b.*", "", words_of(heading))  # "seconds of day"
+        if named := [word for word in words.split() if word in _UNITS]:
+            count = re.search(rf"([(\[]?)(?<![^\W_])(\d*\.?\d+)[ _]?{named[-1]}", heading, re.I)
+            if count and not count[1]:  # unlike "(10 ms)", it may be a period or a title's
+                raise InputError(f"{shown(heading)} leaves the unit of time in doubt; {_ASK}")
+            return _UNITS[named[-1]] * (float(count[2]) if count else 1)
     return None
 
 
