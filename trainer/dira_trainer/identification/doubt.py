@@ -13,6 +13,7 @@ from dira_trainer.identification.predictor import Predictor
 from dira_trainer.identification.refinement import Fit
 
 _DIRECTIONS = 2  # each gives two variants, and each variant costs training time
+_SLIGHT = 0.02  # a gap that any controller bears, for which one direction will do
 _DEVIATIONS = 2
 
 
@@ -36,6 +37,8 @@ class Doubt:
         sizes, axes = np.linalg.eigh(information)
         # No entry is in doubt by more than its own size, which is about 1.
         steps = directions @ axes / np.sqrt(sizes.clip(0) + 1)
+        # A drift's own course is no part of the plant, and a variant leaves it as it is.
+        model.split(steps)[0][n - model.drifts :] = 0
         at = frequencies(model.A, rows // 2, 24)
         inverse = resolvent(model.A, at)
         to_output, from_input = model.C @ inverse, inverse @ model.B
@@ -67,15 +70,16 @@ class Doubt:
         model, flat = self.fit.model, self.gaps.reshape(len(self.gaps), -1)
         mixes, sizes, _ = np.linalg.svd(np.hstack([flat.real, flat.imag]), full_matrices=False)
         far = max(_DEVIATIONS * float(np.linalg.norm(sizes)), self.gap(rival))
+        count = 1 if far < _SLIGHT * np.sqrt(len(self.at)) else _DIRECTIONS
         holds, found = _Loop(model, *noises), []
-        for mix, size in zip(mixes.T[:_DIRECTIONS], sizes, strict=False):
+        for mix, size in zip(mixes.T[:count], sizes, strict=False):
             for way in (1, -1):
                 # The error is linear only for a while, and no controller holds every plant.
                 for share in 0.7 ** np.arange(30):
                     variant = _with_outputs(
                         model.moved(way * share * far / size * self.steps @ mix), model.C
                     )
-                    calm = variant.radius < 1 or model.radius > 1 - 1 / rows
+                    calm = variant.radius < 1 or model.radius > 1 - 0.9 / rows
                     if calm and self.gap(variant) < 1.5 * far and holds(variant):
                         found.append(variant)
                         break

@@ -17,20 +17,21 @@ class Segment:
     y: Floats  # (rows, p) NaN where missing
     inputs: int  # m
     first: int  # the run's row at which it starts
-    rest: Floats | None = None  # (p,) the outputs, if they and the inputs had long stood still
+    rest: Floats | None = None  # (p,) the outputs, if nothing moves until the inputs first do
+    from_rest: bool = False  # whether all is taken to have stood like that for long
 
     def __len__(self) -> int:
         return len(self.u)
 
     def cut(self, start: int, stop: int) -> Self:
-        u, y, rest = self.u[start:stop], self.y[start:stop], None if start else self.rest
-        return replace(self, u=u, y=y, first=self.first + start, rest=rest)
+        part = replace(self, u=self.u[start:stop], y=self.y[start:stop], first=self.first + start)
+        return replace(part, rest=None, from_rest=False) if start else part
 
     def delayed(self, delay: int) -> Self:
         """With the inputs as the plant feels them, from the first row at which they are known."""
         felt, m = self.u[np.maximum(np.arange(len(self)) - delay, 0)], self.inputs
         late = replace(self, u=np.hstack([felt[:, :m], self.u[:, m:]]))
-        return late.cut(min(delay, len(self) - 2) if self.rest is None else 0, len(self))
+        return late.cut(0 if self.from_rest else min(delay, len(self) - 2), len(self))
 
     @property
     def seen(self) -> Bools:
@@ -47,6 +48,7 @@ class Predictor:
     K: Floats
     C: Floats
     c: Floats
+    drifts: int = 0  # the last states, which neither the inputs nor the other states move
 
     @property
     def order(self) -> int:
@@ -67,7 +69,13 @@ class Predictor:
         A, B, b, K = np.split(state, [n, n + m, n + m + 1], axis=1)
         C, c = output[:, :n], output[:, n]
         return Predictor(
-            self.A + A, self.B + B, self.b + b[:, 0], self.K + K, self.C + C, self.c + c
+            self.A + A,
+            self.B + B,
+            self.b + b[:, 0],
+            self.K + K,
+            self.C + C,
+            self.c + c,
+            self.drifts,
         )
 
     def split(self, steps: Floats) -> tuple[Floats, Floats]:
@@ -78,21 +86,27 @@ class Predictor:
     def in_basis(self, T: Floats) -> "Predictor":
         """The same model for the state z, with `x = T z`."""
         to = np.linalg.inv(T)
-        return Predictor(to @ self.A @ T, to @ self.B, to @ self.b, to @ self.K, self.C @ T, self.c)
+        return replace(
+            self, A=to @ self.A @ T, B=to @ self.B, b=to @ self.b, K=to @ self.K, C=self.C @ T
+        )
 
     def directions(self) -> Floats:
         """Orthonormal steps that are at right angles to every change of the state's basis or zero.
 
         These are the data-driven local coordinates of McKelvey, Helmersson and Ribarits (2004).
         """
-        n, idle = self.order, []
-        for change in np.eye(n * (n + 1)).reshape(-1, n, n + 1):
-            T, shift = change[:, :n], change[:, n]
-            state = -T @ np.column_stack([self.A, self.B, self.b, self.K])
-            state[:, :n] += self.A @ T
-            state[:, n + self.B.shape[1]] += self.A @ shift - shift
-            idle.append(np.append(state, self.C @ change))
-        return np.asarray(scipy.linalg.qr(np.transpose(idle))[0][:, len(idle) :])
+        (n, m), driven = self.B.shape, self.order - self.drifts
+        whole = np.column_stack([self.A, self.B, self.b, self.K])
+        fixed = np.zeros(whole.shape, bool)
+        fixed[driven:, :driven] = fixed[driven:, n : n + m] = True
+        # Each is a small `[T, shift]` of `x = (I + T) z + shift`.
+        changes = np.eye(n * (n + 1)).reshape(n, n + 1, n, n + 1)[~fixed[:, [*range(n), n + m]]]
+        state = -changes[..., :n] @ whole
+        state[..., [*range(n), n + m]] += self.A @ changes
+        state[..., n + m] -= changes[..., n]
+        idle = np.hstack([part.reshape(len(changes), -1) for part in (state, self.C @ changes)])
+        barred = np.vstack([idle, np.eye(idle.shape[1])[np.flatnonzero(fixed)]])
+        return np.asarray(scipy.linalg.qr(barred.T)[0][:, len(barred) :])
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +130,7 @@ class Forecasts:
         drive = np.zeros((len(y), n, n + 1))
         drive[0, :, :n] = np.eye(n)
         drive[1:, :, n] = (segment.u @ model.B.T + model.b + y @ model.K.T)[:-1]
-        if segment.rest is not None:
+        if segment.from_rest and segment.rest is not None:
             push = model.B @ segment.u[0] + model.b + model.K @ (segment.rest - model.c)
             drive[0, :, n] = model.settled(push)
         x = recursion(F, drive)
@@ -127,7 +141,7 @@ class Forecasts:
         forecast[..., n] -= y
         white = (whiten @ forecast).reshape(-1, n + 1)
         free, sizes, back = np.linalg.svd(white[:, :n], full_matrices=False)
-        shown = (sizes > 1e-9 * sizes[0]) & (segment.rest is None)
+        shown = (sizes > 1e-9 * sizes[0]) & (not segment.from_rest)
         start = np.append(-(white[:, n] @ free[:, shown] / sizes[shown]) @ back[shown], 1)
         return cls(model, segment, x @ start, -forecast @ start, F, free[:, shown])
 
@@ -142,7 +156,7 @@ class Forecasts:
         drive = np.zeros((rows, n, directions.shape[1]))
         np.matmul(signals[:-1], state.reshape(len(state), -1), out=drive.reshape(rows, -1)[1:])
         drive[1:] -= model.K @ direct[:-1]
-        if self.segment.rest is not None:
+        if self.segment.from_rest and self.segment.rest is not None:
             signals[0, -p:] = self.segment.rest - model.c - model.C @ x[0]
             seeing = model.K @ np.tensordot(np.append(x[0], 1), output, 1)
             drive[0] = model.settled(np.tensordot(signals[0], state, 1) - seeing)

@@ -10,14 +10,19 @@ from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats
 from dira_trainer.identification import refusals, segments, validation
 from dira_trainer.identification.doubt import Doubt
+from dira_trainer.identification.drift import faded
 from dira_trainer.identification.noises import noises
 from dira_trainer.identification.predictor import Predictor, Segment
 from dira_trainer.identification.refinement import Linearisation, refine
 from dira_trainer.identification.result import Evidence, Identified
 from dira_trainer.identification.run import Run
-from dira_trainer.identification.search import first_delay, search
+from dira_trainer.identification.search import Search
 from dira_trainer.identification.subspace import regress
 
+_SOUGHT_ROWS = 4000  # on which the structure is sought, which then takes seconds
+# The last fit takes this many rows, or as many as have this many derivatives (100 MB). By then a
+# real plant's error is mostly that of not being linear, which more rows do not mend.
+_FITTED_ROWS, _DERIVATIVES = 100_000, 12e6
 _LONGEST_DELAY = 32  # a scenario's
 
 
@@ -59,12 +64,12 @@ class Units:
 
 def _identify(run: Run, data: list[Segment], units: Units, factor: int) -> Identified:
     data[0] = segments.rested(data[0])
-    sample = segments.sample(data)
+    sample = segments.sample(data, _SOUGHT_ROWS)
     kept, held_out = segments.split(sample)
     longest = min(_LONGEST_DELAY // factor, max(map(len, kept)) // 4)
     refusals.check_feedback(run, sample)
-    refusals.check_response(run, sample, first_delay(sample, longest))
-    trial = search(kept, None, longest).best.on(sample)
+    refusals.check_response(run, sample, longest)
+    trial = Search(kept, longest).best.on(sample)
     span = max(map(len, sample))
     horizon = validation.horizon(trial, span)
     simulated, residuals = validation.traces(trial, horizon)
@@ -72,15 +77,25 @@ def _identify(run: Run, data: list[Segment], units: Units, factor: int) -> Ident
     fit, forecast_fit = (_fit(errors[held_out]) for errors in (y - simulated, residuals))
     _check_prediction(run, sample, held_out, fit, residuals)
 
-    found = search(sample, trial, longest)
-    final, rows = found.best, sum(map(len, data))
-    if rows > final.rows:
-        final = refine(final.on(segments.pieces(data)), steps=max(1, 100_000 // rows))
-    sizes, axes = np.linalg.eigh(final.spread)
-    model, m = final.model.in_basis(axes * np.sqrt(sizes)), len(run.input_names)
+    found = Search(sample, longest, trial)
+    final = found.best
+    if sum(map(len, data)) > final.rows:
+        each = len(run.output_names) * final.model.directions().shape[1]
+        most = int(np.clip(_DERIVATIVES / each, _SOUGHT_ROWS, _FITTED_ROWS))
+        final = refine(final.on(segments.pieces(segments.sample(data, most))), steps=4)
+    states = np.vstack([along.states for along in final.forecasts()])
+    # A triangular change of basis keeps the drift apart.
+    basis = np.linalg.cholesky(np.atleast_2d(np.cov(states.T))[::-1, ::-1])[::-1, ::-1]
+    final, rows, m = (
+        replace(final, model=final.model.in_basis(basis)),
+        final.rows,
+        len(run.input_names),
+    )
+    line = Linearisation(final)
+    model = faded(final.model, np.linalg.solve(basis, states.mean(axis=0)), rows)
     final = replace(final, model=model)
-    line = Linearisation(final.on(sample))
-    doubt = Doubt.of(final, line.directions, line.information * rows / trial.rows, rows)
+    doubt = Doubt.of(final, line.directions, line.information, rows)
+    refusals.check_doubt(run, doubt.by_input * np.ptp(np.vstack([s.u for s in data]), axis=0) / 2)
     noise, measurement_noise = noises(final, rows)
     variants = doubt.variants(trial.model, (noise, measurement_noise), rows)
 

@@ -18,7 +18,11 @@ from dira_trainer.identification.predictor import Forecasts, Predictor, Segment
 # be spent on a simulator's rounding.
 RESOLUTION = 1e-4
 _SETTLED = 0.2  # nats: a smaller gain is far within the estimate's own spread
-_KEPT_ROWS = 20_000  # up to which the derivatives stay in memory
+# A delay counts as this many parameters: it is the best of many, and a model does without it.
+_DELAY_PARAMETERS = 3
+# Where the run looks to start from rest, each entry of another initial state counts as this many.
+# It would also take up some of what a linear model lacks, and leave a step test's gain in doubt.
+_UNREST_PARAMETERS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,6 @@ class Fit:
     data: Sequence[Segment]
     errors: list[Floats]  # of each segment's forecasts
     covariance: Floats  # (p, p) of those
-    spread: Floats  # (n, n) the mean square of the states
     readings: Floats  # (p,) how many each output has
     misfit: float  # the negative log-likelihood, less a constant
 
@@ -41,12 +44,11 @@ class Fit:
     ) -> Self:
         """`whiten` weighs the outputs for the initial states. It may raise `LinAlgError`."""
         p = len(model.C)
-        errors, spread, used = [], np.zeros_like(model.A), np.zeros(p)
+        errors, used = [], np.zeros(p)
         for segment in data:
             late = segment.delayed(delay)
             along = Forecasts.of(model, late, np.eye(p) if whiten is None else whiten)
             errors.append(along.errors)
-            spread += along.states.T @ along.states
             used += late.seen.sum(axis=0)
         squares = np.sum([each.T @ each for each in errors], axis=0)
         covariance = squares / np.sqrt(np.outer(used, used)) + RESOLUTION**2 * np.eye(p)
@@ -56,13 +58,12 @@ class Fit:
         shared = 2 * np.log(np.linalg.cholesky(covariance).diagonal()).sum() - logs.sum()
         if not np.isfinite(misfit := float(readings @ logs + readings.min() * shared) / 2):
             raise np.linalg.LinAlgError("the forecasts diverge")
-        spread /= sum(map(len, data))
-        return cls(model, delay, data, errors, covariance, spread, readings, misfit)
+        return cls(model, delay, data, errors, covariance, readings, misfit)
 
     def on(self, data: Sequence[Segment]) -> "Fit":
         """The same model on other data, which start from rest only if these did."""
-        if self.data[0].rest is None:
-            data = [replace(data[0], rest=None), *data[1:]]
+        rested = self.data[0].from_rest and data[0].rest is not None
+        data = [replace(data[0], from_rest=rested), *data[1:]]
         return Fit.of(self.model, self.delay, data, self.whiten)
 
     @property
@@ -80,9 +81,14 @@ class Fit:
 
     @property
     def score(self) -> float:
-        """The misfit, and the price of the parameters. Any delay is one more than none."""
-        (n, m), p = self.model.B.shape, len(self.model.C)
-        return self.misfit + self.price * int(n * (m + 2 * p + 1) + (self.delay > 0))
+        """The misfit, and the price of the parameters."""
+        model, (n, m) = self.model, self.model.B.shape
+        count = n * (m + 2 * len(model.C)) - model.drifts * m + _DELAY_PARAMETERS * (self.delay > 0)
+        for segment in self.data:
+            count += (
+                n * (not segment.from_rest) * (1 if segment.rest is None else _UNREST_PARAMETERS)
+            )
+        return self.misfit + self.price * int(count)
 
     def forecasts(self) -> Iterator[Forecasts]:
         for segment in self.data:
@@ -100,7 +106,7 @@ class Linearisation:
             jacobian = along.jacobian(self.directions, fit.whiten)
             self.information += jacobian.T @ jacobian
             self.slope += (along.errors @ fit.whiten.T).ravel() @ jacobian
-            self._jacobians += [jacobian] * (fit.rows <= _KEPT_ROWS)
+            self._jacobians.append(jacobian)
         sizes, self._axes = np.linalg.eigh(self.information)
         self._sizes = sizes.clip(1e-15 * sizes[-1])
 
@@ -117,7 +123,7 @@ class Linearisation:
         fit, step = self._fit, self.solve(self.slope, damping)
         with suppress(np.linalg.LinAlgError):
             trial = self._after(step)
-            if self._jacobians and fit.misfit - trial.misfit < step @ self.slope / 4:
+            if fit.misfit - trial.misfit < step @ self.slope / 4:
                 pairs = zip(trial.errors, self._jacobians, strict=True)
                 slope = sum((errors @ fit.whiten.T).ravel() @ each for errors, each in pairs)
                 unforeseen = slope - self.slope + self.information @ step

@@ -1,6 +1,7 @@
 """Runs from which no model should be made, each with the test that would do instead."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -10,12 +11,14 @@ from dira_protocol import InputError
 from dira_protocol.arrays import Bools, Floats
 from dira_trainer.identification.predictor import Segment
 from dira_trainer.identification.run import Run
+from dira_trainer.identification.search import first_delay
 from dira_trainer.identification.segments import SHORTEST
 from dira_trainer.identification.subspace import Past, pasts, regress
 
 # A signal with less than this share of its variance to itself has no movement of its own. That is
 # 3% of its deviation, which the rounding in a log can leave.
 OWN_SHARE = 1e-3
+_MOST_DOUBT = 0.3  # a gap that few controllers bear
 _BY_CHANCE = 1e-5  # that one regression finds an effect of the inputs where there is none
 STEP_TEST = (
     "step each input up and down by itself, several times and by well more than the noise, "
@@ -77,47 +80,72 @@ def own_shares(u: Floats) -> Floats:
 def check_feedback(run: Run, data: Sequence[Segment]) -> None:
     """Under feedback alone, the inputs' effect cannot be told from the controller's answer."""
     m, past = data[0].inputs, Past(1, min(pasts(data)[0].lags, 8))
-    own, heard, inputs = [], [], []
-    for segment in data:
-        now = np.hstack([segment.u[:, m:], _held(segment.y)])
-        own.append(_regressors(past, segment.u[:, :m])[past.lags :])
-        heard.append(np.hstack([now, _regressors(past, now)])[past.lags :])
-        inputs.append(segment.u[past.lags :, :m])
-    u, before = np.vstack(inputs), np.column_stack([np.vstack(own), np.ones(sum(map(len, own)))])
-    news, left = _errors(before, u), _errors(np.hstack([before, np.vstack(heard)]), u)
-    floor = 1e-12 * len(u) * np.eye(m)
+    signals = [np.hstack([segment.u, _held(segment.y)]) for segment in data]
+    # (rows, lags, signals), from the present back.
+    lagged = np.vstack([np.hstack([s[:, None], past.of(s)])[past.lags :] for s in signals])
+    lagged -= lagged.mean(axis=0)
+    u, known = lagged[:, 0, :m], np.ones(lagged.shape[1:], bool)
+    known[0, :m] = False
+    news = _errors(lagged[:, 1:, :m].reshape(len(u), -1), u)
+    law = regress(lagged[:, known], u)
+    left, floor = u - lagged[:, known] @ law, 1e-12 * len(u) * np.eye(m)
     shares, mixes = scipy.linalg.eigh(left.T @ left + floor, news.T @ news + floor)
-    if (bound := shares < OWN_SHARE).any():
-        parts = np.abs(mixes[:, bound] * np.linalg.norm(news, axis=0)[:, None]).max(axis=1)
-        names = np.array(run.input_names, object)[parts > 0.1 * parts.max()]
+    parts = np.abs(mixes[:, shares < OWN_SHARE] * np.linalg.norm(news, axis=0)[:, None])
+    bound = (parts > 0.1 * parts.max(axis=0)).any(axis=1)
+    # What a log's rounding leaves unexplained is no test signal either.
+    digits = np.array(
+        [np.diff(np.unique(column)).min(initial=1) for column in np.vstack(signals).T]
+    )
+    rounding = (digits[:m] ** 2 + np.broadcast_to(digits, known.shape)[known] ** 2 @ law**2) / 12
+    bound |= (np.square(left).max(axis=0) < 25 * rounding) & (
+        left.var(axis=0) < news.var(axis=0) / 2
+    )
+    if bound.any():
         raise InputError(
-            f"{listed(names)} only followed the outputs, as in a closed loop that is left alone, "
-            "so the log shows the controller and not the plant. Log the loop again while you add "
-            "steps to each input by itself, or step each setpoint"
+            f"{listed(np.array(run.input_names, object)[bound])} only followed the outputs, as in "
+            "a closed loop that is left alone, so the log shows the controller and not the plant. "
+            "Log the loop again while you add steps to each input by itself, or step each setpoint"
         )
 
 
-def check_response(run: Run, data: Sequence[Segment], delay: int) -> None:
+def check_response(run: Run, data: Sequence[Segment], longest_delay: int) -> None:
     """The inputs and loads must tell something of each output that its own past does not.
 
     That is Granger's test, which an integrating or unstable plant passes and a random walk fails.
     """
-    data, chances = [segment.delayed(delay) for segment in data], []
     choices = [Past(past.stride, lags) for past in pasts(data) for lags in (1, 3, past.lags)]
-    inputs = [np.vstack([_regressors(past, each.u) for each in data]) for past in choices]
-    for k in range(len(run.output_names)):
+    delays = {0, first_delay(data, longest_delay)}
+    felt = [[replace(each, from_rest=True).delayed(delay).u for each in data] for delay in delays]
+    inputs = [np.vstack([_regressors(past, u) for u in late]) for late in felt for past in choices]
+    deaf = []
+    for k, name in enumerate(run.output_names):
         own, y, seen = own_past(data, k)
-        alone, least = float(np.square(_errors(own, y)).sum()), 1.0
-        for added in inputs:
-            left = np.square(_errors(np.hstack([own, added[seen]]), y)).sum()
-            if (free := len(y) - own.shape[1] - added.shape[1]) > 0:
-                share = min(1, (left + 1e-14 * len(y)) / (alone + 1e-14 * len(y)))
-                least = min(least, scipy.special.betainc(free / 2, added.shape[1] / 2, share))
-        chances.append(least)
-    if (deaf := np.array(chances) > _BY_CHANCE).any():
+        if not any(_chance(own, added[seen], y) < _BY_CHANCE for added in inputs):
+            deaf.append(name)
+    if deaf:
         raise InputError(
-            f"no model predicts {listed(np.array(run.output_names, object)[deaf])}: the inputs "
-            f"show no effect there beyond chance. Check the columns, or log a new test: {STEP_TEST}"
+            f"no model predicts {listed(deaf)}: earlier inputs show no effect there beyond chance. "
+            f"Check the columns, or log a new test: {STEP_TEST}"
+        )
+
+
+def _chance(own: Floats, added: Floats, y: Floats) -> float:
+    """That regressors of no use would explain as much more as `added` do: the F-test."""
+    if (free := len(y) - own.shape[1] - added.shape[1]) <= 0:
+        return 1.0
+    alone, both = (
+        np.mean(_errors(each, y) ** 2) + 1e-14 for each in (own, np.hstack([own, added]))
+    )
+    return float(scipy.special.betainc(free / 2, added.shape[1] / 2, min(1, both / alone)))
+
+
+def check_doubt(run: Run, gaps: Floats) -> None:
+    """`gaps` has the expected error in what each input and load does, over its range."""
+    if (unknown := gaps > _MOST_DOUBT).any():
+        names = np.array(run.input_names + run.load_names, object)[unknown]
+        raise InputError(
+            f"{listed(names)} moved too little or too briefly for the log to show what that does. "
+            f"Log a new test: {STEP_TEST}"
         )
 
 

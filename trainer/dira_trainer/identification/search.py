@@ -1,11 +1,13 @@
-"""The order and the delay with the least information criterion."""
+"""The order, the delay and the rest of a model's structure, by an information criterion."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from dira_trainer.identification.drift import undriven
 from dira_trainer.identification.predictor import Predictor, Segment
 from dira_trainer.identification.refinement import RESOLUTION, Fit, refine
 from dira_trainer.identification.subspace import (
@@ -17,124 +19,133 @@ from dira_trainer.identification.subspace import (
     lower_orders,
     pasts,
 )
+from dira_trainer.identification.validation import dead_time
 
-_PATIENCE = 2  # orders in a row that bring nothing: a resonance needs two states at once
-# Times the usual price of a free initial state. Such a state also takes up some of what a linear
-# model lacks, and a quantised sensor at rest is more exact than it should be.
-_DENIAL = 6
+
+class Structure(NamedTuple):
+    order: int
+    delay: int
+    rested: bool  # whether the run starts from rest
+    drifts: int = 0  # states that no input moves
 
 
 class Search:
-    """It goes along the delays and along the orders in turn, until neither brings a better fit."""
+    """It changes one part of the best structure at a time, until none brings a better fit."""
 
-    def __init__(self, data: Sequence[Segment], start: Fit | None, longest_delay: int) -> None:
+    def __init__(self, data: Sequence[Segment], longest_delay: int, start: Fit | None = None):
         """Raises `LinAlgError` if no model has forecasts that stay bounded."""
-        self._data, self._longest_delay = data, longest_delay
-        self._fits: dict[tuple[int, int], Fit] = {}  # by order and delay
+        self._data = {at: [replace(data[0], from_rest=at), *data[1:]] for at in (False, True)}
+        self._longest_delay = longest_delay
+        self._fits: dict[Structure, Fit] = {}
         self._first: dict[int, list[Reduction]] = {}  # by delay
-        self._tried: set[tuple[int, int]] = set()  # from those first models
         self._reduced: set[Fit] = set()
+        self._tried: set[Structure] = set()  # from the first models
+        # A resonance needs two states at once. An earlier search has looked that far.
+        self._patience = 2 if start is None else 1
         if start is not None:
-            self._refine([start.model], start.delay)
+            rested = start.data[0].from_rest and data[0].rest is not None
+            at = Structure(start.model.order, start.delay, rested)
+            self._refine(at, [replace(start.model, drifts=0)])
         if not self._fits:
-            self._begin(first_delay(data, longest_delay))
+            self._begin(first_delay(data, longest_delay), data[0].rest is not None)
         last = None
         while self.best is not last:
             last = self.best
             self._along_delays()
+            self._try_other_start()
             self._along_orders()
+        for model in undriven(last):
+            self._refine(self._at._replace(drifts=model.drifts), [model])
 
     @property
     def best(self) -> Fit:
-        return min(self._fits.values(), key=lambda fit: fit.score)
+        return self._fits[self._at]
 
     @property
     def orders(self) -> dict[int, float]:
         worst_first = sorted(self._fits.values(), key=lambda fit: -fit.score)
         return dict(sorted({f.model.order: f.score - self.best.score for f in worst_first}.items()))
 
-    def _begin(self, delay: int) -> None:
-        fits: list[Fit] = []
-        for order in range(1, self._most_states + 1):
-            if fit := self._likeliest(self._first_models(order, delay), delay):
-                fits = sorted([*fits, fit], key=lambda fit: fit.score)
-            if fits and order > fits[0].model.order + _PATIENCE:
-                break
-        if not fits:
+    @property
+    def _at(self) -> Structure:
+        if not self._fits:
             raise np.linalg.LinAlgError("every predictor is unstable")
-        self._try_order(fits[0].model.order, delay)
+        return min(self._fits, key=lambda at: self._fits[at].score)
+
+    def _begin(self, delay: int, rested: bool) -> None:
+        """At the order whose first model is best."""
+        scores: dict[int, float] = {}
+        for order in range(1, self._most_states + 1):
+            at = Structure(order, delay, False)
+            if fit := self._likeliest(at, self._first_models(at)):
+                scores[order] = fit.score
+            if scores and order > min(scores, key=scores.__getitem__) + 1:
+                break
+        self._try(Structure(min(scores, key=scores.__getitem__, default=1), delay, rested))
+
+    def _try_other_start(self) -> None:
+        if self._data[False][0].rest is not None:
+            self._try(self._at._replace(rested=not self._at.rested), self.best.model)
 
     def _along_orders(self) -> None:
-        order, delay = self.best.model.order, self.best.delay
-        while order < min(self.best.model.order + _PATIENCE, self._most_states):
-            order += 1
-            self._try_order(order, delay)
-        while order > max(self.best.model.order - _PATIENCE, 1):
-            above, order = self._fits.get((order, delay)), order - 1
-            reduced = []
-            if above and above not in self._reduced:
+        at = self._at
+        while at.order < min(self._at.order + self._patience, self._most_states):
+            self._try(at := at._replace(order=at.order + 1))
+        while at.order > max(self._at.order - 1, 1):
+            above, at = self._fits.get(at), at._replace(order=at.order - 1)
+            if above is None or above in self._reduced:
+                self._try(at)
+            else:
                 self._reduced.add(above)
-                reduced.append(lower_orders(above).model(order))
-            self._try_order(order, delay, *reduced)
-
-    def _try_order(self, order: int, delay: int, *models: Predictor | None) -> None:
-        if (order, delay) not in self._tried:
-            self._tried.add((order, delay))
-            models += tuple(self._first_models(order, delay))
-        self._refine(models, delay)
+                self._try(at, lower_orders(above).model(at.order))
 
     def _along_delays(self) -> None:
         for way in (-1, 1):
             stride = 1
             while stride:
-                delay = int(np.clip(self.best.delay + way * stride, 0, self._longest_delay))
-                stride = 2 * stride if self._try_delay(delay) else stride // 2
-        # A lag can pass for a delay, at a best fit of its own.
-        if self.best.delay:
-            self._try_order(self.best.model.order, 0, self.best.model)
+                last = self._at
+                delay = int(np.clip(last.delay + way * stride, 0, self._longest_delay))
+                if (at := last._replace(delay=delay)) not in self._fits:
+                    self._refine(at, [self.best.model])
+                stride = 2 * stride if self._at != last else stride // 2
+        # Lags can pass for a delay and a delay for lags, each at a best fit of its own.
+        if (at := self._at._replace(delay=0)) != self._at and at not in self._tried:
+            self._try(at, self.best.model)
+        delay = min(self._at.delay + dead_time(self.best.model), self._longest_delay)
+        if delay > self._at.delay + 1:
+            self._begin(delay, self._at.rested)
 
-    def _try_delay(self, delay: int) -> bool:
-        last = self.best
-        if (last.model.order, delay) not in self._fits:
-            self._refine([last.model], delay)
-        return self.best is not last
+    def _try(self, at: Structure, *models: Predictor | None) -> None:
+        """From the best of `models` and, the first time, of the subspace method's."""
+        first = [] if at in self._tried else self._first_models(at)
+        self._tried.add(at)
+        self._refine(at, [*models, *first])
 
     @property
     def _most_states(self) -> int:
-        """With at least five readings for each parameter."""
-        each = self._data[0].u.shape[1] + 2 * self._data[0].y.shape[1] + 1
-        return min(MOST_STATES, sum(int(part.seen.sum()) for part in self._data) // (5 * each) + 1)
+        """With about five readings for each parameter."""
+        data = self._data[False]
+        each = 5 * (data[0].u.shape[1] + 2 * data[0].y.shape[1] + len(data))
+        return min(MOST_STATES, 1 + sum(int(part.seen.sum()) for part in data) // each)
 
-    def _first_models(self, order: int, delay: int) -> list[Predictor | None]:
-        if delay not in self._first:
-            self._first[delay] = [first_models(self._data, delay, p) for p in pasts(self._data)]
-        return [reduction.model(order) for reduction in self._first[delay]]
+    def _first_models(self, at: Structure) -> list[Predictor | None]:
+        if at.delay not in self._first:
+            data = self._data[False]
+            self._first[at.delay] = [first_models(data, at.delay, past) for past in pasts(data)]
+        return [reduction.model(at.order) for reduction in self._first[at.delay]]
 
-    def _likeliest(self, models: Sequence[Predictor | None], delay: int) -> Fit | None:
+    def _likeliest(self, at: Structure, models: Iterable[Predictor | None]) -> Fit | None:
         fits = []
         for model in filter(None, models):
             with suppress(np.linalg.LinAlgError):
-                fits.append(Fit.of(model, delay, self._data))
+                fits.append(Fit.of(model, at.delay, self._data[at.rested]))
         return min(fits, key=lambda fit: fit.score, default=None)
 
-    def _refine(self, models: Sequence[Predictor | None], delay: int) -> None:
-        if fit := self._likeliest(models, delay):
-            key = fit.model.order, delay
+    def _refine(self, at: Structure, models: Iterable[Predictor | None]) -> None:
+        if fit := self._likeliest(at, models):
             fit = refine(fit, rival=self.best.score if self._fits else np.inf)
-            if key not in self._fits or fit.score < self._fits[key].score - 1:
-                self._fits[key] = fit
-
-
-def search(data: Sequence[Segment], start: Fit | None, longest_delay: int) -> Search:
-    """A start from rest tells much of a step test, so it is believed unless the data deny it."""
-    found = Search(data, start, longest_delay)
-    if data[0].rest is None:
-        return found
-    fit, loose = found.best, [replace(data[0], rest=None), *data[1:]]
-    freed = refine(fit.on(loose))
-    if fit.misfit - freed.misfit < _DENIAL * fit.price * fit.model.order:
-        return found
-    return Search(loose, freed, longest_delay)
+            if at not in self._fits or fit.score < self._fits[at].score - 1:
+                self._fits[at] = fit
 
 
 def first_delay(data: Sequence[Segment], longest: int) -> int:

@@ -10,8 +10,8 @@ import scipy.ndimage
 from dira_protocol.arrays import Bools, Floats
 from dira_trainer.identification.predictor import Segment
 
-SAMPLE_ROWS = 6000  # on which the order is sought, which then takes seconds
 SHORTEST = 16  # rows of a segment: a shorter one tells little more than its own initial state
+_FEWEST_MEANS = 1000  # that an oversampled run is averaged down to
 _LONGEST = 8192  # rows whose derivatives are in memory at once
 
 
@@ -50,19 +50,19 @@ def unbroken(whole: Segment, starts: Sequence[int]) -> list[Segment]:
 def oversampling(data: Sequence[Segment]) -> int:
     """How many rows of a long run can be averaged into one with no loss of what the plant does.
 
-    From one mean to the next the outputs must move by under 5% of their deviation, and the inputs'
-    means must keep 95% of their variance.
+    From one mean to the next the outputs must never move by a fifth of their deviation, and the
+    inputs' means must keep 95% of their variance.
     """
     rows, m = sum(map(len, data)), data[0].inputs
     for factor in (2**k + 1 for k in range(12, 0, -1)):
-        if rows / factor < SAMPLE_ROWS / 3:
+        if rows / factor < _FEWEST_MEANS:
             continue
         coarse = averaged(data, factor)
         if factor * sum(map(len, coarse)) < 0.9 * rows:
             continue
         moves = np.vstack([np.diff(segment.y, axis=0) for segment in coarse])
         inputs = np.vstack([segment.u[:, :m] for segment in coarse])
-        if (_mean(moves**2, 0) < 0.05**2).all() and inputs.var(axis=0).min() > 0.95:
+        if not (np.abs(moves) > 0.2).any() and inputs.var(axis=0).min() > 0.95:
             return int(factor)
     return 1
 
@@ -101,12 +101,12 @@ def pieces(data: Sequence[Segment]) -> list[Segment]:
     return [each.cut(i, j) for each, at in zip(data, edges, strict=True) for i, j in pairwise(at)]
 
 
-def sample(data: Sequence[Segment]) -> list[Segment]:
+def sample(data: Sequence[Segment], most: int) -> list[Segment]:
     """Of a long run, the stretches in which the inputs and loads move most, and most apart."""
-    if sum(map(len, data)) <= SAMPLE_ROWS:
+    if sum(map(len, data)) <= most:
         return list(data)
     width = data[0].u.shape[1]
-    length = SAMPLE_ROWS // max(4, width + 2)
+    length = most // max(4, width + 2)
     windows, moves = [], []
     for s, segment in enumerate(data):
         changes = np.diff(segment.u, axis=0, prepend=segment.u[:1])
@@ -117,7 +117,7 @@ def sample(data: Sequence[Segment]) -> list[Segment]:
             moves.append(early.T @ early)
     offered, kept = np.array(moves), [np.zeros(len(segment), bool) for segment in data]
     have, rows = 1e-6 * np.diag(offered.max(axis=0).diagonal() + 1e-12), 0
-    while rows < SAMPLE_ROWS - length // 2:
+    while rows < most - length // 2:
         best = int(np.linalg.slogdet(have + offered)[1].argmax())
         (s, window), have = windows.pop(best), have + offered[best]
         offered = np.delete(offered, best, axis=0)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dira_protocol.arrays import Floats
-from dira_trainer.identification.predictor import recursion
+from dira_trainer.identification.predictor import Predictor, recursion
 from dira_trainer.identification.refinement import Fit
 
 _DRIFT = 0.3  # of an output's deviation: the error to be expected when a simulation is set right
@@ -21,6 +21,14 @@ def powers(A: Floats, B: Floats, steps: int) -> Floats:
 def growth_steps(radius: float, most: int) -> int:
     """Those in which an unstable mode grows tenfold, if that is sooner than `most`."""
     return most if radius <= 1 else int(np.clip(np.log(10) / np.log(radius), 2, most))
+
+
+def dead_time(model: Predictor) -> int:
+    """The steps for which no output's answer to an input has a tenth of its greatest pace."""
+    pace = np.abs(model.C @ powers(model.A, model.B, growth_steps(model.radius, 64))).max(
+        axis=(1, 2)
+    )
+    return int(np.argmax(pace >= 0.1 * pace.max()))
 
 
 def horizon(fit: Fit, rows: int) -> int | None:
