@@ -4,7 +4,7 @@ import os
 import re
 import secrets
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -31,9 +31,12 @@ def read_bounded(path: StrPath, limit: int) -> bytes:
     return data
 
 
-def check_writable(path: StrPath) -> None:
-    """Refuse an output path now, before the long job that would fill it."""
+def check_writable(path: StrPath, inputs: Iterable[StrPath | None] = ()) -> None:
+    """Refuse an output path now, before the long job that would fill it from these `inputs`."""
     target = Path(path)
+    for each in map(Path, filter(None, inputs)):
+        if target.exists() and each.exists() and target.samefile(each):
+            raise InputError(f"{path}: writing it would overwrite an input; name a new file")
     if target.is_dir():
         raise InputError(f"{path}: is a folder; give a file name")
     if not target.parent.is_dir():

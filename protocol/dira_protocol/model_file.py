@@ -48,6 +48,7 @@ EXCESS = "excess"  # only with `keep_*`: how far each output is forecast to pass
 # Only with measured loads, float64 for each:
 LOADS_IN_FORCE = "loads_in_force"  # the value that the model goes by: its last ones, smoothed
 LOAD_AGE = "load_age"  # the steps since a value came that was not wild, or since the start
+FALLBACK = "fallback"  # float64, one value, only with a guard: 1 if that overruled the policy
 # Only with wireless sensors:
 POLLS = "polls"  # int64, the sensor polled on each channel, or IDLE. There the schedule is IDLE.
 

@@ -16,6 +16,7 @@ from dira_protocol import Layout
 from dira_protocol.arrays import Floats, Ints
 from dira_protocol.layout import input_names
 
+NOMINAL = "nominal"  # the plant's own name among its variants
 _SETTLE_STEPS = 100, 1000  # the default's range: a quicker estimate of loads is mostly noise
 
 
@@ -162,6 +163,11 @@ class Plant:
             )
             for v in self.variants
         }
+
+    @property
+    def with_variants(self) -> dict[str, "Plant"]:
+        """Every plant that one model must hold, with this one first."""
+        return {NOMINAL: self} | self.varied
 
     @property
     def signature(self) -> dict[str, list[float]]:

@@ -10,12 +10,11 @@ from dira_plant.plant import Variant
 from dira_trainer.simulation.scoring import score
 from dira_trainer.simulation.tracking_cost import chatter_cost
 from dira_trainer.stabilisability import check, fewest, verdict
-from dira_trainer.stabilisability.observer import state_is_recoverable
 
 
 @pytest.fixture(autouse=True)
 def small_budgets(monkeypatch):
-    monkeypatch.setattr(verdict, "_BUDGET", 1e10)
+    monkeypatch.setattr(verdict, "BUDGET", 2e10)
     monkeypatch.setattr(fewest, "_TRIAL_BUDGET", 2e9)
 
 
@@ -33,25 +32,10 @@ def varied(a, *others):
     return rigs.plant(a, 1, variants=variants)
 
 
-@pytest.mark.parametrize(
-    ("zeros", "expected"),
-    [([0.9], True), ([-0.99], True), ([-1], False), ([2], False), ([], False)],
-)
-def test_one_output_gives_the_state_if_it_shows_the_input_and_its_zero_is_stable(zeros, expected):
-    assert state_is_recoverable(measured(zeros)) == expected
-
-
-def test_a_second_output_makes_up_for_an_unstable_zero():
-    plant = measured([2])
-    assert state_is_recoverable(rigs.plant(plant.A, plant.B, C=np.vstack([plant.C, [0, 1]])))
-
-
-def test_a_certificate_counts_only_where_the_outputs_give_the_state():
-    assert checked(measured([0.9])).verdict == "stabilisable"
-    result = checked(measured([2]))
-    assert (result.verdict, result.schedule, result.fewest_certified) == ("unknown", None, None)
-    assert "need the whole state" in result.reason
-    assert len(result.simulation) == 2
+@pytest.mark.parametrize("zeros", [[0.9], [-1], [1.25], [2], []])
+def test_an_observer_is_in_the_certificate_whatever_the_plants_zeros(zeros):
+    result = checked(measured(zeros))
+    assert (result.verdict, result.fewest_certified) == ("stabilisable", 1)
 
 
 def test_outputs_spoil_neither_a_stable_plant_nor_a_proof():
@@ -68,6 +52,13 @@ def test_a_hopeless_variant_decides():
         result.reason
     )
     assert "'v1'" in result.reason
+
+
+def test_one_controller_is_certified_for_all_the_variants():
+    for plant in (varied(1.2, (1.21, 1.0), (1.1, 1.3)), varied(0.9, (1.5, 1.0))):
+        result = checked(plant)
+        assert {result.verdict, *(p.verdict for p in result.plants)} == {"stabilisable"}
+        assert len(result.certificate.P) == 1 + len(plant.variants)
 
 
 def test_separate_certificates_prove_nothing_of_one_controller():
@@ -111,11 +102,18 @@ def test_a_channel_for_readings_gives_no_commands():
     assert result.verdict == "unstabilisable" and "that carry commands" in result.reason
 
 
-def test_a_certificate_for_wired_sensors_proves_nothing_for_wireless_ones():
+def test_a_certificate_has_the_polls_in_its_schedule():
     result = check(polled(0, 0.01, A=1.2))
-    assert (result.verdict, result.schedule, result.fewest_certified) == ("unknown", None, None)
-    assert [(trial.scheduler, trial.diverged) for trial in result.simulation] == [("superframe", 0)]
+    assert (result.verdict, result.fewest_certified) == ("stabilisable", None)
+    assert {tuple(row) for row in result.schedule} == {(0, 1)}
+    assert check(polled(0, 0.24)).verdict == "stabilisable"  # 0.24 × 2² < 1
     assert check(polled(0.9, 0.9, A=0.5)).verdict == "stabilisable"
+
+
+def test_losses_both_ways_add_up_and_unknown_comes_with_the_superframe():
+    result = check(polled(0.2, 0.2))
+    assert (result.verdict, result.schedule) == ("unknown", None)
+    assert [trial.scheduler for trial in result.simulation] == ["superframe"]
 
 
 def test_readings_that_are_lost_too_often_are_a_proof_unless_a_wire_gives_the_mode_away():

@@ -8,8 +8,10 @@ import rigs
 from dira_plant.actuated_plant import ActuatedPlant
 from dira_plant.dynamics import LinearDynamics
 from dira_trainer.stabilisability import check, fading, fewest, verdict
-from dira_trainer.stabilisability.certificate import contraction
-from dira_trainer.stabilisability.jump_system import Loop, scaled
+from dira_trainer.stabilisability.certificate import ClosedLoop, MeanSquareTest
+from dira_trainer.stabilisability.compensator import Compensator
+from dira_trainer.stabilisability.finding import judge
+from dira_trainer.stabilisability.jump_system import JumpSystem, Units
 from dira_trainer.stabilisability.proofs import disprove, unstable_parts
 from dira_trainer.stabilisability.search import Search
 
@@ -20,7 +22,7 @@ SHARED_INPUT = rigs.plant(np.diag([1.3, 1.2]), [[1], [1]])
 @pytest.fixture(autouse=True)
 def small_budgets(monkeypatch):
     """A search that finds nothing uses its whole budget."""
-    monkeypatch.setattr(verdict, "_BUDGET", 1e10)
+    monkeypatch.setattr(verdict, "BUDGET", 2e10)
     monkeypatch.setattr(fewest, "_TRIAL_BUDGET", 2e9)
 
 
@@ -148,43 +150,28 @@ def test_units_change_nothing():
     assert replace(first, lemma_1=second.lemma_1) == second
 
 
-def step_matrix(loop, delta, gain):
-    """The closed loop, for one pattern of deliveries."""
-    opened = loop.fixed.copy()
-    opened[:, loop.source] += loop.lossy * delta[loop.owner]
-    return opened @ np.vstack([np.eye(loop.size), -gain])
-
-
 @pytest.mark.parametrize("delay", [0, 2])
-@pytest.mark.parametrize("hold_steps", [0, 1, 3])
+@pytest.mark.parametrize("queue", [{}, {"hold_steps": 1}, {"hold_steps": 3}, {"plan_steps": 3}])
 @pytest.mark.filterwarnings("ignore:divide by zero")  # with no noise, regret has no unit
-def test_the_linear_loop_follows_the_simulators_physics(delay, hold_steps):
+def test_the_jump_system_follows_the_simulators_physics(delay, queue):
     rng = np.random.default_rng(0)
     A, B = rng.normal(size=(3, 3)) / 2, rng.normal(size=(3, 3))
-    plant = rigs.plant(A, B, inputs_per_actuator=(2, 1), delay=delay, hold_steps=hold_steps)
-    units, quiet = scaled(plant), replace(plant, noise=np.zeros((3, 3)))
-    loop, actuated = Loop(plant, units), ActuatedPlant(quiet, LinearDynamics(quiet, 1, 0))
-    reached, state = rng.random((40, 2)) < 0.3, np.zeros(loop.size)
-    for k, sent in enumerate(rng.normal(size=(40, 3))):
-        actuated.step(sent[None] * units.input_unit, reached[k : k + 1])
-        both = np.concatenate([state, sent])
-        state = loop.fixed @ both + loop.lossy @ (
-            reached[k - delay, loop.owner] * both[loop.source]
-        )
-        assert state[:3] * units.state_unit == pytest.approx(actuated.state[0])
+    plant = rigs.plant(A, B, inputs_per_actuator=(2, 1), delay=delay, noise=[[0] * 3] * 3, **queue)
+    system = JumpSystem.of(plant, plant.packet_life)
+    actuated, z = ActuatedPlant(plant, LinearDynamics(plant, 1, 0)), np.zeros(len(system.F))
+    for reached in rng.random((40, 2)) < 0.3:
+        sent = rng.normal(size=(plant.plan_steps, 3))
+        actuated.step(sent[None], reached[None])
+        change = np.resize(sent, len(system.Q)) - system.Q @ z
+        z = system.F @ z + system.G @ (reached[system.actuator] * change)
+        assert system.H @ z == pytest.approx(actuated.state[0])
 
 
-@pytest.mark.parametrize("B", [np.eye(2), [[1, 1], [0, 0]]])
-def test_a_gain_never_reads_more_of_the_held_inputs_than_the_state_shows(B):
-    plant = rigs.plant([[1.1, 0], [0, 0.5]], B, hold_steps=2)
-    loop = Loop(plant, scaled(plant))
-    on_slots = loop.realisable(np.arange(1.0, 17).reshape(2, 8))[:, 2:].reshape(2, 3, 2)
-    assert (on_slots == on_slots[:, :1]).all()
-    assert on_slots.any() == (np.linalg.matrix_rank(B) == 2)
-
-
-def second_moment_radius(loop, channels, certificate, actuators):
+def second_moment_radius(plant, certificate):
     """By enumerating every channel state and every pattern of losses, in Kronecker form."""
+    channels, compensator = certificate.channels, certificate.compensator
+    chain = fading.joint_chain(channels, plant)
+    loop = ClosedLoop(plant, compensator, chain)
     states = list(product(*(range(len(c.loss)) for c in channels)))
     moves = [
         [
@@ -193,16 +180,17 @@ def second_moment_radius(loop, channels, certificate, actuators):
         ]
         for t in states
     ]
-    whole = np.eye(len(states) * loop.size**2)
-    for row, gain in zip(certificate.schedule, certificate.gains, strict=True):
-        blocks = np.zeros((len(states), loop.size**2, loop.size**2))
+    size = len(loop.mean()) ** 2
+    whole = np.eye(len(states) * size)
+    for row, jumps in zip(compensator.schedule[:, compensator.used], loop.jumps, strict=True):
+        blocks = np.zeros((len(states), size, size))
         for (k, s), arrived in product(enumerate(states), product((0, 1), repeat=len(channels))):
-            chance, delta = 1.0, np.zeros(actuators)
-            for channel, state, i, arrives in zip(channels, s, row, arrived, strict=True):
-                p = (1 - channel.loss[state]) * channel.reach[i] * (i >= 0)
-                chance, delta[i] = chance * (p if arrives else 1 - p), max(delta[i], arrives)
-            M = step_matrix(loop, delta, gain)
-            blocks[k] += chance * np.kron(M, M)
+            chance, came = 1.0, np.eye(plant.nodes + 1)[-1]  # the last flag is a wire's
+            for j, (state, i, arrives) in enumerate(zip(s, row, arrived, strict=True)):
+                p = (1 - channels[j].loss[state]) * chain.reach[j, i] * (i >= 0)
+                chance, came[i] = chance * (p if arrives else 1 - p), max(came[i], arrives)
+            commands, readings = (jump.matrix(came[jump.nodes]) for jump in jumps)
+            blocks[k] += chance * np.kron(readings @ commands, readings @ commands)
         whole = np.block([[p * b for p, b in zip(to, blocks, strict=True)] for to in moves]) @ whole
     return np.abs(np.linalg.eigvals(whole)).max()
 
@@ -210,24 +198,38 @@ def second_moment_radius(loop, channels, certificate, actuators):
 def test_certificates_hold_by_brute_force_and_never_meet_a_proof():
     rng, certificates, proofs = np.random.default_rng(1), 0, 0
     for k in range(36):
-        N = 1 + k % 2
+        N, wireless = 1 + k % 2, k % 5 == 4
         A, B = 1.1 * rng.normal(size=(2, 2)), rng.normal(size=(2, N))
-        plant = rigs.plant(A, B, delay=int(k % 3 == 1), hold_steps=int(k % 3 == 2))
+        sensors = {"C": [[1, 0]], "outputs_per_sensor": (1,), "wireless": (0,)} if wireless else {}
+        plant = rigs.plant(A, B, delay=int(k % 3 == 1), hold_steps=int(k % 3 == 2), **sensors)
         channels = [
             rigs.channel([rng.random() / 4, 1], rng.dirichlet((2, 2), 2), rng.uniform(0.7, 1, N))
             for _ in range(1 + k // 18)
         ]
-        found = Search(plant).run(channels, 2e9)
+        channels = [replace(each, carries="both") if wireless else each for each in channels]
+        found = Search(plant).run(channels, 5e9)
         proof = disprove(plant, unstable_parts(plant), channels)
         assert not (found and proof)
         if found:
-            radius = second_moment_radius(Loop(plant, scaled(plant)), channels, found, N)
-            assert radius <= found.contraction < 1
+            assert second_moment_radius(plant, found) <= found.contraction < 1
         certificates, proofs = certificates + bool(found), proofs + bool(proof)
     assert min(certificates, proofs) >= 5
 
 
 def test_the_mean_square_test_refuses_a_gain_that_is_stable_only_in_the_mean():
-    loop, chain = Loop(DOUBLING, scaled(DOUBLING)), fading.joint_chain([rigs.channel(0.3)], 1)
-    deadbeat, q = np.array([[2.0]]), np.array([[0.7]])
-    assert contraction(loop, chain, [q], [deadbeat], np.ones((1, 1, 1))) == pytest.approx(1.2)
+    one = np.ones((1, 1, 1))
+    deadbeat = Compensator(JumpSystem.of(DOUBLING, 1), np.zeros((1, 1), int), one[0], -2 * one, one)
+    for loss, passes in ((0.24, True), (0.26, False)):
+        test = MeanSquareTest(deadbeat, [rigs.channel(loss)])
+        assert bool(test.certify(DOUBLING, Units.of(DOUBLING), 1000)) == passes
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_scalar_plant_has_the_verdict_of_its_closed_form(seed):
+    """`r a² < 1`, where r is the spectral radius of `transition · diag(loss)`."""
+    rng = np.random.default_rng(seed)
+    transition, loss = rng.dirichlet((2, 2), 2), np.sort(rng.random(2))
+    critical = np.abs(np.linalg.eigvals(transition * loss)).max() ** -0.5
+    for share, expected in ((0.99, "stabilisable"), (1.01, "unstabilisable")):
+        plant = rigs.plant(rng.choice([-1, 1]) * share * critical, rng.normal())
+        assert judge(plant, [rigs.channel(loss, transition)], 1e10).verdict == expected

@@ -1,22 +1,29 @@
-"""Say whether the channels can stabilise the plant: by a certificate, by a proof, or unknown."""
+"""Say whether the channels can stabilise the plant, and whether a model is proved to do so."""
 
 import textwrap
 from argparse import ArgumentParser, Namespace
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from dira_cli.report import Report
 from dira_emulator import load_scenario
+from dira_protocol.files import check_writable
 from dira_protocol.layout import READINGS
 from dira_trainer.stabilisability import Check, check
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("scenario", metavar="SCENARIO", help="a scenario file")
+    parser.add_argument("model", metavar="MODEL", nargs="?", help="a model file to certify")
+    parser.add_argument(
+        "--certificate", metavar="FILE", help="write the matrices of the proof, as .npz"
+    )
 
 
 def run(args: Namespace) -> Report:
+    if args.certificate is not None:
+        check_writable(args.certificate, inputs=(args.scenario, args.model))
     scenario = load_scenario(args.scenario)
-    result = check(scenario)
+    result = check(scenario, args.model)
     facts = [
         f"Simulation, {trial.scheduler}: "
         + (
@@ -39,11 +46,24 @@ def run(args: Namespace) -> Report:
     facts.append(f"The paper's Lemma 1: {result.lemma_1:.3f} (a figure only; it decides nothing)")
     paragraphs = [[f"{scenario.name}: {result.verdict}", result.reason]]
     if result.plants:
-        paragraphs.append([f"{p.name}, alone: {p.verdict}. {p.reason}" for p in result.plants])
         facts.insert(0, "For the nominal plant:")
+    if result.plants and result.verdict != "stabilisable":
+        paragraphs.append([f"{p.name}, alone: {p.verdict}. {p.reason}" for p in result.plants])
     paragraphs += [facts, list(result.assumptions)]
+    if model := result.model:
+        assumed = ["It assumes:", *(f"- {each}" for each in model.assumptions)]
+        paragraphs.append([f"{args.model}: {model.verdict}", model.reason])
+        paragraphs += [assumed] * bool(model.assumptions)
+    certificate = (model or result).certificate
+    if args.certificate is not None and certificate:
+        certificate.save(args.certificate)
+        paragraphs.append([f"Wrote {args.certificate}"])
+    elif args.certificate is not None:
+        paragraphs.append([f"There is no certificate, so {args.certificate} was not written."])
     text = "\n\n".join("\n".join(textwrap.fill(line, 100) for line in p) for p in paragraphs)
-    return Report({"scenario": scenario.name} | asdict(result), text)
+    data = asdict(replace(result, model=None, certificate=None))
+    data |= {"model": model and model.to_dict(), "certificate": certificate and args.certificate}
+    return Report({"scenario": scenario.name} | data, text)
 
 
 def _fewest(result: Check, channels: int) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from dira_cli import options
 from dira_cli.report import Report, table
 from dira_emulator import load_scenario
-from dira_protocol import InputError, RunError
+from dira_protocol import RunError
 from dira_protocol.files import check_writable
 from dira_trainer.methods import train
 from dira_trainer.simulation.tracking_cost import hold_advice
@@ -28,11 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     started = time.monotonic()
     scenario, output = load_scenario(args.scenario), Path(args.output)
-    check_writable(output)
-    if output.exists() and output.samefile(args.scenario):
-        raise InputError(
-            f"{output}: is the scenario itself; give -o another file, such as model.onnx"
-        )
+    check_writable(output, inputs=[args.scenario])
     if proof := disprove_scenario(scenario):  # the learner itself never reads the channels' tables
         raise RunError(f"no stabilising policy exists, so no model was written. {proof.argument}")
     checkpoint = output.with_name(f"{output.name}.checkpoint")

@@ -1,117 +1,196 @@
-"""A periodic schedule and linear gains that are shown to be mean-square stabilising.
+"""The test that one compensator keeps a plant and each of its variants mean-square stable.
 
-With the channels in their joint state s, the loop is a Markov jump linear system. It is
-mean-square stable exactly if there are definite `P_s` such that `E[ξ'P_s ξ]` falls over a period,
-from every ξ and s. The schedule and the gains depend on the step alone, never on s.
-
-Value iteration proposes the gains and the `P_s`. Only `contraction` decides.
+With the channels in their joint state s, the loop in ξ = (z, c) is a Markov jump linear system. It
+is mean-square stable exactly if there are definite `P_s` such that `E[ξ'P_s ξ]` falls over a
+period, from every ξ and s. The coupled Lyapunov iteration proposes them, and `contraction` decides.
+docs/certificate.md has the proof.
 """
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from dira_plant import Channel, Plant
+from dira_plant.equations import Lyapunov
 from dira_protocol.arrays import Floats, Ints
-from dira_trainer.stabilisability.fading import JointChain
-from dira_trainer.stabilisability.jump_system import Loop
+from dira_protocol.files import StrPath, write_atomically
+from dira_trainer.stabilisability.compensator import Compensator
+from dira_trainer.stabilisability.fading import JointChain, joint_chain
+from dira_trainer.stabilisability.jump_system import (
+    HOPELESS,
+    JumpSystem,
+    Units,
+    arrivals,
+    sensor_nodes,
+)
 
-_HOPELESS = 1e9  # growth of P past which rounding would spoil a certificate
+FORMAT = 1
+_TRANSIENT = 200  # steps, after which a second moment that still doubles is given up
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    schedule: Ints  # (period, channels of the chain)
-    gains: list[Floats]  # for each step of the period, `v = −gain ξ`
-    P: Floats  # (S, size, size)
+    plant: Plant  # with its variants
+    channels: tuple[Channel, ...]  # those that the schedule uses
+    compensator: Compensator
+    P: Floats  # (plants, S, size, size)
     contraction: float  # below 1: the most of E[ξ'Pξ] that is left after a period
 
-    @property
-    def channels(self) -> int:
-        """How many of them the schedule uses."""
-        return int((self.schedule >= 0).any(axis=0).sum())
+    def save(self, path: StrPath) -> None:
+        """Write an `.npz` file with all that the test needs, as docs/certificate.md lists it."""
+        plant, compensator, plants = self.plant, self.compensator, self.plant.with_variants
+        arrays: dict[str, Any] = {
+            "format": FORMAT,
+            "names": list(plants),
+            "A": [each.A for each in plants.values()],
+            "B": [each.B for each in plants.values()],
+            "C": plant.sensors.C,
+            "delay": plant.delay,
+            "input_node": plant.owner,
+            "output_node": sensor_nodes(plant),
+            "schedule": compensator.schedule[:, compensator.used],
+            "reach": joint_chain(self.channels, plant).reach,
+            "K": compensator.K,
+            "F": [compensator.prediction(t) for t in range(len(compensator.K))],
+            "L": compensator.L,
+            "H": compensator.model.H,
+            "P": self.P,
+            "contraction": self.contraction,
+        }
+        for j, channel in enumerate(self.channels):
+            arrays |= {f"transition{j}": channel.transition, f"loss{j}": channel.loss}
+        np.savez_compressed(file := io.BytesIO(), **arrays)
+        write_atomically(path, file.getvalue())
 
 
-def step_work(size: int, inputs: int, states: int) -> float:
-    """About the floating-point operations of one step, with numpy's overheads as their equal."""
-    return 6e6 + states * (2e5 + 2 * states * size**2 + 10 * size**2 * (size + inputs))
+def step_work(size: int, states: int) -> float:
+    """About the floating-point operations of a step of the test, with numpy's overheads."""
+    return 6e6 + states * (2e5 + 2 * states * size**2 + 12 * size**3)
 
 
-def certify(
-    loop: Loop, chain: JointChain, schedule: Ints, most_steps: int
-) -> tuple[Certificate | None, int]:
-    """A certificate for this schedule if one is found, and the steps that the search took."""
-    chances = [chain.chances(row)[:, loop.owner] for row in schedule]
-    P = np.tile(loop.weight, (len(chain.stationary), 1, 1))
-    period, taken, sweeps, next_test = len(schedule), 0, 0, 2
-    while taken + 2 * period <= most_steps:
-        gains: list[Floats] = []
-        for q in reversed(chances):
-            step = _Step(loop, chain, q, P)
-            gains.insert(0, step.best_gain())
-            P = step.value(gains[0]) + loop.weight
-            taken += 1
-            if not np.abs(P).max() < _HOPELESS:
-                return None, taken
-        sweeps += 1
-        if sweeps >= next_test or taken + 3 * period > most_steps:
-            next_test, taken = sweeps * 3 // 2 + 1, taken + period
-            if (factor := contraction(loop, chain, chances, gains, P)) < 1:
-                return Certificate(schedule, gains, P, factor), taken
-    return None, taken
+class MeanSquareTest:
+    """One compensator on a scenario's channels."""
+
+    def __init__(self, compensator: Compensator, channels: Sequence[Channel]) -> None:
+        self._compensator, self._channels = (
+            compensator,
+            tuple(channels[j] for j in compensator.used),
+        )
+        self.steps = 0  # taken so far
+        self.failed_on = ""  # the name of the plant or the variant
+
+    def certify(self, plant: Plant, units: Units, most_steps: int) -> Certificate | None:
+        """`most_steps` holds for each variant."""
+        chain, found = joint_chain(self._channels, plant), []
+        for name, each in plant.with_variants.items():
+            loop = ClosedLoop(each, self._compensator, chain)
+            if (one := self._lyapunov(loop, loop.unit(units), most_steps)) is None:
+                self.failed_on = name
+                return None
+            found.append(one)
+        P, factors = zip(*found, strict=True)
+        return Certificate(plant, self._channels, self._compensator, np.array(P), max(factors))
+
+    def _lyapunov(
+        self, loop: "ClosedLoop", unit: Floats, most_steps: int
+    ) -> tuple[Floats, float] | None:
+        mean, self.steps = Lyapunov((loop.mean() / unit[:, None] * unit).T), self.steps + 1
+        if not mean.stable:
+            return None
+        # The mean loop's own Lyapunov function is a good first guess, and a good weight.
+        weight = mean.solve(np.eye(len(unit))) / np.outer(unit, unit)
+        P = term = np.tile(weight, (loop.states, 1, 1))
+        sizes, next_test = [np.einsum("sii,i->", term, unit**2)], 1
+        # P is the sum of `before`'s powers on that weight.
+        for sweep in range(1, (sweeps := most_steps // loop.period) + 1):
+            term, self.steps = loop.before(term), self.steps + loop.period
+            sizes.append(np.einsum("sii,i->", term, unit**2))
+            if not sizes[-1] < HOPELESS * sizes[0] or (
+                sweep * loop.period > _TRANSIENT and sizes[-1] > 2 * sizes[sweep // 2]
+            ):
+                break
+            if sweep >= next_test and (ratio := sizes[-1] / sizes[-2]) < 1:
+                next_test, self.steps = min(sweep * 4 // 3 + 1, sweeps), self.steps + loop.period
+                whole = P + term / (1 - ratio)  # as if its later terms fell at this rate
+                if (factor := contraction(whole, loop.before(whole), loop.period)) < 1:
+                    return whole, factor
+            P = P + term
+        return None
 
 
-def contraction(
-    loop: Loop, chain: JointChain, chances: Sequence[Floats], gains: Sequence[Floats], P: Floats
-) -> float:
-    """The least c with `E[ξ'Pξ after a period] ≤ c ξ'Pξ`, plus an allowance for rounding."""
-    after = P
-    for q, gain in zip(reversed(chances), reversed(gains), strict=True):
-        after = _Step(loop, chain, q, after).value(gain)
+def contraction(P: Floats, after: Floats, period: int) -> float:
+    """The least c with `after ≤ c P` in each channel state, plus an allowance for rounding."""
     diagonal = np.sqrt(np.einsum("sii->si", P))
     units = diagonal[:, :, None] * diagonal[:, None, :]
     values, vectors = np.linalg.eigh(P / units)
     if not (values.min() > 0 and np.isfinite(after).all()):
         return np.inf
     whiten = vectors / np.sqrt(values[:, None, :])
-    factor = np.linalg.eigvalsh(_transposed(whiten) @ (after / units) @ whiten).max()
-    rounding = 16 * np.finfo(float).eps * len(gains) * loop.size * values.max() / values.min()
+    factor = np.linalg.eigvalsh(whiten.swapaxes(1, 2) @ (after / units) @ whiten).max()
+    rounding = 16 * np.finfo(float).eps * period * P.shape[1] * values.max() / values.min()
     return float(factor + rounding + 1e-12)
 
 
-class _Step:
-    """`E[ξ'' P ξ']` in each channel state, as a form in this step's ξ and v."""
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """`ξ' = (fixed + into Δ out) ξ`, where Δ has a flag for each of these nodes."""
 
-    def __init__(self, loop: Loop, chain: JointChain, q: Floats, P: Floats) -> None:
-        self._loop, self._shares = loop, chain.stationary
-        self._P = np.tensordot(chain.transition, P, axes=1)
-        served = q.any(axis=0)
-        q, lossy, owner = q[:, served], loop.lossy[:, served], loop.owner[served]
-        self._source = loop.source[served]
-        self._mean = np.tile(loop.fixed, (len(q), 1, 1))
-        self._mean[:, :, self._source] += lossy * q[:, None, :]
-        covariance = (owner[:, None] == owner) * (q * (1 - q))[:, None, :]
-        self._spread = covariance * (lossy.T @ self._P @ lossy)
+    fixed: Floats
+    into: Floats
+    out: Floats
+    nodes: Ints
 
-    def value(self, gain: Floats) -> Floats:
-        """(S, size, size) the form in ξ, for `v = −gain ξ`."""
-        size = self._loop.size
-        closed = self._mean[:, :, :size] - self._mean[:, :, size:] @ gain
-        sent = np.vstack([np.eye(size), -gain])[self._source]
-        value: Floats = _transposed(closed) @ self._P @ closed + sent.T @ self._spread @ sent
-        return (value + _transposed(value)) / 2
+    def matrix(self, flags: Floats) -> Floats:
+        return self.fixed + self.into * flags[..., None, :] @ self.out
 
-    def best_gain(self) -> Floats:
-        """The gain that minimises the form's mean over the channel states, with free inputs."""
-        size, shares = self._loop.size, self._shares
-        moved = _transposed(self._P @ self._mean[:, :, size:])
-        rows = np.tensordot(shares, moved @ self._mean, axes=1)  # those of v in the form
-        is_input = self._source >= size
-        spread = np.tensordot(shares, self._spread, axes=1)
-        rows[np.ix_(self._source[is_input] - size, self._source)] += spread[is_input]
-        H = rows[:, size:] + np.diag(1e-9 + 1e-10 * np.diag(rows[:, size:]))
-        return self._loop.realisable(np.linalg.solve(H, rows[:, :size]))
+    def before(self, P: Floats, chances: Floats) -> Floats:
+        """From a form in ξ' to its expectation, as a form in ξ, for each channel state."""
+        flags, covariance = arrivals(chances, self.nodes)
+        mean, lossy = self.matrix(flags), covariance.any(axis=(0, 1))
+        into, out = self.into[:, lossy], self.out[lossy]
+        spread = covariance[:, lossy][:, :, lossy] * (into.T @ P @ into)
+        return np.asarray(mean.swapaxes(1, 2) @ P @ mean + out.T @ spread @ out)
 
 
-def _transposed(matrices: Floats) -> Floats:
-    return matrices.swapaxes(-1, -2)
+class ClosedLoop:
+    """Each step is two jumps: the commands, and then the readings. Given s they are independent."""
+
+    def __init__(self, plant: Plant, compensator: Compensator, chain: JointChain) -> None:
+        true, model = JumpSystem.of(plant, compensator.model.life), compensator.model
+        self.period, self.states, self._chain = len(compensator.K), len(chain.stationary), chain
+        self._chances = [chain.chances(row) for row in compensator.schedule[:, compensator.used]]
+        self._size = n = len(true.F)
+        same = np.eye(n + len(model.F))
+        commanded, innovation = same[:, :n] @ true.G, np.hstack([true.H, -model.H])
+        self.jumps = []
+        for t, (K, L) in enumerate(zip(compensator.K, compensator.L, strict=True)):
+            fixed = np.zeros_like(same)
+            fixed[:n, :n], fixed[n:, n:] = true.F, compensator.prediction(t)
+            commands = Jump(fixed, commanded, np.hstack([-true.Q, K]), true.actuator)
+            readings = Jump(same, np.pad(L, [(n, 0), (0, 0)]), innovation, sensor_nodes(plant))
+            self.jumps.append((commands, readings))
+
+    def unit(self, units: Units) -> Floats:
+        return np.tile(units.loop(self._size), 2)
+
+    def before(self, P: Floats) -> Floats:
+        """From `P_s` at the end of a period to `E[ξ'Pξ]` there, as forms in ξ at its start."""
+        for (commands, readings), chances in zip(
+            self.jumps[::-1], self._chances[::-1], strict=True
+        ):
+            P = np.tensordot(self._chain.transition, P, axes=1)
+            P = commands.before(readings.before(P, chances), chances)
+        return (P + P.swapaxes(1, 2)) / 2
+
+    def mean(self) -> Floats:
+        """A period with every packet at its mean chance."""
+        whole = np.eye(2 * self._size)
+        for jumps, chances in zip(self.jumps, self._chances, strict=True):
+            for jump in jumps:
+                whole = (
+                    jump.matrix(arrivals(self._chain.stationary @ chances, jump.nodes)[0]) @ whole
+                )
+        return whole

@@ -8,15 +8,23 @@ from itertools import product
 
 import numpy as np
 
-from dira_plant import Channel
+from dira_plant import Channel, Plant
 from dira_plant.channel import delivery_chances, node_reach
 from dira_protocol.arrays import Floats, Ints
+from dira_trainer.channels.fit import fit_log
 
+MOST_STATES = 256  # of a joint chain
 _NEGLIGIBLE = 1e-300  # stands in for a chance of 0 under a logarithm
 
 
 def reduced(channel: Channel) -> Channel:
-    """The same channel without the states it is never in, and with one if it has no memory."""
+    """The same channel without the states it is never in, and with one if it has no memory.
+
+    A log gives way to the chain that is fitted to it.
+    """
+    if channel.replay is not None:
+        fitted = fit_log(channel.replay, channel.name)
+        channel = replace(fitted, reach=channel.reach, carries=channel.carries)
     kept = channel.stationary > 0
     transition, loss = channel.transition[np.ix_(kept, kept)], channel.loss[kept]
     if (transition == transition[0]).all() or (loss == loss[0]).all():
@@ -34,9 +42,9 @@ def persistence(channel: Channel, reach: float) -> float:
     return min(1.0, float(np.abs(np.linalg.eigvals(channel.transition * loss)).max()))
 
 
-def capacity(channels: Sequence[Channel], actuators: int) -> Floats:
-    """(M, N) `−log persistence`: the growth in log variance that a channel can undo in a step."""
-    reach = node_reach(channels, actuators, actuators)
+def capacity(channels: Sequence[Channel], plant: Plant) -> Floats:
+    """(M, nodes) `−log persistence`: the growth in log variance that a channel undoes in a step."""
+    reach = node_reach(channels, plant.actuators, plant.nodes)
     radii = np.array([[persistence(c, r) for r in reach[j]] for j, c in enumerate(channels)])
     return np.asarray(-np.log(radii.clip(_NEGLIGIBLE)))
 
@@ -58,18 +66,21 @@ class JointChain:
     transition: Floats  # (S, S)
     stationary: Floats  # (S,)
     delivery: Floats  # (S, M)
-    reach: Floats  # (M, N)
+    reach: Floats  # (M, nodes)
 
     def chances(self, schedule: Ints) -> Floats:
-        """(S, N) the chance that a packet reaches each actuator: independent, in one state."""
+        """(S, nodes) the chance that a packet reaches each node: independent, in one state."""
         chances = (delivery_chances(p[:, None] * self.reach, schedule[None]) for p in self.delivery)
         return np.concatenate(list(chances))
 
 
-def joint_chain(channels: Sequence[Channel], actuators: int) -> JointChain:
+def joint_chain(channels: Sequence[Channel], plant: Plant) -> JointChain:
+    if not channels:
+        return JointChain(np.ones((1, 1)), np.ones(1), np.ones((1, 0)), np.ones((0, plant.nodes)))
     transition, stationary = channels[0].transition, channels[0].stationary
     for channel in channels[1:]:
         transition = np.kron(transition, channel.transition)
         stationary = np.kron(stationary, channel.stationary)
     loss = np.array(list(product(*(channel.loss for channel in channels))))
-    return JointChain(transition, stationary, 1 - loss, node_reach(channels, actuators, actuators))
+    reach = node_reach(channels, plant.actuators, plant.nodes)
+    return JointChain(transition, stationary, 1 - loss, reach)

@@ -1,4 +1,4 @@
-"""What can be proved about one plant, with a controller of its own."""
+"""What can be proved about one controller for a plant and all its variants."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +6,6 @@ from typing import Literal
 
 from dira_plant import Channel, Plant
 from dira_trainer.stabilisability.certificate import Certificate
-from dira_trainer.stabilisability.observer import state_is_recoverable
 from dira_trainer.stabilisability.proofs import Proof, disprove, unstable_parts
 from dira_trainer.stabilisability.search import Search
 
@@ -17,47 +16,41 @@ Verdict = Literal["stabilisable", "unstabilisable", "unknown"]
 class Finding:
     verdict: Verdict
     reason: str
-    search: Search
-    unaided: bool = False  # whether it is stable by itself
     proof: Proof | None = None
-    certificate: Certificate | None = None  # for a controller that sees the whole state
+    certificate: Certificate | None = None
 
 
 def judge(plant: Plant, channels: Sequence[Channel], budget: float) -> Finding:
     search = Search(plant)
-    if search.unaided():
+    if found := search.unaided(channels):
         reason = "The plant is stable by itself, so it needs no packet at all."
-        return Finding("stabilisable", reason, search, unaided=True)
-    if proof := disprove(plant, unstable_parts(plant), channels):
-        return Finding("unstabilisable", proof.argument, search, proof=proof)
-    found = search.run(channels, budget)
-    if not found and plant.plan_steps > 1:
-        # A plan can be one input and then the trim, as was just tried, or that input throughout.
-        search = Search(replace(plant, hold_steps=plant.plan_steps - 1, plan_steps=1))
-        found = search.run(channels, budget)
-    if not found:
-        caveat = f" ({search.shortfall})" if search.shortfall else ""
+        if plant.variants:
+            reason = "The plant and each of its variants are stable by themselves."
+        return Finding("stabilisable", reason, certificate=found)
+    if proof := disprove_any(plant, channels):
+        return Finding("unstabilisable", proof.argument, proof)
+    where = " on the plant and each of its variants" * bool(plant.variants)
+    if found := search.run(channels, budget):
         reason = (
-            f"No periodic schedule that was tried passes the mean-square test{caveat}, and no "
-            "proof rules out a scheduler that watches the state."
+            f"One schedule of period {len(found.compensator.K)}, with linear gains and an "
+            f"observer, passes the mean-square test{where}. That includes the channels' memory, "
+            "and it needs no ACKs."
         )
-        return Finding("unknown", reason, search)
-    reason = (
-        f"A schedule of period {len(found.schedule)} with linear gains passes the mean-square "
-        "test, with the channels' memory included."
+        return Finding("stabilisable", reason, certificate=found)
+    caveat = f" ({search.shortfall})" if search.shortfall else ""
+    return Finding(
+        "unknown",
+        f"No periodic schedule with linear gains that was tried passes the mean-square test{where}"
+        f"{caveat}, and no proof rules out a scheduler that watches the state.",
     )
-    if plant.wireless:
-        reason += (
-            " But that takes every reading to come in every step and leaves no slot for a poll, "
-            "so it proves nothing for wireless sensors."
-        )
-        return Finding("unknown", reason, search, certificate=found)
-    if not state_is_recoverable(plant):
-        reason += (
-            " But those gains need the whole state, and no observer was found that gets it from "
-            "these outputs without knowing which packets arrived."
-        )
-        return Finding("unknown", reason, search, certificate=found)
-    if plant.estimated:
-        reason += " An observer gets the state from the outputs, whichever packets arrive."
-    return Finding("stabilisable", f"{reason} It needs no ACKs.", search, certificate=found)
+
+
+def disprove_any(plant: Plant, channels: Sequence[Channel]) -> Proof | None:
+    """A proof that the plant, or one of its variants, cannot be stabilised. This is quick."""
+    if proof := disprove(plant, unstable_parts(plant), channels):
+        return proof
+    for name, variant in plant.varied.items():
+        if proof := disprove(variant, unstable_parts(variant), channels):
+            argument = f"The variant {name!r} cannot be stabilised. {proof.argument}"
+            return replace(proof, argument=argument)
+    return None

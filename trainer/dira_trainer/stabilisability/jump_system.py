@@ -1,86 +1,95 @@
-"""A plant with its delay and its held inputs, as one linear system with packet losses in it.
+"""A plant with its delay and its actuators' queues, as one linear system with packet losses in it.
 
-    ξ' = fixed ζ + lossy Δ ζ[source],    ζ = (ξ, v)
+    z' = F z + G Δ (U − Q z),    y = H z
 
-v is the control that is sent, and Δ holds each δ_i. The state ξ is, in this order:
-
-- x;
-- the `delay` controls that were sent and do not act yet. A controller without ACKs cannot tell
-  whether a packet is lost before or after its wait, so the loss is put after;
-- with a hold, one slot for each age from 1 to `hold_steps + 1`. An actuator's last packet sits in
-  the slot of its age, and the others are zero. That makes the time-out linear.
+z is the state x, the `delay` inputs that have yet to act (the oldest first), and what the queues
+have left. A packet U has an input for each of `life` steps. Where it arrives, Δ is 1, and U takes
+the place of the queue Q z. A hold is a packet whose inputs are all alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from dira_plant import Plant
 from dira_protocol.arrays import Floats, Ints
 
+HOPELESS = 1e10  # growth of a second moment past which rounding would spoil a certificate
+
 
 @dataclass(frozen=True, eq=False)
-class Scaled:
-    """The plant in units that do not depend on the user's."""
+class JumpSystem:
+    F: Floats
+    G: Floats
+    Q: Floats
+    H: Floats
+    life: int
+    actuator: Ints  # for each entry of U
 
-    A: Floats
-    B: Floats  # its columns have length 1
-    weight: Floats  # the perfect network's P, made definite: a first guess at a Lyapunov function
-    state_unit: Floats  # (n,) in the user's units
-    input_unit: Floats  # (m,)
-
-
-def scaled(plant: Plant) -> Scaled:
-    best = plant.perfect_network
-    state_unit = 1 / np.sqrt(np.diag(best.P).clip(0) + 1e-6 * best.cost / best.state_scale**2)
-    B = plant.B / state_unit[:, None]
-    length = np.linalg.norm(B, axis=0)
-    input_unit = 1 / np.where(length > 0, length, 1.0)
-    weight = best.P * np.outer(state_unit, state_unit) + 1e-4 * np.eye(len(B))
-    A = plant.A / state_unit[:, None] * state_unit
-    return Scaled(A, B * input_unit, weight, state_unit, input_unit)
-
-
-def loop_size(plant: Plant) -> int:
-    """The length of ξ."""
-    slots = plant.hold_steps + 1 if plant.hold_steps else 0
-    return len(plant.A) + len(plant.trim) * (plant.delay + slots)
+    @classmethod
+    def of(cls, plant: Plant, life: int) -> Self:
+        (n, m), C = plant.B.shape, plant.sensors.C
+        size, waiting = loop_size(plant, life), plant.delay * m
+        # From x and all the inputs in their order: the oldest acts, and the others move up.
+        step = np.eye(size, size + m, m)
+        step[:n] = np.hstack([plant.A, plant.B, np.zeros((n, size - n))])
+        Q = np.eye(life * m, size, n + waiting)
+        H = np.hstack([C, np.zeros((len(C), size - n))])
+        return cls(step[:, :size], step[:, n + waiting :], Q, H, life, np.tile(plant.owner, life))
 
 
-class Loop:
-    def __init__(self, plant: Plant, units: Scaled) -> None:
-        (n, m), size, B = units.B.shape, loop_size(plant), units.B
-        blocks = np.arange(n, size + m).reshape(-1, m)
-        waiting, self._slots, sent = blocks[: plant.delay], blocks[plant.delay : -1], blocks[-1]
-        self.size = size
-        self.fixed = np.zeros((size, size + m))
-        self.fixed[:n, :n] = units.A
-        queue = np.array([sent, *waiting])
-        self.fixed[queue[1:], queue[:-1]] = 1
-        held = self._slots[:-1]
-        self.source: Ints = np.concatenate([queue[-1], *held])
-        self.owner: Ints = np.tile(plant.owner, 1 + len(held))
-        self.lossy = np.zeros((size, len(self.source)))
-        self.lossy[:n, :m] = B
-        if len(held):
-            # A packet takes the first slot, and cancels what would otherwise act and age.
-            columns = np.arange(len(self.source)).reshape(-1, m)
-            self.lossy[self._slots[0], columns[0]] = 1
-            self.fixed[:n, held.ravel()] = np.tile(B, len(held))
-            self.fixed[self._slots[1:], held] = 1
-            self.lossy[:, m:] = -self.fixed[:, held.ravel()]
-        self.weight = np.eye(size)
-        self.weight[:n, :n] = units.weight
-        self.weight[n:, n:] *= 1e-2
-        self._inputs_show = bool(len(held)) and np.linalg.matrix_rank(B, tol=1e-6) == m
+def loop_size(plant: Plant, life: int) -> int:
+    """The length of z."""
+    return len(plant.A) + len(plant.trim) * (plant.delay + life - 1)
 
-    def realisable(self, gain: Floats) -> Floats:
-        """A gain on ξ that is near this one, and needs no ACKs.
 
-        The slots are hidden, but their sum is the last input that acted. If B has independent
-        columns, `x' − Ax` shows that sum but for added noise, which does not bear on stability.
-        """
-        gain = gain.copy()
-        if len(self._slots):
-            gain[:, self._slots] = gain[:, None, self._slots[0]] if self._inputs_show else 0.0
-        return gain
+def sensor_nodes(plant: Plant) -> Ints:
+    """(p,) the node that each output is polled as, or -1 if it is wired."""
+    if not plant.wireless:
+        return np.full(len(plant.sensors.C), -1)
+    return np.where(np.isin(plant.sensor_of, plant.wireless), plant.actuators + plant.sensor_of, -1)
+
+
+def arrivals(chances: Floats, nodes: Ints) -> tuple[Floats, Floats]:
+    """The mean and the covariance of flags for these nodes, from `chances` (..., all nodes)."""
+    mean = np.where(nodes < 0, 1.0, chances[..., nodes])
+    return mean, (nodes[:, None] == nodes) * (mean * (1 - mean))[..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Sizes that do not depend on the user's units."""
+
+    state: Floats  # (n,) each has a cost-to-go of about 1
+    input: Floats  # (m,) each moves the state by 1
+    output: Floats  # (p,)
+
+    @classmethod
+    def of(cls, plant: Plant) -> Self:
+        best = plant.perfect_network
+        state = 1 / np.sqrt(np.diag(best.P).clip(0) + 1e-6 * best.cost / best.state_scale**2)
+        effect = np.linalg.norm(plant.B / state[:, None], axis=0)
+        shown = np.linalg.norm(plant.sensors.C * state, axis=1)
+        return cls(state, 1 / np.where(effect > 0, effect, 1.0), np.where(shown > 0, shown, 1.0))
+
+    def loop(self, size: int) -> Floats:
+        """Those of z."""
+        return np.concatenate([self.state, np.resize(self.input, size - len(self.state))])
+
+    def scaled(self, plant: Plant) -> Plant:
+        """Its matrices in these units."""
+        x, u, y, best = self.state, self.input, self.output, plant.perfect_network
+        return replace(
+            plant,
+            A=plant.A / x[:, None] * x,
+            B=plant.B / x[:, None] * u,
+            C=plant.sensors.C / y[:, None] * x,
+            noise=plant.noise / np.outer(x, x),
+            measurement_noise=plant.sensors.definite_noise(best.state_scale) / np.outer(y, y),
+            W=plant.W * np.outer(x, x),
+            R=plant.R * np.outer(u, u),
+            variants=tuple(
+                replace(v, A=v.A / x[:, None] * x, B=v.B / x[:, None] * u) for v in plant.variants
+            ),
+        )

@@ -1,21 +1,33 @@
 """Periodic schedules that are worth testing. These are guesses: no verdict rests on them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 import scipy.linalg
 
+from dira_plant import Channel, Plant, Scenario
 from dira_plant.equations import Lyapunov
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.model_file import IDLE
+from dira_trainer.simulation import superframe
 from dira_trainer.simulation.baselines import round_robin_cycle
-from dira_trainer.stabilisability.jump_system import Scaled
+from dira_trainer.stabilisability import fading
 
 _MOST_CAPACITY = 4.0  # a lossless channel still serves only one actuator at a time
 
 
-def needs(units: Scaled, owner: Ints, radius: float) -> Floats:
+def needs(plant: Plant, radius: float) -> Floats:
+    """(nodes,) for a plant in `Units`. A wireless sensor's need is the dual of an actuator's."""
+    commands = _growth(plant.A, plant.B, plant.owner, radius)
+    if not plant.wireless:
+        return commands
+    readings = _growth(plant.A.T, plant.sensors.C.T, plant.sensor_of, radius)
+    return np.concatenate([commands, readings * np.isin(range(len(readings)), plant.wireless)])
+
+
+def _growth(A: Floats, B: Floats, owner: Ints, radius: float) -> Floats:
     """(N,) the growth in log variance per step that each actuator has to undo.
 
     It is `log det(I + B_i'PB_i)` for the control of least energy that brings every pole within
@@ -23,12 +35,12 @@ def needs(units: Scaled, owner: Ints, radius: float) -> Floats:
     """
     N = int(owner[-1]) + 1
     try:
-        T, Z, size = scipy.linalg.schur(units.A.T, sort=lambda a, b: math.hypot(a, b) > radius)
+        T, Z, size = scipy.linalg.schur(A.T, sort=lambda a, b: math.hypot(a, b) > radius)
     except np.linalg.LinAlgError:  # poles too near the radius to be sorted
-        return needs(units, owner, radius * 0.99)
+        return _growth(A, B, owner, radius * 0.99)
     if not size:
         return np.zeros(N)
-    back, B = np.linalg.inv(T[:size, :size].T / radius), Z[:, :size].T @ units.B
+    back, B = np.linalg.inv(T[:size, :size].T / radius), Z[:, :size].T @ B
     gramian = Lyapunov(back).solve(back @ B @ B.T @ back.T)
     H = B.T @ np.linalg.pinv(gramian, 1e-14, hermitian=True) @ B
     blocks = (H[np.ix_(owner == i, owner == i)] for i in range(N))
@@ -36,24 +48,33 @@ def needs(units: Scaled, owner: Ints, radius: float) -> Floats:
 
 
 def candidates(
-    need: Floats, vital: Bools, capacity: Floats, fades: Bools, longest: int
-) -> Iterator[Ints]:
-    """Schedules (period, M), the likeliest first, with no period beyond `longest`.
+    plant: Plant, channels: Sequence[Channel], need: Floats, vital: Bools, longest: int
+) -> list[Ints]:
+    """Schedules (period, M) of nodes, the likeliest first, with no period beyond `longest`.
 
-    vital: (N,) the actuators that get a packet in every period, however small their need.
-    capacity: (M, N). fades: (M,) which channels have memory.
+    vital: the nodes that get a packet in every period, however small their need.
     """
-    M, N = capacity.shape
+    capacity, M = fading.capacity(channels, plant), len(channels)
+    fades = np.array([len(channel.loss) > 1 for channel in channels])
     shortest = math.ceil(1.5 * max(vital.sum(), 1) / M)
-    for period in (shortest, 2 * shortest + 1, 6 * shortest + 1):
-        if period <= longest:
-            yield _by_need(need, vital, capacity, fades, period)
-    if len(in_turn := round_robin_cycle(N, M)) <= longest:
-        yield in_turn
+    periods = [each for each in (shortest, 2 * shortest + 1, 6 * shortest + 1) if each <= longest]
+    by_need = [_by_need(need, vital, capacity, fades, period) for period in periods]
+    if plant.wireless:
+        return [*_superframe(Scenario("", plant, tuple(channels)), longest), *by_need]
+    in_turn = round_robin_cycle(plant.actuators, M)
+    return by_need + [in_turn] * (len(in_turn) <= longest)
+
+
+def _superframe(scenario: Scenario, longest: int) -> list[Ints]:
+    """Its cycle, if that is short enough."""
+    longest = min(longest, 4 * scenario.plant.nodes)
+    rows = np.array(list(islice(superframe.slots(scenario), 2 * longest, 4 * longest)))
+    cycles = (rows[:k] for k in range(1, longest + 1) if (rows[k:] == rows[:-k]).all())
+    return list(islice(cycles, 1))
 
 
 def _by_need(need: Floats, vital: Bools, capacity: Floats, fades: Bools, period: int) -> Ints:
-    """Give each slot in turn to the actuator whose need is the least met."""
+    """Give each slot in turn to the node whose need is the least met."""
     M, N = capacity.shape
     worth, steps = capacity.clip(0, _MOST_CAPACITY), np.arange(period)
     schedule = np.full((period, M), IDLE)

@@ -1,28 +1,33 @@
 """The verdict, and the advice that goes with it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dira_plant import Channel, Scenario, load_scenario
+from dira_plant import Scenario, load_scenario
+from dira_plant.plant import NOMINAL
 from dira_plant.simulator import Policy
+from dira_protocol import model_file
 from dira_protocol.arrays import Bools, Floats
 from dira_protocol.files import StrPath
 from dira_protocol.layout import READINGS
-from dira_trainer.channels.fit import fit_log
 from dira_trainer.simulation import baselines
 from dira_trainer.simulation.random_agent import random_agent_rates
 from dira_trainer.simulation.scoring import score
 from dira_trainer.simulation.tracking_cost import hold_advice
 from dira_trainer.stabilisability import fading
+from dira_trainer.stabilisability.certificate import Certificate
 from dira_trainer.stabilisability.fewest import fewest_channels
-from dira_trainer.stabilisability.finding import Finding, Verdict, judge
-from dira_trainer.stabilisability.observer import state_is_recoverable
-from dira_trainer.stabilisability.proofs import Proof, disprove, unstable_parts
+from dira_trainer.stabilisability.finding import Finding, Verdict, disprove_any, judge
+from dira_trainer.stabilisability.model_check import ModelCheck, check_model
+from dira_trainer.stabilisability.proofs import Proof
+from dira_trainer.stabilisability.search import BUDGET, Search
 
-NOMINAL = "nominal"
-_BUDGET = 2.4e11  # floating-point operations: a few seconds
+if TYPE_CHECKING:
+    from dira_trainer.export.model import Model
+
 _EPISODES, _STEPS = 16, 500
 
 
@@ -38,7 +43,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class PlantVerdict:
-    """For the plant or one variant alone, with a controller of its own."""
+    """For the plant or one variant alone, with a controller of its own if need be."""
 
     name: str
     verdict: Verdict
@@ -59,93 +64,69 @@ class Check:
     simulation: tuple[Trial, ...]  # only if the verdict is unknown
     assumptions: tuple[str, ...]
     plants: tuple[PlantVerdict, ...] = ()  # only if there are variants; the nominal one first
+    model: ModelCheck | None = None  # if one was given
+    certificate: Certificate | None = field(default=None, compare=False)  # of the verdict
 
 
-def check(scenario: Scenario | StrPath) -> Check:
+def check(scenario: Scenario | StrPath, model: "Model | StrPath | None" = None) -> Check:
     """Whether one controller can keep the plant and its variants mean-square stable.
 
     That is from any start, and with no limits on the inputs or their rates. "stabilisable" has a
-    verified certificate and "unstabilisable" a proof. All else is "unknown".
+    verified certificate and "unstabilisable" a proof. All else is "unknown". With a `model`, it
+    also asks whether that file does so.
     """
     case = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    plant, channels = case.plant, [fading.reduced(_as_chain(c)) for c in case.channels]
-    own = judge(plant, channels, _BUDGET)
-    variants = {
-        name: judge(variant, channels, _BUDGET / len(plant.variants))
-        for name, variant in plant.varied.items()
-    }
-    verdict, reason = _together(own, variants)
-    each = [(NOMINAL, own), *variants.items()] if variants else []
+    plant, channels = case.plant, [fading.reduced(channel) for channel in case.channels]
+    deployed = None
+    if model is not None and hasattr(model, "data"):
+        deployed = check_model(case, model.data)
+    elif model is not None:
+        deployed = check_model(case, model_file.read(model), str(model))
+    found = judge(plant, channels, BUDGET)
+    if not found.certificate and deployed and deployed.certificate:
+        found = Finding("stabilisable", "The model is certified.", None, deployed.certificate)
+    alone = dict.fromkeys(plant.with_variants, found)
+    if plant.variants and not found.certificate:
+        for name, each in plant.with_variants.items():
+            alone[name] = judge(replace(each, variants=()), channels, BUDGET / 2 / len(alone))
+    own, certificate = alone[NOMINAL], found.certificate
     result = Check(
-        verdict=verdict,
-        reason=reason,
+        verdict=found.verdict,
+        reason=found.reason,
         schedule=None,
         limiting_actuator=None,
         fewest_channels=0,
         fewest_certified=0,
         lemma_1=_lemma_1(case),
-        simulation=_simulate(case) if verdict == "unknown" else (),
+        simulation=_simulate(case) if found.verdict == "unknown" else (),
         assumptions=_assumptions(case),
-        plants=tuple(PlantVerdict(name, v.verdict, v.reason) for name, v in each),
+        plants=tuple(
+            PlantVerdict(k, v.verdict, v.reason) for k, v in alone.items() if plant.variants
+        ),
+        model=deployed,
+        certificate=certificate,
     )
-    if own.unaided:
+    if certificate and certificate.channels:
+        result = replace(result, schedule=certificate.compensator.schedule.tolist())
+    wired = replace(plant.wired, variants=())
+    if (search := Search(wired)).unaided(channels):
         return result
-    if own.certificate and verdict == "stabilisable":
-        result = replace(result, schedule=own.certificate.schedule.tolist())
     blamed = own.proof.actuators if own.proof else np.ones(plant.actuators, dtype=bool)
-    limiting = _limiting(own.search.need, fading.capacity(channels, plant.actuators), blamed)
+    limiting = _limiting(search.need, fading.capacity(channels, wired), blamed)
     commanding = [channel for channel in channels if channel.carries != READINGS]
-    fewest, certified = fewest_channels(
-        plant.wired, unstable_parts(plant), own.search, commanding, own.certificate
-    )
-    certain = state_is_recoverable(plant) and not plant.wireless
+    known = len(own.certificate.channels) if own.certificate and not plant.wireless else None
+    fewest, certified = fewest_channels(wired, search, commanding, known)
     return replace(
         result,
         limiting_actuator=plant.actuator_names[limiting] if blamed.any() else None,
         fewest_channels=fewest,
-        fewest_certified=certified if certain else None,
+        fewest_certified=None if plant.wireless else certified,
     )
 
 
 def disprove_scenario(scenario: Scenario) -> Proof | None:
     """The part of `check` that can find a scenario hopeless, which is quick."""
-    channels = [fading.reduced(_as_chain(channel)) for channel in scenario.channels]
-    if proof := disprove(scenario.plant, unstable_parts(scenario.plant), channels):
-        return proof
-    for name, plant in scenario.plant.varied.items():
-        if proof := disprove(plant, unstable_parts(plant), channels):
-            return replace(proof, argument=_about_variant(name, proof.argument))
-    return None
-
-
-def _together(own: Finding, variants: dict[str, Finding]) -> tuple[Verdict, str]:
-    """The verdict for one controller that must hold them all."""
-    if own.proof or not variants:
-        return own.verdict, own.reason
-    for name, variant in variants.items():
-        if variant.proof:
-            return "unstabilisable", _about_variant(name, variant.reason)
-    everyone = (own, *variants.values())
-    if all(finding.unaided for finding in everyone):
-        return "stabilisable", "The plant and each of its variants are stable by themselves."
-    if all(finding.verdict == "stabilisable" for finding in everyone):
-        return "unknown", (
-            "The plant and each of its variants can be stabilised by a controller of its own. That "
-            "does not prove that one controller holds them all: train one, and see dira evaluate."
-        )
-    return "unknown", "No proof rules out the plant or a variant, but not each has a certificate."
-
-
-def _about_variant(name: str, argument: str) -> str:
-    return f"The variant {name!r} cannot be stabilised. {argument}"
-
-
-def _as_chain(channel: Channel) -> Channel:
-    if channel.replay is None:
-        return channel
-    return replace(
-        fit_log(channel.replay, channel.name), reach=channel.reach, carries=channel.carries
-    )
+    return disprove_any(scenario.plant, [fading.reduced(each) for each in scenario.channels])
 
 
 def _assumptions(scenario: Scenario) -> tuple[str, ...]:
