@@ -34,6 +34,8 @@ def _conditions(s: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     known = s["deviation"] is not None
     note = "about 1 with a perfect network" if known else "not known yet"
     yield "Deviation", f"{_number(s['deviation'])} ({note})"
+    if guard := s.get("guard"):
+        yield "Guard", f"its fallback has been in charge for {guard['steps']} steps in all"
     yield from (("WARNING", text) for text in warnings(s))
     for alarm in s["standing_alarms"]:
         yield "ALARM", f"{alarm['kind']}: {alarm['text']}"
@@ -46,6 +48,8 @@ def _conditions(s: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def warnings(s: dict[str, Any]) -> Iterator[str]:
+    if (s.get("guard") or {}).get("fallback"):
+        yield "the plant is out of the guard's bounds, so the fallback is in charge"
     for c in s["channels"]:
         if c["in_service"] and c["quality"] is not None and c["quality"] < _SEEMS_DEAD:
             yield f"the channel {c['name']!r} seems to deliver next to nothing"

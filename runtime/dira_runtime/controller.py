@@ -148,6 +148,12 @@ class Controller:
         """For each measured load, the steps since it had a value that was not wild."""
         return self._output(model_file.LOAD_AGE)
 
+    @property
+    def fallback(self) -> bool | None:
+        """Whether the guard overruled the learned policy in the last step. None with no guard."""
+        flag = self._output(model_file.FALLBACK)
+        return None if flag is None else bool(flag[0])
+
     def _output(self, name: str) -> Floats | None:
         row = self._session.rows.get(name)
         return None if row is None else row.copy()

@@ -73,7 +73,7 @@ def _variables(info: ModelInfo, reports: dict[str, str]) -> list[_Variable]:
     inputs = input_names(layout.actuators, layout.inputs_per_actuator)
     later = [f"{each}, {k} steps on" for k in range(1, layout.plan_steps) for each in inputs]
     names = {"CHANNELS": layout.channels, "STATES": layout.states, "OUTPUTS": layout.measured}
-    names["LOADS"] = layout.loads
+    names |= {"LOADS": layout.loads, "GUARDS": ("the guard",)}
     groups = [
         ("y", "Real", "input", layout.measured, layout.measured_point),
         ("setpoint", "Real", "input", layout.states, layout.operating_point),

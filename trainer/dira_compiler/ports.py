@@ -20,6 +20,7 @@ REPORTS = {
     model_file.EXCESS: ("OUTPUTS", "how far each must pass keep_max, or keep_min if negative"),
     model_file.LOADS_IN_FORCE: ("LOADS", "the value of each measured load that it goes by"),
     model_file.LOAD_AGE: ("LOADS", "the steps since each had a value that was not wild"),
+    model_file.FALLBACK: ("GUARDS", "1 if the guard overruled the learned policy, else 0"),
 }
 # In terms of the parameters of `decide`, in controller.c.
 _ADDRESSES = {

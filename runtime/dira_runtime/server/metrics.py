@@ -47,11 +47,14 @@ def export(status: Callable[[], dict[str, Any]], host: str, port: int) -> int:
 def _metrics(s: dict[str, Any]) -> Iterator[Metric]:
     model, latency = s["model"], s["latency"]
     state_file_failed = s["state_file"]["error"] is not None if s["state_file"] else None
+    guard = s.get("guard") or {}
     for kind, name, meaning, value in (
         (Gauge, "uptime_seconds", "Time since the start", s["uptime"]),
         (Gauge, "learning", "Whether it is in learning mode", s["mode"] == "learning"),
         (Gauge, "explore", "The share of steps with a random schedule", s["explore"]),
         (Gauge, "on_trial", "Whether the model is on trial", model["on_trial"]),
+        (Gauge, "fallback", "Whether the guard's fallback is in charge", guard.get("fallback")),
+        (Counter, "fallback_steps", "Steps in which it was", guard.get("steps")),
         (Gauge, "stopped", "Whether commands are stopped", s["stopped"] is not None),
         (Gauge, "manual", "Whether it is in manual mode", s.get("manual") is not None),
         (Gauge, "alarm", "Whether an alarm stands", s["alarm"] is not None),

@@ -39,6 +39,9 @@ def describe(
             "saved_to": str(files.save_to) if files and files.has_saved(model) else None,
             "save_error": files and files.error,
         },
+        "guard": None
+        if model.controller.fallback is None
+        else {"fallback": bool(decided and decided.fallback), "steps": stats.fallback},
         "peers": {role: roles.count(role) for role in ROLES},
         "peers_lost": table.lost,
         "run": loop.run or None,

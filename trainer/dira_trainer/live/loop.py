@@ -17,6 +17,7 @@ from dira_trainer.live.acks import arrivals, unheard
 from dira_trainer.live.cost import measured_ratio
 from dira_trainer.live.history import History
 from dira_trainer.simulation.model_policy import quickest
+from dira_trainer.stabilisability.guard import is_guarded
 from dira_trainer.structured import StructuredSettings, stored
 from dira_trainer.structured.candidates import THOROUGH, assess
 from dira_trainer.structured.run import Run
@@ -109,6 +110,8 @@ def improve(
         outcome="kept",
         model=None,
     )
+    if is_guarded(incumbent.data):  # a swap must not take the guard away
+        settings = replace(settings, guard=True)
     try:
         model = Run(fitted, seed, settings, start=stored.unpack(incumbent.data)).model()
     except RunError as error:

@@ -9,14 +9,15 @@ import torch
 
 from dira_plant import Plant, Scenario
 from dira_plant.divergence import DIVERGED_REGRET
+from dira_plant.plant import NOMINAL
 from dira_plant.simulator import Policy
 from dira_protocol.arrays import Floats
 from dira_trainer.export.step import StepPolicy
 from dira_trainer.simulation.scoring import estimate, score, unrecovered
+from dira_trainer.step.guard.policy import GuardedPolicy
 from dira_trainer.step.policy import StructuredPolicy
 from dira_trainer.structured.rollout import Episodes
 
-NOMINAL = "nominal"
 # Steps of warm-up, and steps that are scored.
 THOROUGH = 100, 600  # long enough for the longest fades that ACKs can show to recur
 BRIEF = 50, 150  # enough to tell first designs apart, and for a learning curve
@@ -68,7 +69,7 @@ class Candidate:
 
 def assess(
     name: str,
-    policy: Policy | StructuredPolicy,
+    policy: Policy | StructuredPolicy | GuardedPolicy,
     scenario: Scenario,
     episodes: int,
     seed: tuple[int, ...],
@@ -77,7 +78,9 @@ def assess(
     """A thorough test also starts some runs from far off."""
     plant, (warm_up, steps) = scenario.plant, length
     warm_up, settle = (0, settling(plant)) if plant.disturbed else (warm_up, 0)
-    simulated = StepPolicy(policy) if isinstance(policy, StructuredPolicy) else policy
+    simulated = (
+        StepPolicy(policy) if isinstance(policy, StructuredPolicy | GuardedPolicy) else policy
+    )
     if plant.variants and isinstance(policy, StructuredPolicy):
         (ratios,) = side_by_side(policy, scenario, episodes, seed, warm_up + settle, steps)
     else:
@@ -86,7 +89,7 @@ def assess(
             key: score(
                 replace(scenario, plant=each), simulated, warm_up=warm_up, settling=settle, **run
             ).priced_ratios
-            for key, each in ({NOMINAL: plant} | plant.varied).items()
+            for key, each in plant.with_variants.items()
         }
     lost = unrecovered(scenario, simulated, seed=seed) if length == THOROUGH else 0
     return Candidate(name, ratios, lost)
@@ -117,7 +120,7 @@ def side_by_side(
     copies: int = 1,
 ) -> list[Ratios]:
     """Each copy's, with its episodes shared among the plants. Most of a step's time is fixed."""
-    names = [NOMINAL, *scenario.plant.varied]
+    names = list(scenario.plant.with_variants)
     batch = Episodes(scenario, policy.blank_memory(episodes), seed, copies, apart=True)
     windows = (batch.run(policy, _WINDOW).regret for _ in range((warm_up + steps) // _WINDOW))
     regret = torch.cat(list(windows)).numpy()

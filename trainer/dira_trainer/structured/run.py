@@ -13,15 +13,18 @@ import numpy as np
 import torch
 
 from dira_plant import Channel, Plant, Scenario
+from dira_plant.plant import NOMINAL
 from dira_plant.simulator import Policy
 from dira_protocol import RunError
 from dira_trainer.channels.probing import measured
 from dira_trainer.export.model import Model, export
 from dira_trainer.export.step import StepPolicy
+from dira_trainer.stabilisability.guard import Guard
 from dira_trainer.stabilisability.proofs import refuse_hopeless
-from dira_trainer.step.policy import Derived
+from dira_trainer.step.guard.policy import GuardedPolicy
+from dira_trainer.step.policy import Derived, StructuredPolicy
 from dira_trainer.structured import stored
-from dira_trainer.structured.candidates import BRIEF, NOMINAL, Candidate, assess, best
+from dira_trainer.structured.candidates import BRIEF, Candidate, assess, best
 from dira_trainer.structured.k_infinity import find_prior
 from dira_trainer.structured.learning import TWINS, Learner
 from dira_trainer.structured.rollout import Episodes, batch_size, step_work
@@ -45,6 +48,7 @@ class Draws(IntEnum):
     LEARNING = 4
     CURVE = 5
     CHOICE = 6
+    GUARD = 7
 
 
 def train_structured(
@@ -55,7 +59,8 @@ def train_structured(
     progress: bool = False,
 ) -> Model:
     identity = {"scenario": fingerprint(scenario), "method": "structured", "seed": seed}
-    store = Checkpoint(checkpoint, identity | {"settings": asdict(settings)})
+    learning = {key: value for key, value in asdict(settings).items() if key != "guard"}
+    store = Checkpoint(checkpoint, identity | {"settings": learning})
     store.load()  # another run's file is refused before any work
     Stages(progress)("fitting the channels from their ACKs")
     fitted = measured(scenario, (seed, Draws.PROBE), settings.packets)
@@ -88,6 +93,17 @@ class Run:
         return PolicyFamily(prior, derived)
 
     @cached_property
+    def guard(self) -> Guard | None:
+        if not self.settings.guard:
+            return None
+        self._report("certifying a fallback")
+        return Guard.design(self.fitted, (self.seed, Draws.GUARD))
+
+    def _deployed(self, weights: Weights) -> StructuredPolicy | GuardedPolicy:
+        policy = self.family.policy(weights)
+        return GuardedPolicy(policy, self.guard) if self.guard else policy
+
+    @cached_property
     def _report(self) -> Callable[[str], None]:
         return Stages(self.progress)
 
@@ -98,7 +114,7 @@ class Run:
         silent = 1 / self.settings.packets
         heard = [c if c.delivery > silent else Channel.memoryless(1.0) for c in fitted.channels]
         refuse_hopeless(replace(fitted, channels=tuple(heard)))
-        family, (curve, options) = self.family, self.learned
+        guard, family, (curve, options) = self.guard, self.family, self.learned
         chosen, candidates = self.choose(options)
         for name, diverged in chosen.diverged.items():
             if diverged:
@@ -127,15 +143,16 @@ class Run:
         if fitted.plant.plan_steps > 1:
             training["plans"] = "forecast" if family.prior.forecasts else "repeated"
         self._report("exporting")
-        policy, metadata = family.policy(options[chosen.name]), stored.pack(options[chosen.name])
-        return export(policy, fitted, "structured", training, metadata=metadata)
+        weights = options[chosen.name]
+        metadata = stored.pack(weights) | (guard.pack() if guard else {})
+        return export(self._deployed(weights), fitted, "structured", training, metadata=metadata)
 
     def choose(self, options: dict[str, Weights]) -> tuple[Candidate, list[Candidate]]:
         self._report("scoring the candidates on fresh draws")
         episodes = (3 if self.fitted.plant.variants else 2) * batch_size(
             self.fitted, self.family.prior.exact
         )
-        policies = {name: self.family.policy(weights) for name, weights in options.items()}
+        policies = {name: self._deployed(weights) for name, weights in options.items()}
         draws = (self.seed, Draws.CHOICE)
         candidates = [assess(k, v, self.fitted, episodes, draws) for k, v in policies.items()]
         return best(candidates), candidates

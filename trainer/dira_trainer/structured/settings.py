@@ -1,4 +1,4 @@
-"""The settings of the default method. They are for studies: no plant should need them."""
+"""The settings of the default method. All but `guard` are for studies: no plant needs them."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,7 @@ class StructuredSettings:
     tracking: bool = True  # follow the channels' states; if false, use their mean rates
     stake_weighting: bool = True  # weight K∞'s rates by the stakes; if false, use plain means
     saving: str = "auto"  # "exact", "own" (each actuator's own stake), or whichever pays
+    guard: bool = False  # build in a certified fallback, so that `dira check` can certify the file
 
     def __post_init__(self) -> None:
         ranges = {"steps": (0, 10_000_000), "packets": (100, 10_000_000)}

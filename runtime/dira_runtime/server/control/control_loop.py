@@ -279,6 +279,7 @@ class ControlLoop:
         self._poll_and_tell(sent, decision)
         self.stats.count(sent.arrived, answered)
         self.stats.count_quality(self._remember(y, decided, decision))
+        self.stats.fallback += bool(self.models.current.controller.fallback)
         if learning:
             aims = self.state.setpoint, self._reference
             self.ack_log.add(sent.arrived, key, y, *aims, decision, explored, owners)

@@ -18,6 +18,7 @@ class StepStatistics:
         self.late = 0  # decisions that took more than a period
         self.held_up = 0  # states that were read more than a period after they were measured
         self.unanswered = 0  # states for which the control was not finite
+        self.fallback = 0  # steps in which the model's guard overruled its learned policy
         self._quality_sum: Floats | float = 0.0
         self._rated = 0  # steps in that sum
         self._period, self._worst = period, 0.0

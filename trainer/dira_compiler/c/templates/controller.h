@@ -47,6 +47,7 @@ typedef {{ "float" if single else "double" }} ctl_real;
 #define CTL_HOLD_STEPS {{ layout.hold_steps }} /* further steps for which an actuator keeps its input */
 #define CTL_DELAY {{ layout.delay }}
 #define CTL_ESTIMATOR {{ 1 if layout.outputs else 0 }}
+#define CTL_GUARDS {{ 1 if "fallback" in reports else 0 }}
 #define CTL_IDLE (-1) /* in a schedule: the channel sends nothing */
 
 /* Initialisers, which take no room unless they are used:

@@ -90,7 +90,7 @@ class Target:
             z = error if found.held is None else torch.cat([error, found.held], 1)
             return Aim(memory, x, None, error, z)
         assert found.loads is not None and found.applied is not None
-        x, u = self._rest(request, found.loads)
+        x, u = self.rest(request, found.loads)
         if self._limits and limits:
             x, u, limits = self._limits.nearest(x, u, found.state, found.applied, limits)
         error = forecast(self._A, self._B, found.state - x, (v - u for v in found.under_way))
@@ -110,12 +110,12 @@ class Target:
         kept = TargetMemory(limits, compensation, course.memory if course else None)
         return Aim(kept, x, steady, error, z, course)
 
-    def _rest(self, request: Request, loads: Tensor) -> tuple[Tensor, Tensor]:
-        """The state and the input, whatever their limits."""
+    def rest(self, request: Request, loads: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The state and the input, whatever their limits. By default there are no loads."""
         plant = self._plant
         if not plant.disturbed:
             return self._setpoint(request), zeros(1, len(plant.trim))
-        both = loads @ self._by_loads
+        both = zeros(1, sum(plant.B.shape)) if loads is None else loads @ self._by_loads
         if plant.track:
             both = torch.addmm(both, self._reference(request), self._by_reference)
         x, u = torch.split(both, list(plant.B.shape), 1)
