@@ -11,7 +11,7 @@ import numpy as np
 from dira_plant import Channel, Plant
 from dira_plant.channel import delivery_chances, node_reach
 from dira_protocol.arrays import Floats, Ints
-from dira_trainer.channels.fit import fit_log
+from dira_trainer.channels.fit import as_chain
 
 MOST_STATES = 256  # of a joint chain
 _NEGLIGIBLE = 1e-300  # stands in for a chance of 0 under a logarithm
@@ -22,9 +22,7 @@ def reduced(channel: Channel) -> Channel:
 
     A log gives way to the chain that is fitted to it.
     """
-    if channel.replay is not None:
-        fitted = fit_log(channel.replay, channel.name)
-        channel = replace(fitted, reach=channel.reach, carries=channel.carries)
+    channel = as_chain(channel)
     kept = channel.stationary > 0
     transition, loss = channel.transition[np.ix_(kept, kept)], channel.loss[kept]
     if (transition == transition[0]).all() or (loss == loss[0]).all():
