@@ -4,7 +4,7 @@
 
 A variance is finite if the tail of |x| falls faster than 1/|x|², so each run gives that exponent.
 A `stabilisable` loop is run with its certified controller, on the plant and on each variant. An
-`unstabilisable` one is run with the best of the baselines, and is searched for a certificate too.
+`unstabilisable` one is run with a baseline, and is searched for a certificate too.
 """
 
 import sys
@@ -25,8 +25,8 @@ from dira_trainer.stabilisability.search import BUDGET, Search
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from random_loops import random_loop
 
-EPISODES, STEPS = 500, 2000
-FINITE, INFINITE = 1.5, 2.5  # exponents that are clearly above and below 2, with so many steps
+EPISODES, STEPS = 1000, 1000
+BELOW, ABOVE = 1.5, 2.5  # exponents that are clearly below and above 2, with so many steps
 
 
 def tail_exponent(scenario, plant, policy):
@@ -50,14 +50,11 @@ def main(count):
         if found.certificate:
             policy = CompensatorPolicy(found.certificate.compensator, plant)
             exponent = min(tail_exponent(scenario, each, policy) for each in plants)
-            wrong = exponent < FINITE
+            wrong = exponent < BELOW
         elif found.proof:
-            rivals = [baselines.superframe] if plant.wireless else [baselines.greedy]
-            exponent = max(
-                min(tail_exponent(scenario, each, rival(scenario)) for each in plants)
-                for rival in rivals
-            )
-            wrong = exponent > INFINITE or Search(plant).run(channels, BUDGET / 100) is not None
+            rival = (baselines.superframe if plant.wireless else baselines.greedy)(scenario)
+            exponent = min(tail_exponent(scenario, each, rival) for each in plants)
+            wrong = exponent > ABOVE or Search(plant).run(channels, BUDGET / 100) is not None
         else:
             continue
         exponents.setdefault(found.verdict, []).append(exponent)

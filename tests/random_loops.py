@@ -10,7 +10,7 @@ def random_loop(seed):
     n = int(rng.integers(1, 5))
     m, p = (int(rng.integers(1, min(n, 3) + 1)) for _ in range(2))
     A, B = rng.normal(size=(n, n)), rng.normal(size=(n, m))
-    A *= rng.uniform(0.95, 1.6) / np.abs(np.linalg.eigvals(A)).max()
+    A *= rng.uniform(0.95, 1.9) / np.abs(np.linalg.eigvals(A)).max()
     keys = {"noise": 0.1, "W": 1, "R": 0.1, "delay": int(rng.random() < 0.25)}
     keys |= [{}, {"on_loss": "hold", "hold_steps": 3}, {"on_loss": "plan", "plan_steps": 3}][
         seed % 3
