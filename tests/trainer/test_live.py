@@ -119,6 +119,7 @@ def test_gaps_become_idle_steps():
 
 
 @brief.training()
+@brief.training()
 def test_a_learner_process_swaps_in_a_model_for_the_real_network(tmp_path):
     plant = '[plant]\nA = "[1.2 0 0; 0 1.1 0; 0 0 1]"\nB = "[1 0 0; 0 1 0; 0 0 1]"\nnoise = 0.1\n'
     plant += "[cost]\nW = 1\nR = 0.1\n"

@@ -9,16 +9,16 @@ import scipy.linalg
 import scipy.optimize
 import torch
 
+import brief
 from dira_emulator import Simulator, make_scenario, paper_family
 from dira_protocol import RunError
 from dira_runtime import Controller, timing
 from dira_trainer import train
-from dira_trainer.export.model import export
 from dira_trainer.export.step import Request, tensor
 from dira_trainer.step.estimate.interface import Measurement
 from dira_trainer.step.estimate.outputs.kalman import Action, KalmanFilter
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
-from structured_policies import untrained
+from structured_policies import file_of, untrained, untrained_model
 
 # Two tanks in a row and one beside them, with the first and the last level measured.
 TANKS = {
@@ -53,7 +53,7 @@ def tanks(feature):
     """The scenario, the untrained policy, and its file."""
     scenario = make_scenario(**TANKS | FEATURES[feature])
     policy = untrained(scenario)
-    return scenario, policy, export(policy, scenario, "structured", {}).data
+    return scenario, policy, file_of(policy, scenario)
 
 
 def run(controller, simulator, steps, reference=POINT, dead=False, **keywords):
@@ -214,7 +214,7 @@ def test_a_change_of_units_changes_nothing():
         **{"operating_point": T * plant.operating_point, "output_point": Y * POINT},
     )
     scaled = replace(scenario, plant=other)
-    first, second = Controller(model), Controller(export(untrained(scaled), scaled, "", {}).data)
+    first, second = Controller(model), Controller(untrained_model(scaled))
     for y in np.random.default_rng(0).normal(POINT, 0.02, (30, 2)):
         a, b = first.step(y, reference=POINT + 5), second.step(Y * y, reference=Y * (POINT + 5))
         assert S * a.control == pytest.approx(b.control, rel=1e-4, abs=1e-9)
@@ -223,11 +223,12 @@ def test_a_change_of_units_changes_nothing():
 def test_training_picks_a_design_that_holds_a_variant():
     keys = {"A": 1.3 * np.eye(2), "B": np.eye(2), "noise": 1, "W": 1, "R": 100, "channels": [0.05]}
     weak, settings = {"name": "weak", "B": 0.62 * np.eye(2)}, {"steps": 0, "packets": 4000}
-    careless = train(make_scenario(**keys), settings=settings).info.training
+    with brief.training():  # its rates are found before anything is scored
+        careless = train(make_scenario(**keys), settings=settings).info.training
     careful = train(make_scenario(**keys, variants=[weak]), settings=settings).info.training
     assert max(careful["rates"]) < min(careless["rates"])
     assert careful["variants"]["weak"] < 10
-    with pytest.raises(RunError, match="on the variant 'reversed'"):
+    with brief.training(), pytest.raises(RunError, match="on the variant 'reversed'"):
         train(
             make_scenario(**keys, variants=[{"name": "reversed", "B": -np.eye(2)}]),
             settings=settings,
@@ -248,7 +249,7 @@ def test_a_load_that_the_outputs_barely_show_does_not_carry_the_estimate_off():
         **{"noise": 0.1, "measurement_noise": 0.01, "W": 1, "R": 0.1, "channels": [0.02]},
     )
     pushed = replace(scenario, plant=replace(scenario.plant, loads=np.array([[0.03], [0]])))
-    controller = Controller(export(untrained(scenario), scenario, "structured", {}).data)
+    controller = Controller(untrained_model(scenario))
     simulator, errors = Simulator(pushed), []
     simulator.disturb(loads=[1])
     for _ in range(2000):
@@ -262,7 +263,7 @@ def test_a_controller_that_is_unstable_without_its_plant_can_be_timed(monkeypatc
     # A zero at 1.2 below a pole at 1.5 leaves no stable controller.
     keys = {"noise": 0.1, "measurement_noise": 0.01, "W": 1, "R": 0.1, "channels": [0]}
     scenario = make_scenario(np.diag([1.5, 0.5]), [[1], [1]], C=[[0.3, 0.7]], **keys)
-    controller = Controller(export(untrained(scenario), scenario, "structured", {}).data)
+    controller = Controller(untrained_model(scenario))
     monkeypatch.setattr(timing, "_MOST_STEPS", 3000)
     assert timing.time_steps(controller, 60, paced=False).steps == 3000
 

@@ -4,7 +4,6 @@ import signal
 import subprocess
 import time
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ import pytest
 
 import brief
 import rigs
+from dira_cli.main import main
 from dira_emulator import load_scenario, make_scenario
 from dira_emulator.examples import example_path
 from dira_protocol import InputError, RunError
@@ -71,13 +71,12 @@ def test_the_file_stands_alone_at_opset_17(model):
 
 
 @brief.training()
-def test_equal_seeds_give_equal_files(model):
-    assert train(small(), settings=QUICK).data == model.data
+def test_another_seed_gives_another_file(model):
     assert train(small(), seed=1, settings=QUICK).data != model.data
 
 
 @brief.training()
-def test_the_channels_are_known_only_through_their_acks(model, monkeypatch):
+def test_equal_seeds_and_acks_give_equal_files_whatever_the_channels_are(model, monkeypatch):
     acks = probe(small(), (0, 1), QUICK["packets"])
     monkeypatch.setattr("dira_trainer.channels.probing.probe", lambda *_: acks)
     other = rigs.scenario(small().plant, rigs.channel(0.9))
@@ -141,27 +140,27 @@ def test_bad_arguments_are_named(arguments, message):
         train(small(), **arguments)
 
 
-@cache
 @brief.training()
-def unbroken(path):
-    return train(load_scenario(path), settings=QUICK).data
-
-
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
-def test_a_broken_run_resumes_to_the_same_file(tmp_path, how):
+def test_a_broken_run_resumes_to_the_same_file(tmp_path, caplog):
     path, output = example_path("batch-reactor"), tmp_path / "model.onnx"
-    settings, checkpoint = QUICK, tmp_path / "model.onnx.checkpoint"
-    words = ["train", path, "-o", output, *(f"--set={k}={v}" for k, v in settings.items())]
-    with subprocess.Popen([*brief.COMMAND, *words], stderr=subprocess.DEVNULL) as process:
-        while not checkpoint.exists() and process.poll() is None:
-            time.sleep(0.01)
-        process.send_signal(how)
-    assert process.returncode == (130 if how == signal.SIGINT else -how)
-    assert not output.exists()
-    result = rigs.dira(*words, program=brief.COMMAND)
-    assert "resuming" in result.stderr
+    words = ["train", str(path), "-o", str(output), *(f"--set={k}={v}" for k, v in QUICK.items())]
+    checkpoint = tmp_path / "model.onnx.checkpoint"
+
+    def saved():
+        return checkpoint.exists() and checkpoint.stat().st_mtime_ns
+
+    for how, status in ((signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)):
+        before = saved()
+        with subprocess.Popen([*brief.COMMAND, *words], stderr=subprocess.PIPE) as process:
+            while saved() == before and process.poll() is None:
+                time.sleep(0.01)
+            process.send_signal(how)
+            assert (b"resuming" in process.stderr.read()) == bool(before)
+        assert (process.returncode, output.exists()) == (status, False)
+    assert main(words) == 0
+    assert "resuming" in caplog.text
     assert not checkpoint.exists()
-    assert output.read_bytes() == unbroken(path)
+    assert output.read_bytes() == train(load_scenario(path), settings=QUICK).data
 
 
 @brief.curve()
