@@ -123,8 +123,8 @@ def test_no_file_of_the_users_is_lost(log, quickly, tmp_path, capsys):
     for words, cause in [
         (["-o", mine], "already exists"),
         (["-o", new, "--report", mine], "already exists"),
-        (["-o", log, "--force"], "overwrite the log"),
-        (["-o", new, "--report", link, "--force"], "overwrite the log"),
+        (["-o", log, "--force"], "overwrite"),
+        (["-o", new, "--report", link, "--force"], "overwrite"),
         (["-o", new, "--report", new], "overwrite the scenario"),
         (["-o", mine, "--force", "--dt=1"], "show nothing of a period of 1 s"),
     ]:

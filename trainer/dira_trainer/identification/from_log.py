@@ -121,11 +121,7 @@ def read_run(
 
 
 def check_output(path: StrPath, log: StrPath, force: bool) -> None:
-    check_writable(path)
-    if Path(path).exists() and Path(log).exists():
-        recorded = Path(path).suffix in (".dira", ".onnx") and Path(path).parent.samefile(log)
-        if recorded or Path(path).samefile(log):
-            raise InputError(f"{path}: would overwrite the log; name a new file")
+    check_writable(path, inputs=[log, *Path(log).glob("*.dira"), *Path(log).glob("model-*.onnx")])
     if os.path.lexists(path) and not force:
         raise InputError(f"{path}: already exists; give another name, or --force to replace it")
 

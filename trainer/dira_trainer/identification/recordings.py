@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dira_plant.reading.fields import choose
-from dira_plant.reading.runs.samples import MAX_ROWS, Choice, Samples, read_samples
+from dira_plant.reading.runs.samples import Choice, Samples, read_samples
 from dira_plant.reading.table import Row
 from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Floats
@@ -18,6 +18,7 @@ from dira_runtime.recording.format import Step
 from dira_runtime.recording.replay import recorded_steps
 from dira_runtime.recording.timeline import Timeline, follows
 
+MAX_BYTES = 128 * 2**20  # a million steps or two of a small loop
 _BATCH = 4096  # steps
 _KINDS = {"inputs": ("expected", "control"), "outputs": ("output", "state"), "loads": ("load",)}
 _NO_ACKS = (
@@ -61,14 +62,17 @@ def read_table(path: Path, choice: Choice, unit: float | None) -> Samples:
 
 def read_folder(folder: Path, choice: Choice) -> tuple[Samples, Layout | None]:
     """With the loop that it was made in, if all of its inputs are chosen, in their order."""
-    timeline, blocks, rates, rows = Timeline(), [], set(), 0
+    if sum(path.stat().st_size for path in folder.glob("segment-*.dira")) > MAX_BYTES:
+        raise InputError(
+            f"over the limit of {MAX_BYTES // 2**20} MiB of steps; copy the segments in which the "
+            "inputs move, and the models, to a folder of their own"
+        )
+    timeline, blocks, rates = Timeline(), [], set()
     for info, steps in _batches(folder):
         layout, (seconds, expected) = info.layout, timeline.add(info, steps)
         columns = {"seconds": seconds} | _columns(layout, steps, expected)
         blocks.append(columns)
         rates |= set(Delivery.of(info, info.name).rates.round(2).tolist())
-        if (rows := rows + len(steps)) > MAX_ROWS:
-            raise InputError(f"over the limit of {MAX_ROWS:,} steps; copy some of its segments")
     header = list(dict.fromkeys(name for columns in blocks for name in columns))
     chosen = _completed(choice, header, [])
     times, *signals = (
@@ -78,7 +82,7 @@ def read_folder(folder: Path, choice: Choice) -> tuple[Samples, Layout | None]:
     inputs, loads, outputs = map(_bare, (chosen.inputs, chosen.loads, chosen.outputs))
     chances = " to ".join(f"{rate:.0%}" for rate in sorted({min(rates), max(rates)}))
     notes = _NO_ACKS.format(f", {chances}"), *[_PULSES] * (layout.packet_life == 1)
-    values, lines = np.column_stack(signals), np.arange(rows) + 2  # as in its CSV
+    values, lines = np.column_stack(signals), np.arange(len(times)) + 2  # as in its CSV
     whole = inputs == input_names(layout.actuators, layout.inputs_per_actuator)
     samples = Samples(times, values, lines, inputs, loads, outputs, notes, lapses=True)
     return samples, layout if whole else None

@@ -232,9 +232,9 @@ def words_of(name: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|\d+", apart.lower()))
 
 
-def placeholders(levels: Floats) -> list[float]:
+def placeholders(levels: Floats, fewest: int = 5) -> list[float]:
     """Those of a column's distinct values, rising, that stand for none: far off, and like -999."""
-    ends = ((levels[0], levels[1:]), (levels[-1], levels[:-1])) if len(levels) > 4 else ()
+    ends = ((levels[0], levels[1:]), (levels[-1], levels[:-1])) if len(levels) >= fewest else ()
     far = (end for end, rest in ends if 2 * np.abs(rest - end).min() > np.ptp(rest))
     return [float(end) for end in far if end in _PLACEHOLDERS]
 

@@ -18,7 +18,7 @@ _BRIDGE = 4.5  # periods over which an input is always held: a few lost rows are
 _MOVE = 0.25  # of a signal's deviation: less is its noise, or too little to matter in a pause
 _SHORTEST = 10  # steps in a segment; its own initial state would explain a shorter one
 _MOST_RESTARTS = 100
-_REAL = (0, -1, 255)  # placeholders in a reading, but ordinary values of an input
+_NEVER_SET = (-127, -999, -9999, 9999, 99999)  # the other placeholders are ordinary inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,8 @@ def on_grid(samples: Samples, dt: float | None = None) -> Grid:
     notes = _without_placeholders(samples)
     held = len(samples.inputs) + len(samples.loads)
     order, times = _in_order(samples, notes)
+
+    # The log's own clock, by which every row gets a place in steps.
     filled = np.isfinite(samples.values)[order]
     beat = filled[:, held + filled[:, held:].sum(axis=0).argmax()]
     _check_clock(samples, order[beat], times[beat])
@@ -42,6 +44,8 @@ def on_grid(samples: Samples, dt: float | None = None) -> Grid:
     steps = _snapped(times, beats, period) if even else times / period
     longest = 1.0 if samples.lapses else float(np.ptp(samples.times)) / period
     period = _rounded(period, np.diff(beats), even)
+
+    # The grid, a `stride` of those steps apart, wherever the inputs are known.
     stride = 1 if dt is None else dt / period
     if even and abs(stride - round(stride)) < 0.01 * stride:
         stride = round(stride)
@@ -59,6 +63,7 @@ def on_grid(samples: Samples, dt: float | None = None) -> Grid:
     )
     segments = [_segment(start, end, stride, changes) for start, end in spans]
     grid = np.concatenate(segments)
+
     values = np.empty((len(grid), len(signals)))
     for k, (rows, at) in enumerate(signals):
         signal = samples.values[rows, k]
@@ -80,8 +85,9 @@ def _without_placeholders(samples: Samples) -> list[str]:
     for name, signal in zip(names, samples.values.T, strict=True):
         if not len(levels := np.unique(signal[np.isfinite(signal)])):
             raise InputError(f"column {shown(name)} holds no numbers")
-        for value in placeholders(levels):
-            if name in samples.outputs or value not in _REAL:
+        read = name in samples.outputs
+        for value in placeholders(levels) if read else placeholders(levels, fewest=3):
+            if read or (value in _NEVER_SET and -value not in levels):
                 found = signal == value
                 signal[found] = np.nan
                 notes.append(

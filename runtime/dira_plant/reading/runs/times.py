@@ -69,6 +69,8 @@ def bare_unit(times: Floats, headings: Sequence[str]) -> float:
             return unit
     if _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1] and np.ptp(times) < 100:
         raise InputError(f"{first:g} may be seconds, or a spreadsheet's days; {_ASK}")
+    if first > _UNIX_TIMES[1]:
+        raise InputError(f"{first:.15g} is too large for seconds; write it as a date, or {_ASK}")
     for heading in filter(None, headings):
         unknown = re.search(r"[(\[](?!utc|unix|epoch|local)", heading, re.I)
         if unknown or re.search(_COUNTS, words_of(heading)):
@@ -88,7 +90,8 @@ class Stamps:
     def read(self, cells: Sequence[str]) -> Floats:
         """NaN where a cell has no time. Pass the result, with every block's, to `dated`."""
         if self._iso is None:
-            self._iso = any(np.isfinite(iso_date(cell)) for cell in cells[:100])
+            first = [iso_date(cell) for cell in cells[:100] if cell[:1].isdigit()]
+            self._iso = bool(first and np.isfinite(first).all())
         return np.array(list(map(iso_date if self._iso else self._time, cells)))
 
     def dated(self, times: Floats, lines: Ints) -> Floats:
