@@ -11,6 +11,8 @@ COMMANDS, READINGS, BOTH = CARRIES = ("commands", "readings", "both")
 _NAMES = ("states", "actuators", "channels", "outputs", "tracked", "sensors")
 _SINGLE_PRECISION = 1e-6  # a float32, even one that was then printed with seven digits
 
+Limits = tuple[float | None, float | None]  # the lowest and the highest; None is an open side
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -97,6 +99,19 @@ class Layout:
     def reference_point(self) -> tuple[float, ...]:
         """The reference until it is moved."""
         return tuple(self.output_point[self.outputs.index(name)] for name in self.tracked)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return input_names(self.actuators, self.inputs_per_actuator)
+
+    @property
+    def input_limits(self) -> list[Limits]:
+        return paired_limits(self.input_min, self.input_max, len(self.trim))
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """What each channel `carries`, even in a loop with no wireless sensor."""
+        return self.carries or (COMMANDS,) * len(self.channels)
 
     @property
     def nodes(self) -> tuple[str, ...]:
@@ -203,6 +218,14 @@ def on_loss_in_words(hold_steps: int, plan_steps: int) -> str:
 def contrast(ours: object, theirs: object, sides: tuple[str, str]) -> str:
     """A difference as every message words it."""
     return f"{ours} in {sides[0]}, but {theirs} in {sides[1]}"
+
+
+def paired_limits(
+    low: Sequence[float | None], high: Sequence[float | None], signals: int
+) -> list[Limits]:
+    """A side that is empty is open for every signal."""
+    unset = (None,) * signals
+    return list(zip(low or unset, high or unset, strict=True))
 
 
 def input_names(actuators: Sequence[str], sizes: Sequence[int]) -> tuple[str, ...]:

@@ -5,11 +5,10 @@ import shlex
 from collections.abc import Iterable, Sequence
 
 from dira_protocol import InputError
+from dira_protocol.layout import Limits
 
-_Pair = tuple[float | None, float | None]
 
-
-def read_limits(words: Sequence[str]) -> dict[str, _Pair | None]:
+def read_limits(words: Sequence[str]) -> dict[str, Limits | None]:
     """NAME=default gives None."""
     if len(limits := dict(map(_read_limit, words))) < len(words):
         raise InputError("a name is given twice; give each once")
@@ -25,7 +24,7 @@ def show_limits(rows: Iterable[tuple[str, float | None, float | None]]) -> str:
     )
 
 
-def _read_limit(word: str) -> tuple[str, _Pair | None]:
+def _read_limit(word: str) -> tuple[str, Limits | None]:
     name, equals, sides = word.rpartition("=")
     if equals and sides == "default":
         return name, None

@@ -21,6 +21,13 @@ def input_slews(layout: Layout) -> Floats | None:
     return np.array([(rate or np.inf) * layout.period for rate in layout.input_rate])
 
 
+def travel_steps(layout: Layout) -> Floats:
+    """How long each input takes from one limit to the other. 0 without a rate, or a limit."""
+    low, high = np.array(layout.input_limits, float).T
+    slew = input_slews(layout)
+    return np.asarray(np.fmax((high - low) / (np.inf if slew is None else slew), 0))
+
+
 def with_input_limits(controller: Controller) -> Layout:
     """The model's layout, with its limits filled in. It may reset the controller."""
     layout = controller.info.layout

@@ -109,7 +109,7 @@ class Relay:
         return [
             j
             for j, name in enumerate(layout.channels)
-            if actuator.name in self._outlets[name] and layout.carries[j : j + 1] != (READINGS,)
+            if actuator.name in self._outlets[name] and layout.carried[j] != READINGS
         ]
 
     def _forward_command(self, command: Command) -> None:

@@ -10,7 +10,6 @@ from dira_protocol.arrays import Floats
 from dira_runtime.controller import Decision
 from dira_runtime.input_limits import input_slews
 from dira_runtime.server.models.plant_model import PlantModel
-from dira_runtime.server.operating_state import input_limits
 
 
 class Sent(NamedTuple):
@@ -45,7 +44,7 @@ class InForce:
         self.moment = Moment(-np.inf, 0, False)
         self.tick = 0  # the plant's steps, counted on through its runs
         self._layout, self._trim = layout, np.array(layout.trim)
-        limits = np.array(input_limits(layout), float).T
+        limits = np.array(layout.input_limits, float).T
         self._low, self._high = np.fmax(limits[0], -np.inf), np.fmin(limits[1], np.inf)
         self._spans = [layout.inputs_of(i) for i in range(len(layout.actuators))]
         self._slew = input_slews(layout)

@@ -8,11 +8,8 @@ import numpy as np
 
 from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Bools, Floats
-from dira_protocol.layout import input_names
+from dira_protocol.layout import Limits
 from dira_protocol.wire.messages import Malformed, typed, typed_limits, typed_list
-from dira_runtime.input_limits import input_slews
-
-Limits = tuple[float | None, float | None]  # the lowest and the highest; None is an open side
 
 
 class Swap(NamedTuple):
@@ -70,7 +67,7 @@ class OperatingState:
 
     def with_manual(self, held: Floats, moves: Mapping[str, Any]) -> Self:
         """An input that is left out is at its value in `held`."""
-        names, limits = inputs_named(self.layout), input_limits(self.layout)
+        names, limits = self.layout.input_names, self.layout.input_limits
         inputs = _assign(held.copy(), names, "input", moves)
         for k in map(names.index, moves):
             check_within(names[k], inputs[k], limits[k], "input limit")
@@ -120,7 +117,7 @@ class OperatingState:
             "stopped": self.stopped,
             "manual": None
             if self.manual is None
-            else dict(zip(inputs_named(layout), self.manual.tolist(), strict=True)),
+            else dict(zip(layout.input_names, self.manual.tolist(), strict=True)),
             "setpoint": _moved(layout.states, self.setpoint, layout.operating_point),
             "reference": _moved(layout.tracked, self.reference, layout.reference_point),
             "channels_out": [layout.channels[j] for j in np.flatnonzero(~self.channels)],
@@ -153,28 +150,12 @@ class OperatingState:
         )
 
 
-def inputs_named(layout: Layout) -> tuple[str, ...]:
-    return input_names(layout.actuators, layout.inputs_per_actuator)
-
-
 def outputs_named(layout: Layout, name: str) -> slice:
     """One output, or all those of a sensor."""
     if name in layout.sensors and name not in layout.outputs:
         return layout.outputs_of(layout.sensors.index(name))
     k = index_of(name, layout.outputs, "output or sensor" if layout.sensors else "output")
     return slice(k, k + 1)
-
-
-def travel_steps(layout: Layout) -> Floats:
-    """How long each input takes from one limit to the other. 0 without a rate, or a limit."""
-    low, high = np.array(input_limits(layout), float).T
-    slew = input_slews(layout)
-    return np.asarray(np.fmax((high - low) / (np.inf if slew is None else slew), 0))
-
-
-def input_limits(layout: Layout) -> list[Limits]:
-    unset = (None,) * len(layout.trim)
-    return list(zip(layout.input_min or unset, layout.input_max or unset, strict=True))
 
 
 def check_within(name: str, value: float, limits: Limits, kind: str, advice: str = "") -> None:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from dira_protocol.layout import Limits
 from dira_protocol.wire.handshake import PEER_TIMEOUT
-from dira_runtime.server.operating_state import Limits
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import Any
 from dira_protocol.arrays import Floats
 from dira_protocol.wire.handshake import ROLES
 from dira_runtime.server.control.control_loop import ControlLoop
-from dira_runtime.server.operating_state import inputs_named
 
 
 def describe(
@@ -80,7 +79,7 @@ def describe(
         "on_alarm": "stop" if loop.stops_on_alarm else "continue",
         "stopped": state.stopped,
         "manual": state.to_fields()["manual"],
-        "inputs": dict(zip(inputs_named(layout), in_force.inputs(now).tolist(), strict=True)),
+        "inputs": dict(zip(layout.input_names, in_force.inputs(now).tolist(), strict=True)),
         "runs_on_for": (layout.packet_life - 1) * layout.period,
         "state_file": state_file
         and {"path": str(state_file.path), "saved": state_file.saved, "error": state_file.error},

@@ -8,10 +8,10 @@ import numpy as np
 from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Floats
 from dira_runtime.controller import Controller, Decision
+from dira_runtime.input_limits import travel_steps
 from dira_runtime.recording.recorder import Recorder
 from dira_runtime.server.control.loads import LoadValues
 from dira_runtime.server.models.loaded_model import LoadedModel
-from dira_runtime.server.operating_state import travel_steps
 from dira_runtime.server.recent_steps import RecentSteps
 
 # From the inputs in force to the model's. Each step then moves them by a twentieth of the gap,

@@ -32,5 +32,4 @@ def within_reach(layout: Layout, table: PeerTable) -> list[list[int]]:
     """For each channel, the connected nodes of the kinds that it carries packets for."""
     N, present = len(layout.actuators), [i for i, peer in enumerate(table.node_owners) if peer]
     served = {COMMANDS: [i for i in present if i < N], READINGS: [i for i in present if i >= N]}
-    kinds = layout.carries or (COMMANDS,) * len(layout.channels)
-    return [served.get(kind, present) for kind in kinds]
+    return [served.get(kind, present) for kind in layout.carried]

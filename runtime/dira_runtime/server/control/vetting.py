@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from dira_protocol import InputError
-from dira_protocol.layout import READINGS
+from dira_protocol.layout import READINGS, Limits
 from dira_runtime.server.control.fixed_inputs import differing_actuators
 from dira_runtime.server.models.loaded_model import LoadedModel
-from dira_runtime.server.operating_state import Limits, OperatingState, check_within, outputs_named
+from dira_runtime.server.operating_state import OperatingState, check_within, outputs_named
 
 
 def check_reference(

@@ -7,11 +7,11 @@ import numpy as np
 
 from dira_protocol import InputError, Layout, model_file, stored_matrices
 from dira_protocol.files import StrPath
+from dira_protocol.layout import Limits, paired_limits
 from dira_runtime.controller import Controller
 from dira_runtime.delivery import Delivery
 from dira_runtime.input_limits import with_input_limits
 from dira_runtime.server.models.plant_model import PlantModel
-from dira_runtime.server.operating_state import Limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,8 @@ class LoadedModel:
     @property
     def kept(self) -> list[Limits]:
         """For each measured signal, the bounds that it keeps it within."""
-        info, unset = self.controller.info, [None] * len(self.layout.measured)
-        return list(zip(info.keep_min or unset, info.keep_max or unset, strict=True))
+        info = self.controller.info
+        return paired_limits(info.keep_min, info.keep_max, len(self.layout.measured))
 
     @property
     def bounded(self) -> bool:

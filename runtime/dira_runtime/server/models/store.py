@@ -3,9 +3,10 @@
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from dira_protocol import InputError
+from dira_protocol.layout import Limits, paired_limits
 from dira_runtime.server.models.loaded_model import LoadedModel
 from dira_runtime.server.models.model_files import ModelFiles
-from dira_runtime.server.operating_state import Limits, Swap
+from dira_runtime.server.operating_state import Swap
 
 
 class ModelStore:
@@ -62,8 +63,8 @@ class ModelStore:
 
     def _arrange(self, current: LoadedModel, previous: LoadedModel | None = None) -> None:
         self.current, self.previous = current, previous
-        info, unset = current.controller.info, [None] * len(self.alarm_limits)
-        sides = zip(info.output_min or unset, info.output_max or unset, strict=True)
+        info = current.controller.info
+        sides = paired_limits(info.output_min, info.output_max, len(self.alarm_limits))
         self.alarm_limits = [
             (old[0] if low is None else low, old[1] if high is None else high)
             for old, (low, high) in zip(self.alarm_limits, sides, strict=True)

@@ -35,7 +35,7 @@ class LinkChecks:
         self._states, self._slow = 0, False
         self._spacing = 0.0  # of the states in the last window
         self._absent_since: dict[int, float] = {}
-        carries = np.array(layout.carries or (COMMANDS,) * len(layout.channels))
+        carries = np.array(layout.carried)
         self._commanding, self._polling = carries != READINGS, carries != COMMANDS
         self._silence = SilenceCheck(PATIENCE_SECONDS / layout.period)
         self._steps_out = 0  # since the model gave up on its last channel

@@ -14,6 +14,7 @@ from dira_protocol.arrays import Bools, Floats
 from dira_protocol.transport.peers import PeerTable
 from dira_protocol.wire.messages import LARGEST
 from dira_runtime.controller import Controller, Decision
+from dira_runtime.input_limits import travel_steps
 from dira_runtime.server.models.store import ModelStore
 from dira_runtime.server.monitoring import alarms
 from dira_runtime.server.monitoring.alarms import FROZEN, NON_FINITE, RUNAWAY, Alarms, Findings
@@ -30,13 +31,7 @@ from dira_runtime.server.monitoring.signal_checks import (
 )
 from dira_runtime.server.monitoring.silence import Fate
 from dira_runtime.server.monitoring.trial import Trial
-from dira_runtime.server.operating_state import (
-    OperatingState,
-    index_of,
-    input_limits,
-    inputs_named,
-    travel_steps,
-)
+from dira_runtime.server.operating_state import OperatingState, index_of
 from dira_runtime.server.settings import Settings
 
 _OF_LINKS = {alarms.OUTAGE, alarms.ACTUATOR, alarms.SENSOR, alarms.SLOW}
@@ -307,7 +302,7 @@ class Monitor:
         if not findings:
             return findings
         layout = self._state.layout
-        inputs = zip(inputs_named(layout), self._control, input_limits(layout), strict=True)
+        inputs = zip(layout.input_names, self._control, layout.input_limits, strict=True)
         names = [repr(name) for name, u, limits in inputs if u in limits][:4]
         note = f"; at a limit, and so too weak or without effect: {', '.join(names)}" * bool(names)
         return {k: text + note for k, text in findings.items()}

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dira_protocol.arrays import Bools, Floats, Ints
+from dira_protocol.layout import Limits
 from dira_runtime.server.monitoring.alarms import Findings
-from dira_runtime.server.operating_state import Limits
 
 BLOCK_STEPS = 25
 

@@ -22,7 +22,7 @@ from dira_protocol import InputError, Layout
 from dira_protocol.files import read_bounded
 from dira_protocol.wire.messages import Malformed, typed, unpack_json
 from dira_runtime.server.in_force import InForce, Moment
-from dira_runtime.server.operating_state import OperatingState, inputs_named
+from dira_runtime.server.operating_state import OperatingState
 from dira_runtime.server.recent_steps import RecentSteps
 
 _PAUSE_SECONDS = 0.05
@@ -96,7 +96,7 @@ class InputsFile:
 
     def _contents(self, in_force: InForce, steps: bytes, moment: Moment, now: float) -> bytes:
         inputs, queued = (
-            dict(zip(inputs_named(self._layout), values(moment.time).tolist(), strict=True))
+            dict(zip(self._layout.input_names, values(moment.time).tolist(), strict=True))
             for values in (in_force.inputs, in_force.queued)
         )
         fields = {
