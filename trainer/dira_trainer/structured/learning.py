@@ -4,6 +4,8 @@ Each update runs a window of steps in twin episodes, which share their start, no
 differ only in how they explore. So the difference in their regrets is due to their choices alone.
 """
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -42,10 +44,14 @@ class Learner:
         self._family, self.horizon = family, horizon(family.prior)
         self._weights = {name: value.clone().requires_grad_() for name, value in weights.items()}
         self._parts = {p: [v for k, v in self._weights.items() if k.startswith(p)] for p in _RATES}
-        groups = [{"params": values} for values in self._parts.values()]
-        self._adam = torch.optim.Adam(groups, betas=(0.8, 0.99))
         # K∞ − P prices a state in regret still to come.
         self._to_come = tensor(family.prior.K - family.prior.design.P)
+
+    @cached_property
+    def _adam(self) -> torch.optim.Adam:
+        """Making it loads torch's compiler, which a run with no updates can do without."""
+        groups = [{"params": values} for values in self._parts.values()]
+        return torch.optim.Adam(groups, betas=(0.8, 0.99))
 
     @property
     def weights(self) -> Weights:

@@ -12,6 +12,7 @@ from torch import Tensor
 from dira_plant import Plant
 from dira_trainer.export.memory import zeros
 from dira_trainer.export.step import tensor
+from dira_trainer.step.estimate.outputs.validation import magnitude
 from dira_trainer.step.inputs import input_bounds
 
 _TURNS = 3  # a hold shorter than this many turns of the channels often runs out
@@ -50,6 +51,6 @@ class Compensation:
         with torch.no_grad():
             ideal = torch.addmm(rest, -error, self._gain)
             ideal = ideal.clamp(*self._bounds) if self._bounds else ideal
-            most = self._most * torch.maximum(rest, -rest)
+            most = self._most * magnitude(rest)
             extra = (memory.extra + self._rate * (memory.ideal - applied)).clamp(-most, most)
         return rest + extra, CompensationMemory(extra, ideal)

@@ -26,9 +26,7 @@ _RATE = 0.3  # about the share of a jump that is then learned in each step
 # up to this variance. With a tenth of it, or ten times, a quadrotor learns a wind more slowly.
 _MOST_USUAL = 10.0
 _NOISE_SMOOTHING = 0.1  # over ten steps: few enough that a shove does not blind the test for long
-_LEAST_INFORMATION = (
-    1e-4  # of that with every reading: it keeps the inverse within single precision
-)
+_LEAST_INFORMATION = 1e-4  # of that with every reading, to keep its inverse in single precision
 
 
 @dataclass(frozen=True)
