@@ -100,9 +100,8 @@ class ResponseTest:
                 tick - self._tick - 1, BLOCK_STEPS
             )
         self._tick, self._lost = tick, lost
-        if (
-            loads is not None and loads.shape == self._measured.shape
-        ):  # a test can outlast its model
+        # A test can outlast its model, and the next may measure other loads.
+        if loads is not None and loads.shape == self._measured.shape:
             self._measured = loads
         self._block.append((y, sent, self._measured))
         next(self._stages, None)
