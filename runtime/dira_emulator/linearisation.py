@@ -19,10 +19,8 @@ _AT_REST = 1e-9  # the most that a state may move in a period, as a share of its
 _MOST_ITERATIONS, _MOST_HALVINGS = 100, 30
 _SETTLING_PERIODS = 200
 # Step responses are compared over several horizons, in periods, since a long one hides the start.
-_HORIZONS, _MOST_GROWTH = (
-    (2, 16, 128),
-    100,
-)  # an unstable mode magnifies the integration's error too
+_HORIZONS = 2, 16, 128
+_MOST_GROWTH = 100  # an unstable mode magnifies the integration's error too
 # How far a step moves the states, as a share of their size. The second is for a plant that is too
 # curved for the first. The integration's error is far below `_UNSEEN` of that size.
 _MOVES, _UNSEEN = (1e-3, 1e-4), 2e-6
