@@ -11,7 +11,6 @@ from dira_plant.reading.runs.samples import Choice, Samples, read_samples
 from dira_plant.reading.table import Row
 from dira_protocol import InputError, Layout
 from dira_protocol.arrays import Floats
-from dira_protocol.layout import input_names
 from dira_protocol.model_file import ModelInfo
 from dira_runtime.delivery import Delivery
 from dira_runtime.recording.format import Step
@@ -83,7 +82,7 @@ def read_folder(folder: Path, choice: Choice) -> tuple[Samples, Layout | None]:
     chances = " to ".join(f"{rate:.0%}" for rate in sorted({min(rates), max(rates)}))
     notes = _NO_ACKS.format(f", {chances}"), *[_PULSES] * (layout.packet_life == 1)
     values, lines = np.column_stack(signals), np.arange(len(times)) + 2  # as in its CSV
-    whole = inputs == input_names(layout.actuators, layout.inputs_per_actuator)
+    whole = inputs == layout.input_names
     samples = Samples(times, values, lines, inputs, loads, outputs, notes, lapses=True)
     return samples, layout if whole else None
 
@@ -112,7 +111,7 @@ def _columns(layout: Layout, steps: list[Step], expected: Floats) -> dict[str, F
     every = np.ones(len(layout.measured), bool)
     read = np.array([step.keywords.get("sensors", every) for step in steps])
     groups = {
-        "expected": (input_names(layout.actuators, layout.inputs_per_actuator), expected),
+        "expected": (layout.input_names, expected),
         "output": (layout.measured, np.where(read, [step.state for step in steps], np.nan)),
         "load": (layout.loads, np.array([step.keywords.get("loads", ()) for step in steps])),
     }
