@@ -125,6 +125,24 @@ def test_a_start_does_not_jolt_a_plant_at_rest(name, reference, load, in_c):
     assert np.median(kicks) < 2
 
 
+@pytest.mark.parametrize("load", [0, -15])
+def test_a_cold_start_does_not_overshoot_whether_or_not_a_load_keeps_it_cold(load):
+    A, B = [[-1 / 20, 0], [1 / 140, -1 / 140]], [0.6 / 20, 0]  # a heater, and a sensor beside it
+    keys = {"C": [0, 1], "noise": 1e-4, "measurement_noise": 0.01, "outputs": 0.004, "R": 1e-4}
+    keys |= {"trim": 40, "input_min": 0, "input_max": 80, "input_rate": 0.2, "keep_max": 9}
+    keys |= {"time": "continuous", "dt": 5, "track": [0], "on_loss": "hold", "channels": [0.05]}
+    true = make_scenario(A, B, loads=B, **keys)
+    simulator, policy = Simulator(true, 4), StepPolicy(untrained(make_scenario(A, B, **keys)))
+    simulator.restart(np.full(2, 0.6 * (load or -40)))
+    simulator.disturb(load, reference=8)
+    policy.reset(4)
+    warmest = -np.inf
+    for _ in range(130):
+        simulator.advance(*simulator.consult(policy))
+        warmest = max(warmest, simulator.state[:, 1].max())
+    assert 7.5 < warmest < 9
+
+
 @compiled.needs_compiler
 def test_a_restart_at_a_rest_that_a_limit_has_moved_does_not_jolt():
     loop = Loop.of("oven", in_c=True, gain=np.array([0.8, 1.15]))

@@ -19,6 +19,7 @@ from dira_trainer.export.memory import zeros
 from dira_trainer.export.precision import by_precision
 from dira_trainer.export.step import tensor
 from dira_trainer.step.estimate.interface import Measurement
+from dira_trainer.step.estimate.outputs.cold_start import ColdStart
 from dira_trainer.step.estimate.outputs.inverse import inverse_of_part
 from dira_trainer.step.estimate.outputs.load_jumps import JumpMemory, LoadJumpTest
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
@@ -94,6 +95,7 @@ class KalmanFilter:
         self._E, self._by_loads = tensor(model.E.T), tensor(model.at_rest_by_loads.T)
         self._as_guessed = tensor(_AS_GUESSED * model.innovation_scale)
         self._inflation = by_precision(*((1 + r * np.eye(model.size)) / 2 for r in _ROUNDING))
+        self._cold_start = ColdStart(model)
         self._validator = Validator(plant.settle_steps, self._sparse)
         self._jumps = LoadJumpTest(model, plant.settle_steps, self._sparse)
         # While readings come, the bound must not bind: the filter might then be unstable.
@@ -126,10 +128,13 @@ class KalmanFilter:
         elif self._sparse:
             came = came[None]
         first = came * (1 - memory.validation.heard)
-        mean = self._forecast(memory, reading, first, self._scaled(wanted), action)
+        mean, moved = self._forecast(memory, reading, first, self._scaled(wanted), action)
+        doubted, doubt = self._cold_start.doubted(mean, moved)
+        mean = mean - doubted
         innovation = torch.addmm(reading, mean, self._C)
         with torch.no_grad():
             P, anchored = self._predict(self.covariance(memory), action)
+            P = P + doubt
             deviation = _diagonal(self._Cb @ P @ self._Cb.mT + self._V).sqrt().flatten(1)
             normalised = came * innovation / deviation
             unforeseen = first
@@ -167,11 +172,12 @@ class KalmanFilter:
 
     def _forecast(
         self, memory: FilterMemory, reading: Tensor, first: Tensor, guess: Tensor, action: Action
-    ) -> Tensor:
-        """ξ before the readings. A plant is taken to be at rest where it is first seen.
+    ) -> tuple[Tensor, Tensor]:
+        """ξ before the readings, and its part that first readings brought.
 
-        That is where it was asked to be, under the inputs in force, unless a sensor's `first`
-        reading says otherwise. So the noise of one reading is not taken for a load.
+        A plant is taken to be at rest where it is first seen. That is where it was asked to be,
+        under the inputs in force, unless a sensor's `first` reading says otherwise. So the noise of
+        one reading is not taken for a load.
         """
         running, started = (_spread(memory.started, each) > 0 for each in (memory.mean, reading))
         mean = torch.addmm(memory.mean @ self._A, action.mean, self._B)
@@ -183,7 +189,8 @@ class KalmanFilter:
         if action.loads is not None:
             rest = torch.addmm(rest, action.loads, self._by_loads)
         mean = torch.where(running, mean, rest)
-        return torch.addmm(mean, torch.where(started, move, move + guess), self._by_outputs)
+        mean = torch.addmm(mean, torch.where(started, move, move + guess), self._by_outputs)
+        return mean, move @ self._by_outputs
 
     def _predict(self, P: Tensor, action: Action) -> tuple[Tensor, Tensor]:
         """The covariance, and `Correction.anchored`."""
