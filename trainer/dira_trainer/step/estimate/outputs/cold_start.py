@@ -2,7 +2,7 @@
 
 A rig that was switched off reads like one that a load holds down against the inputs in force. If
 that load would be far beyond a large one, the filter starts instead from the rest that other inputs
-would have left, and so unsure between the two that the next readings decide. A plant that is found
+would have left, and so unsure of the load that the next readings decide. A plant that is found
 where it was asked to be is never in doubt.
 """
 
@@ -15,8 +15,8 @@ from dira_trainer.step.estimate.outputs.observer import ObserverModel
 
 _CREDIBLE = 2.0  # large loads, up to which a start is taken to be a rest under the inputs in force
 _MOST_DOUBT = 100.0  # a variance: with more, a load is learned no sooner, and only noise gets in
-# Near a zero at z = 1, only vast inputs explain a reading, and they leave vast hidden states. So
-# the two rests count in full up to this many times the first one's own size apart.
+# Near a zero at z = 1, only vast inputs explain a reading, and they leave vast hidden states. If
+# those would move this many times as far as the reading took them, they stay where they are.
 _FARTHEST = 10.0
 
 
@@ -29,7 +29,10 @@ class ColdStart:
         by_inputs = model.diagonal(model.at_rest[0] @ model.inputs.T)
         # What goes from ξ with its loads, if other inputs stand in for them where they can.
         with_states = states @ by_inputs @ np.linalg.pinv(loads @ by_inputs, 1e-6) @ loads
-        self._other_rest = tensor(loads + with_states)
+        by_outputs = model.diagonal(model.at_rest[1])
+        far, near = (np.linalg.norm(X, axis=(1, 2)) for X in (with_states @ by_outputs, by_outputs))
+        self._other_rest = tensor(loads + with_states * (far < _FARTHEST * near)[:, None, None])
+        self._is_load = tensor(loads.sum(axis=2, keepdims=True))
 
     @torch.no_grad()
     def doubted(self, mean: Tensor, moved: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,13 +43,12 @@ class ColdStart:
         mean, moved = (
             each.reshape(len(mean), len(self._per_usual), -1, 1) for each in (mean, moved)
         )
-        weighed, apart = self._per_usual @ mean, self._other_rest @ mean
+        weighed = self._per_usual @ mean
         square = _dot(weighed, mean).clamp(min=_CREDIBLE**2)
         share = (_dot(weighed, moved) / square).clamp(0, 1) * (1 - _CREDIBLE**2 / square)
-        most = _FARTHEST**2 * _dot(mean, mean) / (_dot(apart, apart) + 1)
-        doubt = apart * torch.minimum(share, most)
+        doubt = share * self._is_load * mean
         spread = doubt * (_MOST_DOUBT / _dot(doubt, doubt).clamp(min=_MOST_DOUBT))
-        return doubt.flatten(1), doubt * spread.reshape(*mean.shape[:2], 1, -1)
+        return (self._other_rest @ doubt).flatten(1), doubt * spread.reshape(*mean.shape[:2], 1, -1)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
