@@ -1,6 +1,5 @@
 """What the data leave in doubt about a model, and a few variants that span it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -32,14 +31,14 @@ class Doubt:
     gaps: Floats  # (parameters, frequencies, p, m + d) what each does
 
     @classmethod
-    def of(cls, fit: Fit, directions: Floats, information: Floats, rows: int) -> Self:
+    def of(cls, fit: Fit, directions: Floats, information: Floats) -> Self:
         model, (n, m) = fit.model, fit.model.B.shape
         sizes, axes = np.linalg.eigh(information)
         # No entry is in doubt by more than its own size, which is about 1.
         steps = directions @ axes / np.sqrt(sizes.clip(0) + 1)
         # A drift's own course is no part of the plant, and a variant leaves it as it is.
         model.split(steps)[0][n - model.drifts :] = 0
-        at = frequencies(model.A, rows // 2, 24)
+        at = frequencies(model.A, fit.rows // 2, 24)
         inverse = resolvent(model.A, at)
         to_output, from_input = model.C @ inverse, inverse @ model.B
         G = model.C @ from_input
@@ -61,7 +60,9 @@ class Doubt:
         G, H = (each.C @ resolvent(each.A, self.at) @ each.B for each in (self.fit.model, other))
         return float(np.linalg.norm(self.left @ (H - G) @ self.right))
 
-    def variants(self, rival: Predictor, noises: Sequence[Floats], rows: int) -> list[Predictor]:
+    def variants(
+        self, rival: Predictor, noise: Floats, measurement_noise: Floats
+    ) -> list[Predictor]:
         """Both ways along the errors that matter most, as far as the true plant may well be.
 
         That is two deviations of the whole error. A plant that is not quite linear is further off
@@ -71,7 +72,7 @@ class Doubt:
         mixes, sizes, _ = np.linalg.svd(np.hstack([flat.real, flat.imag]), full_matrices=False)
         far = max(_DEVIATIONS * float(np.linalg.norm(sizes)), self.gap(rival))
         count = 1 if far < _SLIGHT * np.sqrt(len(self.at)) else _DIRECTIONS
-        holds, found = _Loop(model, *noises), []
+        holds, found = _Loop(model, noise, measurement_noise), []
         for mix, size in zip(mixes.T[:count], sizes, strict=False):
             for way in (1, -1):
                 # The error is linear only for a while, and no controller holds every plant.
@@ -79,7 +80,7 @@ class Doubt:
                     variant = _with_outputs(
                         model.moved(way * share * far / size * self.steps @ mix), model.C
                     )
-                    calm = variant.radius < 1 or model.radius > 1 - 0.9 / rows
+                    calm = variant.radius < 1 or model.radius > 1 - 0.9 / self.fit.rows
                     if calm and self.gap(variant) < 1.5 * far and holds(variant):
                         found.append(variant)
                         break

@@ -23,13 +23,13 @@ def resolvent(A: Floats, at: Floats) -> Floats:
     return np.linalg.inv(np.exp(1j * at)[:, None, None] * np.eye(len(A)) - A)
 
 
-def noises(fit: Fit, rows: int) -> tuple[Floats, Floats]:
+def noises(fit: Fit) -> tuple[Floats, Floats]:
     """The covariances of w and v whose spectrum is likeliest to give the model's own (Whittle).
 
     Their Kalman filter is then as near to the fitted predictor as any can be. A prior worth less
     than a row keeps both definite, so that the filter trusts neither model nor sensor blindly.
     """
-    model, at = fit.model, frequencies(fit.model.A, rows, 48)
+    model, rows, at = fit.model, fit.rows, frequencies(fit.model.A, fit.rows, 48)
     (p, n), weights = model.C.shape, np.gradient(at) / np.gradient(at).sum()
     # A slow filter's gain goes with the root of the wait between readings.
     K = model.K * np.sqrt(fit.readings / rows)

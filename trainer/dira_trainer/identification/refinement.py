@@ -43,7 +43,12 @@ class Fit:
         cls, model: Predictor, delay: int, data: Sequence[Segment], whiten: Floats | None = None
     ) -> Self:
         """`whiten` weighs the outputs for the initial states. It may raise `LinAlgError`."""
-        p = len(model.C)
+        p, rows = len(model.C), sum(map(len, data))
+        readings = np.sum([segment.seen.sum(axis=0) for segment in data], axis=0)
+        # A predictor that remembers its errors for much of the run can cancel them by chance.
+        memory = np.abs(np.linalg.eigvals(model.A - model.K * readings / rows @ model.C)).max()
+        if memory > max((1 + model.radius) / 2, 1 - 10 / rows):
+            raise np.linalg.LinAlgError("the predictor is slower than the plant")
         errors, used = [], np.zeros(p)
         for segment in data:
             late = segment.delayed(delay)
@@ -53,7 +58,6 @@ class Fit:
         squares = np.sum([each.T @ each for each in errors], axis=0)
         covariance = squares / np.sqrt(np.outer(used, used)) + RESOLUTION**2 * np.eye(p)
         # Every delay is scored for the same number of readings, though it leaves some unused.
-        readings = np.sum([segment.seen.sum(axis=0) for segment in data], axis=0)
         logs = np.log(covariance.diagonal())
         shared = 2 * np.log(np.linalg.cholesky(covariance).diagonal()).sum() - logs.sum()
         if not np.isfinite(misfit := float(readings @ logs + readings.min() * shared) / 2):
@@ -64,7 +68,13 @@ class Fit:
         """The same model on other data, which start from rest only if these did."""
         rested = self.data[0].from_rest and data[0].rest is not None
         data = [replace(data[0], from_rest=rested), *data[1:]]
-        return Fit.of(self.model, self.delay, data, self.whiten)
+        # A gain that suits one pattern of missing readings, or a shorter run, may not suit these.
+        for share in (1, 0.7, 1.4, 0.5, 0.25):
+            with suppress(np.linalg.LinAlgError):
+                return Fit.of(
+                    replace(self.model, K=share * self.model.K), self.delay, data, self.whiten
+                )
+        return Fit.of(replace(self.model, K=0 * self.model.K), self.delay, data, self.whiten)
 
     @property
     def rows(self) -> int:

@@ -14,10 +14,11 @@ from dira_trainer.identification.run import Run
 from dira_trainer.identification.search import first_delay
 from dira_trainer.identification.segments import SHORTEST
 from dira_trainer.identification.subspace import Past, pasts, regress
+from dira_trainer.identification.validation import Trial
 
 # A signal with less than this share of its variance to itself has no movement of its own. That is
 # 3% of its deviation, which the rounding in a log can leave.
-OWN_SHARE = 1e-3
+_OWN_SHARE = 1e-3
 _MOST_DOUBT = 0.3  # a gap that few controllers bear
 _BY_CHANCE = 1e-5  # that one regression finds an effect of the inputs where there is none
 STEP_TEST = (
@@ -61,14 +62,14 @@ def check_movement(run: Run, u: Floats, y: Floats) -> None:
             f"{listed(np.array(run.output_names, object)[flat])} never moved. Check the sensor and "
             "the column, or log a test with larger steps of the inputs"
         )
-    if (tied := own_shares(u) < OWN_SHARE).any():
+    if (tied := _own_shares(u) < _OWN_SHARE).any():
         raise InputError(
             f"{listed(names[tied])} only moved together, so the log cannot tell their effects "
             f"apart. Log a new test: {STEP_TEST}"
         )
 
 
-def own_shares(u: Floats) -> Floats:
+def _own_shares(u: Floats) -> Floats:
     """The share of each signal's variance that the others do not explain."""
     centred = u - u.mean(axis=0)
     gram = centred.T @ centred
@@ -90,7 +91,7 @@ def check_feedback(run: Run, data: Sequence[Segment]) -> None:
     law = regress(lagged[:, known], u)
     left, floor = u - lagged[:, known] @ law, 1e-12 * len(u) * np.eye(m)
     shares, mixes = scipy.linalg.eigh(left.T @ left + floor, news.T @ news + floor)
-    parts = np.abs(mixes[:, shares < OWN_SHARE] * np.linalg.norm(news, axis=0)[:, None])
+    parts = np.abs(mixes[:, shares < _OWN_SHARE] * np.linalg.norm(news, axis=0)[:, None])
     bound = (parts > 0.1 * parts.max(axis=0)).any(axis=1)
     # What a log's rounding leaves unexplained is no test signal either.
     digits = np.array(
@@ -119,7 +120,7 @@ def check_response(run: Run, data: Sequence[Segment], longest_delay: int) -> Non
     inputs = [np.vstack([_regressors(past, u) for u in late]) for late in felt for past in choices]
     deaf = []
     for k, name in enumerate(run.output_names):
-        own, y, seen = own_past(data, k)
+        own, y, seen = _own_past(data, k)
         if not any(_chance(own, added[seen], y) < _BY_CHANCE for added in inputs):
             deaf.append(name)
     if deaf:
@@ -149,7 +150,26 @@ def check_doubt(run: Run, gaps: Floats) -> None:
         )
 
 
-def own_past(data: Sequence[Segment], output: int) -> tuple[Floats, Floats, Bools]:
+def check_prediction(run: Run, data: Sequence[Segment], trial: Trial) -> None:
+    """On the held-out rows, each output's simulation must beat its mean.
+
+    Large disturbances can spoil that for the true model too. So it also passes if its forecasts
+    beat those from the output's own past.
+    """
+    for k in np.flatnonzero(~(trial.fit > 0)).tolist():
+        own, y, seen = _own_past(data, k)
+        held = trial.held_out[seen]
+        plain = y[held] - own[held] @ regress(own[~held], y[~held])
+        if not np.nansum(trial.residuals[seen, k][held] ** 2) < np.sum(plain**2):
+            raise InputError(
+                f"the model does not predict {run.output_names[k]!r}: its fit is "
+                f"{trial.fit[k]:.0f}% on the quarter of the log that it was not fitted to. The "
+                "plant may have changed, or be far from linear, or have a load that is not in the "
+                "log. Log a test nearer to one operating point, with any load that is measured"
+            )
+
+
+def _own_past(data: Sequence[Segment], output: int) -> tuple[Floats, Floats, Bools]:
     """Regressors from an output's own past, its readings, and the rows that those are in."""
     y = [segment.y[:, [output]] for segment in data]
     each = [Past(past.stride, 3) for past in pasts(data)]

@@ -11,7 +11,7 @@ from itertools import accumulate
 from typing import Self
 
 import numpy as np
-import scipy.signal
+import scipy.linalg
 
 from dira_plant.equations import kalman
 from dira_protocol.arrays import Floats
@@ -40,11 +40,13 @@ class Past:
 
     def of(self, signals: Floats) -> Floats:
         """(rows, lags, signals) from the rows before each, as if the first had always stood."""
-        a = self.pole
-        lagged = [scipy.signal.lfilter([0, 1 - a], [1, -a], (signals - signals[0]).T)]
-        for _ in range(self.lags - 1):
-            lagged.append(scipy.signal.lfilter([-a, 1], [1, -a], lagged[-1]))
-        return np.asarray(np.transpose(lagged, (2, 0, 1)) + signals[0])
+        a, lagged = self.pole, [signals - signals[0]]
+        lag = np.repeat([[1], [-a]], len(signals), axis=1)  # the bands of 1 − a/z
+        for k in range(self.lags):
+            last = np.vstack([0 * signals[:1], lagged[-1][:-1]])
+            drive = last - a * lagged[-1] if k else (1 - a) * last
+            lagged.append(scipy.linalg.lapack.dtbtrs(lag, drive, uplo="L")[0] if a else drive)
+        return np.asarray(np.stack(lagged[1:], axis=1) + signals[0])
 
     def step(self) -> tuple[Floats, Floats]:
         """F and g of `lagged' = F lagged + g signal`."""
