@@ -22,9 +22,7 @@ class Event:
     """A change that holds from `step` on. Steps count from 0."""
 
     step: int
-    loads: Sequence[float] | None = (
-        None  # one for each column of the scenario's `loads`, in its units
-    )
+    loads: Sequence[float] | None = None  # one for each of the scenario's, in its units
     reference: Mapping[str, float] = field(default_factory=dict)  # for tracked outputs, by name
     # "missing", "stuck" or "ok", by the name of an output, a measured load, or a whole sensor.
     sensors: Mapping[str, str] = field(default_factory=dict)

@@ -21,7 +21,6 @@ from dira_plant import Channel, Scenario, load_scenario, stored_plant
 from dira_plant.plant import closed_sided
 from dira_protocol import InputError, RunError, model_file
 from dira_protocol.files import StrPath, check_writable, write_atomically
-from dira_protocol.layout import COMMANDS, input_names
 from dira_protocol.model_file import ModelInfo
 from dira_runtime import Controller
 from dira_runtime.input_limits import with_input_limits
@@ -125,10 +124,9 @@ def _scenario(
         )
     names = info.layout.channels
     tables = info.training.get("channels") or [Channel.memoryless(0.1).table] * len(names)
-    carries = info.layout.carries or (COMMANDS,) * len(names)
     channels = (
         Channel.from_table(name, table | {"carries": kind})
-        for name, table, kind in zip(names, tables, carries, strict=True)
+        for name, table, kind in zip(names, tables, info.layout.carried, strict=True)
     )
     return Scenario(info.name, plant, tuple(channels))
 
@@ -156,7 +154,7 @@ def _refusal(fault: Exception, info: ModelInfo, loop: Scenario | None, precision
         return f"{found}. Try another C compiler, named in CC"
     layout, controls = info.layout, [example.control for example in info.examples]
     moves = np.abs(np.subtract(controls or [list(layout.trim)], layout.trim)).max(axis=0)
-    inputs = input_names(layout.actuators, layout.inputs_per_actuator)
+    inputs = layout.input_names
     points = np.array(layout.measured_point + layout.trim)
     sizes = np.r_[info.measured_scale, loop.plant.perfect_network.typical_input if loop else moves]
     spacing = np.finfo(np.float32).eps * np.abs(points) / np.where(sizes > 0, sizes, np.inf)

@@ -11,7 +11,6 @@ from uuid import NAMESPACE_OID, uuid5
 
 from dira_compiler import toolchain
 from dira_compiler.c.source import Source, render
-from dira_protocol.layout import input_names
 from dira_protocol.model_file import ModelInfo
 
 _SYSTEMS = {"darwin": ("darwin", "dylib"), "win32": ("windows", "dll")}  # and else Linux
@@ -70,7 +69,7 @@ def _platform(system: str) -> str:
 def _variables(info: ModelInfo, reports: dict[str, str]) -> list[_Variable]:
     """In the order of fmu.c's arrays. A user's names are descriptions only."""
     layout, found = info.layout, list[_Variable]()
-    inputs = input_names(layout.actuators, layout.inputs_per_actuator)
+    inputs = layout.input_names
     later = [f"{each}, {k} steps on" for k in range(1, layout.plan_steps) for each in inputs]
     names = {"CHANNELS": layout.channels, "STATES": layout.states, "OUTPUTS": layout.measured}
     names |= {"LOADS": layout.loads, "GUARDS": ("the guard",)}

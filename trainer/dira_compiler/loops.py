@@ -228,9 +228,7 @@ def rearranged(expression: Expression, rearrange: Callable[[Array], Array]) -> E
 
 def indexed(statement: Assign, index: tuple[int | slice | Array, ...]) -> Assign:
     """`target[index] = value[index]`."""
-    both = Op(
-        "pair", (statement.target, statement.value), "real"
-    )  # so that what they share stays so
+    both = Op("pair", (statement.target, statement.value), "real")  # what they share stays shared
     target, value = children(rearranged(both, lambda entries: entries[index]))
     assert isinstance(target, Load)
     return Assign(target, value)

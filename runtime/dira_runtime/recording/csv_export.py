@@ -7,7 +7,6 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dira_protocol import InputError, Layout
-from dira_protocol.layout import input_names
 from dira_protocol.model_file import ModelInfo
 from dira_runtime.controller import Decision
 from dira_runtime.recording.format import Step
@@ -57,7 +56,7 @@ class CsvExport:
         self._file.write(",".join(map(str, row)).encode() + b"\n")
 
     def _header(self, layout: Layout) -> list[str]:
-        inputs = input_names(layout.actuators, layout.inputs_per_actuator)
+        inputs = layout.input_names
         groups = {"output" if layout.outputs else "state": layout.measured}
         groups |= {"setpoint": layout.states, "reference": layout.tracked, "sensor": layout.outputs}
         groups["load"] = tuple(self._loads)

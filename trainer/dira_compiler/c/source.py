@@ -19,7 +19,7 @@ from dira_compiler.passes.single_precision import for_single_precision, rounded_
 from dira_compiler.ports import REPORTS, Ports
 from dira_plant.plant import closed_sided
 from dira_protocol import Layout, model_file
-from dira_protocol.layout import COMMANDS, READINGS, input_names
+from dira_protocol.layout import COMMANDS, READINGS
 from dira_protocol.memory import inputs_in_force
 from dira_protocol.model_file import Example, ModelInfo
 from dira_runtime import library_session
@@ -145,7 +145,7 @@ def _initialisers(info: ModelInfo, constants: Constants, single: bool) -> dict[s
         "OUTPUT": layout.measured,
         "TRACKED": layout.tracked,
         "LOAD": layout.loads,
-        "INPUT": input_names(layout.actuators, layout.inputs_per_actuator),
+        "INPUT": layout.input_names,
         "ACTUATOR": layout.actuators,
         "SENSOR": layout.sensors,
         "CHANNEL": layout.channels,
