@@ -1,43 +1,17 @@
-"""How likely each run is to fail soon, and by which way.
-
-A *way* is an outage that begins now, a time after it, and one limit. Its chance is the outage's
-times `exp(−z²/2)`, where z is the forecast's distance to the limit, in standard deviations.
-"""
-
-from dataclasses import dataclass
+"""Which ways to failure a plant has, and how likely each is from rest."""
 
 import numpy as np
 
 from dira_plant import Plant
-from dira_plant.actuators import Actuators
 from dira_plant.disturbances import output_scale
-from dira_protocol.arrays import Floats, Ints
+from dira_protocol.arrays import Floats
 from dira_trainer.evidence.failure.forecasts import Recoveries, Step, through_outage
 from dira_trainer.evidence.failure.limits import Rest, sides
 from dira_trainer.evidence.failure.outages import Outages
+from dira_trainer.evidence.failure.ways import FAR, Ways
 
-FAR = 1e3  # standard deviations, at which a distance is cut off
 _NO_LIMIT = 1e9  # in an input's usual size
 _CUTS = 2  # that are followed for each limit: of its commands, say, and of its readings
-
-
-@dataclass(frozen=True)
-class Ways:
-    """Arrays have a column for each. The distances are `offset − state @ by_state`."""
-
-    outage: Ints  # as `Outages` numbers them
-    offset: Floats
-    by_state: Floats
-    by_noise: Floats  # how much this step's noise takes off the distance
-    queued: int  # the steps of the queues that are in the state
-
-    def distances(self, x: Floats, estimate: Floats, actuators: Actuators) -> Floats:
-        """The state and its estimate are less the operating point."""
-        ahead = np.arange(self.queued)
-        queues = actuators.plan[:, (ahead + 1).clip(max=actuators.plan.shape[1] - 1)]
-        queues = queues * (actuators.left[:, None] > ahead[:, None])
-        state = np.hstack([x, estimate, *actuators.under_way, queues.reshape(len(x), -1)])
-        return np.asarray(np.fmin(np.fmax(self.offset - state @ self.by_state, 0), FAR))
 
 
 class Danger:
@@ -89,9 +63,8 @@ class Danger:
         gains = (gains / self._deviation[chosen][:, None]).T
         state = self._resting_state(rest)
         by_noise, by_state = gains[: self._noises], gains[self._noises :][: len(state)]
-        return Ways(
-            cut * rungs + rung, z[chosen] + state @ by_state, by_state, by_noise, self._queued
-        )
+        arrays = cut * rungs + rung, z[chosen] + state @ by_state, by_state, by_noise
+        return Ways(self._outages, *arrays, self._queued)
 
     def _resting_state(self, rest: Rest) -> Floats:
         x, u = rest.state_and_input

@@ -19,7 +19,8 @@ class Outages:
     """
 
     def __init__(self, scenario: Scenario, rarest: float) -> None:
-        plant, channels = scenario.plant, scenario.channels
+        """None is longer than it takes for its chance to fall to `rarest`."""
+        plant, channels, self.rarest = scenario.plant, scenario.channels, rarest
         self.reach = node_reach(channels, plant.actuators, plant.nodes)
         M, S = len(channels), max(len(channel.loss) for channel in channels)
         self._transition, self._start = np.zeros((M, S, S)), np.zeros((M, S))
@@ -45,7 +46,7 @@ class Outages:
         spaced = np.linspace(0, longest, _RUNGS + 1).round().astype(int)
         self.lengths: Ints = np.union1d(spaced, np.arange(min(longest, 4) + 1))
         self._whole, self._rest = (
-            _log(self._lasting[k]).transpose(2, 3, 1, 0).reshape(M, S, -1)
+            _log(self._lasting[k]).transpose(2, 3, 1, 0).reshape(M, S, -1).astype(np.float32)
             for k in (self.lengths, (self.lengths - 1).clip(0))
         )
 
@@ -66,7 +67,7 @@ class Outages:
         """The same for the same outages, once their first step's state and fade are known."""
         ended = (fade[:, None] < self._cuts).any(axis=2, keepdims=True) & (self.lengths > 0)
         rest = self._rest[self._channels, state].sum(axis=1)
-        return np.asarray(rest + NEVER * ended.reshape(rest.shape))
+        return np.asarray(np.where(ended.reshape(rest.shape), np.float32(NEVER), rest))
 
     def draw(self, state: Ints, outage: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """The next state and fade, given that each row's outage begins. Outage 0 has no steps."""

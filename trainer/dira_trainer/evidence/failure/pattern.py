@@ -16,6 +16,7 @@ from dira_trainer.evidence.failure.limits import sides
 
 WINDOW = 100  # steps
 _SAMPLE, _SHOWN = 200, 3  # paths that are kept, and that are drawn
+_FAR = 1e6  # of nearness: it keeps a runaway finite
 _TELLING = math.log(2)  # losses have a part if they halve a path's chance, at the least
 
 
@@ -48,14 +49,14 @@ class History:
             Paths(
                 np.full((count, WINDOW, M), IDLE, np.int16),
                 np.zeros((count, WINDOW, M), bool),
-                np.full((count, WINDOW, limits), np.nan),
+                np.full((count, WINDOW, limits), np.nan, np.float32),
             )
             for count in (rows, _SAMPLE)
         )
         self._rng, self._steps, self.weight = rng, 0, 0.0
 
     def add(self, schedule: Ints, delivered: Bools, nearness: Floats) -> None:
-        new = schedule, delivered, nearness
+        new = schedule, delivered, nearness.clip(-_FAR, _FAR)
         for array, values in zip(vars(self._ring).values(), new, strict=True):
             array[:, self._steps % WINDOW] = values
         self._steps += 1
@@ -107,9 +108,8 @@ def pattern(scenario: Scenario, sample: Paths) -> Pattern:
     nodes = paths.schedule[packets]
     # (3, steps back, nodes) the means for a path, summed from the crossing backwards
     counts = np.zeros((3, WINDOW, plant.nodes))
-    for count, each in zip(
-        counts, (np.ones(len(nodes)), ~paths.delivered[packets], loss[channel, nodes]), strict=True
-    ):
+    by_packet = np.ones(len(nodes)), ~paths.delivered[packets], loss[channel, nodes]
+    for count, each in zip(counts, by_packet, strict=True):
         np.add.at(count, (WINDOW - 1 - step, nodes), each / len(paths.schedule))
     sent, lost, usual = counts.cumsum(axis=1)
     # By Chernoff's bound, exp(−surprise) is the most that so many losses can be of all paths.

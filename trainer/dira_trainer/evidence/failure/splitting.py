@@ -22,12 +22,12 @@ from dira_plant import Channel, Scenario, Simulator
 from dira_plant.channel import deliveries
 from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import LinearDynamics
-from dira_protocol.arrays import Array, Bools, Floats, Ints
+from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.model_file import IDLE
-from dira_trainer.evidence.failure.danger import Ways
 from dira_trainer.evidence.failure.limits import Rest
-from dira_trainer.evidence.failure.outages import Outages, choose
+from dira_trainer.evidence.failure.outages import Outages
 from dira_trainer.evidence.failure.pattern import History, Paths
+from dira_trainer.evidence.failure.ways import Ways
 from dira_trainer.simulation.model_policy import FilePolicy
 from dira_trainer.simulation.runs import settling_steps
 
@@ -65,11 +65,9 @@ class _Loop:
     def decide(self) -> None:
         self.schedule, self._control = self._simulator.consult(self)
 
-    def distances(self, ways: Ways, bias: Floats | float) -> Floats:
-        x = self._dynamics.x
-        return ways.distances(
-            x, x + self.estimation_errors - bias, self._simulator.actuated.actuators
-        )
+    def state(self, ways: Ways, bias: Floats) -> Floats:
+        x, actuators = self._dynamics.x, self._simulator.actuated.actuators
+        return ways.state(x, x + self.estimation_errors - bias, actuators)
 
     @property
     def estimation_errors(self) -> Floats:
@@ -98,41 +96,24 @@ def split(
     policy: FilePolicy,
     scenario: Scenario,
     rest: Rest,
-    outages: Outages,
     ways: Ways,
     shape: tuple[int, int],
-    rarest: float,
     seed: Seed,
 ) -> Split:
     """`shape` is the strata of a population, and the steps. Their first quarter is a burn-in."""
-    (strata, steps), rng = shape, Stream.NOISE.generator(seed)
+    (strata, steps), rng, outages = shape, Stream.NOISE.generator(seed), ways.outages
     loop, state, bias = _settled(scenario, rest, policy, outages, POPULATIONS * 2 * strata, rng)
     rows, burn_in = len(state), steps // 4
     history = History(scenario, rows, Stream.PROBE.generator(seed))
     weights, flux = np.full(rows, 1 / (2 * strata)), 0.0
     beyond = np.zeros((2, POPULATIONS * (len(LEVELS) + 1)))
     first_level = np.arange(rows) // (2 * strata) * (len(LEVELS) + 1)
-    furthest, half_squares = math.sqrt(-2 * math.log(rarest)), (ways.by_noise**2).sum(axis=0) / 2
     for k in range(steps):
-        z = loop.distances(ways, bias)
-        by_noise = -(z**2) / 2
-        chances = by_noise + outages.chances(state)[:, ways.outage]
-        best = chances.max(axis=1, keepdims=True)
-        shares = np.exp(chances - best)
-        danger = best + np.log(shares.sum(axis=1, keepdims=True))
-        parents, weights = _stratified(danger, weights, max(rarest, flux / (k + 1)), rng)
-
-        way, pushes = choose(shares[parents], rng), z[parents].clip(max=furthest)
-        plain = rng.standard_normal((len(parents), len(ways.by_noise)))
-        # Mirrored, the two copies' shares add up to nearly 1.
-        pushed = pushes[np.arange(len(way)), way, None] * ways.by_noise.T[way] - plain
-        noise, twice = _paired(plain, pushed), parents.repeat(2)
-        state, fade = outages.draw(state[twice], _paired(0 * way, ways.outage[way]), rng)
-        pushes = pushes.repeat(2, axis=0)
-        odds = (by_noise - danger)[twice] + outages.chances_after(state, fade)[:, ways.outage]
-        odds += pushes * (noise @ ways.by_noise - pushes * half_squares)
-        weights = weights.repeat(2) / (1 + np.exp(odds).sum(axis=1))
-
+        outlook = ways.outlook(loop.state(ways, bias), state)
+        floor = max(outages.rarest, flux / (k + 1))
+        parents, weights = _stratified(outlook.danger, weights, floor, rng)
+        noise, state, fade, shares = ways.draw_twice(outlook, parents, rng)
+        weights, twice = weights.repeat(2) * shares, parents.repeat(2)
         loop.copy(loop, twice)
         history.select(twice)
         delivered = deliveries(fade, outages.reach, loop.schedule)
@@ -197,10 +178,6 @@ def _stratified(
     ranks = np.array([*map(np.searchsorted, above, np.minimum(points, above[:, -1:]))])
     rows = np.take_along_axis(order, ranks, axis=1) + size * np.arange(POPULATIONS)[:, None]
     return rows.ravel(), np.tile(np.diff(edges), POPULATIONS)
-
-
-def _paired(first: Array, second: Array) -> Array:
-    return np.stack([first, second], axis=1).reshape(-1, *first.shape[1:])
 
 
 def mean_time(

@@ -113,7 +113,7 @@ def _on_plant(
     steps: int,
     seed: int,
 ) -> TimeToFailure:
-    plant, rarest = case.plant, _rarest(steps)
+    plant, rarest = case.plant, outages.rarest
     rest = _worst_rest(plant, danger)
     sizes = _Sizes.of(plant, steps, int(outages.lengths[-1]))
     counts = Parallel(batch_size=1)(
@@ -124,7 +124,7 @@ def _on_plant(
     # Where most runs fail, a count needs no steady state to be right.
     if not sizes.splitting or 2 * sum(c.failures for c in counts) > sum(c.runs for c in counts):
         return counted
-    given = chains, rest, outages, danger.ways(rest), sizes.splitting, rarest
+    given = chains, rest, danger.ways(rest), sizes.splitting
     splits = Parallel(batch_size=1)(
         delayed(_with_policy)(splitting.split, policy, *given, k)
         for k in _seeds(seed, 1, sizes.batches)
