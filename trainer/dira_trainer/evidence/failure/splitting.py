@@ -33,6 +33,7 @@ from dira_trainer.simulation.runs import settling_steps
 
 POPULATIONS = 16  # in one batch. They are independent, and their spread gives the interval.
 LEVELS = np.geomspace(1e-6, 1, 400)  # of nearness, the last being the limit
+_EVEN = 0.25  # of the strata are spread evenly by weight, so that no row carries much of it
 _RESOLVED = 0.5  # the most standard error, over the mean. One population alone would give 1.
 
 
@@ -113,7 +114,7 @@ def split(
         floor = max(outages.rarest, flux / (k + 1))
         parents, weights = _stratified(outlook.danger, weights, floor, rng)
         noise, state, fade, shares = ways.draw_twice(outlook, parents, rng)
-        weights, twice = weights.repeat(2) * shares, parents.repeat(2)
+        weights, twice = _shared_out(weights, shares), parents.repeat(2)
         loop.copy(loop, twice)
         history.select(twice)
         delivered = deliveries(fade, outages.reach, loop.schedule)
@@ -165,19 +166,30 @@ def _settled(
 def _stratified(
     danger: Floats, weights: Floats, floor: float, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
-    """A row from each stratum, and its weight. Strata are even up to a weight of about `floor`.
-
-    What the weights lack of 1, or have to spare, is made up at the safe end.
-    """
+    """A row from each stratum, and its weight. They shrink no further than to about `floor`."""
     weights = weights.reshape(POPULATIONS, -1)
     size = weights.shape[1]
     order = np.argsort(np.where(weights > 0, -danger.reshape(-1, size), np.inf), kind="stable")
     above = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)
-    edges = np.geomspace(floor, 1 + floor, size // 2 + 1) - floor
+    spread = np.linspace(0, 1, size)
+    grid = np.expm1(spread * np.log1p(1 / floor)) * floor
+    edges = np.interp(np.linspace(0, 1, size // 2 + 1), spread + _EVEN * (grid - spread), grid)
     points = edges[:-1] + np.diff(edges) * rng.random((POPULATIONS, size // 2))
-    ranks = np.array([*map(np.searchsorted, above, np.minimum(points, above[:, -1:]))])
+    ranks = np.array([*map(np.searchsorted, above, points * above[:, -1:])]).clip(max=size - 1)
     rows = np.take_along_axis(order, ranks, axis=1) + size * np.arange(POPULATIONS)[:, None]
     return rows.ravel(), np.tile(np.diff(edges), POPULATIONS)
+
+
+def _shared_out(weights: Floats, shares: Floats) -> Floats:
+    """The weights of each row's two copies, whose shares add up to 1 only on average.
+
+    What a pair has too much is taken from the others. Their draws do not depend on its own, so
+    that changes no mean, whereas dividing by the total would.
+    """
+    weights, shares = weights.reshape(POPULATIONS, -1, 1), shares.reshape(POPULATIONS, -1, 2)
+    excess = weights * (shares.sum(axis=2, keepdims=True) - 1) / (1 - weights)
+    of_others = excess.sum(axis=1, keepdims=True) - excess
+    return np.asarray(weights * shares * (1 - of_others).clip(0)).ravel()
 
 
 def mean_time(
