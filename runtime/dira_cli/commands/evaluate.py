@@ -4,12 +4,10 @@ import textwrap
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 
 from dira_cli import dynamics_option, options
 from dira_cli.options import count, whole
 from dira_cli.report import Report, table
-from dira_protocol import InputError
 from dira_protocol.files import check_writable
 from dira_trainer.evidence.evaluation import evaluate
 from dira_trainer.evidence.report import answers, limit_tables, wording
@@ -36,15 +34,19 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="to simulate on each plant for its time to failure, such as 1e8; 0 skips it "
         "(default: up to 30 for each scored step)",
     )
+    add(
+        "--reference",
+        metavar="NAME=VALUE,...",
+        type=_reference,
+        help="where tracked outputs rest for the time to failure (default: the worst that is tried)",
+    )
     options.add_workers(parser, "processes for the time to failure (default: 1)")
     dynamics_option.add_arguments(parser)
 
 
 def run(args: Namespace) -> Report:
     if args.report is not None:
-        check_writable(args.report)
-        if Path(args.report).resolve() in (Path(p).resolve() for p in (args.scenario, args.model)):
-            raise InputError(f"{args.report}: the report would overwrite an input; name a new file")
+        check_writable(args.report, inputs=[args.scenario, args.model, args.library])
     evaluation = evaluate(
         args.scenario,
         args.model,
@@ -56,6 +58,7 @@ def run(args: Namespace) -> Report:
         margins=not args.no_margins,
         library=args.library,
         failure_steps=args.failure_steps,
+        reference=args.reference,
         jobs=args.jobs or 1,
         cluster=args.cluster,
     )
@@ -100,6 +103,14 @@ def _steps(text: str) -> int:
         if float(text).is_integer() and float(text) >= 0:
             return int(float(text))
     raise ArgumentTypeError(f"{text!r} is not a whole number, such as 1000000 or 1e6")
+
+
+def _reference(text: str) -> dict[str, float]:
+    try:
+        pairs = (part.rsplit("=", 1) for part in text.split(","))
+        return {name.strip(): float(value) for name, value in pairs}
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE,..., such as h1=16,h2=15") from None
 
 
 def _wrapped(text: str) -> str:

@@ -1,7 +1,7 @@
 """An exported model beside the baselines, on the same draws."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -54,6 +54,7 @@ def evaluate(
     margins: bool = True,
     library: StrPath | None = None,
     failure_steps: int | None = None,
+    reference: Mapping[str, float] | None = None,
     jobs: int = 1,
     cluster: str | None = None,
 ) -> Evaluation:
@@ -63,6 +64,7 @@ def evaluate(
     margins: whether to search for the gain, delay, loss and outage that the model survives.
     library: the model's compiled code, to score in place of the file.
     failure_steps: to simulate on each plant for its time to failure; 0 skips that.
+    reference: by name, where tracked outputs are held in those steps; by default the worst.
     jobs, cluster: the local processes for those steps, or the address of a Dask scheduler.
 
     Raises `ValueError` if the model was made for other states, actuators or channels.
@@ -85,6 +87,7 @@ def evaluate(
             f"{source} does not fit the scenario {case.name!r}: {difference}; "
             "train a model on this scenario"
         )
+    held = study.tracked(case.plant, reference or {})
     changes = differences(controller, case)
     effort = Effort.of(case.plant, episodes, steps, own_plant=dynamics is not None)
     # Large moves take about three times as long as the settling does.
@@ -105,7 +108,7 @@ def evaluate(
         if budget:
             # Compiled code cannot be sent to a worker, which builds its own.
             make = build if cluster or jobs > 1 else lambda: quick
-            times = study.times_to_failure(case, make, budget, seed)
+            times = study.times_to_failure(case, make, budget, seed, held)
     if times and dynamics:
         own = failure_steps or episodes * steps
         times.append(study.on_own_plant(case, quick, dynamics, times[0].rest, own, seed))

@@ -97,9 +97,7 @@ class Evaluation:
         return {
             "scenario": self.scenario.name,
             "checksum": self.checksum,
-            "certificate": {
-                key: getattr(self.certificate, key) for key in ("verdict", "reason", "assumptions")
-            },
+            "certificate": self.certificate.to_dict(),
             "time_to_failure": worst and _time(worst) | {"confidence": CONFIDENCE, "plants": times},
             **_figures(model),
             "perfect_network_cost": plant.perfect_network.cost,

@@ -1,15 +1,18 @@
 """Which ways to failure a plant has, and how likely each is from rest."""
 
+import math
+
 import numpy as np
 
 from dira_plant import Plant
 from dira_plant.disturbances import output_scale
 from dira_protocol.arrays import Floats
 from dira_trainer.evidence.failure.forecasts import Recoveries, Step, through_outage
-from dira_trainer.evidence.failure.limits import Rest, sides
+from dira_trainer.evidence.failure.limits import LEAST_NEARNESS, Rest, sides
 from dira_trainer.evidence.failure.outages import Outages
-from dira_trainer.evidence.failure.ways import FAR, Ways
+from dira_trainer.evidence.failure.ways import Ways
 
+_UNREACHABLE = 1e9  # standard deviations
 _NO_LIMIT = 1e9  # in an input's usual size
 _CUTS = 2  # that are followed for each limit: of its commands, say, and of its readings
 
@@ -45,7 +48,7 @@ class Danger:
         One is when its last input acts. The other is the worst after the shortest outage that
         takes the forecast to the limit.
         """
-        after, z = self._after, self._distances(rest)
+        after, z = self._after, self._aimed(rest)
         chances, rungs = self._chances(z), len(self._outages.lengths)
         at_once = int(np.flatnonzero(after.steps == self._plant.delay)[0])
         chosen = np.zeros(z.shape, dtype=bool)
@@ -66,6 +69,18 @@ class Danger:
         arrays = cut * rungs + rung, z[chosen] + state @ by_state, by_state, by_noise
         return Ways(self._outages, *arrays, self._queued)
 
+    def _aimed(self, rest: Rest) -> Floats:
+        """The distances, to limits that are drawn in if they lie far out of reach.
+
+        The runs then show how rare a nearer level is, which bounds the time to failure.
+        """
+        z, step = self._distances(rest), rest.room / self._deviation
+        for share in np.geomspace(1, LEAST_NEARNESS, 100):
+            nearer = np.nan_to_num(z - (1 - share) * step, nan=np.inf)
+            if self._chances(nearer).max() > 2 * math.log(self._outages.rarest):
+                break
+        return nearer
+
     def _resting_state(self, rest: Rest) -> Floats:
         x, u = rest.state_and_input
         return np.concatenate([x, x, np.tile(u, self._plant.delay + self._queued)])
@@ -78,7 +93,9 @@ class Danger:
         most = _NO_LIMIT * plant.perfect_network.input_scale
         limits = (plant.input_room[::-1] - u).clip(-most, most)
         moved = np.tensordot(ends, after.by_state, (2, 2)) + after.by_limits @ limits.ravel()
-        return np.asarray(np.nan_to_num((rest.room - moved) / self._deviation, nan=FAR))
+        return np.asarray(np.nan_to_num((rest.room - moved) / self._deviation, nan=_UNREACHABLE))
 
     def _chances(self, z: Floats) -> Floats:
-        return np.asarray(self._outages.usual_chances[..., None, None] - z.clip(0, FAR) ** 2 / 2)
+        return np.asarray(
+            self._outages.usual_chances[..., None, None] - z.clip(0, _UNREACHABLE) ** 2 / 2
+        )

@@ -10,6 +10,8 @@ from dira_plant.disturbances import alarm_limits, output_scale
 from dira_protocol.arrays import Floats, Ints
 from dira_trainer.simulation.runs import target_outputs
 
+LEAST_NEARNESS = 1e-6  # of the way to a limit, that is told from rest
+
 
 def has_alarm_limits(plant: Plant) -> bool:
     return bool(np.isfinite(alarm_limits(plant)).any())

@@ -6,7 +6,7 @@ from dira_plant import Scenario
 from dira_plant.channel import node_reach
 from dira_protocol.arrays import Bools, Floats, Ints
 
-NEVER = -1e9  # stands for the logarithm of 0
+_NEVER = -1e20  # stands for the logarithm of 0
 _LONGEST = 512  # steps of an outage
 _RUNGS = 32  # lengths up to the longest, so that about one factor e lies between two
 _MOST_CUTS = 16
@@ -67,7 +67,7 @@ class Outages:
         """The same for the same outages, once their first step's state and fade are known."""
         ended = (fade[:, None] < self._cuts).any(axis=2, keepdims=True) & (self.lengths > 0)
         rest = self._rest[self._channels, state].sum(axis=1)
-        return np.asarray(np.where(ended.reshape(rest.shape), np.float32(NEVER), rest))
+        return np.asarray(np.where(ended.reshape(rest.shape), np.float32(_NEVER), rest))
 
     def draw(self, state: Ints, outage: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """The next state and fade, given that each row's outage begins. Outage 0 has no steps."""
@@ -90,4 +90,4 @@ def choose(weights: Floats, rng: np.random.Generator) -> Ints:
 
 
 def _log(chances: Floats) -> Floats:
-    return np.log(chances, out=np.full(chances.shape, NEVER), where=chances > 0)
+    return np.log(chances, out=np.full(chances.shape, _NEVER), where=chances > 0)

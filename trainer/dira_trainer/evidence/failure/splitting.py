@@ -24,7 +24,7 @@ from dira_plant.draws import Seed, Stream
 from dira_plant.dynamics import LinearDynamics
 from dira_protocol.arrays import Bools, Floats, Ints
 from dira_protocol.model_file import IDLE
-from dira_trainer.evidence.failure.limits import Rest
+from dira_trainer.evidence.failure.limits import LEAST_NEARNESS, Rest
 from dira_trainer.evidence.failure.outages import Outages
 from dira_trainer.evidence.failure.pattern import History, Paths
 from dira_trainer.evidence.failure.ways import Ways
@@ -32,8 +32,9 @@ from dira_trainer.simulation.model_policy import FilePolicy
 from dira_trainer.simulation.runs import settling_steps
 
 POPULATIONS = 16  # in one batch. They are independent, and their spread gives the interval.
-LEVELS = np.geomspace(1e-6, 1, 400)  # of nearness, the last being the limit
+LEVELS = np.geomspace(LEAST_NEARNESS, 1, 400)  # of nearness, the last being the limit
 _EVEN = 0.25  # of the strata are spread evenly by weight, so that no row carries much of it
+_SETTLINGS = 3  # before the burn-in: a rare event feels the last trace of a transient
 _RESOLVED = 0.5  # the most standard error, over the mean. One population alone would give 1.
 
 
@@ -130,7 +131,7 @@ def split(
         flux, weights = flux + failed.sum() / POPULATIONS, weights - failed
         loop.decide()
     beyond = beyond.reshape(2, POPULATIONS, -1)[..., :0:-1].cumsum(axis=-1)[..., ::-1]
-    settling = POPULATIONS * settling_steps(scenario.plant)
+    settling = POPULATIONS * _SETTLINGS * settling_steps(scenario.plant)
     return Split(2 * beyond / (steps - burn_in), settling + rows * steps, history.sample)
 
 
@@ -146,7 +147,7 @@ def _settled(
 
     With it come the channels' states, and the steady error of the model's estimate.
     """
-    plant, steps = scenario.plant, settling_steps(scenario.plant)
+    plant, steps = scenario.plant, _SETTLINGS * settling_steps(scenario.plant)
     few, state = _Loop(scenario, rest, policy, POPULATIONS), outages.start(POPULATIONS, rng)
     few.reset(POPULATIONS)
     few.decide()

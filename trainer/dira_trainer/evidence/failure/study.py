@@ -2,29 +2,33 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
 from joblib import Parallel, delayed
 
-from dira_plant import Plant, Scenario, disturbances
+from dira_plant import Plant, Scenario, disturbances, large_moves
 from dira_plant.draws import Stream
 from dira_plant.dynamics import LinearDynamics
 from dira_plant.nonlinear.sources import DynamicsFactory
+from dira_plant.reading.fields import choose
+from dira_protocol import InputError
 from dira_trainer.channels.fit import as_chain
 from dira_trainer.evidence.failure import counting, splitting
 from dira_trainer.evidence.failure.danger import Danger
-from dira_trainer.evidence.failure.limits import Rest
+from dira_trainer.evidence.failure.limits import Rest, sides
 from dira_trainer.evidence.failure.outages import Outages
 from dira_trainer.evidence.failure.pattern import Paths, Pattern, pattern
+from dira_trainer.evidence.failure.ways import Ways
 from dira_trainer.evidence.margins import CONFIDENCE, affordable
 from dira_trainer.simulation.model_policy import FilePolicy
 from dira_trainer.simulation.runs import settling_steps
 
 MAX_STEPS = 10**12
 _USUAL = 30  # steps for each scored one: under a million at the default sizes
+_LEAST = 4  # the same, at which splitting still has room
 _BATCH = 10**6  # steps. Beyond it, the batches grow in number and in size alike.
 _COUNTED = 8  # one step in so many goes to plain runs
 _RUN, _MOST_RUNS = 1000, 256  # the steps of a plain run after the settling, unless there are more
@@ -51,9 +55,10 @@ class TimeToFailure:
 
 
 def usual_steps(plant: Plant, scored: int) -> int:
-    """For each plant. Variants add at most as much again."""
-    share = min(2 / (1 + len(plant.variants)), 1)
-    return math.ceil(min(_USUAL, affordable(plant)) * scored * max(share, 1 / 4))
+    """For each plant. It is less where there are many, or where a step takes long."""
+    share = min(2 / (1 + len(plant.variants)), 1) / (1 + 2 * plant.constrained)
+    most = affordable(plant) / (1 + len(sides(plant)[0]) / 16)  # so many limits double its time
+    return math.ceil(scored * min(most, max(min(_USUAL, most) * share, _LEAST)))
 
 
 @dataclass(frozen=True)
@@ -66,9 +71,9 @@ class _Sizes:
 
     @classmethod
     def of(cls, plant: Plant, steps: int, longest_outage: int) -> Self:
-        batches, lead = math.ceil(math.sqrt(steps / _BATCH)), settling_steps(plant)
+        batches = math.ceil(math.sqrt(steps / _BATCH))
         steps //= batches
-        for_each = (steps - steps // _COUNTED) // splitting.POPULATIONS - lead
+        for_each = (steps - steps // _COUNTED) // splitting.POPULATIONS
         # The burn-in, a quarter, has to see a path to failure through.
         wanted = max(4 * max(plant.settle_steps, longest_outage), _SHORTEST)
         strata = int(np.clip(for_each // (2 * wanted), *_STRATA))
@@ -84,11 +89,16 @@ def _plain_runs(plant: Plant, steps: int) -> tuple[int, int]:
 
 
 def times_to_failure(
-    scenario: Scenario, policy: Callable[[], FilePolicy], steps: int, seed: int
+    scenario: Scenario,
+    policy: Callable[[], FilePolicy],
+    steps: int,
+    seed: int,
+    reference: Mapping[int, float] | None = None,
 ) -> list[TimeToFailure]:
     """On the nominal plant and then on each variant, from about so many steps each.
 
-    Their batches go through joblib, and each calls `policy` once.
+    Their batches go through joblib, and each calls `policy` once. A `reference` is as `tracked`
+    gives it.
     """
     nominal, found = replace(scenario.plant, variants=()), []
     # A log has no burst longer than its longest, so the rare ones come from its fitted chain.
@@ -96,10 +106,10 @@ def times_to_failure(
     outages = Outages(chains, _rarest(steps))
     for name, plant in [(None, nominal), *scenario.plant.varied.items()]:
         logger.info("estimating the time to failure%s", f" on {name!r}" if name else "")
+        danger = Danger(plant, nominal, outages)
+        rest = _worst_rest(plant, danger, reference or {})
         case, fitted = (replace(each, plant=plant) for each in (scenario, chains))
-        time = _on_plant(
-            case, fitted, outages, Danger(plant, nominal, outages), policy, steps, seed
-        )
+        time = _on_plant(case, fitted, rest, danger.ways(rest), policy, steps, seed)
         found.append(replace(time, variant=name))
     return found
 
@@ -107,14 +117,13 @@ def times_to_failure(
 def _on_plant(
     case: Scenario,
     chains: Scenario,
-    outages: Outages,
-    danger: Danger,
+    rest: Rest,
+    ways: Ways,
     policy: Callable[[], FilePolicy],
     steps: int,
     seed: int,
 ) -> TimeToFailure:
-    plant, rarest = case.plant, outages.rarest
-    rest = _worst_rest(plant, danger)
+    plant, outages, rarest = case.plant, ways.outages, ways.outages.rarest
     sizes = _Sizes.of(plant, steps, int(outages.lengths[-1]))
     counts = Parallel(batch_size=1)(
         delayed(_with_policy)(counting.count, policy, case, rest, LinearDynamics, sizes.counting, k)
@@ -124,7 +133,7 @@ def _on_plant(
     # Where most runs fail, a count needs no steady state to be right.
     if not sizes.splitting or 2 * sum(c.failures for c in counts) > sum(c.runs for c in counts):
         return counted
-    given = chains, rest, danger.ways(rest), sizes.splitting
+    given = chains, rest, ways, sizes.splitting
     splits = Parallel(batch_size=1)(
         delayed(_with_policy)(splitting.split, policy, *given, k)
         for k in _seeds(seed, 1, sizes.batches)
@@ -171,13 +180,25 @@ def _with_policy(
     return work(policy(), *given)
 
 
-def _worst_rest(plant: Plant, danger: Danger) -> Rest:
-    """Of loads and references as the score draws them. They are the same for every seed."""
-    draws = np.unique(
-        np.hstack(disturbances.draw(plant, _DRAWS, Stream.LOADS.generator(0))), axis=0
-    )
-    rests = (Rest(plant, *np.split(draw, [plant.E.shape[1]])) for draw in draws)
+def _worst_rest(plant: Plant, danger: Danger, reference: Mapping[int, float]) -> Rest:
+    """Of the loads and references that the score and the large moves draw, for any seed."""
+    rng, d = Stream.LOADS.generator(0), plant.E.shape[1]
+    draws = np.hstack(disturbances.draw(plant, _DRAWS, rng))
+    if plant.constrained and plant.track:
+        course = large_moves.draw(plant, _DRAWS, rng)
+        draws = np.vstack([draws, *(np.hstack([course.loads, leg]) for leg in course.legs)])
+    for k, value in reference.items():
+        draws[:, d + k] = value - plant.sensors.point[plant.track[k]]
+    rests = (Rest(plant, draw[:d], draw[d:]) for draw in np.unique(draws, axis=0))
     return max(rests, key=danger.at_rest)
+
+
+def tracked(plant: Plant, reference: Mapping[str, float]) -> dict[int, float]:
+    """The same values, by their outputs' places among the tracked ones."""
+    names = [plant.sensors.names[k] for k in plant.track]
+    if not all(map(math.isfinite, reference.values())):
+        raise InputError("a reference must be a finite number")
+    return {names.index(choose(k, names, "tracked output")): v for k, v in reference.items()}
 
 
 def _counted(case: Scenario, rest: Rest, counts: list[counting.Count], seed: int) -> TimeToFailure:

@@ -16,7 +16,7 @@ from dira_plant.actuators import Actuators
 from dira_protocol.arrays import Array, Floats, Ints
 from dira_trainer.evidence.failure.outages import Outages, choose
 
-FAR = 1e3  # standard deviations, at which a distance is cut off
+_FAR = 1e3  # standard deviations, at which a distance is cut off
 _EXPONENT = 60  # beyond which an exponential is as good as 0 or infinite, and slow to compute
 
 
@@ -49,7 +49,7 @@ class Ways:
 
     def outlook(self, state: Floats, channels: Ints) -> Outlook:
         z = _single(self.offset) - _single(np.nan_to_num(state)) @ _single(self.by_state)
-        z = np.fmax(z, 0).clip(max=FAR)
+        z = np.fmax(z, 0).clip(max=_FAR)
         chances = self.outages.chances(channels).take(self.outage, axis=1) - z * z / 2
         best = chances.max(axis=1)
         shares = _exp(chances - best[:, None])

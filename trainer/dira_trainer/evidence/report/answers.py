@@ -30,17 +30,18 @@ def _how_often(evaluation: Evaluation) -> str:
         return "The scenario has none. Give it output_min or output_max to find out."
     if (worst := evaluation.time_to_failure) is None:
         return "That estimate was switched off."
-    others = len(evaluation.times_to_failure) > 1
+    where = f" on {_place(worst)}, which is the worst" * (len(evaluation.times_to_failure) > 1)
+    held = [f"{name} = {value:.4g}" for name, value in worst.rest.by_name[1].items()]
+    at = f" That is at rest, with {_listed(held)}." * bool(held)
+    sure, low = f"With {CONFIDENCE:.0%} confidence, the mean time", duration(worst.low, down=True)
     if worst.estimate is None or worst.high is None:
-        where = f" That is the least that was shown, on {_place(worst)}." * others
         return (
-            f"At most once in {duration(worst.low, down=True)} on average, with {CONFIDENCE:.0%} "
-            f"confidence. The runs reach no further, so it may be far rarer.{where}"
+            f"Too seldom for these runs to tell. {sure} to a crossing is more than {low}{where}, "
+            f"and it may be far more.{at}"
         )
-    where = f" on {_place(worst)}, which is the worst" * others
     return (
-        f"About once in {duration(worst.estimate)}{where}. With {CONFIDENCE:.0%} confidence, the "
-        f"mean time lies between {duration(worst.low, down=True)} and {duration(worst.high)}."
+        f"About once in {duration(worst.estimate)}{where}. {sure} lies between {low} and "
+        f"{duration(worst.high)}.{at}"
     )
 
 
@@ -78,8 +79,10 @@ def method(evaluation: Evaluation) -> str:
     if worst and plant.disturbed:
         steady = [f"{k} = {v:.4g}" for part in worst.rest.by_name for k, v in part.items()]
         sentences.append(
-            "Loads and references are steady, as the worst of the scored draws has them "
-            f"({_listed(steady)}), so a change in them is not counted."
+            f"Loads and references are steady, at the worst that were tried ({_listed(steady)}), "
+            "so a change in them is not counted."
+            + " --reference sets your own."
+            * bool(plant.track)
         )
     if any(time.method == "splitting" for time in evaluation.times_to_failure):
         logs = any(channel.replay is not None for channel in evaluation.scenario.channels)
