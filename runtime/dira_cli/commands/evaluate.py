@@ -38,7 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--reference",
         metavar="NAME=VALUE,...",
         type=_reference,
-        help="where tracked outputs rest for the time to failure (default: the worst that is tried)",
+        help="where tracked outputs rest for the time to failure (default: the worst tried)",
     )
     options.add_workers(parser, "processes for the time to failure (default: 1)")
     dynamics_option.add_arguments(parser)
