@@ -19,4 +19,4 @@ def room(measured=True):
     scenario = replace(scenario, plant=plant)
     if not measured:
         return scenario, untrained_model(scenario)
-    return scenario, compiled.write_model(scenario, compiled.scratch() / "room.onnx").read_bytes()
+    return scenario, compiled.model_bytes(scenario)

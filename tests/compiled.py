@@ -99,9 +99,13 @@ def scratch():
     return Path(folder)
 
 
-def write_model(scenario, path):
+def model_bytes(scenario):
     with mock.patch.multiple(exporting, _CHECK_RUNS=2, _CHECK_STEPS=8):  # enough for its examples
-        exporting.export(untrained(scenario), scenario, "structured", {}).save(path)
+        return exporting.export(untrained(scenario), scenario, "structured", {}).data
+
+
+def write_model(scenario, path):
+    path.write_bytes(model_bytes(scenario))
     return path
 
 

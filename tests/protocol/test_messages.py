@@ -57,7 +57,7 @@ def test_the_page_s_vectors_decode():
 
 def test_the_page_numbers_every_kind_and_flag_as_the_code_does():
     kinds = re.findall(r"^\| (\d+) \| `([A-Z_]+)` \|", PAGE, re.M)
-    assert len(kinds) == 28
+    assert len(kinds) == 29
     assert all(getattr(m, name) == int(number) for number, name in kinds)
 
 

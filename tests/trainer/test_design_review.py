@@ -26,6 +26,7 @@ from dira_trainer.evidence.results import Evaluation
 from dira_trainer.simulation import baselines, scoring
 from dira_trainer.simulation.moves import make_moves
 from dira_trainer.simulation.scoring import score
+from dira_trainer.stabilisability.model_check import ModelCheck
 
 
 class Proportional:
@@ -163,6 +164,7 @@ def test_a_report_names_the_bounds_rates_and_nodes(tmp_path, capsys, monkeypatch
     controller = Controller(data)
     controller.info = replace(controller.info, layout=case.layout)
     monkeypatch.setattr(evaluation, "Controller", lambda *_, **__: controller)
+    monkeypatch.setattr(evaluation, "check_model", lambda *_: ModelCheck("unknown", ""))
     monkeypatch.setattr(evaluation, "quickest", lambda *_: baselines.superframe(case, 0.6))
     monkeypatch.setattr(evaluation, "_untrained", lambda *_: baselines.superframe(case))
     monkeypatch.setattr(scoring, "unrecovered", lambda *_, **__: 0)

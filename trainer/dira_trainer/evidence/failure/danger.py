@@ -79,7 +79,7 @@ class Danger:
             nearer = np.nan_to_num(z - (1 - share) * step, nan=np.inf)
             if self._chances(nearer).max() > 2 * math.log(self._outages.rarest):
                 break
-        return nearer
+        return np.asarray(nearer)
 
     def _resting_state(self, rest: Rest) -> Floats:
         x, u = rest.state_and_input

@@ -62,8 +62,8 @@ class Ways:
 
         Each of `rows` gets two rows of them: a plain draw from p, and a pushed one from q.
         """
-        danger, z, shares, channels = (each[rows] for each in outlook)
-        way, by_noise = choose(shares, rng), _single(self.by_noise)
+        danger, z, channels = outlook.danger[rows], outlook.distances[rows], outlook.channels[rows]
+        way, by_noise = choose(outlook.shares[rows], rng), _single(self.by_noise)
         # A push beyond the rarest event that is looked for would only waste its draw.
         pushes = z.clip(max=math.sqrt(-2 * math.log(self.outages.rarest)))
         plain = rng.standard_normal((len(rows), len(by_noise)))
@@ -73,10 +73,8 @@ class Ways:
         channels, fade = self.outages.draw(channels.repeat(2, axis=0), outage, rng)
         # Each way's chance, times the ratio of the draw's density under its push to the plain one.
         odds = (_single(noise) @ by_noise).reshape(len(rows), 2, -1) * pushes[:, None]
-        odds -= ((z * z + pushes * pushes * (by_noise**2).sum(axis=0)) / 2 + danger[:, None])[
-            :, None
-        ]
-        odds = odds.reshape(len(noise), -1)
+        squares = z * z + pushes * pushes * (by_noise**2).sum(axis=0)
+        odds = (odds - (squares / 2 + danger[:, None])[:, None]).reshape(len(noise), -1)
         odds += self.outages.chances_after(channels, fade).take(self.outage, axis=1)
         return noise, channels, fade, 1 / (1 + _exp(odds).sum(axis=1, dtype=float))
 
@@ -86,7 +84,7 @@ def _single(values: Floats) -> Floats:
 
 
 def _exp(values: Floats) -> Floats:
-    return np.exp(values.clip(-_EXPONENT, _EXPONENT))
+    return np.asarray(np.exp(values.clip(-_EXPONENT, _EXPONENT)))
 
 
 def _paired(first: Array, second: Array) -> Array:
