@@ -29,9 +29,7 @@ def blocks(language):
 
 
 def edit(scenario, lines):
-    """Put these keys under [plant], in place of any that it has."""
-    keys = "|".join(tomllib.loads(lines))
-    text = re.sub(rf"^({keys}) = .*\n", "", scenario.read_text("utf-8"), flags=re.M)
+    text = scenario.read_text("utf-8")
     scenario.write_text(text.replace("[plant]\n", f"[plant]\n{lines}"), "utf-8")
 
 
@@ -84,6 +82,8 @@ def test_the_tutorial(tmp_path, capsys, monkeypatch):
     fits = re.findall(r"^T\d +([\d.]+)%", said["identify"], re.M)
     assert len(fits) == 2 and min(map(float, fits)) > 98
     assert "(10.7%)" in said["fit"]
+    plant = tomllib.loads((folder / "rig.toml").read_text("utf-8"))["plant"]
+    assert (plant["trim"], plant["output_point"]) == ([0, 0], pytest.approx([21, 21], abs=0.3))
     assert "kept every bound" in " ".join(said["evaluate"].split())
 
     temperatures, heaters = np.hsplit(np.array(true[-400:]), 2)

@@ -71,6 +71,18 @@ def test_the_scenario_is_the_plant_in_the_logs_own_names_and_units(found, tmp_pa
     assert len(plant.variants) == len(found.model.variants)
 
 
+@pytest.mark.parametrize(("resting", "trim"), [(10, 70), (0, 35)])
+def test_the_trim_is_where_the_plant_had_been_left(tmp_path, resting, trim):
+    rng = np.random.default_rng(1)
+    cooler = np.concatenate([np.full(resting, 70), np.tile([0, 70], 5).repeat(20)])
+    heat = 50 - 0.5 * 70 + scipy.signal.lfilter([0, -0.1], [1, -0.8], cooler - 70)
+    rows = np.column_stack([np.arange(len(heat)), cooler, rng.normal(heat, 0.05)])
+    np.savetxt(tmp_path / "log.csv", rows, delimiter=",")
+    plant = identify(tmp_path / "log.csv", time=0, inputs=1, outputs=2).plant
+    assert plant.trim == pytest.approx(trim, abs=0.01 * (not resting))
+    assert plant.sensors.point == pytest.approx(50 - 0.5 * trim, abs=0.05)
+
+
 def test_each_commented_setting_works_in_its_place(found, tmp_path):
     text = re.sub(r"^(trim|output_point) = .*\n", "", found.scenario, flags=re.M)
     text = re.sub(r"^# ((?!keep_|output_m)\w+ = |\[\[)", r"\1", text, flags=re.M)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dira_plant.plant import Variant
 from dira_protocol import InputError
+from dira_protocol.arrays import Floats
 from dira_trainer.identification import refusals, segments
 from dira_trainer.identification.doubt import Doubt
 from dira_trainer.identification.drift import faded
@@ -24,6 +25,7 @@ _SOUGHT_ROWS = 4000  # on which the structure is sought, which then takes second
 # real plant's error is mostly that of not being linear, which more rows do not mend.
 _FITTED_ROWS, _DERIVATIVES = 100_000, 12e6
 _LONGEST_DELAY = 32  # a scenario's
+_RESTING = 4  # rows: in fewer, a ramp passes for noise
 
 
 def identify(run: Run) -> Identified:
@@ -67,6 +69,7 @@ def identify(run: Run) -> Identified:
         trim=trim,
         load_point=units.u_mean[m:],
         output_point=output_point,
+        first_rest=_first_rest(run, data[0], units),
         noise=noise / averaged,
         measurement_noise=measurement_noise * averaged * np.outer(units.y_scale, units.y_scale),
         variants=tuple(
@@ -101,6 +104,12 @@ def _prepare(run: Run) -> tuple[list[Segment], Units]:
     if (averaged := segments.oversampling(data)) > 1:
         data = segments.averaged(data, averaged)
     return [segments.rested(data[0]), *data[1:]], replace(units, averaged=averaged)
+
+
+def _first_rest(run: Run, first: Segment, units: Units) -> tuple[Floats, Floats] | None:
+    if first.rest is None or (first.u[:_RESTING] != first.u[0]).any():
+        return None
+    return run.inputs[first.first * units.averaged], units.y_mean + units.y_scale * first.rest
 
 
 def _finish(fit: Fit, data: Sequence[Segment]) -> tuple[Fit, Doubt]:

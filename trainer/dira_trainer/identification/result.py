@@ -43,6 +43,7 @@ class Identified:
     trim: Floats  # (m,)
     load_point: Floats  # (d,)
     output_point: Floats  # (p,)
+    first_rest: tuple[Floats, Floats] | None  # the inputs and outputs, if the run began at rest
     noise: Floats  # (n, n) the covariance of w
     measurement_noise: Floats  # (p, p) the covariance of v
     variants: tuple[Variant, ...]  # their `loads` are like E, or None if d is 0

@@ -23,6 +23,7 @@ _EFFORT = 0.1
 # Past this condition number, a reference within the log's range can take inputs far outside it.
 _MOST_COUPLING = 30
 _QUICK = 1.01  # a pole with which a plant drifts by a tenth under one hold, and so needs a plan
+_NOTICEABLE = 0.2  # of an output's deviation over the run
 _SHOWN = 8  # digits of a value in the user's units, enough for a ripple on a large offset
 _DIGITS = 12  # slow poles lie so close to 1 that the steady gain is in the last digits
 
@@ -33,6 +34,8 @@ def scenario_text(
     """The text, and its plant. `served` is the loop that a recording was made in."""
     if served is not None:  # its trim was chosen to be safe
         model = _under(np.array(served.trim), model, run) or model
+    elif model.first_rest:  # and so was where the plant had been left before a test
+        model = _under(model.first_rest[0], model, run) or model
     track = _can_track(model, run)
     text = _text(model, run, remarks, served, track)
     tables = tomllib.loads(text)
@@ -72,7 +75,7 @@ output_names = {strings(outputs)}
 # An actuator that hears nothing for long falls to the trim. Make sure that this is safe.
 trim = {row(model.trim, _SHOWN)}
 output_point = {row(model.output_point, _SHOWN)}  # where the outputs rest under it
-{_other_trim(model, run)}{_on_loss(model, served)}
+{_other_point(model, run)}{_other_trim(model, run)}{_on_loss(model, served)}
 
 # No input is sent beyond these. They are {source}: widen them to what the actuators can do.
 input_min = {low}
@@ -152,9 +155,20 @@ def _under(trim: Floats, model: Identified, run: Run) -> Identified | None:
     return replace(model, trim=trim, output_point=model.output_point + model.C @ rest)
 
 
+def _other_point(model: Identified, run: Run) -> str:
+    if not model.first_rest or run.load_names or (model.first_rest[0] != model.trim).any():
+        return ""
+    off = np.abs(model.first_rest[1] - model.output_point) / np.nanstd(run.outputs, axis=0)
+    return (
+        f"# That is by the model. The log read {row(model.first_rest[1], 4)} there, so the plant "
+        "is not quite linear,\n# or the test was short. Tracking takes up the difference.\n"
+    ) * bool(off.max() > _NOTICEABLE)
+
+
 def _other_trim(model: Identified, run: Run) -> str:
     """For a heater, say, where off is safer than the middle of its range."""
-    if (other := _under(run.inputs.min(axis=0), model, run)) is None:
+    lowest = run.inputs.min(axis=0)
+    if (lowest == model.trim).all() or (other := _under(lowest, model, run)) is None:
         return ""
     return (
         "# The two move together. To fall to the log's lowest inputs, write in their place:\n"

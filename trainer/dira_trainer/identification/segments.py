@@ -96,15 +96,9 @@ def rested(segment: Segment) -> Segment:
 
 
 def centre(data: Sequence[Segment]) -> Floats:
-    """The inputs about which the test was made.
-
-    Those are the ones at which it first rested, if it went both ways from there. Otherwise each is
-    midway between its only two levels, or else at its mean, where the model is surest.
-    """
+    """Each input midway between its only two levels, or else at its mean, where a fit is surest."""
     u = np.vstack([segment.u[:, : segment.inputs] for segment in data])
     low, high = u.min(axis=0), u.max(axis=0)
-    if data[0].rest is not None and (np.abs(2 * u[0] - low - high) < (high - low) / 2).all():
-        return np.asarray(u[0])
     return np.asarray((low + high) / 2 * ((u == low) | (u == high)).all(axis=0))
 
 
