@@ -52,8 +52,8 @@ def run(args: Namespace) -> Report:
     paragraphs += [facts, list(result.assumptions)]
     if model := result.model:
         assumed = ["It assumes:", *(f"- {each}" for each in model.assumptions)]
-        paragraphs.append([f"{args.model}: {model.verdict}", model.reason])
-        paragraphs += [assumed] * bool(model.assumptions)
+        of_model = [[f"{args.model}: {model.verdict}", model.reason]]
+        paragraphs[:0] = of_model + [assumed] * bool(model.assumptions)
     certificate = (model or result).certificate
     if args.certificate is not None and certificate:
         certificate.save(args.certificate)

@@ -27,6 +27,7 @@ CASES = {
     "polls": lambda: pendulums(channels=2, carries="both"),
     "whole state": lambda: rigs.scenario(rigs.plant(1.2 * np.eye(2), np.eye(2)), rigs.channel(0.1)),
     "limits": lambda: carts(input_rate=20),
+    "tight": lambda: pendulums(input_min=-1, input_max=1, on_loss="zero", plan_steps=None),
 }
 
 
@@ -43,13 +44,17 @@ def file(kind, guarded=True, starved=False):
     return guarded_file(policy, scenario, guard) if guarded else file_of(policy, scenario)
 
 
-def loop(scenario, controller, steps, read=lambda k, y: y, start=0.0, keywords=lambda k: {}):
+def loop(
+    scenario, controller, steps, read=lambda k, y: y, start=0.0, keywords=lambda k: {}, push=0.0
+):
     """The true outputs, the applied inputs and the guard's flags, until the plant runs away."""
     simulator, rows = Simulator(scenario, seed=1), []
     simulator.restart(scenario.plant.operating_point + start)
     for k in range(steps):
         came = None if simulator.came is None else simulator.came[0]
         decision = controller.step(read(k, simulator.outputs[0]), sensors=came, **keywords(k))
+        if np.any(push) and k > 50:
+            simulator.restart(simulator.state[0] + push)
         outcome = simulator.step(
             decision.nodes(scenario.plant.actuators)[None], decision.plan[None]
         )
@@ -60,7 +65,7 @@ def loop(scenario, controller, steps, read=lambda k, y: y, start=0.0, keywords=l
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
-@pytest.mark.parametrize("kind", ["plans", "holds", "polls", "whole state"])
+@pytest.mark.parametrize("kind", ["plans", "holds", "polls", "whole state", "tight"])
 def test_a_starved_actuator_loses_the_plant_unless_there_is_a_guard(kind):
     scenario, _, guard = case(kind)
     assert abs(loop(scenario, Controller(file(kind, False, True)), 600)[0]).max() > 1e6
@@ -81,8 +86,10 @@ def test_a_starved_actuator_loses_the_plant_unless_there_is_a_guard(kind):
         ("plans", {"start": np.array([3, 0, -2, 0])}),
         ("limits", {"keywords": lambda k: {"reference": [2 + 40 * (20 < k < 150), -3]}}),
         ("limits", {"keywords": lambda k: {"reference": [2 + 0.2 * k, -3]}}),
+        ("tight", {"read": lambda k, y: y + np.array([10, 0]) * (50 < k < 61)}),
+        ("tight", {"push": np.array([0, 0.05, 0, 0])}),
     ],
-    ids=["glitches", "a far start", "a long move that is called off", "a ramp"],
+    ids=["glitches", "a far start", "a move called off", "a ramp", "a wild sensor", "a load"],
 )
 def test_the_guard_leaves_a_sound_policy_alone(kind, event):
     plain, guarded = (
@@ -154,6 +161,8 @@ def test_a_file_is_certified_only_for_the_plants_and_channels_that_its_fallback_
     weak = pendulums(variants=[{"name": "weak", "B": np.kron(np.eye(2), [[0], [1]])}])
     assert "the variant 'weak'" in check_model(weak, data).reason
     assert "another delay" in check_model(pendulums(delay=1), data).reason
+    free = pendulums(on_loss="zero", plan_steps=None)
+    assert "other input limits" in check_model(free, file("tight")).reason
     with pytest.raises(ValueError, match="does not fit the scenario"):
         check_model(case("whole state")[0], data)
 
@@ -189,7 +198,7 @@ def test_the_guard_holds_the_plant_in_single_precision_c(tmp_path):
     assert (abs(y) < 20 * guard.outputs).all() and 0.3 < fallback.mean() < 1
 
 
-def test_the_status_shows_the_fallback_through_a_restart(tmp_path):
+def test_the_status_shows_the_fallback_through_a_restart(tmp_path, caplog):
     scenario, _, guard = case("plans")
     assert ClosedLoop(scenario, file("plans", False)).go(5)["guard"] is None
     rig = ClosedLoop(scenario, file("plans", True, True), state=tmp_path / "state")
@@ -199,3 +208,5 @@ def test_the_status_shows_the_fallback_through_a_restart(tmp_path):
         assert any(each["fallback"] for each in seen) and seen[-1]["steps"] > 20
         assert (abs(rig.y) < 20 * guard.outputs).all()
         rig.restart(away=2)
+    rig.swap(file("plans", False))
+    assert all(news in caplog.text for news in ("took over", "handed back", "has no guard"))

@@ -54,6 +54,8 @@ def check_model(scenario: Scenario, data: bytes, source: str = "the model") -> M
         )
     if _timing(trained) != _timing(plant):
         return ModelCheck("unknown", "The model was trained for another delay, hold or plan.")
+    if not all(map(np.array_equal, _limits(trained), _limits(plant))):
+        return ModelCheck("unknown", "The model was trained for other input limits or rates.")
     try:
         guard = Guard.unpack(data, trained)
         fault = _Probe(data, source, trained, guard).fault()
@@ -83,6 +85,10 @@ def _timing(plant: Plant) -> tuple[int, ...]:
     return plant.delay, plant.hold_steps, plant.plan_steps
 
 
+def _limits(plant: Plant) -> tuple[Floats | float, ...]:
+    return plant.input_min, plant.input_max, np.inf if plant.slew is None else plant.slew
+
+
 def _reason(plant: Plant, guard: Guard) -> str:
     whom = "the plant and each of its variants" if plant.variants else "the plant"
     how = (
@@ -98,8 +104,8 @@ def _assumptions(scenario: Scenario) -> tuple[str, ...]:
     plant, notes = scenario.plant, []
     if plant.limited or plant.input_rate is not None:
         notes.append(
-            "The inputs stay within their limits and rates. These are ignored, and with them no "
-            "unstable plant is stable for ever: dira evaluate gives the mean time to failure."
+            "The inputs stay well clear of their limits and rates. These are ignored, and with "
+            "them no unstable plant is stable for ever: dira evaluate gives the time to failure."
         )
     else:
         notes.append("The inputs have no limits.")
@@ -180,6 +186,8 @@ class _Probe:
         """The packets (plan_steps, m). Both are less their operating points."""
         rows, plant = self._rows, self._plant
         rows[model_file.STATE][:] = plant.sensors.point + y
+        # The proof is of a loop that nears no limit, at which the fallback would stand aside.
+        self._session.memory().get(f"{MEMORY}guard_cramped", np.empty(0)).fill(0)
         self._session.run()
         plan = rows.get(model_file.PLAN, rows[model_file.CONTROL])
         return np.asarray(plan.reshape(plant.plan_steps, -1) - plant.trim)

@@ -195,6 +195,8 @@ class ControlLoop:
         self.monitor.begin_trial(self._resources)
         self._keep_swap()
         log.info("swapped in model %.12s", model.checksum)
+        if model.controller.fallback is None and outgoing.controller.fallback is not None:
+            log.warning("this model has no guard, so the last one's certificate no longer applies")
 
     def roll_back(self, cause: str) -> None:
         outgoing = self.models.current
@@ -279,7 +281,7 @@ class ControlLoop:
         self._poll_and_tell(sent, decision)
         self.stats.count(sent.arrived, answered)
         self.stats.count_quality(self._remember(y, decided, decision))
-        self.stats.fallback += bool(self.models.current.controller.fallback)
+        self.stats.count_fallback(bool(self.models.current.controller.fallback))
         if learning:
             aims = self.state.setpoint, self._reference
             self.ack_log.add(sent.arrived, key, y, *aims, decision, explored, owners)

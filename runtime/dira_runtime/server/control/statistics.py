@@ -1,5 +1,6 @@
 """Counts and timings of the steps, in memory that is set aside once."""
 
+import logging
 import math
 from typing import Any
 
@@ -10,6 +11,8 @@ from dira_protocol.arrays import Floats
 WINDOW = 4096  # the latest steps, which the rate and the percentiles are taken from
 _RATE_SECONDS = 2.0
 
+log = logging.getLogger(__name__)
+
 
 class StepStatistics:
     def __init__(self, period: float) -> None:
@@ -19,6 +22,7 @@ class StepStatistics:
         self.held_up = 0  # states that were read more than a period after they were measured
         self.unanswered = 0  # states for which the control was not finite
         self.fallback = 0  # steps in which the model's guard overruled its learned policy
+        self._overruled = False  # in the last one
         self._quality_sum: Floats | float = 0.0
         self._rated = 0  # steps in that sum
         self._period, self._worst = period, 0.0
@@ -34,6 +38,12 @@ class StepStatistics:
 
     def count_delay(self, seconds: float) -> None:
         self.held_up += seconds > self._period
+
+    def count_fallback(self, in_charge: bool) -> None:
+        self.fallback += in_charge
+        if in_charge != self._overruled:
+            log.warning("the guard's fallback %s", "took over" if in_charge else "handed back")
+        self._overruled = in_charge
 
     def count_quality(self, quality: Floats | None) -> None:
         if quality is not None:

@@ -17,6 +17,7 @@ from dira_trainer.export.step import Request, Response, tensor
 from dira_trainer.stabilisability.guard import Guard
 from dira_trainer.step.guard.envelope import Envelope, EnvelopeMemory, magnitude
 from dira_trainer.step.guard.fallback import Fallback, FallbackMemory
+from dira_trainer.step.guard.headroom import Headroom, HeadroomMemory
 from dira_trainer.step.guard.supervisor import Supervisor, SupervisorMemory
 from dira_trainer.step.inputs import input_bounds, user_control
 from dira_trainer.step.policy import Memory, Situation, StructuredPolicy
@@ -28,6 +29,7 @@ class GuardedMemory:
     envelope: EnvelopeMemory
     fallback: FallbackMemory | None = None
     supervisor: SupervisorMemory | None = None
+    headroom: HeadroomMemory | None = None
 
 
 class GuardedPolicy:
@@ -42,6 +44,8 @@ class GuardedPolicy:
             tensor, (guard.outputs, guard.inputs, guard.states)
         )
         self._limits = input_bounds(plant)
+        cramped = self._fallback and (plant.limited or plant.slew is not None)
+        self._headroom = Headroom(plant, guard) if cramped else None
         # For each phase: the fallback's polls, and 1 for each option that is not among them.
         schedule = guard.fallback.schedule
         polls = np.where(schedule >= plant.actuators, schedule, FREE)
@@ -54,6 +58,7 @@ class GuardedPolicy:
             self._envelope.blank_memory(episodes),
             self._fallback.blank_memory(episodes) if self._fallback else None,
             self._supervisor.blank_memory(episodes) if self._fallback else None,
+            self._headroom.blank_memory(episodes) if self._headroom else None,
         )
 
     def __call__(self, request: Request, memory: GuardedMemory) -> Response[GuardedMemory]:
@@ -80,21 +85,28 @@ class GuardedPolicy:
             (fallback.expected[phase] - came).amax(1, keepdim=True),
             memory.supervisor,
         )
-        in_charge = supervisor.guard_tripped * free > 0
+        headroom = memory.headroom
+        allowed = torch.where(headroom.aside, 0, free) if headroom else free
+        in_charge = supervisor.guard_tripped * allowed > 0
         given = FREE if request.override is None else request.override
         if self._plant.wireless:
             given = torch.where(free > 0, self._polls[phase], given)
         request = replace(request, override=torch.where(in_charge, fallback.schedule[phase], given))
         schedule = self._schedule(request, now, phase, free)
         response = learned.plan(request, memory.learned, now, schedule)
-        own = u.unsqueeze(1) + fallback.packets(c - rest, phase)
+        moves = fallback.packets(c - rest, phase)
+        own = u.unsqueeze(1) + moves
         own = own.clamp(*self._limits) if self._limits else own
         packets = torch.where(in_charge.unsqueeze(1), own, self._cut(response, u, width))
         believed = _within(now.estimate.state, x, width * self._states)
-        c = torch.where(in_charge, c, fallback.borrowed(believed, memory.fallback))
-        chances = torch.where(in_charge, fallback.chances[phase], response.memory.sent[0].chance)
+        borrowed, sent = fallback.borrowed(believed, memory.fallback), response.memory.sent[0]
+        if self._headroom and headroom:
+            overruled, error = free - in_charge.double() < 1, borrowed - rest
+            headroom = self._headroom(u, _first(moves), error, sent, overruled, headroom)
+        c = torch.where(in_charge, c, borrowed)
+        chances = torch.where(in_charge, fallback.chances[phase], sent.chance)
         predicted = fallback.predict(c, packets, chances, phase)
-        kept = GuardedMemory(response.memory, envelope, predicted, supervisor)
+        kept = GuardedMemory(response.memory, envelope, predicted, supervisor, headroom)
         return self._sent(response, packets, in_charge, kept)
 
     def _schedule(self, request: Request, now: Situation, phase: Tensor, free: Tensor) -> Tensor:
@@ -116,10 +128,7 @@ class GuardedPolicy:
         self, response: Response[Memory], packets: Tensor, acted: Tensor, kept: GuardedMemory
     ) -> Response[GuardedMemory]:
         """The response with these packets in place of its own, in its memory too."""
-        control, plan = (
-            packets.narrow(1, 0, 1).squeeze(1),
-            None if response.plan is None else packets,
-        )
+        control, plan = _first(packets), None if response.plan is None else packets
         newest, *older = response.memory.sent
         learned = replace(
             response.memory, sent=(replace(newest, control=control, plan=plan), *older)
@@ -148,6 +157,10 @@ def _packets(response: Response[Memory]) -> Tensor:
     """(episodes, plan_steps, m) less the trim."""
     sent = response.memory.sent[0]
     return sent.control.unsqueeze(1) if sent.plan is None else sent.plan
+
+
+def _first(packets: Tensor) -> Tensor:
+    return packets.narrow(1, 0, 1).squeeze(1)
 
 
 def _within(values: Tensor, centre: Tensor, radius: Tensor) -> Tensor:
