@@ -195,6 +195,7 @@ def refused_runs():
     y = noisy(rng, respond(SWING, u := steps(rng, 600, 2)))
     late = np.column_stack([u[:, 0], np.arange(600) >= 598])
     alone = closed_loop(rng, 0.9, 2, np.zeros((600, 1)))
+    lacking = np.arange(600)[:, None] % 37 == 20
     turned = noisy(rng, respond(LAG, u[:, :1] * np.where(np.arange(600) < 450, 1, -1.5)[:, None]))
     return {
         "'fan' never moved.*step each input": run_of(u * [1, 0], y),
@@ -207,13 +208,14 @@ def refused_runs():
         "too short.*without gaps": run_of(u, y, starts=tuple(range(0, 600, 10))),
         "'heater' only followed the outputs": run_of(*alone),
         "only followed.*step each setpoint": run_of(*(each.round(2) for each in alone)),
+        "only followed.*left alone": run_of(alone[0], np.where(lacking, np.nan, alone[1])),
         "predicts 'level' and 'flow'": run_of(u, rng.normal(size=y.shape)),
         "predicts 'flow'": run_of(u, np.column_stack([y[:, 0], rng.normal(size=600).cumsum()])),
         "does not predict 'level'": run_of(u[:, :1], turned),
     }
 
 
-@pytest.mark.parametrize(("message", "run"), refused_runs().items(), ids=range(13))
+@pytest.mark.parametrize(("message", "run"), refused_runs().items(), ids=range(14))
 def test_a_run_that_cannot_give_a_model_is_refused_by_name(message, run):
     with pytest.raises(InputError, match=message):
         identify(run)

@@ -83,6 +83,16 @@ def test_the_trim_is_where_the_plant_had_been_left(tmp_path, resting, trim):
     assert plant.sensors.point == pytest.approx(50 - 0.5 * trim, abs=0.05)
 
 
+def test_a_noisy_load_does_not_hide_that_rest(tmp_path):
+    rng = np.random.default_rng(1)
+    cooler = np.concatenate([np.full(30, 70), np.tile([0, 70], 5).repeat(20)])
+    sun = 5.0 * (np.arange(len(cooler)) % 90 > 45)
+    heat = scipy.signal.lfilter([0, 0.1], [1, -0.8], sun + 70 - cooler)
+    rows = [np.arange(len(heat)), cooler, rng.normal(sun, 0.02), rng.normal(heat, 0.05)]
+    np.savetxt(tmp_path / "log.csv", np.transpose(rows), delimiter=",")
+    assert identify(tmp_path / "log.csv", time=0, inputs=1, loads=2, outputs=3).plant.trim == 70
+
+
 def test_each_commented_setting_works_in_its_place(found, tmp_path):
     text = re.sub(r"^(trim|output_point) = .*\n", "", found.scenario, flags=re.M)
     text = re.sub(r"^# ((?!keep_|output_m)\w+ = |\[\[)", r"\1", text, flags=re.M)

@@ -48,6 +48,11 @@ def read(request, tmp_path, monkeypatch):
     return read
 
 
+def test_rows_that_are_left_out_at_an_end_are_named(read):
+    grid = read(table(u=lambda k: U[k] if k < 60 else ""))
+    assert len(grid.values) == 60 and grid.notes[0].startswith("Lines 61 to 81 were left out")
+
+
 SAVED = {
     "plain": PLAIN,
     "title and units": "Step test, run 2\n\n" + table(header="time,u,y\ns,V,K"),

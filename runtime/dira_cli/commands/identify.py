@@ -16,6 +16,7 @@ from dira_cli.report import Report, table
 from dira_protocol import InputError
 from dira_trainer.identification import report_wording as wording
 from dira_trainer.identification.from_log import check_output, identify
+from dira_trainer.identification.scenario_text import why_untracked
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -60,6 +61,8 @@ def run(args: Namespace) -> Report:
         wording.headline(found.model),
         table(*wording.fits(found.run, found.model)),
         textwrap.fill(wording.method(found.model), 100),
+        *[textwrap.fill(f"No output is tracked yet. {why_untracked(found.model)}.", 100)]
+        * (not found.plant.track),
         f"Wrote {' and '.join(filter(None, [args.output, args.report]))}. "
         "Check its trim and its limits, then add the channels and train:\n"
         f"  dira fit packets.csv >> {scenario}\n  dira train {scenario} -o model.onnx",

@@ -107,9 +107,12 @@ def _prepare(run: Run) -> tuple[list[Segment], Units]:
 
 
 def _first_rest(run: Run, first: Segment, units: Units) -> tuple[Floats, Floats] | None:
-    if first.rest is None or (first.u[:_RESTING] != first.u[0]).any():
+    """By the inputs alone, since a load's readings are never quite still."""
+    u = first.u[:, : first.inputs]
+    rest = segments.rested(replace(first, u=u)).rest
+    if rest is None or (u[:_RESTING] != u[0]).any():
         return None
-    return run.inputs[first.first * units.averaged], units.y_mean + units.y_scale * first.rest
+    return run.inputs[first.first * units.averaged], units.y_mean + units.y_scale * rest
 
 
 def _finish(fit: Fit, data: Sequence[Segment]) -> tuple[Fit, Doubt]:

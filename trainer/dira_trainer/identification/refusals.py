@@ -19,6 +19,7 @@ from dira_trainer.identification.validation import Trial
 # A signal with less than this share of its variance to itself has no movement of its own. That is
 # 3% of its deviation, which the rounding in a log can leave.
 _OWN_SHARE = 1e-3
+_WHOLE = 0.3  # the share of rows with no reading missing near them that will do for a regression
 _MOST_DOUBT = 0.3  # a gap that few controllers bear
 _BY_CHANCE = 1e-5  # that one regression finds an effect of the inputs where there is none
 STEP_TEST = (
@@ -82,8 +83,14 @@ def check_feedback(run: Run, data: Sequence[Segment]) -> None:
     """Under feedback alone, the inputs' effect cannot be told from the controller's answer."""
     m, past = data[0].inputs, Past(1, min(pasts(data)[0].lags, 8))
     signals = [np.hstack([segment.u, _held(segment.y)]) for segment in data]
-    # (rows, lags, signals), from the present back.
-    lagged = np.vstack([np.hstack([s[:, None], past.of(s)])[past.lags :] for s in signals])
+
+    def windows(parts: Iterable[Floats]) -> Floats:
+        """(rows, lags, signals), from the present back."""
+        return np.vstack([np.hstack([s[:, None], past.of(s)])[past.lags :] for s in parts])
+
+    # A reading that the controller had and the log lacks would pass for a test signal.
+    whole = ~windows(1.0 * ~segment.seen for segment in data).any(axis=(1, 2))
+    lagged = windows(signals)[whole if whole.mean() > _WHOLE else slice(None)]
     lagged -= lagged.mean(axis=0)
     u, known = lagged[:, 0, :m], np.ones(lagged.shape[1:], bool)
     known[0, :m] = False
@@ -145,8 +152,8 @@ def check_doubt(run: Run, gaps: Floats) -> None:
     if (unknown := gaps > _MOST_DOUBT).any():
         names = np.array(run.input_names + run.load_names, object)[unknown]
         raise InputError(
-            f"{listed(names)} moved too little or too briefly for the log to show what that does. "
-            f"Log a new test: {STEP_TEST}"
+            f"{listed(names)} moved too little, too briefly or only under feedback, so the log "
+            f"cannot show what that does. Log a new test: {STEP_TEST}"
         )
 
 

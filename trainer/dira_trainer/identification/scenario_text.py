@@ -84,7 +84,7 @@ input_max = {high}
 # the most that each moves in a second
 
 # The outputs that follow a reference, which is the output_point until you move it.
-{"" if track else comment(_why_untracked(model)) + chr(10) + "# "}\
+{"" if track else comment(why_untracked(model) + ":") + chr(10) + "# "}\
 track = {strings(outputs if track else outputs[:1])}
 # These are the log's ranges, outside which the model is untried.
 # keep_min = {least}  # the controller keeps the outputs within these
@@ -195,10 +195,10 @@ def _can_track(model: Identified, run: Run) -> bool:
     return alike and bool(np.linalg.norm(inverse[n:, n:], 2) < _MOST_COUPLING)
 
 
-def _why_untracked(model: Identified) -> str:
+def why_untracked(model: Identified) -> str:
     if len(model.C) > len(model.trim):
-        return f"Choose up to {len(model.trim)}, as many as there are inputs:"
-    return "The log does not show that the inputs can hold them all, so choose among them:"
+        return f"Choose up to {len(model.trim)}, as many as there are inputs"
+    return "The log does not show that the inputs can hold them all, so choose among them"
 
 
 def _loads(model: Identified, run: Run) -> str:

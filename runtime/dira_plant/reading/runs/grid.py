@@ -76,6 +76,13 @@ def on_grid(samples: Samples, dt: float | None = None) -> Grid:
             f"Gaps or restarts, the first after line {line}, leave the inputs unknown, "
             f"and part it into {len(spans)} segments."
         )
+    for first, last in (steps[0], spans[0][0]), (spans[-1][1], steps[-1]):
+        if last - first >= _SHORTEST:
+            lines = samples.lines[order[np.searchsorted(steps, [first, last])]]
+            notes.append(
+                f"Lines {lines.min()} to {lines.max()} were left out, "
+                "since an input or a load is not known for long enough there."
+            )
     starts = np.cumsum([0, *map(len, segments[:-1])])
     return Grid(dt or period, values, tuple(starts.tolist()), tuple(notes))
 
