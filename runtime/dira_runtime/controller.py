@@ -240,11 +240,19 @@ class Controller:
             at += 8 * buffer.size
 
     def take_over(self, other: "Controller") -> bool:
-        """Go on from another model's estimate, if both have the same estimator. Else reset."""
-        self.reset()
+        """Go on from another model's estimate, if both have the same estimator.
+
+        Else start afresh, from the inputs that its actuators hold.
+        """
+        theirs, layout = other._session.memory(), other.info.layout
         if not self.info.estimator or self.info.estimator != other.info.estimator:
+            last = Part.CONTROL.tensor(0)
+            held = (
+                last in theirs and layout.packet_life > 1 and layout.trim == self.info.layout.trim
+            )
+            self.reset(theirs[last].ravel() + layout.trim if held else None)
             return False
-        theirs = other._session.memory()
+        self.reset()
         for name, buffer in self._session.memory().items():
             # Its channels' chains and its alarm limits may be others.
             if name != Part.CHANNELS.tensor() and np.size(theirs.get(name, ())) == buffer.size:

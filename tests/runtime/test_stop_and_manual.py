@@ -57,6 +57,14 @@ def test_a_stop_gets_through_loss_long_before_the_hold_would_end():
     assert not np.any(loop.applied[-22:])
 
 
+def test_a_stopped_plant_that_goes_to_its_rest_is_no_runaway():
+    loop = loaded()
+    loop.request("stop")
+    loop.load[:] = 100
+    status = loop.go(300)
+    assert status["deviation"] >= 100**2 and not status["alarms"]["runaway"]
+
+
 def test_a_change_is_in_force_at_once_and_confirmed_only_when_it_is_on_disk(tmp_path, monkeypatch):
     bench, disk = Bench(state=tmp_path / "state").join_all(), threading.Event()
     write = state_file.write_atomically

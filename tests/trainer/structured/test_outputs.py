@@ -190,6 +190,19 @@ def test_a_new_model_takes_over_the_estimate_of_the_loads():
     assert not Controller(tanks("trim on loss")[2]).take_over(old)
 
 
+def test_a_model_with_another_estimator_takes_over_the_inputs_in_force():
+    scenario, _, model = tanks("hold")
+    old, simulator = Controller(model), Simulator(scenario)
+    simulator.disturb(loads=[3, -3])
+    run(old, simulator, 300)
+    held = simulator.actuated.applied[0] - scenario.plant.trim
+    retuned = replace(scenario, plant=replace(scenario.plant, R=2 * scenario.plant.R))
+    new = Controller(file_of(untrained(retuned), retuned))
+    assert not new.take_over(old)
+    moved = new.step(simulator.outputs[0]).control - simulator.actuated.applied[0]
+    assert abs(moved).max() < 0.3 * abs(held).min()
+
+
 def test_a_change_of_units_changes_nothing():
     T, S, Y = np.array([1e3, 1e-2, 1.0]), np.array([1e-3, 50.0]), np.array([7e2, 1e-3])
     scenario, _, model = tanks("delay and limits")

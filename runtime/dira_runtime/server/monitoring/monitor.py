@@ -267,8 +267,9 @@ class Monitor:
             self.alarms.update(FROZEN, {None: fault} if frozen else {})
         limit = self._settings.runaway
         runaway = distance > limit and distance > limit * self._settling.transient
-        if runaway and self._state.manual is not None and self._plant and self._plant.bounded:
-            runaway = False  # the operator has put it there
+        let_go = self._state.manual is not None or (self._state.stopped and RUNAWAY not in standing)
+        if runaway and let_go and self._plant and self._plant.bounded:
+            runaway = False  # it only goes to its rest under those inputs
         if runaway or RUNAWAY in standing:
             self.alarms.update(
                 RUNAWAY, self._with_saturation(self._runaway.see(y, scaled, runaway))
