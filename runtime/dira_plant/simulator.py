@@ -68,7 +68,7 @@ class Simulator:
         self.came: Bools | None = None
         if plant.wireless:
             self.came = np.tile(self._wired, (episodes * batch.copies, 1))
-        self._fading = Fading(scenario.channels, episodes, seed)
+        self._fading, self._begun = Fading(scenario.channels, episodes, seed), False
 
     @property
     def state(self) -> Floats:
@@ -80,6 +80,14 @@ class Simulator:
         """(episodes, p) what the sensors read in this step: without `C`, the state."""
         return self.actuated.outputs
 
+    @property
+    def measured_loads(self) -> Floats:
+        """Their readings. The first are of the loads under which the plant has come to rest."""
+        read = self.actuated.measured_loads
+        if self._begun:
+            return read
+        return np.zeros_like(read) + self._plant.load_units[0, list(self._plant.measured_loads)]
+
     def disturb(self, loads: ArrayLike | None = None, reference: ArrayLike | None = None) -> None:
         """From now on, use these loads (episodes, d) or this reference (episodes, t)."""
         self.actuated.disturb(loads, reference)
@@ -89,8 +97,7 @@ class Simulator:
         reference = self.actuated.reference
         read = self.outputs if self.came is None else np.where(self.came, self.outputs, np.nan)
         if self._plant.measured_loads:
-            loads = self.actuated.measured_loads
-            return policy.step(read, reference if reference.size else None, loads)
+            return policy.step(read, reference if reference.size else None, self.measured_loads)
         return policy.step(read, reference) if reference.size else policy.step(read)
 
     def step(self, schedule: Ints, control: Floats) -> Outcome:
@@ -109,6 +116,7 @@ class Simulator:
         return reached
 
     def _send(self, schedule: Ints) -> tuple[Bools, Bools]:
+        self._begun = True
         delivered = deliveries(self._batch.copied(self._fading.draw()), self._reach, schedule)
         plant, reached = self._plant, reached_actuators(schedule, delivered, self._plant.nodes)
         if plant.wireless:

@@ -38,8 +38,10 @@ def test_loads_are_read_in_the_users_units_and_order():
     simulator = Simulator(make_scenario(**CART | LOADS | units | {"noise": 1e-20}))
     simulator.disturb(loads=[-1, 0.5])
     assert simulator.actuated.measured_loads.tolist() == [[2, -2.5]]
+    assert simulator.measured_loads.tolist() == [[1, 7.5]]  # under which it rests at the start
     before = simulator.state
     simulator.step(np.zeros((1, 1), int), np.zeros((1, 1)))
+    assert simulator.measured_loads.tolist() == [[2, -2.5]]
     moved = simulator.state - before @ np.array(CART["A"]).T
     assert moved[0] == pytest.approx(np.array(LOADS["loads"]) @ [-2.5 - 7.5, 2 - 1])
 

@@ -234,7 +234,7 @@ def _caveats(case: Scenario, own_plant: bool, box: BlackBox | None) -> list[str]
     notes = hold_advice(case)
     if case.plant.limited or case.plant.constrained:
         limits = "limits of any kind" if case.plant.constrained else "input limits"
-        notes.append(f"The perfect network has no {limits}, so a ratio of 1 may be out of reach.")
+        notes.append(f"Ratios are to a loop with no {limits}, so 1 may be out of reach.")
     if case.plant.packet_cost:
         notes.append(
             "Methods are compared with the price of their packets, which the perfect network does "

@@ -180,7 +180,7 @@ def _agreed_steps(
         if plant.measured_loads and k >= _EXAMPLES:  # an example has none
             for each in (simulator, twin):
                 each.disturb(k / _CHECK_STEPS)
-            loads = simulator.actuated.measured_loads
+            loads = simulator.measured_loads
         read = twin.outputs if came is None else np.where(came, twin.outputs, np.nan)
         schedule, control = reference.step(read, None, loads)
         decision = controller.step(

@@ -95,8 +95,8 @@ class Episodes:
         """Gradients flow through the control law and the plant, and never through a choice."""
         plant, actuated, estimates, rows = self._plant, self._simulator.actuated, [], []
         reference, ahead = tensor(actuated.reference) if plant.track else None, actuated.error_ahead
-        loads = tensor(actuated.measured_loads) if plant.measured_loads else None
         for _ in range(steps):
+            loads = tensor(self._simulator.measured_loads) if plant.measured_loads else None
             came = torch.from_numpy(self._simulator.came) if plant.wireless else None
             request = Request(
                 actuated.outputs,
