@@ -18,6 +18,7 @@ from dira_trainer.export.step import Request, tensor
 from dira_trainer.step.estimate.interface import Measurement
 from dira_trainer.step.estimate.outputs.kalman import Action, KalmanFilter
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
+from dira_trainer.step.estimate.probe import Probe
 from structured_policies import file_of, untrained, untrained_model
 
 # Two tanks in a row and one beside them, with the first and the last level measured.
@@ -201,6 +202,28 @@ def test_a_model_with_another_estimator_takes_over_the_inputs_in_force():
     assert not new.take_over(old)
     moved = new.step(simulator.outputs[0]).control - simulator.actuated.applied[0]
     assert abs(moved).max() < 0.3 * abs(held).min()
+
+
+def test_a_slow_plant_does_not_blame_its_channels_after_a_large_load():
+    heat = [[-0.034, 0.013, 0], [0.01, -0.04, 0.01], [0, 0.016, -0.064]]
+    A = np.block([[np.eye(3) + heat, 0.015 * np.eye(3)], [np.zeros((3, 3)), 0.78 * np.eye(3)]])
+    scenario = make_scenario(
+        *(A, 0.22 * np.eye(6, 3, -3)),
+        **{"C": np.eye(3, 6), "outputs": 1, "R": 0.01, "track": [0, 1, 2], "delay": 3},
+        **{"noise": 1e-5, "measurement_noise": 0.05**2, "on_loss": "hold"},
+        loads=[[0.04], [0.04], [0.09], [0], [0], [0]],
+        channels=[{"loss": 0.1, "burst": 2}] * 2,
+    )
+    assert Probe.of(scenario.plant).half_period > 20
+    model, least = file_of(untrained(scenario), scenario), []
+    for seed in range(8):
+        controller, simulator = Controller(model), Simulator(scenario, seed=seed)
+        simulator.disturb(loads=[1])
+        for _ in range(200):
+            decision = controller.step(simulator.outputs[0])
+            simulator.step(decision.schedule[None], decision.plan[None])
+            least.append(controller.quality.min())
+    assert np.mean(np.less(least, 0.01)) < 0.01
 
 
 def test_a_change_of_units_changes_nothing():

@@ -24,6 +24,7 @@ from dira_trainer.step.estimate.channels import REVIVAL
 from dira_trainer.step.estimate.outputs.kalman import Correction
 from dira_trainer.step.estimate.outputs.observer import ObserverModel
 from dira_trainer.step.estimate.outputs.validation import magnitude
+from dira_trainer.step.estimate.probe import SHORTEST
 from dira_trainer.step.estimate.queues import moved_up
 from dira_trainer.step.estimate.ramp import Ramp, ramped
 from dira_trainer.step.inputs import miss_chances
@@ -53,6 +54,7 @@ class OutageTest:
     def __init__(self, plant: Plant, model: ObserverModel, delivery: Tensor, steps: int) -> None:
         """`delivery` (1, M) is each channel's mean rate. An input shows within `steps`."""
         self._slow = 1 - _HIGH_PASS / steps
+        self._stale = _HIGH_PASS / SHORTEST - _HIGH_PASS / steps
         self._plant, self._model, self._owner = plant, model, torch.tensor(plant.owner)
         self._rates, self._channels = torch.cat([delivery, 0 * delivery], 1), delivery.shape[1]
         self._delivery, self._pairs = delivery, self._channels + (self._channels > 1)
@@ -127,6 +129,11 @@ class OutageTest:
         # The running mean jumps to an innovation that is far beyond the noise.
         kept = self._surprise / torch.maximum(misfit, self._surprise)
         offsets = memory.offsets + (1 - self._slow * kept) * innovation
+        # A slow one outlasts the transient that set it, so it fades quickly where it does harm.
+        if self._stale > 0:
+            bare = innovation + memory.offsets * correction.believed
+            stale = (bare * (correction.precision @ bare)).sum(2, True) < misfit
+            offsets = torch.where(stale, (1 - self._stale) * offsets, offsets)
         departures = (departures - correction.gain @ shown) * correction.anchored
         return evidence.exp(), OutageMemory(departures, offsets, queues, all_out)
 
