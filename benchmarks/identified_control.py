@@ -13,6 +13,7 @@ import argparse
 import importlib
 import sys
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -43,8 +44,11 @@ def scenarios(rig, run, model):
 
 
 def cost(file, scenario, truth, weights):
-    controller, simulator, plant = Controller(file), Simulator(truth, seed=1), scenario.plant
-    costs = []
+    """The true plant's actuators fall to the controller's trim, as they would on a rig."""
+    controller, plant, true = Controller(file), scenario.plant, truth.plant
+    true = replace(true, trim=plant.trim, loads=(true.B @ (plant.trim - true.trim))[:, None])
+    simulator, costs = Simulator(replace(truth, plant=true), seed=1), []
+    simulator.actuated.loads[:] = 1
     for _ in range(SETTLING + SCORED):
         if not np.abs(simulator.outputs).max() < 1e12:
             return np.inf
