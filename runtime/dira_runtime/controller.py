@@ -246,10 +246,8 @@ class Controller:
         """
         theirs, layout = other._session.memory(), other.info.layout
         if not self.info.estimator or self.info.estimator != other.info.estimator:
-            last = Part.CONTROL.tensor(0)
-            held = (
-                last in theirs and layout.packet_life > 1 and layout.trim == self.info.layout.trim
-            )
+            last, alike = Part.CONTROL.tensor(0), layout.trim == self.info.layout.trim
+            held = alike and layout.packet_life > 1 and last in theirs
             self.reset(theirs[last].ravel() + layout.trim if held else None)
             return False
         self.reset()
